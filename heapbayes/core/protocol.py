@@ -1,0 +1,150 @@
+"""What a family's likelihood offers. The engines see nothing else of it."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol, Self
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.core.space import Space
+from heapbayes.core.types import Floats, Mask
+from heapbayes.core.units import Units
+
+
+@dataclass(frozen=True)
+class Box:
+    """Where the optimiser may go. Equal bounds hold a parameter still."""
+
+    lower: Floats
+    upper: Floats
+    stride: Floats
+    """A step of ordinary size, for a parameter near zero."""
+    open_lower: Mask
+    open_upper: Mask
+    """Bounds at which these data would have likelihood zero."""
+
+
+@dataclass(frozen=True)
+class Restriction:
+    """A null hypothesis: positions in z that are fixed, or tied to another position."""
+
+    fixed: Mapping[int, float] = field(default_factory=dict)
+    tied: Mapping[int, int] = field(default_factory=dict)
+    regular: bool = True
+    """False where a parameter vanishes under the null, so that no quadratic theory holds."""
+
+    @property
+    def size(self) -> int:
+        return len(self.fixed) + len(self.tied)
+
+    def impose(self, z: Floats) -> Floats:
+        z = z.copy()
+        z[list(self.fixed)] = list(self.fixed.values())
+        z[list(self.tied)] = z[list(self.tied.values())]
+        return z
+
+
+class Objective(Protocol):
+    """A smooth function to maximise."""
+
+    def value(self, z: Floats) -> float: ...
+
+    def derivatives(self, z: Floats) -> tuple[float, Floats, Floats]:
+        """The value, the gradient and the Hessian."""
+        ...
+
+
+class Likelihood(Objective, Protocol):
+    """A weighted sum of log-probabilities over patterns: the distinct rows of the data."""
+
+    @property
+    def space(self) -> Space: ...
+
+    @property
+    def weights(self) -> Floats: ...
+
+    def pointwise(self, z: Floats) -> Floats:
+        """The log-probability of each pattern."""
+        ...
+
+    def scores(self, z: Floats) -> Iterator[tuple[slice, Floats]]:
+        """Runs of patterns, with the gradient of each one's log-probability as a row."""
+        ...
+
+    def box(self) -> Box: ...
+
+    def starts(self) -> list[Floats]:
+        """Starting points, the likeliest first."""
+        ...
+
+    def feasible(self, z: Floats) -> Floats:
+        """A start near z, with inf and NaN exactly where these data force them."""
+        ...
+
+    def limit_points(self, z: Floats) -> Iterator[Floats]:
+        """Points at infinity that an optimiser at z may be heading for."""
+        ...
+
+    def restricted(self, restriction: Restriction) -> Self: ...
+
+    def reweighted(self, weights: Floats) -> Self: ...
+
+    def split(self, size: int) -> Iterator[tuple[slice, Self]]:
+        """The likelihoods of consecutive runs of about `size` patterns."""
+        ...
+
+
+def outer_information(likelihood: Likelihood, z: Floats) -> Floats:
+    """Σ w s s′ over the scores s. Unlike the Hessian, never indefinite at a point that is not the maximum."""
+    return np.asarray(
+        sum((rows.T * likelihood.weights[run]) @ rows for run, rows in likelihood.scores(z))
+    )
+
+
+class Simulator(Protocol):
+    """Draws a new data set like the observed one, and gives its likelihood."""
+
+    def __call__(self, z: Floats, rng: np.random.Generator) -> Likelihood: ...
+
+
+class Records(Protocol):
+    """The validated data."""
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The rows and columns that the model uses, as the user gave them."""
+        ...
+
+    @property
+    def units(self) -> Units: ...
+
+    @property
+    def likelihood(self) -> Likelihood: ...
+
+    @property
+    def simulator(self) -> Simulator: ...
+
+
+class Model(Protocol):
+    """A model as results see it. One that was loaded without its data has no `records`."""
+
+    @property
+    def space(self) -> Space: ...
+
+    @property
+    def records(self) -> Records: ...
+
+    @property
+    def nobs(self) -> int: ...
+
+    @property
+    def notes(self) -> tuple[str, ...]: ...
+
+    def describe(self) -> list[str]:
+        """The specification in a few lines of words."""
+        ...
+
+    def state(self) -> dict[str, Any]:
+        """Plain values from which the model can be built again."""
+        ...

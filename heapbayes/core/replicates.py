@@ -1,0 +1,117 @@
+"""The one loop behind every bootstrap and resampling test."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from heapbayes.core.progress import progress_bar
+from heapbayes.core.types import Floats, Seed
+from heapbayes.data.options import whole_number
+from heapbayes.errors import ConvergenceWarning, DataError, SpecificationError, warn
+
+type Task = Callable[[np.random.Generator], Floats | float | None]
+"""One replicate; None means that it did not converge."""
+
+_BATCHES_PER_WORKER = 20
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    if seed is not None and not isinstance(seed, np.random.Generator):
+        seed = whole_number("seed", seed)
+    return np.random.default_rng(seed)
+
+
+@dataclass(frozen=True)
+class Replicates:
+    values: Floats
+    """One row for each replicate that converged."""
+    failed: int
+
+    @property
+    def notes(self) -> list[str]:
+        if not self.failed:
+            return []
+        total = self.failed + len(self.values)
+        return [f"{self.failed} of {total} replicates did not converge and are left out."]
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> Any:
+    """Our matrices are thin, so threads only cost time, and sums would depend on their number."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def _run_batch(task: Task, entropy: int, numbers: range) -> list[Floats | float | None]:
+    results: list[Floats | float | None] = []
+    with one_blas_thread():
+        for number in numbers:
+            # A replicate's stream depends on its number alone, whichever worker runs it.
+            rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(number,)))
+            try:
+                results.append(task(rng))
+            except np.linalg.LinAlgError:
+                results.append(None)
+    return results
+
+
+def _batches(task: Task, entropy: int, reps: int, n_jobs: int) -> Iterator[list[Any]]:
+    import joblib
+
+    if n_jobs == 1 and "Dask" in type(joblib.parallel.get_active_backend()[0]).__name__:
+        n_jobs = -1  # whoever set up a cluster means it to be used
+    size = math.ceil(reps / (_BATCHES_PER_WORKER * max(joblib.effective_n_jobs(n_jobs), 1)))
+    yield from joblib.Parallel(n_jobs=n_jobs, return_as="generator", batch_size=1)(
+        joblib.delayed(_run_batch)(task, entropy, range(first, min(first + size, reps)))
+        for first in range(0, reps, size)
+    )
+
+
+def check_jobs(n_jobs: int) -> int:
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, int | np.integer) or n_jobs == 0:
+        raise SpecificationError(f"n_jobs must be a count, or -1 for all cores, not {n_jobs!r}.")
+    return int(n_jobs)
+
+
+@dataclass(frozen=True)
+class Loop:
+    """How a user asked for replicates to be run."""
+
+    reps: int
+    rng: np.random.Generator
+    n_jobs: int = 1
+    progress: bool = True
+
+    @classmethod
+    def checked(cls, reps: int, seed: Seed, n_jobs: int, progress: bool) -> "Loop":
+        return cls(whole_number("reps", reps, 1), generator(seed), check_jobs(n_jobs), progress)
+
+    def run(self, task: Task, label: str) -> Replicates:
+        entropy = int(self.rng.integers(2**63))
+        results: list[Floats | float | None] = []
+        # Closing the batches on Ctrl-C makes joblib stop its workers.
+        batches: Any = _batches(task, entropy, self.reps, self.n_jobs)
+        with progress_bar(label, self.reps, self.progress) as show, closing(batches):
+            for batch in batches:
+                results += batch
+                show(len(results))
+        values = np.array([result for result in results if result is not None])
+        if not len(values):
+            raise DataError(
+                f"None of the {self.reps} replicates converged. The model asks too much of these "
+                "data: use fewer parameters, a larger m, or sample()."
+            )
+        replicates = Replicates(values, self.reps - len(values))
+        if replicates.failed > 0.01 * self.reps:
+            warn(replicates.notes[0], ConvergenceWarning)
+        return replicates

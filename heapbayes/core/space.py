@@ -1,0 +1,157 @@
+"""The parameters: the internal vector that engines work on, and the labelled one users see."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from types import ModuleType
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.core.types import Floats, Ints, Mask, Tensor
+from heapbayes.data.options import suggest
+from heapbayes.errors import SpecificationError
+
+
+class Recoding(Protocol):
+    """A change of coordinates for a few neighbouring parameters, along the last axis."""
+
+    def natural(self, internal: Tensor, xp: ModuleType = np) -> Tensor: ...
+    def internal(self, natural: Floats) -> Floats: ...
+
+
+@dataclass(frozen=True)
+class Group:
+    """Parameters that share a name, such as `beta` or `p`. No keys means a scalar."""
+
+    name: str
+    keys: tuple[str, ...] | None
+    dim: str = ""
+    limits: tuple[float, float] = (-np.inf, np.inf)
+    internal_limits: tuple[float, float] | None = None
+
+    @property
+    def labels(self) -> list[str]:
+        return [self.name] if self.keys is None else [f"{self.name}[{key}]" for key in self.keys]
+
+
+@dataclass(frozen=True)
+class Space:
+    """Maps the internal vector z, with covariates centred and scaled, to labelled values.
+
+    Slopes are z / `spread`. Centring moved `centre` · z into the groups that hold the level:
+    it comes back out as a factor of those in `tilted` and as a term of those in `shifted`.
+    An entry of z may be infinite, or NaN where the data say nothing of it.
+    """
+
+    groups: tuple[Group, ...]
+    spread: Floats
+    centre: Floats
+    tilted: tuple[str, ...] = ()
+    shifted: tuple[str, ...] = ()
+    recoded: tuple[tuple[Ints, Recoding], ...] = ()
+    aliases: Mapping[str, str] = field(default_factory=dict)
+    """Labels that are shown but only repeat another, as q does when it is set equal to p."""
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return [label for group in self.groups for label in group.labels]
+
+    @property
+    def size(self) -> int:
+        return len(self.labels)
+
+    def _each(self, values: list[Any]) -> Any:
+        return np.repeat(values, [len(group.labels) for group in self.groups], axis=0)
+
+    def mask(self, *names: str) -> Mask:
+        return self._each([group.name in names for group in self.groups])
+
+    def index(self, *names: str) -> Ints:
+        return np.flatnonzero(self.mask(*names))
+
+    @cached_property
+    def limits(self) -> Floats:
+        """The lower and the upper limits of the labelled values, as two rows."""
+        return self._each([group.limits for group in self.groups]).T.astype(float)
+
+    @cached_property
+    def bounds(self) -> Floats:
+        """The lower and the upper limits of z, as two rows."""
+        return self._each([g.internal_limits or g.limits for g in self.groups]).T.astype(float)
+
+    @cached_property
+    def _level(self) -> tuple[Ints, Ints]:
+        return self.index(*self.tilted), self.index(*self.shifted)
+
+    def offset(self, z: Floats) -> Floats:
+        return z[..., : len(self.centre)] @ self.centre
+
+    def natural(self, z: Floats) -> Floats:
+        values = np.array(z, dtype=float)
+        offset = self.offset(z)[..., None]
+        tilted, shifted = self._level
+        values[..., : len(self.spread)] /= self.spread
+        with np.errstate(over="ignore", invalid="ignore"):
+            values[..., tilted] *= np.exp(-offset)
+        values[..., shifted] -= offset
+        for where, recoding in self.recoded:
+            values[..., where] = recoding.natural(z[..., where])
+        return values
+
+    def runs(self) -> dict[str, slice]:
+        """Where each group lies in z."""
+        ends = np.cumsum([len(group.labels) for group in self.groups]).tolist()
+        return {
+            g.name: slice(end - len(g.labels), end)
+            for g, end in zip(self.groups, ends, strict=True)
+        }
+
+    def internal(self, values: Floats) -> Floats:
+        z = np.array(values, dtype=float)
+        z[..., : len(self.spread)] *= self.spread
+        offset = self.offset(z)[..., None]
+        tilted, shifted = self._level
+        z[..., tilted] *= np.exp(offset)
+        z[..., shifted] += offset
+        for where, recoding in self.recoded:
+            z[..., where] = recoding.internal(values[..., where])
+        return z
+
+    @cached_property
+    def shown(self) -> pd.Series:
+        """The position in z of every label that users see."""
+        position = {label: i for i, label in enumerate(self.labels)}
+        return pd.Series(position | {new: position[old] for new, old in self.aliases.items()})
+
+    def series(self, values: Floats, name: str | None = None) -> pd.Series:
+        return pd.Series(values[self.shown.to_numpy()], index=self.shown.index, name=name)
+
+    def read(self, params: Mapping[str, float] | pd.Series) -> Floats:
+        """The internal vector for values that a user gave by label."""
+        if not isinstance(params, Mapping | pd.Series):
+            raise SpecificationError("params must map labels to values, like a result's params.")
+        given = dict(params)
+        for label in given:
+            if label not in self.shown:
+                raise SpecificationError(
+                    f"The model has no parameter {label!r}. {suggest(label, self.labels)}"
+                )
+        if absent := [label for label in self.labels if label not in given]:
+            raise SpecificationError(f"params lacks {', '.join(absent)}. Give every parameter.")
+        for new, old in self.aliases.items():
+            if abs(given.get(new, given[old]) - given[old]) > 0:
+                raise SpecificationError(f"This model sets {new} equal to {old}. Give one value.")
+        values = np.array([given[label] for label in self.labels], dtype=float)
+        z = self.internal(values)
+        outside = (values < self.limits[0]) | (values > self.limits[1])
+        for where, _ in self.recoded:
+            outside[where] |= (z < self.bounds[0])[where] | (z > self.bounds[1])[where]
+        if outside.any():
+            i = int(outside.argmax())
+            raise SpecificationError(
+                f"{self.labels[i]} = {values[i]:g} is outside its range or out of order. "
+                f"Give a value from {self.limits[0, i]:g} to {self.limits[1, i]:g}."
+            )
+        return z

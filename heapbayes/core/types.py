@@ -1,0 +1,16 @@
+"""Short names for array types."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Floats = NDArray[np.float64]
+type Ints = NDArray[np.int64]
+type Mask = NDArray[np.bool_]
+type Seed = int | np.random.Generator | None
+type Quantity = Callable[[Floats], Floats]
+"""A vector computed from the internal parameters."""
+type Tensor = Any
+"""A NumPy array or a PyTensor variable, in code that serves both."""

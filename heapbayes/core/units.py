@@ -1,0 +1,105 @@
+"""How rows were sampled: their counts, survey weights and clusters."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from heapbayes.core.types import Floats, Ints
+
+
+def merge_rows(keys: Ints, matrix: Floats) -> tuple[Ints, Ints]:
+    """Number the distinct (key, column of matrix) pairs in order of key.
+
+    Returns one representative of each, and the number of every column.
+    """
+    digest = np.zeros(len(keys))
+    for i, row in enumerate(matrix):
+        digest += row * np.sqrt(i + np.pi)
+    by_digest = np.argsort(digest)
+    small = keys.astype(np.min_scalar_type(keys.max()))  # NumPy radix-sorts short integers
+    order = by_digest[np.argsort(small[by_digest], kind="stable")]
+    new = np.ones(len(keys), dtype=bool)
+    new[1:] = (np.diff(keys[order]) != 0) | (np.diff(digest[order]) != 0)
+    # Equal digests prove nothing, so those neighbours are compared in full.
+    alike = np.flatnonzero(~new)
+    later, earlier = order[alike], order[alike - 1]
+    for row in matrix:
+        new[alike[row[later] != row[earlier]]] = True
+    number = np.empty(len(keys), dtype=np.int64)
+    number[order] = np.cumsum(new) - 1
+    return order[new], number
+
+
+@dataclass(frozen=True)
+class Units:
+    """The rows of the data, each standing for `counts` people with one pattern."""
+
+    pattern: Ints
+    counts: Ints
+    weights: Floats | None = None
+    """Survey weights, scaled to a mean of one a person."""
+    cluster: Ints | None = None
+
+    @cached_property
+    def nobs(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def is_simple(self) -> bool:
+        """True for independent people of equal weight, where the likelihood is a true one."""
+        return self.weights is None and self.cluster is None
+
+    @cached_property
+    def size(self) -> int:
+        """The number of independent units: clusters, or else people."""
+        return self.nobs if self.cluster is None else int(self.cluster.max()) + 1
+
+    @cached_property
+    def row_weights(self) -> Floats:
+        return self.counts * (1.0 if self.weights is None else self.weights)
+
+    @cached_property
+    def pattern_weights(self) -> Floats:
+        return np.bincount(self.pattern, self.row_weights).astype(float)
+
+    def resample(self, size: int, rng: np.random.Generator) -> Floats:
+        """Pattern weights of `size` units drawn with replacement."""
+        if self.is_simple:
+            return rng.multinomial(size, self.pattern_weights / self.nobs).astype(float)
+        if self.cluster is None:
+            drawn = rng.multinomial(size, self.counts / self.nobs) / self.counts
+        else:
+            drawn = np.bincount(rng.integers(self.size, size=size), minlength=self.size)
+            drawn = drawn[self.cluster]
+        return np.bincount(self.pattern, drawn * self.row_weights).astype(float)
+
+    def perturb(self, rng: np.random.Generator) -> Floats:
+        """Pattern weights of a Bayesian bootstrap, which leaves no record out."""
+        if self.cluster is None:
+            drawn = rng.gamma(self.counts) / self.counts
+        else:
+            drawn = rng.exponential(size=self.size)[self.cluster]
+        return np.bincount(self.pattern, drawn * self.row_weights).astype(float)
+
+    def variance_of_total(self, parts: Iterable[tuple[slice, Floats]]) -> Floats:
+        """The sampling variance of a weighted sum of vectors that are given by pattern.
+
+        With G clusters it carries the usual factor G / (G − 1).
+        """
+        if self.cluster is not None:
+            share = sparse.csc_array((self.row_weights, (self.cluster, self.pattern)))
+            totals: Floats = np.asarray(sum(share[:, run] @ rows for run, rows in parts))
+            totals = totals - totals.mean(axis=0)
+            return totals.T @ totals * (self.size / (self.size - 1))
+        squares = np.bincount(self.pattern, self.row_weights**2 / self.counts)
+        outer, total, cross = np.zeros(()), np.zeros(()), np.zeros(())
+        for run, rows in parts:
+            outer = outer + (rows.T * squares[run]) @ rows
+            total = total + self.pattern_weights[run] @ rows
+            cross = cross + squares[run] @ rows
+        mean = total / self.nobs
+        mixed = np.outer(cross, mean)
+        return outer - mixed - mixed.T + squares.sum() * np.outer(mean, mean)

@@ -1,0 +1,1 @@
+"""Readers, formulas, input checks and bundled data."""

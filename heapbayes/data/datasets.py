@@ -1,0 +1,89 @@
+"""Example data: one published table, and simulated designs."""
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.data.options import choice, whole_number
+from heapbayes.errors import SpecificationError
+
+__all__ = ["acgy", "acgy_truth", "neonatal"]
+
+_UNTREATED = (793, 797, 255, 304, 141, 147, 79, 103, 128, 33, 82, 27, 31, 14, 19, 142, 17, 8)
+_TREATED = (217, 224, 86, 91, 38, 41, 20, 21, 25, 10, 19, 6, 6, 2, 8, 23, 3, 4)
+_ALIVE = (116_169, 36_546)
+
+_ACGY_BASELINES = {
+    "hazard": (0.3,) * 4 + (0.6,) * 4 + (1.2,) * 4 + (2.5,) * 4 + (8.0, 10.0),
+    "probit": (0.6,) * 12 + (1.5,) * 4 + (1.8, 3.0),
+}
+_ACGY_SLOPES = {"hazard": (-0.1, 0.1), "probit": (0.1, -0.1)}
+
+
+def neonatal() -> pd.DataFrame:
+    """Reported age at death of 156,679 births in India, as a table of counts.
+
+    Columns: `days` (18 means alive on day 18), `treated` (born in a district under the Janani
+    Suraksha Yojana cash incentive) and `births`. From Table 1 of Arulampalam, Corradi and
+    Gutknecht (2017), who drew on the District Level Household and Facility Surveys.
+    """
+    return pd.DataFrame(
+        {
+            "days": np.tile(np.arange(19), 2),
+            "treated": np.repeat([0, 1], 19),
+            "births": [*_UNTREATED, _ALIVE[0], *_TREATED, _ALIVE[1]],
+        }
+    )
+
+
+def acgy(
+    n: int = 250,
+    *,
+    p: float = 0.7,
+    q: float = 0.7,
+    law: str = "hazard",
+    frailty_var: float = 0.0,
+    seed: int | np.random.Generator | None = None,
+) -> pd.DataFrame:
+    """Simulated data after section 5.1 of Arulampalam, Corradi, Gutknecht and Yan (2020).
+
+    `duration` is `true_duration` moved to 5, 10 or 15 from one day below with probability `p`
+    and from one day above with probability `q`; 18 means 18 or more. `age` and `school` are the
+    mother's. `law` is "hazard" or "probit". `treated` is a fair coin with no effect.
+    """
+    n = whole_number("n", n, 1)
+    choice("law", law, list(_ACGY_BASELINES))
+    if not (0 <= p <= 1 and 0 <= q <= 1 and frailty_var >= 0):
+        raise SpecificationError("p and q must lie in [0, 1], and frailty_var be 0 or more.")
+    if frailty_var and law != "hazard":
+        raise SpecificationError('Frailty belongs to law="hazard".')
+    rng = np.random.default_rng(seed)
+    age = np.clip(np.rint(rng.normal(24, 5.1, n)), 15, 45).astype(int)
+    school = np.where(rng.random(n) < 0.52, 0, rng.integers(1, 13, n))
+    index = np.dot(_ACGY_SLOPES[law], [age, school])
+    if law == "hazard":
+        frailty = rng.gamma(1 / frailty_var, frailty_var, n) if frailty_var else 1.0
+        exposure = rng.exponential(size=n) / (frailty * np.exp(index))
+    else:
+        exposure = np.exp(index + rng.normal(size=n))
+    true = np.searchsorted(np.cumsum(_ACGY_BASELINES[law]), exposure)
+    chance = rng.random(n)
+    up = np.isin(true, [4, 9, 14]) & (chance < p)
+    down = np.isin(true, [6, 11, 16]) & (chance < q)
+    return pd.DataFrame(
+        {
+            "duration": true + up - down,
+            "true_duration": true,
+            "age": age,
+            "school": school,
+            "treated": rng.integers(0, 2, n),
+        }
+    )
+
+
+def acgy_truth(*, p: float = 0.7, q: float = 0.7, law: str = "hazard") -> pd.Series:
+    """The parameters behind `acgy`, labelled as in a fit with `flat=[(12, 15)]`."""
+    choice("law", law, list(_ACGY_BASELINES))
+    truth = dict(zip(("beta[age]", "beta[school]"), _ACGY_SLOPES[law], strict=True))
+    for day, value in enumerate(_ACGY_BASELINES[law]):
+        truth[f"baseline[{'12-15' if 12 <= day <= 15 else day}]"] = value
+    return pd.Series(truth | {"p[1]": p, "q[1]": q})

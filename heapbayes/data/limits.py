@@ -1,0 +1,9 @@
+"""Sizes past which a mistake is far likelier than a real analysis."""
+
+MAX_PERIODS = 10_000
+MAX_FREE_BASELINE = 500
+MAX_FACTOR_LEVELS = 500
+MAX_DESIGN_COLUMNS = 1_000
+MAX_DESIGN_CELLS = 250_000_000
+MAX_REACH = 250
+MAX_FILE_BYTES = 2 * 1024**3
