@@ -1,0 +1,1 @@
+"""How true values become reports, and how to find heaps in data."""

@@ -1,0 +1,125 @@
+"""Resampled estimates, and the errors and intervals that follow from them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from heapbayes.core.protocol import Likelihood, Records
+from heapbayes.core.replicates import Loop
+from heapbayes.core.types import Floats
+from heapbayes.core.units import Units
+from heapbayes.data.options import choice, whole_number
+from heapbayes.errors import SpecificationError
+from heapbayes.mle.optimise import refit
+
+type Draw = Callable[[np.random.Generator], Likelihood]
+
+_PILOT_REPS = 200
+_CANDIDATE_POWERS = (0.9, 0.84, 0.78, 0.72, 0.66)
+
+
+def resampled(
+    likelihood: Likelihood, units: Units, size: int, rng: np.random.Generator
+) -> Likelihood:
+    return likelihood.reweighted(units.resample(size, rng))
+
+
+def perturbed(likelihood: Likelihood, units: Units, rng: np.random.Generator) -> Likelihood:
+    return likelihood.reweighted(units.perturb(rng))
+
+
+def estimate(draw: Draw, near: Floats, rng: np.random.Generator) -> Floats | None:
+    found = refit(draw(rng), near)
+    return found.z if found.converged else None
+
+
+def _distance(first: Floats, second: Floats) -> float:
+    """Kolmogorov's distance between two samples, averaged over their columns."""
+    gaps = []
+    for a, b in zip(
+        first.reshape(len(first), -1).T, second.reshape(len(second), -1).T, strict=True
+    ):
+        points = np.concatenate([a, b])
+        below = [np.searchsorted(np.sort(x), points, "right") / len(x) for x in (a, b)]
+        gaps.append(np.abs(below[0] - below[1]).max())
+    return float(np.mean(gaps))
+
+
+def subsample_size(
+    m: int | None, units: Units, loop: Loop, statistics: Callable[[int, Loop], Floats]
+) -> int:
+    """The user's m, or the one at which the distribution moves least (Bickel and Sakov 2008).
+
+    The candidates are a geometric sequence from N^0.9 down, so that M = o(N).
+    """
+    if m is not None:
+        if whole_number("m", m, 2) > units.size:
+            kind = "records" if units.cluster is None else "clusters"
+            raise SpecificationError(f"m={m} exceeds the {units.size:,} {kind}. Lower it.")
+        return int(m)
+    sizes = [max(math.floor(units.size**power), 2) for power in _CANDIDATE_POWERS]
+    pilot = replace(loop, reps=_PILOT_REPS)
+    samples = [statistics(size, pilot) for size in sizes]
+    return sizes[int(np.argmin([_distance(a, b) for a, b in pairwise(samples)]))]
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    z: Floats
+    """One row for each replicate that converged."""
+    method: str
+    failed: int
+    m: int
+    shrink: float
+    """√(M / N), which brings the spread of a subsample to that of the whole."""
+
+    def errors(self, values: Floats) -> Floats:
+        """Infinite where a replicate is; undefined replicates are left out."""
+        finite = np.ma.masked_invalid(values)
+        spread = np.ma.filled(finite.std(axis=0, ddof=1), np.nan) * self.shrink
+        return np.where(np.isinf(values).any(axis=0), np.inf, spread)
+
+    def interval(self, estimate: Floats, values: Floats, level: float) -> tuple[Floats, Floats]:
+        """Percentiles; for M out of N, those of the rescaled error, taken from the estimate."""
+        defined = (~np.isnan(values)).sum(axis=0)
+        rank = np.maximum(np.floor((defined + 1) * (1 - level) / 2 + 1e-9).astype(int), 1)
+        ordered, columns = np.sort(values, axis=0), np.arange(values.shape[1])
+        low, high = ordered[rank - 1, columns], ordered[defined - rank, columns]
+        if self.method != "moon":
+            return low, high
+        finite = np.isfinite(estimate)
+        with np.errstate(invalid="ignore"):
+            return (
+                np.where(finite, estimate - self.shrink * (high - estimate), low),
+                np.where(finite, estimate - self.shrink * (low - estimate), high),
+            )
+
+
+def bootstrap(records: Records, z: Floats, method: str, m: int | None, loop: Loop) -> Bootstrap:
+    choice("method", method, ["pairs", "moon", "parametric"])
+    likelihood, units = records.likelihood, records.units
+    if m is not None and method != "moon":
+        raise SpecificationError('m is the size of a subsample, so it needs method="moon".')
+
+    def run(size: int, loop: Loop) -> Bootstrap:
+        draw: Draw = partial(resampled, likelihood, units, size)
+        if method == "parametric":
+            draw = partial(records.simulator, z)
+        found = loop.run(partial(estimate, draw, z), "Bootstrap")
+        return Bootstrap(found.values, method, found.failed, size, math.sqrt(size / units.size))
+
+    def roots(size: int, loop: Loop) -> Floats:
+        with np.errstate(invalid="ignore"):
+            return math.sqrt(size) * (run(size, loop).z - z)
+
+    if method == "parametric" and units.cluster is not None:
+        raise SpecificationError(
+            "The parametric bootstrap draws independent records, so it would ignore the clusters. "
+            'Use method="pairs" or "moon", which resample whole clusters.'
+        )
+    whole_number("reps", loop.reps, 2)
+    return run(subsample_size(m, units, loop, roots) if method == "moon" else units.size, loop)

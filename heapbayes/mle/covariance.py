@@ -1,0 +1,61 @@
+"""The covariance of the estimates, and derivatives for the delta method."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from heapbayes.core.protocol import Likelihood
+from heapbayes.core.types import Floats, Mask, Quantity
+from heapbayes.core.units import Units
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """In the internal parameters, with those that lie on a bound held there."""
+
+    matrix: Floats
+    """The sandwich under weights or clusters, and otherwise equal to `model_based`."""
+    model_based: Floats
+    regular: Mask
+    """Parameters off their bounds that the data determine: those with a Wald error."""
+
+
+def interior(z: Floats, bounds: Floats) -> Mask:
+    return (z > bounds[0]) & (z < bounds[1])
+
+
+def invert_information(information: Floats, free: Mask) -> tuple[Floats, Mask]:
+    """A generalised inverse on the free parameters, and those of them that it determines."""
+    free = free & (np.diag(information) > 0)
+    block = np.ix_(free, free)
+    scale = 1 / np.sqrt(np.diag(information)[free])
+    sizes, directions = np.linalg.eigh(information[block] * np.outer(scale, scale))
+    kept = sizes > 1e-8
+    root = directions[:, kept] / np.sqrt(sizes[kept]) * scale[:, None]
+    inverse = np.zeros_like(information)
+    inverse[block] = root @ root.T
+    determined = free.copy()
+    determined[free] = (directions[:, ~kept] ** 2).sum(axis=1) < 1e-4
+    return inverse, determined
+
+
+def covariance(likelihood: Likelihood, units: Units, z: Floats, hessian: Floats) -> Covariance:
+    inverse, regular = invert_information(-hessian, interior(z, likelihood.space.bounds))
+    if units.is_simple:
+        return Covariance(inverse, inverse, regular)
+    meat = units.variance_of_total(likelihood.scores(z))
+    return Covariance(inverse @ meat @ inverse, inverse, regular)
+
+
+@np.errstate(all="ignore")
+def jacobian(quantity: Quantity, z: Floats, model_based: Floats, bounds: Floats) -> Floats:
+    """Central differences, with steps far below a standard error and inside the bounds."""
+    steps = np.minimum(1e-5 * np.sqrt(np.diag(model_based)), 1e-4 * (1 + np.abs(z)))
+    steps = np.minimum(steps, 1e-3 * np.minimum(z - bounds[0], bounds[1] - z))
+    slopes = np.zeros((len(quantity(z)), len(z)))
+    for i in np.flatnonzero(steps > 0):
+        up, down = z.copy(), z.copy()
+        up[i] += steps[i]
+        down[i] -= steps[i]
+        slopes[:, i] = (quantity(up) - quantity(down)) / (up[i] - down[i])
+    return np.where(np.isfinite(slopes), slopes, 0.0)

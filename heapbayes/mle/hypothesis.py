@@ -1,0 +1,55 @@
+"""The outcome of a hypothesis test."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.core.types import Floats
+from heapbayes.report.tables import Printed, Table, number
+
+LEVELS = np.array([0.10, 0.05, 0.01])
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class HypothesisTest(Printed):
+    """`critical_values` is indexed by level: 0.10, 0.05 and 0.01."""
+
+    null: str
+    alternative: str
+    statistic: float
+    pvalue: float
+    critical_values: pd.Series
+    method: str
+    description: str
+    notes: tuple[str, ...] = ()
+    details: pd.DataFrame | None = None
+    """The single tests behind an intersection-union test."""
+    replicates: Floats | None = None
+    """The resampled statistics."""
+    failed: int = 0
+
+    def _tables(self) -> list[Table]:
+        critical = ", ".join(
+            f"{number(value)} at {level:.0%}" for level, value in self.critical_values.items()
+        )
+        facts = [
+            f"H0: {self.null}",
+            f"H1: {self.alternative}",
+            f"Statistic {number(self.statistic)}, p-value {self.pvalue:.4g}",
+            f"Critical values: {critical}",
+        ]
+        frame = pd.DataFrame() if self.details is None else self.details
+        return [Table.of(frame, self.description, facts, self.notes)]
+
+
+def critical_values(values: Floats) -> pd.Series:
+    return pd.Series(values, index=pd.Index(LEVELS, name="level"), name="critical_value")
+
+
+def simulated_reference(statistic: float, replicates: Floats) -> tuple[float, pd.Series]:
+    """The Monte Carlo p-value, and the critical values that agree with it."""
+    # The optimiser's tolerance must not break a tie, as at a statistic of zero.
+    pvalue = (1 + np.sum(replicates >= statistic - 1e-5)) / (len(replicates) + 1)
+    rank = np.ceil((1 - LEVELS) * (len(replicates) + 1) - 1e-9).astype(int)
+    return float(pvalue), critical_values(np.append(np.sort(replicates), np.inf)[rank - 1])

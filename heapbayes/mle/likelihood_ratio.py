@@ -1,0 +1,227 @@
+"""Likelihood-ratio tests, with each way of finding the statistic's null distribution."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.special import chdtrc, chdtri
+
+from heapbayes.core.protocol import Box, Likelihood, Records, Restriction, outer_information
+from heapbayes.core.replicates import Loop, Replicates
+from heapbayes.core.types import Floats
+from heapbayes.core.units import Units
+from heapbayes.data.options import choice
+from heapbayes.errors import ConvergenceWarning, SpecificationError, warn
+from heapbayes.mle.bootstrap import Draw, resampled, subsample_size
+from heapbayes.mle.covariance import interior, invert_information
+from heapbayes.mle.hypothesis import LEVELS, HypothesisTest, critical_values, simulated_reference
+from heapbayes.mle.optimise import REPLICATE_TOLERANCE, Maximum, climb, maximise, refit
+
+_PAPER_SHARE = 0.8
+
+
+def restricted_maximum(likelihood: Likelihood, restriction: Restriction, z: Floats) -> Maximum:
+    null = likelihood.restricted(restriction)
+    found = maximise(null, [*null.starts(), null.feasible(z)])
+    return replace(found, z=restriction.impose(found.z))
+
+
+def _ratio(
+    draw: Draw, restriction: Restriction, near: Floats, rng: np.random.Generator
+) -> float | None:
+    likelihood = draw(rng)
+    null = refit(likelihood.restricted(restriction), near)
+    # The observed statistic had several starts; with one, replicates would come out too small.
+    full = refit(likelihood, restriction.impose(null.z), *likelihood.starts()[:2])
+    return max(2 * (full.value - null.value), 0.0) if null.converged and full.converged else None
+
+
+@dataclass(frozen=True)
+class _Quadratic:
+    """score · d − d′ · information · d / 2, with d the distance from the null estimate."""
+
+    score: Floats
+    information: Floats
+
+    def value(self, z: Floats) -> float:
+        return float(z @ (self.score - 0.5 * self.information @ z))
+
+    def derivatives(self, z: Floats) -> tuple[float, Floats, Floats]:
+        return self.value(z), self.score - self.information @ z, -self.information
+
+
+class _Limit:
+    """The large-sample law of the ratio: a normal score, maximised within the bounds.
+
+    With the information as the score's variance this is the chi-bar-square; with the variance
+    from the survey design it is Rao and Scott's adjustment, carried over to bounds.
+    """
+
+    def __init__(
+        self, likelihood: Likelihood, units: Units, restriction: Restriction, z: Floats
+    ) -> None:
+        self.information = outer_information(likelihood, z)
+        variance = self.information
+        if not units.is_simple:
+            variance = units.variance_of_total(likelihood.scores(z))
+        scale = np.sqrt(np.diag(variance)) + 1e-150
+        sizes, directions = np.linalg.eigh(variance / scale / scale[:, None])
+        self.root = directions * np.sqrt(np.maximum(sizes, 0)) * scale[:, None]
+        self.ties = np.eye(len(z))
+        for follower, leader in restriction.tied.items():
+            self.ties[follower] = self.ties[leader]
+        with np.errstate(invalid="ignore"):
+            room = np.where(np.isfinite(z), likelihood.space.bounds - z, 0.0)
+        never = np.zeros(len(z), dtype=bool)
+        self.full = Box(room[0], room[1], 100 * likelihood.box().stride, never, never)
+        room = room.copy()
+        room[:, [*restriction.fixed, *restriction.tied]] = 0
+        self.null = replace(self.full, lower=room[0], upper=room[1])
+
+    def __call__(self, rng: np.random.Generator) -> float | None:
+        score, origin = self.root @ rng.normal(size=len(self.root)), np.zeros(len(self.root))
+        tied = _Quadratic(score @ self.ties, self.ties.T @ self.information @ self.ties)
+        null = climb(tied, origin, self.null, REPLICATE_TOLERANCE)
+        full = climb(_Quadratic(score, self.information), origin, self.full, REPLICATE_TOLERANCE)
+        return max(2 * (full.value - null.value), 0) if null.converged and full.converged else None
+
+
+@dataclass(frozen=True)
+class RatioTest:
+    """One hypothesis about one fit. `methods` lists those that apply, the default first."""
+
+    records: Records
+    z: Floats
+    value: float
+    restriction: Restriction
+    null: str
+    alternative: str
+    methods: Sequence[str]
+
+    @cached_property
+    def _null(self) -> Maximum:
+        return restricted_maximum(self.records.likelihood, self.restriction, self.z)
+
+    @property
+    def statistic(self) -> float:
+        return max(2 * (self.value - self._null.value), 0.0)
+
+    def run(self, method: str | None, m: int | None, loop: Loop) -> HypothesisTest:
+        method = choice("method", self.methods[0] if method is None else method, self.methods)
+        if m is not None and method != "moon":
+            raise SpecificationError('m is the size of a subsample, so it needs method="moon".')
+        if method.startswith("moon"):
+            test = self._subsampled(method, m, loop)
+        elif not self.records.units.is_simple:
+            test = self._adjusted(loop)
+        elif method == "parametric":
+            test = self._parametric(loop)
+        elif method == "chibar" and self.restriction.size > 1:
+            test = self._from_limit("chibar", "chi-bar-square distribution, simulated", loop)
+        else:
+            test = self._tabulated(method)
+        if not self._null.converged or self._null.value > self.value + 1e-4:
+            problem = "A fit behind this test did not reach its maximum; do not rely on the result."
+            warn(problem, ConvergenceWarning)
+            return replace(test, notes=(*test.notes, problem))
+        return test
+
+    def _simulated(self, method: str, words: str, found: Replicates, *notes: str) -> HypothesisTest:
+        pvalue, critical = simulated_reference(self.statistic, found.values)
+        if pvalue * (len(found.values) + 1) < 1.5:
+            notes = (*notes, "No replicate was as large, so the p-value is an upper limit.")
+        return HypothesisTest(
+            self.null,
+            self.alternative,
+            self.statistic,
+            pvalue,
+            critical,
+            method,
+            f"Likelihood-ratio test; {words} ({len(found.values):,} replicates)",
+            (*notes, *found.notes),
+            replicates=found.values,
+            failed=found.failed,
+        )
+
+    def _tabulated(self, method: str) -> HypothesisTest:
+        notes = []
+        if method == "chibar":
+            words = "an equal mixture of zero and chi-square(1)"
+            pvalue = chdtrc(1, self.statistic) / 2 if self.statistic > 1e-7 else 1.0
+            critical = chdtri(1, 2 * LEVELS)
+        else:
+            tied = self.restriction.tied
+            df = int(np.sum(~np.isnan(self.z[list(tied)] - self.z[list(tied.values())])))
+            df = max(df + len(self.restriction.fixed), 1)
+            words, pvalue = f"chi-square({df})", chdtrc(df, self.statistic)
+            critical = chdtri(df, LEVELS)
+            if not interior(self.z, self.records.likelihood.space.bounds).all():
+                notes.append(
+                    "An estimate lies on a bound, where chi-square does not hold. "
+                    'Prefer method="parametric".'
+                )
+        return HypothesisTest(
+            self.null,
+            self.alternative,
+            self.statistic,
+            float(pvalue),
+            critical_values(critical),
+            method,
+            f"Likelihood-ratio test; {words}",
+            tuple(notes),
+        )
+
+    def _null_replicates(self, loop: Loop) -> Replicates:
+        draw = partial(self.records.simulator, self._null.z)
+        return loop.run(partial(_ratio, draw, self.restriction, self._null.z), "Testing")
+
+    def _parametric(self, loop: Loop) -> HypothesisTest:
+        words = "parametric bootstrap from the null fit"
+        return self._simulated("parametric", words, self._null_replicates(loop))
+
+    def _from_limit(self, method: str, words: str, loop: Loop, *notes: str) -> HypothesisTest:
+        limit = _Limit(self.records.likelihood, self.records.units, self.restriction, self._null.z)
+        return self._simulated(method, words, loop.run(limit, "Testing"), *notes)
+
+    def _adjusted(self, loop: Loop) -> HypothesisTest:
+        why = "With weights or clusters the plain likelihood ratio is not valid, so it is adjusted."
+        if self.restriction.regular:
+            words = "Rao-Scott adjustment, simulated from the design's score variance"
+            return self._from_limit("rao-scott", words, loop, why)
+        found, effect = self._null_replicates(loop), self._cluster_effect()
+        words = f"weighted parametric bootstrap times a Rao-Scott design effect of {effect:.2f}"
+        return self._simulated(
+            "rao-scott", words, replace(found, values=found.values * effect), why
+        )
+
+    def _cluster_effect(self) -> float:
+        """By how much clustering inflates the variance of the tested parameters, on average."""
+        likelihood, units = self.records.likelihood, self.records.units
+        tested = [*self.restriction.fixed, *self.restriction.tied]
+        inverse, _ = invert_information(outer_information(likelihood, self.z), np.isfinite(self.z))
+        clustered, independent = (
+            np.diag(inverse @ design.variance_of_total(likelihood.scores(self.z)) @ inverse)[tested]
+            for design in (units, replace(units, cluster=None))
+        )
+        known = independent > 0
+        return float(np.mean(clustered[known] / independent[known])) if known.any() else 1.0
+
+    def _subsampled(self, method: str, m: int | None, loop: Loop) -> HypothesisTest:
+        likelihood, units = self.records.likelihood, self.records.units
+
+        def run(size: int, loop: Loop) -> Replicates:
+            draw = partial(resampled, likelihood, units, size)
+            return loop.run(partial(_ratio, draw, self.restriction, self._null.z), "Testing")
+
+        if method == "moon":
+            size = subsample_size(m, units, loop, lambda size, pilot: run(size, pilot).values)
+            note = "Subsamples keep part of any true effect, so this test is conservative."
+        else:
+            size = round(_PAPER_SHARE * units.size)
+            note = (
+                "This is the published procedure, for comparing with Stata. Its critical values "
+                "follow the statistic, so it has little power."
+            )
+        words = f"M-out-of-N bootstrap with M = {size:,} of {units.size:,}"
+        return self._simulated(method, words, run(size, loop), note)

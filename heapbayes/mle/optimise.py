@@ -1,0 +1,170 @@
+"""Newton's method inside a box.
+
+SciPy's bounded optimisers take milliseconds a step or stop short of a bound. Here a refit takes
+a few steps in all, and an estimate that belongs on a bound lands exactly on it.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from heapbayes.core.protocol import Box, Likelihood, Objective
+from heapbayes.core.types import Floats, Mask
+
+TOLERANCE = 1e-9
+"""A maximum is reached when a full Newton step would gain less than this."""
+REPLICATE_TOLERANCE = 1e-6
+_MAX_STEPS = 300
+_MAX_LOG_STEP = 2.0
+
+
+@dataclass(frozen=True)
+class Maximum:
+    z: Floats
+    value: float
+    gradient: Floats
+    hessian: Floats
+    converged: bool
+    """Whether the Karush–Kuhn–Tucker conditions hold."""
+    steps: int
+
+
+def _positive_definite(curvature: Floats) -> Floats:
+    """Mirror negative eigenvalues, so that a step leaves a saddle instead of seeking it."""
+    sizes, directions = np.linalg.eigh(curvature)
+    return (directions * np.maximum(np.abs(sizes), 1e-9)) @ directions.T
+
+
+def _newton_step(
+    gradient: Floats, curvature: Floats, low: Floats, high: Floats
+) -> tuple[Floats, float]:
+    """Climb the quadratic model within [low, high]; return the step and its gain."""
+    scale = 1 / np.maximum(np.sqrt(np.abs(curvature.diagonal())), 1e-4 / (high - low))
+    curvature = curvature * scale * scale[:, None]
+    curvature.flat[:: len(scale) + 1] += 1e-11
+    gradient, floor, ceiling = gradient * scale, low / scale, high / scale
+    _, direction, failed = dposv(curvature, gradient)
+    if failed:
+        curvature = _positive_definite(curvature)
+        direction = np.linalg.solve(curvature, gradient)
+    if ((direction >= floor) & (direction <= ceiling)).all():
+        return direction * scale, 0.5 * float(gradient @ direction)
+
+    # Go as far as the first wall, hold that coordinate there, and solve again for the rest.
+    step, wall = np.zeros(len(scale)), np.zeros(len(scale))
+    reduced, pull = curvature.copy(), gradient
+    for _ in range(len(scale)):
+        room = np.where(direction > 0, ceiling, floor) - step
+        reach = np.divide(room, direction, out=np.ones(len(scale)), where=direction != 0)
+        hit = int(reach.argmin())
+        if reach[hit] >= 1:
+            step += direction
+            break
+        step += reach[hit] * direction
+        wall[hit] = np.sign(direction[hit])
+        reduced[hit], reduced[:, hit], reduced[hit, hit] = 0, 0, 1
+        pull = np.where(wall == 0, gradient - curvature @ step, 0.0)
+        direction = dposv(reduced, pull)[1]
+    gain = float(step @ (gradient - 0.5 * curvature @ step))
+    return np.where(wall == 0, step * scale, np.where(wall > 0, high, low)), gain
+
+
+class _Chart:
+    """Coordinates around z. Near a bound that cannot be reached, the log of the distance to it.
+
+    Those logs straighten the ridge along which (1 − p) · baseline stays constant.
+    """
+
+    def __init__(self, z: Floats, free: Mask, box: Box) -> None:
+        self.z, self.free, self.here = z, free, z[free]
+        self.lower, self.upper = box.lower[free], box.upper[free]
+        below, above = box.open_lower[free], box.open_upper[free]
+        self.logged = below | above
+        self.unit = np.where(
+            below, self.here - self.lower, np.where(above, self.here - self.upper, 1.0)
+        )
+        span = 2 * (np.abs(self.here) + box.stride[free])
+        self.down, self.up = self.lower - self.here, self.upper - self.here
+        self.low = np.where(self.logged, -_MAX_LOG_STEP, np.maximum(self.down, -span))
+        far = np.where(above, self.down, self.up)
+        self.far = np.where(self.logged, np.log1p(np.abs(far / self.unit)), self.up)
+        self.high = np.minimum(self.far, np.where(self.logged, _MAX_LOG_STEP, span))
+
+    def step(self, gradient: Floats, hessian: Floats) -> tuple[Floats, float]:
+        slope = gradient[self.free] * self.unit
+        curvature = hessian[self.free][:, self.free] * -self.unit * self.unit[:, None]
+        curvature.flat[:: len(slope) + 1] -= slope * self.logged
+        return _newton_step(slope, curvature, self.low, self.high)
+
+    def moved(self, step: Floats) -> Floats:
+        there = self.here + np.where(self.logged, self.unit * np.expm1(step * self.logged), step)
+        # Rounding must not leave an estimate a hair inside its bound.
+        there = np.where(step == self.far, np.where(self.unit > 0, self.upper, self.lower), there)
+        z = self.z.copy()
+        z[self.free] = np.minimum(np.maximum(there, self.lower), self.upper)
+        return z
+
+
+@np.errstate(all="ignore")
+def climb(objective: Objective, z: Floats, box: Box, tolerance: float = TOLERANCE) -> Maximum:
+    """The local maximum from one start. Entries of z that are not finite stay as they are."""
+    movable = np.isfinite(z) & (box.lower < box.upper)
+    value, gradient, hessian = objective.derivatives(z)
+    for steps in range(_MAX_STEPS):
+        pressed = ((z <= box.lower) & (gradient <= 0)) | ((z >= box.upper) & (gradient >= 0))
+        free = movable & ~pressed
+        if not np.isfinite(value + hessian.sum()):
+            break
+        if not free.any():
+            return Maximum(z, value, gradient, hessian, True, steps)
+        chart = _Chart(z, free, box)
+        step, gain = chart.step(gradient, hessian)
+        noise = 1e-14 * abs(value)
+        trial = chart.moved(step)
+        if gain < tolerance + noise:
+            # The last step doubles the correct digits. Along a flat ridge it may be long,
+            # and then the quadratic model is not to be trusted with it.
+            if (np.abs(step) < 1e-2 * (chart.high - chart.low)).all():
+                z, value = trial, value + gain
+            return Maximum(z, value, gradient, hessian, True, steps)
+        reached = objective.derivatives(trial)
+        length, height = 1.0, reached[0]
+        while not height >= value + 1e-4 * length * gain - noise and length > 1e-9:
+            length *= 0.4
+            trial = chart.moved(length * step)
+            height = objective.value(trial)
+        if length <= 1e-9:
+            return Maximum(z, value, gradient, hessian, gain < 1e-6, steps)
+        z = trial
+        value, gradient, hessian = reached if length == 1 else objective.derivatives(z)
+    return Maximum(z, value if np.isfinite(value) else -np.inf, gradient, hessian, False, steps)
+
+
+def maximise(
+    likelihood: Likelihood, starts: Iterable[Floats], tolerance: float = TOLERANCE
+) -> Maximum:
+    """The best maximum from several starts, moved to infinity where that is no worse."""
+    box = likelihood.box()
+    found = [climb(likelihood, start, box, tolerance) for start in starts]
+    highest = max(one.value for one in found)
+    tied = [one for one in found if one.value >= highest - 100 * tolerance]
+    best = next((one for one in tied if one.converged), tied[0])
+    # Each arm may have a baseline to move, so look again after a move.
+    while True:
+        for point in likelihood.limit_points(best.z):
+            if likelihood.value(point) >= best.value - 10 * tolerance > -np.inf:
+                again = climb(likelihood, point, box, tolerance)
+                best = replace(again, steps=best.steps + again.steps)
+                break
+        else:
+            return best
+
+
+def refit(likelihood: Likelihood, *near: Floats) -> Maximum:
+    """Maximise from points known to be close, and from cold starts only if those fail."""
+    best = maximise(likelihood, map(likelihood.feasible, near), REPLICATE_TOLERANCE)
+    if best.converged:
+        return best
+    return maximise(likelihood, likelihood.starts(), REPLICATE_TOLERANCE)

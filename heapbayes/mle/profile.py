@@ -1,0 +1,157 @@
+"""Profile-likelihood intervals, which hold on and near a bound where Wald's do not."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from heapbayes.core.protocol import Likelihood
+from heapbayes.core.types import Floats
+from heapbayes.mle.optimise import Maximum, climb
+
+_PRECISION = 1e-4
+"""On the scale of the signed root of the likelihood ratio."""
+_INNER_TOLERANCE = 1e-7
+_MAX_TRIALS = 60
+_ENDLESS = 1e9
+"""A baseline this many times its ordinary size stands for infinity."""
+
+
+@dataclass(frozen=True)
+class End:
+    """One end of an interval: the labelled value, and the parameters that attain it."""
+
+    value: float
+    z: Floats
+    reliable: bool = True
+
+
+class _Tilted:
+    """The likelihood with a baseline held at covariates zero: z[j] = exp(level + centre · z)."""
+
+    def __init__(self, likelihood: Likelihood, j: int, level: float) -> None:
+        self.likelihood, self.j, self.level = likelihood, j, level
+        self.centre = np.zeros(likelihood.space.size)
+        self.centre[: len(likelihood.space.centre)] = likelihood.space.centre
+
+    def placed(self, z: Floats) -> Floats:
+        z = z.copy()
+        z[self.j] = np.exp(self.level + self.likelihood.space.offset(z))
+        return z
+
+    def value(self, z: Floats) -> float:
+        return self.likelihood.value(self.placed(z))
+
+    def derivatives(self, z: Floats) -> tuple[float, Floats, Floats]:
+        z, j = self.placed(z), self.j
+        value, gradient, hessian = self.likelihood.derivatives(z)
+        carried = z[j] * self.centre
+        cross = np.outer(hessian[j], carried)
+        own = (hessian[j, j] * z[j] + gradient[j]) * z[j] * np.outer(self.centre, self.centre)
+        return value, gradient + gradient[j] * carried, hessian + cross + cross.T + own
+
+
+class Profile:
+    """The profile of parameter j along s: the log of a baseline, or else z[j] itself."""
+
+    def __init__(
+        self, likelihood: Likelihood, z: Floats, value: float, covariance: Floats, j: int
+    ) -> None:
+        space = likelihood.space
+        self.likelihood, self.z, self.value, self.j = likelihood, z, value, j
+        self.box = box = likelihood.box()
+        lower, upper = box.lower.copy(), box.upper.copy()
+        lower[j] = upper[j] = 0
+        self.held = replace(box, lower=lower, upper=upper)
+        self.logged = bool(space.mask(*space.tilted)[j])
+        self.range = (-np.inf, np.inf) if self.logged else (box.lower[j], box.upper[j])
+        self.reliable = True
+
+        slope = np.eye(len(z))[j]
+        self.estimate = z[j]
+        if self.logged:
+            with np.errstate(divide="ignore"):
+                self.estimate = np.log(z[j]) - space.offset(z)
+            slope = slope / z[j] if np.isfinite(self.estimate) else 0 * slope
+            slope[: len(space.centre)] -= space.centre * np.isfinite(self.estimate)
+        self.error = float(np.sqrt(slope @ covariance @ slope))
+        self.tangent = covariance @ slope / self.error**2 if self.error else 0 * slope
+
+    def _at(self, s: float, start: Floats) -> tuple[Maximum, float]:
+        """The maximum with s held, and the root of its likelihood ratio."""
+        if self.logged:
+            tilted = _Tilted(self.likelihood, self.j, s)
+            found = climb(tilted, start, self.held, _INNER_TOLERANCE)
+            found = replace(found, z=tilted.placed(found.z))
+        else:
+            start = start.copy()
+            start[self.j] = s
+            found = climb(self.likelihood, start, self.held, _INNER_TOLERANCE)
+        self.reliable &= found.value < self.value + 1e-3
+        return found, float(np.sqrt(2 * max(self.value - found.value, 0)))
+
+    def _start(self, z: Floats, move: Floats) -> Floats:
+        """Go along the profile's tangent, but never more than part of the way to a bound."""
+        with np.errstate(invalid="ignore"):
+            moved = np.clip(
+                z + move, z + 0.7 * (self.box.lower - z), z + 0.7 * (self.box.upper - z)
+            )
+        return np.where(np.isfinite(moved), moved, z)
+
+    def _end(self, z: Floats, value: float | None = None) -> End:
+        labelled = self.likelihood.space.natural(z)[self.j] if value is None else value
+        return End(float(labelled), z, self.reliable)
+
+    @np.errstate(all="ignore")
+    def end(self, side: int, target: float) -> End:
+        """Where the root of the likelihood ratio reaches `target`, below (−1) or above (+1)."""
+        space, j = self.likelihood.space, self.j
+        limit, farthest = self.range[side > 0], space.limits[int(side > 0), j]
+        if np.isnan(self.estimate):
+            return self._end(self.z, farthest)
+        if self.estimate == limit:
+            return self._end(self.z)
+
+        last = self.z if np.isfinite(self.z[j]) else self.likelihood.feasible(self.z)
+        ordinary = np.log(self.box.stride[j]) - space.offset(self.z)
+        stride = 1.0 if self.logged else 0.25 * self.box.stride[j]
+        inside, outside, tangent = self.estimate, None, self.tangent
+        if np.isfinite(self.estimate):
+            trusted = 0 < target * self.error < 3 * stride or np.abs(tangent).max() * stride < 0.1
+            s = self.estimate + side * (target * self.error if trusted and self.error else stride)
+            previous = self.estimate
+        else:
+            s = previous = ordinary - side
+            last = np.where(np.arange(len(last)) == j, self.box.stride[j], last)
+
+        for _ in range(_MAX_TRIALS):
+            s = min(s, limit) if side > 0 else max(s, limit)
+            found, root = self._at(s, self._start(last, tangent * (s - previous)))
+            if abs(root - target) < _PRECISION:
+                self.reliable &= found.converged
+                return self._end(found.z)
+            if root < target:
+                inside = s
+                if s == limit:
+                    return self._end(found.z, farthest if np.isinf(farthest) else None)
+                beyond = side * np.log(found.z[j] / self.box.stride[j]) > np.log(_ENDLESS)
+                if self.logged and outside is None and beyond:
+                    return self._end(found.z, farthest)
+            else:
+                outside = s
+            rate = -found.gradient[j] * (found.z[j] if self.logged else 1) / root
+            if np.isfinite(found.value):
+                if s != previous:
+                    tangent = np.nan_to_num((found.z - last) / (s - previous), posinf=0, neginf=0)
+                last, previous = found.z, s
+            proposal = s + (target - root) / rate
+            if outside is not None and np.isfinite(inside):
+                if abs(outside - inside) < 1e-9 * stride:
+                    return self._end(last)
+                between = (proposal - inside) * (proposal - outside) < 0
+                s = proposal if between else (inside + outside) / 2
+            else:
+                stride *= 2
+                way = side if outside is None else -side
+                s = proposal if 0 < (proposal - s) * way < stride else s + way * stride
+        self.reliable = False
+        return self._end(last, farthest)

@@ -1,0 +1,191 @@
+"""The one table printer: text, HTML, LaTeX and CSV. Users' text is escaped for each."""
+
+import html
+import numbers
+import re
+import textwrap
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.errors import SpecificationError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_WIDTH = 100
+_LATEX = {
+    **{sign: "\\" + sign for sign in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+}
+
+
+def number(value: Any) -> str:
+    """Four significant digits; a missing number is a word, never a bare NaN."""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, numbers.Integral):
+        return f"{value:,}" if abs(int(value)) >= 10_000 else str(value)
+    if not isinstance(value, numbers.Real):
+        return str(value)
+    value = float(value)
+    if np.isnan(value):
+        return "n/a"
+    if 1e4 <= abs(value) < 1e9:
+        return f"{value:,.0f}"
+    return (
+        f"{value:.0f}" if value.is_integer() and abs(value) < 1e4 else f"{value:#.4g}".rstrip(".")
+    )
+
+
+def printable(text: str) -> str:
+    """Control characters in a label must not reach the terminal as commands."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
+
+
+def _grid(frame: pd.DataFrame) -> tuple[list[str], list[list[str]], list[bool]]:
+    """The header, the cells as text, and which columns align right."""
+    header, cells, right = [], [], []
+    if any(name is not None for name in frame.index.names):
+        for level, name in enumerate(frame.index.names):
+            header.append(str(name))
+            cells.append([str(value) for value in frame.index.get_level_values(level)])
+            right.append(False)
+    for name, column in frame.items():
+        shown = [number(value) for value in column]
+        if any(shown):
+            header.append(str(name))
+            cells.append(shown)
+            right.append(column.dtype.kind in "iuf")
+    return header, [list(row) for row in zip(*cells, strict=True)], right
+
+
+def _wrap(text: str, prefix: str = "") -> str:
+    return textwrap.fill(
+        printable(text),
+        _WIDTH,
+        initial_indent=prefix,
+        subsequent_indent="  ",
+        break_long_words=False,
+    )
+
+
+def _spreadsheet_safe(value: Any) -> Any:
+    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    return "'" + value if isinstance(value, str) and re.match(r"[=+\-@\t\r]", value) else value
+
+
+class Table(pd.DataFrame):
+    """A DataFrame that prints with a heading and notes. Operations on it give plain DataFrames."""
+
+    _metadata = ["title", "facts", "notes", "_draw"]  # noqa: RUF012
+    title: str = ""
+    facts: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    _draw: Callable[..., "Figure"] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        frame: pd.DataFrame,
+        title: str,
+        facts: Iterable[str] = (),
+        notes: Iterable[str] = (),
+        draw: Callable[..., "Figure"] | None = None,
+    ) -> "Table":
+        table = cls(frame)
+        for name, value in zip(cls._metadata, (title, (*facts,), (*notes,), draw), strict=True):
+            object.__setattr__(table, name, value)
+        return table
+
+    @property
+    def _constructor(self) -> type[pd.DataFrame]:
+        return pd.DataFrame
+
+    def plot(self, *, ax: "Axes | None" = None, **options: Any) -> "Figure":
+        """Draw the table's own figure, on `ax` if one is given."""
+        if self._draw is None:
+            raise SpecificationError(
+                "This table has no figure of its own. For pandas' plots, use table.copy().plot()."
+            )
+        return self._draw(pd.DataFrame(self), ax=ax, **options)
+
+    def __repr__(self) -> str:
+        header, rows, right = _grid(self)
+        rows = [[printable(cell) for cell in row] for row in (header, *rows)] if header else []
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        body = "\n".join(
+            "  ".join(
+                cell.rjust(width) if flush else cell.ljust(width)
+                for cell, width, flush in zip(row, widths, right, strict=True)
+            ).rstrip()
+            for row in rows
+        )
+        heading = "\n".join(map(_wrap, (self.title, *self.facts)))
+        notes = "\n".join(_wrap(note, "* ") for note in self.notes)
+        return "\n\n".join(part for part in (heading, body, notes) if part)
+
+    def _repr_html_(self) -> str:
+        header, rows, right = _grid(self)
+
+        def text(value: str) -> str:
+            # The span keeps a notebook's MathJax from pairing dollar signs.
+            return html.escape(value).replace("$", '<span class="tex2jax_ignore">$</span>')
+
+        def row(tag: str, cells: list[str]) -> str:
+            joined = "".join(
+                f'<{tag} style="text-align:{"right" if flush else "left"}">{text(cell)}</{tag}>'
+                for cell, flush in zip(cells, right, strict=True)
+            )
+            return f"<tr>{joined}</tr>"
+
+        heading = "<br>".join([f"<strong>{text(self.title)}</strong>", *map(text, self.facts)])
+        body = "\n".join(row("td", cells) for cells in rows)
+        grid = f"<table><thead>{row('th', header)}</thead><tbody>{body}</tbody></table>"
+        notes = "".join(f"<li>{text(note)}</li>" for note in self.notes)
+        return (
+            '<div class="heapbayes tex2jax_ignore mathjax_ignore">'
+            f"<p>{heading}</p>{grid if header else ''}{f'<ul>{notes}</ul>' if notes else ''}</div>"
+        )
+
+    def as_latex(self) -> str:
+        """A `tabular` for the booktabs package."""
+        header, rows, right = _grid(self)
+
+        def row(cells: list[str]) -> str:
+            escaped = ("".join(_LATEX.get(c, c) for c in printable(cell)) for cell in cells)
+            return " & ".join(escaped) + r" \\"
+
+        columns = "".join("r" if flush else "l" for flush in right)
+        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", row(header), r"\midrule"]
+        return "\n".join([*lines, *map(row, rows), r"\bottomrule", r"\end{tabular}", ""])
+
+    def as_csv(self) -> str:
+        """Every digit, with a missing number left blank."""
+        named = any(name is not None for name in self.index.names)
+        frame = pd.DataFrame(self).reset_index(drop=not named).map(_spreadsheet_safe)
+        return frame.rename(columns=_spreadsheet_safe).to_csv(index=False, lineterminator="\n")
+
+
+class Printed:
+    """Base of results that show themselves as tables."""
+
+    def _tables(self) -> list[Table]:
+        return []
+
+    def __repr__(self) -> str:
+        return "\n\n".join(map(repr, self._tables()))
+
+    def _repr_html_(self) -> str:
+        return "\n".join(table._repr_html_() for table in self._tables())

@@ -1,0 +1,195 @@
+"""The shape that fits and posteriors share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.core.protocol import Model
+from heapbayes.core.types import Floats, Quantity, Seed
+from heapbayes.data.expressions import require_safe
+from heapbayes.data.formula import Formula
+from heapbayes.data.options import choice, fraction
+from heapbayes.errors import DataError
+from heapbayes.report.files import PathLike
+from heapbayes.report.tables import Printed, Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+type Scale = Literal["linear", "log", "logit"]
+"""The scale on which a quantity is nearest to normal; it also keeps intervals in range."""
+
+
+@dataclass(frozen=True)
+class Picture:
+    caption: str
+    draw: Callable[..., "Figure"]
+
+
+class Result(Printed, ABC):
+    """Estimates with their uncertainty. A result never changes; its tables are copies."""
+
+    _engine: str
+    _model: Model
+    _kept: dict[str, pd.DataFrame]
+
+    def _set(self, **fields: Any) -> None:
+        self.__dict__.update(fields)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A result cannot be changed, so {name!r} cannot be set.")
+
+    def _remember(self, key: str, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame:
+        """Tables that need the records are kept, so that a file without records still has them."""
+        if key not in self._kept:
+            self._kept[key] = compute()
+        return self._kept[key].copy()
+
+    @property
+    def model(self) -> Any:
+        """The model that gave this result."""
+        return self._model
+
+    @property
+    def nobs(self) -> int:
+        """The number of people: rows, or the sum of `counts`."""
+        return self._model.nobs
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, or the posterior means, by label."""
+        return self._model.space.series(self._estimates(), "estimate")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """Standard errors, or posterior standard deviations. An estimate on a bound has none."""
+        return self._model.space.series(self._errors(), "std_error")
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Intervals that stay inside each parameter's range, as columns `lower` and `upper`."""
+        level = fraction("level", level)
+
+        def compute() -> pd.DataFrame:
+            lower, upper = map(self._model.space.series, self._interval(level))
+            return pd.DataFrame({"lower": lower, "upper": upper})
+
+        return self._remember(f"conf_int {level}", compute)
+
+    def summary(self, level: float = 0.95) -> Table:
+        """Estimates, errors and intervals as a DataFrame, which prints with N and any warning."""
+        frame = pd.concat([self.params, self.std_errors, self.conf_int(level)], axis=1)
+        frame = frame.assign(**self._summary_columns()).rename_axis("parameter")
+        return Table.of(
+            frame,
+            f"{type(self._model).__name__}: {self._heading()}",
+            [*self._model.describe(), *self._facts(level)],
+            [*self._notes(), *self._model.notes],
+        )
+
+    def _tables(self) -> list[Table]:
+        return [self.summary()]
+
+    def plot(self, kind: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw one figure, on `ax` if one is given. A wrong `kind` lists those of this result."""
+        pictures = self._pictures()
+        kind = next(iter(pictures)) if kind is None else choice("kind", kind, list(pictures))
+        return pictures[kind].draw(ax=ax)
+
+    def report(self, path: PathLike) -> None:
+        """Write one self-contained HTML page with the tables and figures."""
+        from heapbayes.report.page import write_page
+
+        write_page(path, type(self._model).__name__, [(self._heading(), self._sections())])
+
+    def _sections(self) -> Iterator[Any]:
+        from heapbayes.report.page import Illustration
+
+        yield from self._report_tables().values()
+        for picture in self._pictures().values():
+            yield Illustration(picture.caption, picture.draw)
+
+    def _report_tables(self) -> dict[str, Table]:
+        return {"estimates": self.summary()}
+
+    def _pictures(self) -> dict[str, Picture]:
+        return {}
+
+    def save(self, path: PathLike, data: bool = True) -> None:
+        """Write one netCDF file that `hb.load` opens. `data=False` leaves the records out."""
+        from heapbayes.report.archive import Archive, write_archive
+
+        model = self._model.state()
+        # Refuse now a file that could not be opened later.
+        require_safe(Formula(model["arguments"]["formula"]).expressions)
+        if not data:
+            self._keep_tables()
+        metadata, arrays = self._state()
+        content = Archive(
+            metadata={"engine": self._engine, "model": model, "result": metadata},
+            arrays=arrays,
+            records=self._model.records.frame if data else None,
+            tables={"params": self.params.to_frame()} | self._kept,
+        )
+        write_archive(path, content)
+
+    def _keep_tables(self) -> None:
+        """Compute the tables that a result without its records should still show."""
+        self.conf_int()
+
+    def _derived(self, quantity: Quantity, level: float, scale: Scale = "linear") -> pd.DataFrame:
+        """The estimate of any function of the parameters, with its error and interval."""
+        with np.errstate(all="ignore"):
+            columns = self._propagate(quantity, fraction("level", level), scale)
+        return pd.DataFrame(
+            dict(zip(("estimate", "std_error", "lower", "upper"), columns, strict=True))
+        )
+
+    @abstractmethod
+    def _estimates(self) -> Floats: ...
+
+    @abstractmethod
+    def _errors(self) -> Floats: ...
+
+    @abstractmethod
+    def _interval(self, level: float) -> tuple[Floats, Floats]: ...
+
+    @abstractmethod
+    def _propagate(self, quantity: Quantity, level: float, scale: Scale) -> tuple[Floats, ...]: ...
+
+    @abstractmethod
+    def _plausible(self, count: int, seed: Seed) -> Floats:
+        """Internal parameter vectors that reflect the uncertainty, as rows."""
+
+    @abstractmethod
+    def _heading(self) -> str: ...
+
+    @abstractmethod
+    def _facts(self, level: float) -> list[str]: ...
+
+    @abstractmethod
+    def _notes(self) -> list[str]: ...
+
+    @abstractmethod
+    def _summary_columns(self) -> dict[str, pd.Series]: ...
+
+    @abstractmethod
+    def _caveats(self) -> dict[str, str]:
+        """By label, a known reason why the estimate might differ from another engine's."""
+
+    @abstractmethod
+    def _state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Plain values and arrays for the saved file."""
+
+
+def require_same_data(a: Result, b: Result) -> None:
+    if not a.model.same_reports(b.model):
+        raise DataError(
+            "The two results must describe the same records in the same order, with the same "
+            "outcome, censor=, weights and clusters. Build both models from one table, and "
+            "give censor= explicitly."
+        )
