@@ -1,0 +1,38 @@
+"""Bayesian and maximum-likelihood models for survey answers that people rounded."""
+
+from heapbayes.bayes.loo import compare_loo
+from heapbayes.bayes.priors import Prior
+from heapbayes.bayes.sensitivity import prior_sweep
+from heapbayes.data import datasets
+from heapbayes.errors import ConvergenceWarning, DataError, SpecificationError
+from heapbayes.families.baseline import Smooth
+from heapbayes.families.heaped.model import HeapedHazard, HeapedOrdinal
+from heapbayes.heaping.grids import Grids
+from heapbayes.heaping.heaps import Heaps, stata_options
+from heapbayes.mle.vuong import vuong
+from heapbayes.results.compare import compare
+from heapbayes.results.pooling import pool
+from heapbayes.spec import load, read_model
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "Grids",
+    "HeapedHazard",
+    "HeapedOrdinal",
+    "Heaps",
+    "Prior",
+    "Smooth",
+    "SpecificationError",
+    "compare",
+    "compare_loo",
+    "datasets",
+    "load",
+    "pool",
+    "prior_sweep",
+    "read_model",
+    "stata_options",
+    "vuong",
+]

@@ -1,0 +1,1 @@
+"""The Bayesian engine. PyMC is imported only when a graph is built."""

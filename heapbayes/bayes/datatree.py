@@ -1,0 +1,55 @@
+"""Draws as an ArviZ DataTree."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from heapbayes.bayes.plan import BayesianModel, Plan, labelled_groups
+from heapbayes.core.space import Group
+from heapbayes.core.types import Floats
+
+_MAX_POINTWISE_VALUES = 10_000_000
+_SAMPLE = ("chain", "draw")
+
+
+def _variable(group: Group, values: Floats) -> xr.DataArray:
+    if group.keys is None:
+        return xr.DataArray(values[..., 0].copy(), dims=_SAMPLE)
+    return xr.DataArray(values.copy(), {group.dim: list(group.keys)}, (*_SAMPLE, group.dim))
+
+
+def to_datatree(
+    model: BayesianModel, plan: Plan, draws: Floats, z: Floats, stats: dict[str, np.ndarray]
+) -> xr.DataTree:
+    chains, length, _ = draws.shape
+    values = model.space.natural(z).reshape(chains, length, -1)
+    density = plan.log_density(draws)
+    groups: dict[str, dict[str, Any]] = {
+        "posterior": {
+            g.name: _variable(g, values[..., i]) for g, i in labelled_groups(model.space)
+        },
+        "sample_stats": {name: (_SAMPLE, column.copy()) for name, column in stats.items()},
+        "log_prior": {},
+    }
+    for block in plan.blocks:
+        run = plan.runs[block.name]
+        groups["posterior"].setdefault(block.name, _variable(block.group, draws[..., run]))
+        groups["log_prior"][block.name] = _variable(block.group, density[..., run])
+    coords = {"chain": np.arange(chains), "draw": np.arange(length)}
+    tree = {name: xr.Dataset(variables).assign_coords(coords) for name, variables in groups.items()}
+    if model.has_records:
+        units, likelihood = model.records.units, model.records.likelihood
+        observed = model._observed()
+        tree["observed_data"] = xr.Dataset(
+            {"reported": (tuple(observed.coords), observed.value)}, dict(observed.coords)
+        )
+        # With counts, ArviZ would leave out a whole row; with weights it would ignore them.
+        one_each = units.is_simple and units.nobs == len(units.counts)
+        if one_each and units.nobs * len(z) <= _MAX_POINTWISE_VALUES:
+            pointwise = np.array([likelihood.pointwise(point)[units.pattern] for point in z])
+            tree["log_likelihood"] = xr.Dataset(
+                {"reported": ((*_SAMPLE, "record"), pointwise.reshape(chains, length, -1))},
+                coords | {"record": np.arange(units.nobs)},
+            )
+    return xr.DataTree.from_dict(tree)

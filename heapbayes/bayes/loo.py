@@ -1,0 +1,114 @@
+"""Leave-one-out cross-validation, by Pareto-smoothed importance sampling."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.bayes.importance import reliable_below, smooth
+from heapbayes.core.progress import progress_bar
+from heapbayes.core.protocol import Records
+from heapbayes.core.types import Floats, Ints
+from heapbayes.data.columns import plural
+from heapbayes.errors import SpecificationError, warn
+from heapbayes.report.tables import Printed, Table
+from heapbayes.results.base import require_same_data
+from heapbayes.results.compare import name_results
+
+if TYPE_CHECKING:
+    from heapbayes.bayes.posterior import Posterior
+
+_VALUES_AT_ONCE = 16_000_000
+
+
+def _total_and_error(values: Floats, counts: Ints) -> tuple[float, float]:
+    total = float(counts @ values)
+    return total, float(np.sqrt(counts @ (values - total / counts.sum()) ** 2))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Loo(Printed):
+    """Expected log predictive density (`elpd`), its error, and the effective parameters `p`.
+
+    `elpd_i` and `pareto_k` have one entry a row, which holds for each of the row's people.
+    """
+
+    elpd: float
+    se: float
+    p: float
+    elpd_i: pd.Series
+    pareto_k: pd.Series
+    n_data_points: int
+    notes: tuple[str, ...]
+
+    def _tables(self) -> list[Table]:
+        frame = pd.DataFrame(
+            {"elpd": [self.elpd], "se": self.se, "p": self.p, "max_pareto_k": self.pareto_k.max()}
+        )
+        facts = [f"One person is left out at a time; N = {self.n_data_points:,}"]
+        return [Table.of(frame, "Leave-one-out cross-validation", facts, self.notes)]
+
+
+def _log_mean_exp(values: Floats) -> float:
+    top = values.max()
+    return float(top + np.log(np.exp(values - top).mean()))
+
+
+def leave_one_out(records: Records, z: Floats, efficiency: float, progress: bool) -> Loo:
+    """Works through the distinct rows a few at a time, so it never holds draws × N values."""
+    likelihood, units = records.likelihood, records.units
+    left_out, fitted, k = np.empty((3, len(likelihood.weights)))
+    with progress_bar("Cross-validating", len(k), progress) as show:
+        for run, part in likelihood.split(max(_VALUES_AT_ONCE // len(z), 1)):
+            values = np.empty((len(part.weights), len(z)))
+            for column, point in enumerate(z):
+                values[:, column] = part.pointwise(point)
+            for i, row in enumerate(values, run.start):
+                weights, k[i] = smooth(-row, efficiency)
+                left_out[i] = _log_mean_exp(row + weights) + np.log(len(z))
+                fitted[i] = _log_mean_exp(row)
+                show(i)
+    elpd, error = _total_and_error(left_out[units.pattern], units.counts)
+    notes = []
+    if doubtful := int(units.pattern_weights @ (k > reliable_below(len(z)))):
+        notes.append(
+            f"Pareto k is above {reliable_below(len(z)):.2f} for {plural(doubtful, 'record')}, so "
+            "elpd may be too high. They are usually the only reports of their value; a baseline "
+            "with fewer parameters helps."
+        )
+        warn(notes[0])
+    return Loo(
+        elpd,
+        error,
+        float(units.pattern_weights @ (fitted - left_out)),
+        pd.Series(left_out[units.pattern], records.frame.index, name="elpd_i"),
+        pd.Series(k[units.pattern], records.frame.index, name="pareto_k"),
+        units.nobs,
+        tuple(notes),
+    )
+
+
+def compare_loo(*posteriors: "Posterior", **named: "Posterior") -> Table:
+    """Rank posteriors of the same reports, such as heaping schemes, by `loo()`.
+
+    `elpd_diff` is the shortfall from the best, and `dse` its standard error over people.
+    """
+    everyone = name_results(posteriors, named)
+    first = next(iter(everyone.values()))
+    for name, one in everyone.items():
+        if not hasattr(one, "loo"):
+            raise SpecificationError(f"{name} is not a posterior. For fits, use aic or hb.vuong.")
+        require_same_data(first, one)
+    scores = dict(sorted(((n, p.loo()) for n, p in everyone.items()), key=lambda s: -s[1].elpd))
+    best, counts = next(iter(scores.values())).elpd_i.to_numpy(), first.model.records.units.counts
+    frame = pd.DataFrame(
+        [
+            (one.elpd, one.se, one.p, *_total_and_error(one.elpd_i.to_numpy() - best, counts))
+            for one in scores.values()
+        ],
+        index=pd.Index(scores, name="model"),
+        columns=["elpd", "se", "p", "elpd_diff", "dse"],
+    )
+    notes = [f"{name}: {note}" for name, one in scores.items() for note in one.notes]
+    return Table.of(frame, "Leave-one-out comparison, best first", notes=notes)

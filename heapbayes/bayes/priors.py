@@ -1,0 +1,169 @@
+"""Priors, named as in PyMC. SciPy evaluates them, so reweighting needs no compiled graph."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, log_expit, logit
+
+from heapbayes.core.types import Floats
+from heapbayes.data.options import choice, suggest
+from heapbayes.errors import SpecificationError
+
+
+@dataclass(frozen=True)
+class _Kind:
+    defaults: dict[str, float | None]
+    support: tuple[float, float]
+    scipy_name: str
+    scipy_arguments: Callable[..., tuple[Any, ...]]
+    widens: dict[str, int]
+    """The power of a factor by which each parameter changes when the spread grows by it."""
+    signed: tuple[str, ...] = ("mu", "lower", "upper")
+
+
+_REAL, _POSITIVE = (-np.inf, np.inf), (0.0, np.inf)
+_KINDS = {
+    "Normal": _Kind({"mu": 0, "sigma": 1}, _REAL, "norm", lambda m, s: (m, s), {"sigma": 1}),
+    "StudentT": _Kind(
+        {"nu": None, "mu": 0, "sigma": 1}, _REAL, "t", lambda n, m, s: (n, m, s), {"sigma": 1}
+    ),
+    "Cauchy": _Kind(
+        {"alpha": None, "beta": None}, _REAL, "cauchy", lambda a, b: (a, b), {"beta": 1}, ("alpha",)
+    ),
+    "Laplace": _Kind({"mu": None, "b": None}, _REAL, "laplace", lambda m, b: (m, b), {"b": 1}),
+    "HalfNormal": _Kind({"sigma": 1}, _POSITIVE, "halfnorm", lambda s: (0, s), {"sigma": 1}),
+    "HalfCauchy": _Kind({"beta": None}, _POSITIVE, "halfcauchy", lambda b: (0, b), {"beta": 1}),
+    "Exponential": _Kind({"lam": 1}, _POSITIVE, "expon", lambda r: (0, 1 / r), {"lam": -1}),
+    "Gamma": _Kind(
+        {"alpha": None, "beta": None},
+        _POSITIVE,
+        "gamma",
+        lambda a, b: (a, 0, 1 / b),
+        {"alpha": -2, "beta": -2},
+    ),
+    "InverseGamma": _Kind(
+        {"alpha": None, "beta": None}, _POSITIVE, "invgamma", lambda a, b: (a, 0, b), {"beta": 1}
+    ),
+    "LogNormal": _Kind(
+        {"mu": 0, "sigma": 1}, _POSITIVE, "lognorm", lambda m, s: (s, 0, np.exp(m)), {"sigma": 1}
+    ),
+    "Beta": _Kind({"alpha": None, "beta": None}, (0, 1), "beta", lambda a, b: (a, b), {}),
+    "Uniform": _Kind({"lower": 0, "upper": 1}, _REAL, "uniform", lambda a, b: (a, b - a), {}),
+}
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Prior:
+    """A distribution with PyMC's name and parameters, such as `Prior("Beta", alpha=1, beta=3)`.
+
+    A parameter is one number, or a list with one for each label that the prior covers.
+    """
+
+    distribution: str
+    _parameters: dict[str, Floats]
+
+    def __init__(self, distribution: str, **parameters: Any) -> None:
+        kind = _KINDS[choice("distribution", distribution, list(_KINDS))]
+        for name in parameters.keys() - kind.defaults.keys():
+            raise SpecificationError(
+                f"A {distribution} prior takes {' and '.join(kind.defaults)}, not {name!r}."
+            )
+        values = {}
+        for name, given in (kind.defaults | parameters).items():
+            try:
+                value = np.array(given, dtype=float)
+            except (TypeError, ValueError):
+                value = np.array(np.nan)
+            positive = name not in kind.signed
+            if value.ndim > 1 or not np.isfinite(value).all() or (positive and (value <= 0).any()):
+                raise SpecificationError(
+                    f"A {distribution} prior needs {name}=, as a {'positive ' * positive}number "
+                    f"or a list of them; got {given!r}."
+                )
+            value.flags.writeable = False
+            values[name] = value
+        if len({value.size for value in values.values()} - {1}) > 1:
+            raise SpecificationError(f"The lists of a {distribution} prior must have one length.")
+        if distribution == "Uniform" and (values["lower"] >= values["upper"]).any():
+            raise SpecificationError("A Uniform prior needs lower below upper.")
+        object.__setattr__(self, "distribution", distribution)
+        object.__setattr__(self, "_parameters", values)
+
+    @property
+    def parameters(self) -> Mapping[str, Floats]:
+        return MappingProxyType(self._parameters)
+
+    def arguments(self) -> dict[str, Any]:
+        values = {name: value.tolist() for name, value in self._parameters.items()}
+        return {"distribution": self.distribution, **values}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Prior) and self.arguments() == other.arguments()
+
+    def __hash__(self) -> int:
+        return hash(self.distribution)
+
+    def __repr__(self) -> str:
+        def short(value: Floats) -> str:
+            if np.ptp(value) <= 1e-9 * np.abs(value).max():
+                return f"{value.flat[0]:.3g}"
+            return f"[{', '.join(f'{x:.3g}' for x in value[:4])}{', ...' * (value.size > 4)}]"
+
+        listed = ", ".join(f"{name}={short(value)}" for name, value in self._parameters.items())
+        return f"{self.distribution}({listed})"
+
+    @property
+    def support(self) -> tuple[Any, Any]:
+        if self.distribution == "Uniform":
+            return self._parameters["lower"], self._parameters["upper"]
+        return _KINDS[self.distribution].support
+
+    def to_scipy(self) -> Any:
+        from scipy import stats
+
+        kind = _KINDS[self.distribution]
+        return getattr(stats, kind.scipy_name)(*kind.scipy_arguments(*self._parameters.values()))
+
+    def widened(self, factor: float) -> "Prior":
+        powers = _KINDS[self.distribution].widens
+        values = {k: v * factor ** powers.get(k, 0) for k, v in self._parameters.items()}
+        return Prior(self.distribution, **values)
+
+
+def to_real(prior: Prior, values: Floats) -> Floats:
+    """PyMC's default transform to the whole line."""
+    lower, upper = prior.support
+    if np.isfinite(upper).all():
+        return logit((values - lower) / (upper - lower))
+    return np.log(values) if np.isfinite(lower) else values
+
+
+def from_real(prior: Prior, real: Floats) -> tuple[Floats, Floats]:
+    """The inverse of `to_real`, and the log of its derivative."""
+    lower, upper = prior.support
+    if np.isfinite(upper).all():
+        stretch = np.log(upper - lower) + log_expit(real) + log_expit(-real)
+        return lower + (upper - lower) * expit(real), stretch
+    return (np.exp(real), real) if np.isfinite(lower) else (real, np.zeros_like(real))
+
+
+def read_priors(priors: Mapping[str, Prior] | None) -> dict[str, Prior]:
+    if priors is None:
+        return {}
+    if not isinstance(priors, Mapping) or not all(isinstance(p, Prior) for p in priors.values()):
+        raise SpecificationError(
+            'priors must map names to priors, as in {"p": hb.Prior("Beta", alpha=1, beta=3)}.'
+        )
+    return dict(priors)
+
+
+def refuse_unknown(priors: Mapping[str, Prior], known: list[str]) -> None:
+    for name in priors:
+        if name not in known:
+            raise SpecificationError(
+                f"The model has no prior named {name!r}. The names are labels without their "
+                f"brackets, and a list gives each label its own value. {suggest(name, known)}"
+            )

@@ -1,0 +1,184 @@
+"""How much the posterior owes to the priors."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.bayes.importance import reliable_below, smooth
+from heapbayes.bayes.plan import Plan
+from heapbayes.bayes.priors import Prior, read_priors
+from heapbayes.core.replicates import check_jobs, generator
+from heapbayes.core.types import Floats, Seed
+from heapbayes.errors import SpecificationError
+from heapbayes.report import plots
+from heapbayes.report.tables import Table
+
+if TYPE_CHECKING:
+    from heapbayes.bayes.posterior import Posterior
+
+type Alternatives = Mapping[str, Mapping[str, Prior]]
+
+NOTICEABLE = 0.25
+"""A shift in posterior standard deviations."""
+_LARGE = 0.5
+_FEWEST_EFFECTIVE_DRAWS = 200
+
+
+def _checked(alternatives: Alternatives) -> dict[str, dict[str, Prior]]:
+    if not isinstance(alternatives, Mapping) or not alternatives:
+        raise SpecificationError(
+            'Give named sets of priors, as in {"sceptic": {"p": hb.Prior("Beta", alpha=1, beta=9)}}.'
+        )
+    return {str(name): read_priors(priors) for name, priors in alternatives.items()}
+
+
+def default_alternatives(plan: Plan) -> dict[str, dict[str, Prior]]:
+    chances = [block.key for block in plan.blocks if block.is_probability]
+    others = [block for block in plan.blocks if not block.is_probability]
+    alternatives = {
+        "rounding_rare": dict.fromkeys(chances, Prior("Beta", alpha=1, beta=3)),
+        "rounding_common": dict.fromkeys(chances, Prior("Beta", alpha=3, beta=1)),
+        "narrower": {block.key: block.prior.widened(1 / 2) for block in others},
+        "wider": {block.key: block.prior.widened(2) for block in others},
+    }
+    return {name: priors for name, priors in alternatives.items() if priors}
+
+
+def power_shift(values: Floats, log_density: Floats) -> Floats:
+    """How far each mean moves, in standard deviations, when a density's power doubles.
+
+    The slope of a mean in the log of the power is its covariance with the log density
+    (Kallioinen et al. 2024); this carries that slope over log 2.
+    """
+    covariance = (log_density - log_density.mean()) @ (values - values.mean(axis=0)) / len(values)
+    return np.log(2) * covariance / values.std(axis=0)
+
+
+def stated_log_prior(plan: Plan, draws: Floats) -> Floats:
+    """A log-normal is stated on the log scale; its 1/x would pass for prior information."""
+    density = plan.log_density(draws).sum(axis=1)
+    for block in plan.blocks:
+        if block.prior.distribution == "LogNormal":
+            density += np.log(draws[:, plan.runs[block.name]]).sum(axis=1)
+    return density
+
+
+def _reweighted(old: Plan, new: Plan, draws: Floats) -> tuple[Floats | None, str]:
+    """Importance weights, or the reason why there are none."""
+    if old.runs != new.runs:
+        return None, "it samples other variables"
+    for before, after in zip(old.blocks, new.blocks, strict=True):
+        (low, high), (new_low, new_high) = before.prior.support, after.prior.support
+        if np.any(new_low < low) or np.any(new_high > high):
+            return None, "it allows values that the present prior rules out"
+    log_weights, k = smooth((new.log_density(draws) - old.log_density(draws)).sum(axis=1))
+    weights = np.exp(log_weights)
+    if k > reliable_below(len(draws)):
+        return None, f"Pareto k is {k:.2f}"
+    if (effective := 1 / (weights @ weights)) < min(_FEWEST_EFFECTIVE_DRAWS, len(draws) / 2):
+        return None, f"the weights leave {effective:.0f} effective draws"
+    return weights, f"Pareto k = {k:.2f}"
+
+
+def _verdict(row: pd.Series, moves: list[str]) -> str:
+    sizes = row[moves].abs()
+    worst = sizes.idxmax()
+    if sizes[worst] < NOTICEABLE:
+        return "not fully checked" if sizes.isna().any() else "robust"
+    if abs(row["prior_power"]) > max(NOTICEABLE, 2 * abs(row["likelihood_power"])):
+        return "the prior dominates"
+    return f"{'sensitive' if sizes[worst] >= _LARGE else 'mildly sensitive'} ({worst})"
+
+
+def sensitivity(
+    posterior: "Posterior",
+    alternatives: Alternatives | None,
+    refit: bool,
+    seed: Seed,
+    progress: bool,
+) -> Table:
+    plan, draws, values = posterior._plan, posterior._flat, posterior._values
+    chosen = default_alternatives(plan) if alternatives is None else _checked(alternatives)
+    mean, spread = values.mean(axis=0), values.std(axis=0, ddof=1)
+    columns = {
+        "mean": mean,
+        "sd": spread,
+        "prior_power": power_shift(values, stated_log_prior(plan, draws)),
+        "likelihood_power": power_shift(values, posterior._log_likelihoods),
+    }
+    if clash := chosen.keys() & {*columns, "verdict"}:
+        raise SpecificationError(f"{clash.pop()!r} names a column of the table. Choose another.")
+    notes, rng = [], generator(seed)
+    for name, priors in chosen.items():
+        other = posterior._model.with_priors(priors)
+        weights, how = _reweighted(plan, other._plan(), draws)
+        if weights is not None:
+            moved, how = weights @ values, f"reweighted, {how}"
+        elif refit:
+            again = posterior._sample_like(other, rng, progress)
+            moved, how = again._estimates(), " ".join([f"refitted, as {how}.", *again._warnings()])
+        else:
+            moved, how = np.nan * mean, f"left blank, as {how}; pass refit=True"
+        columns[name] = (moved - mean) / spread
+        stated = "; ".join(f"{key} ~ {prior}" for key, prior in priors.items())
+        notes.append(f"{name} ({how.rstrip('.')}): {stated}.")
+    space = posterior._model.space
+    frame = pd.DataFrame({name: space.series(column) for name, column in columns.items()})
+    moves = ["prior_power", *chosen]
+    frame["verdict"] = [_verdict(row, moves) for _, row in frame.iterrows()]
+    facts = [
+        "Shifts of the posterior mean, in posterior standard deviations: when the power of the "
+        "prior or of the likelihood doubles, and under each alternative prior.",
+        f"Below {NOTICEABLE} is robust, and from {_LARGE} sensitive. Power-scaling cannot move a "
+        "flat prior; the alternatives do.",
+    ]
+    draw = partial(plots.shifts_in_sd, columns=moves, threshold=NOTICEABLE)
+    return Table.of(frame.rename_axis("parameter"), "Prior sensitivity", facts, notes, draw)
+
+
+def _sweep_plot(frame: pd.DataFrame, **options: Any) -> Any:
+    parts = {name: part.set_index("parameter") for name, part in frame.groupby("prior", sort=False)}
+    return plots.forest(parts, **options)
+
+
+def prior_sweep(
+    model: Any,
+    priors: Alternatives,
+    *,
+    level: float = 0.95,
+    seed: Seed = None,
+    n_jobs: int = -1,
+    progress: bool = True,
+    **sample_kwargs: Any,
+) -> Table:
+    """Sample the model under each named set of priors; an empty set means the model's own.
+
+    Returns a tidy table with one row for each prior and parameter; `.plot()` draws it. Sets
+    that differ only in their values share one compiled graph. They run in `n_jobs` threads.
+    """
+    import joblib
+
+    from heapbayes.core.progress import progress_bar
+
+    if not hasattr(model, "with_priors"):
+        raise SpecificationError("prior_sweep takes a model. For a result, pass result.model.")
+    models = {name: model.with_priors(chosen) for name, chosen in _checked(priors).items()}
+    seeds = generator(seed).integers(2**63, size=len(models)).tolist()
+    threads = min(joblib.effective_n_jobs(check_jobs(n_jobs)), len(models))
+    settings = {"cores": max(joblib.cpu_count() // threads, 1), **sample_kwargs}
+    posteriors = joblib.Parallel(threads, backend="threading", return_as="generator")(
+        joblib.delayed(one.sample)(seed=own, progress=False, **settings)
+        for one, own in zip(models.values(), seeds, strict=True)
+    )
+    parts, notes = {}, []
+    with progress_bar("Sampling under each prior", len(models), progress) as show:
+        for name, posterior in zip(models, posteriors, strict=True):
+            parts[name] = posterior.summary(level)
+            notes += [f"{name}: {warning}" for warning in posterior._warnings()]
+            show(len(parts))
+    frame = pd.concat(parts, names=["prior"]).reset_index()
+    title = f"Posterior means and {level * 100:g}% intervals under each prior"
+    return Table.of(frame, title, notes=notes, draw=_sweep_plot)

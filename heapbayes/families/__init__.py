@@ -1,0 +1,1 @@
+"""The models: one folder each, with its constructor, likelihood and PyMC graph."""

@@ -1,0 +1,1 @@
+"""A whole number that was rounded: HeapedHazard and HeapedOrdinal."""

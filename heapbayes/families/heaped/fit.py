@@ -1,0 +1,211 @@
+"""A heaped model's fit, with the tests of Arulampalam, Corradi and Gutknecht (2017)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.core.protocol import Restriction
+from heapbayes.core.replicates import Loop
+from heapbayes.core.types import Floats, Ints, Seed
+from heapbayes.data.options import choice, known_keywords
+from heapbayes.errors import SpecificationError
+from heapbayes.families.baseline import Steps
+from heapbayes.families.heaped.goodness import GoodnessOfFit, goodness_of_fit
+from heapbayes.families.heaped.pictures import HeapedPictures
+from heapbayes.mle.fit import Fit
+from heapbayes.mle.hypothesis import HypothesisTest
+from heapbayes.mle.intersection_union import intersection_union, signed_root
+from heapbayes.mle.likelihood_ratio import RatioTest
+
+_SUBSAMPLING = ("moon", "moon-paper")
+
+
+def _ties(followers: Ints, leaders: Ints) -> Restriction:
+    return Restriction(tied=dict(zip(followers.tolist(), leaders.tolist(), strict=True)))
+
+
+class HeapedFit(HeapedPictures, Fit):
+    """The result of `HeapedHazard.fit` or `HeapedOrdinal.fit`.
+
+    Tests that resample take `reps`, `seed` and `n_jobs`, and `m` for the size of "moon". With
+    weights or clusters, likelihood-ratio tests other than "moon" become Rao–Scott tests.
+    """
+
+    def _require_heaping(self, what: str) -> None:
+        if not self._structure.kernel.groups:
+            raise SpecificationError(
+                f"{what} is about rounding, and this model has none. Build it with heaping=."
+            )
+
+    def _ratio_test(
+        self, restriction: Restriction, null: str, alternative: str, methods: Sequence[str]
+    ) -> RatioTest:
+        records = self._model.records
+        return RatioTest(records, self._z, self._value, restriction, null, alternative, methods)
+
+    @known_keywords
+    def test_heaping(
+        self,
+        method: str = "parametric",
+        reps: int = 999,
+        seed: Seed = None,
+        n_jobs: int = 1,
+        *,
+        m: int | None = None,
+        progress: bool = True,
+    ) -> HypothesisTest:
+        """Is there any heaping? By "parametric" bootstrap, "chibar", "moon" or "moon-paper"."""
+        self._require_heaping("test_heaping()")
+        kernel = self._structure.kernel
+        if method == "chibar" and not kernel.is_linear:
+            raise SpecificationError(
+                'method="chibar" does not apply to Grids: without heaping, the coarser cuts and '
+                'the drift are not identified. Use method="parametric".'
+            )
+        fixed = {
+            int(i): float(value)
+            for arm in self._structure.arms
+            for i, value in zip(arm.kernel, kernel.no_heaping, strict=True)
+        }
+        return self._ratio_test(
+            Restriction(fixed, regular=kernel.is_linear),
+            "there is no heaping; every report is true",
+            "some reports are rounded",
+            ("parametric", "chibar", *_SUBSAMPLING),
+        ).run(method, m, Loop.checked(reps, seed, n_jobs, progress))
+
+    @known_keywords
+    def test_heaping_change(
+        self,
+        method: str = "parametric",
+        reps: int = 999,
+        seed: Seed = None,
+        n_jobs: int = 1,
+        *,
+        m: int | None = None,
+        progress: bool = True,
+    ) -> HypothesisTest:
+        """Did treatment change the rounding? By "parametric", "chi2", "moon" or "moon-paper"."""
+        self._require_treatment("test_heaping_change()")
+        self._require_heaping("test_heaping_change()")
+        before, after = self._structure.arms
+        return self._ratio_test(
+            _ties(after.kernel, before.kernel),
+            "treatment left the rounding unchanged",
+            "it changed at least one rounding parameter",
+            ("parametric", "chi2", *_SUBSAMPLING),
+        ).run(method, m, Loop.checked(reps, seed, n_jobs, progress))
+
+    @known_keywords
+    def test_baseline_change(
+        self,
+        method: str = "parametric",
+        reps: int = 999,
+        seed: Seed = None,
+        n_jobs: int = 1,
+        *,
+        m: int | None = None,
+        progress: bool = True,
+    ) -> HypothesisTest:
+        """Did treatment change the baseline? By "parametric", "chi2", "moon" or "moon-paper"."""
+        self._require_treatment("test_baseline_change()")
+        before, after = self._structure.arms
+        return self._ratio_test(
+            _ties(after.baseline, before.baseline),
+            "treatment left the baseline unchanged",
+            "it changed the baseline in at least one period",
+            ("parametric", "chi2", *_SUBSAMPLING),
+        ).run(method, m, Loop.checked(reps, seed, n_jobs, progress))
+
+    @known_keywords
+    def test_frailty(
+        self,
+        method: str = "chibar",
+        reps: int = 999,
+        seed: Seed = None,
+        n_jobs: int = 1,
+        *,
+        progress: bool = True,
+    ) -> HypothesisTest:
+        """Is the frailty variance zero? By "chibar", ½χ²₀ + ½χ²₁, or "parametric" bootstrap."""
+        if self._structure.frailty is None:
+            raise SpecificationError(
+                "test_frailty() needs a frailty variance, and this model has none. Build a "
+                'HeapedHazard with a covariate and frailty="gamma".'
+            )
+        return self._ratio_test(
+            Restriction({self._structure.frailty: 0.0}),
+            "the frailty variance is zero",
+            "it is positive",
+            ("chibar", "parametric"),
+        ).run(method, None, Loop.checked(reps, seed, n_jobs, progress))
+
+    def _one_sided(
+        self, method: str, estimates: Floats, errors: Floats, nulls: list[Restriction]
+    ) -> tuple[Floats, list[str]]:
+        """Wald statistics, or signed roots where those are asked for or there is no error."""
+        choice("method", method, ["wald", "lr"])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            statistics = np.where(estimates == 0, 0.0, estimates / errors)
+        by_ratio = np.flatnonzero(~np.isfinite(statistics) | (method == "lr"))
+        likelihood = self._model.records.likelihood
+        for i in by_ratio:
+            tested = next(iter({**nulls[i].fixed, **nulls[i].tied}))
+            root = signed_root(likelihood, self._z, self._value, nulls[i], estimates[i])
+            statistics[i] = root / np.sqrt(self._design_effect(tested))
+        note = "Where a bound leaves no standard error, the likelihood ratio's signed root is used."
+        return statistics, [note] * bool(method == "wald" and len(by_ratio))
+
+    def test_interior(self, method: str = "wald") -> HypothesisTest:
+        """Are all of p and q above zero? One-sided tests, by "wald" or the signed root "lr"."""
+        self._require_heaping("test_interior()")
+        if not self._structure.kernel.is_linear:
+            raise SpecificationError(
+                "test_interior() is about p and q, and Grids has neither. Use test_heaping()."
+            )
+        tested = np.concatenate([arm.kernel for arm in self._structure.arms])
+        nulls = [Restriction({i: 0.0}) for i in tested.tolist()]
+        statistics, notes = self._one_sided(method, self._z[tested], self._errors()[tested], nulls)
+        return intersection_union(
+            "at least one rounding probability is zero",
+            "all are positive",
+            method,
+            [self._model.space.labels[i] for i in tested],
+            self._z[tested],
+            statistics,
+            1,
+            notes,
+        )
+
+    def test_uniform_decline(self, method: str = "wald") -> HypothesisTest:
+        """Did the baseline fall in every period? One-sided tests, by "wald" or "lr"."""
+        self._require_treatment("test_uniform_decline()")
+        before, after = self._structure.arms
+        keys, shifts = self._baseline_keys(), pd.DataFrame(self.shifts())
+        estimates, errors = shifts[["estimate", "std_error"]].to_numpy()[: len(keys)].T
+        if isinstance(self._structure.baseline, Steps):
+            nulls = [_ties(after.baseline[[i]], before.baseline[[i]]) for i in range(len(keys))]
+            statistics, notes = self._one_sided(method, estimates, errors, nulls)
+        elif choice("method", method, ["wald", "lr"]) == "lr":
+            raise SpecificationError('A spline cannot be tied in one period. Use method="wald".')
+        else:
+            statistics, notes = np.nan_to_num(estimates / errors), []
+        return intersection_union(
+            "in at least one period, treatment did not lower the baseline",
+            "it lowered the baseline in every period",
+            method,
+            list(shifts.index[: len(keys)]),
+            estimates,
+            statistics,
+            -1,
+            notes,
+        )
+
+    @known_keywords
+    def goodness_of_fit(
+        self, reps: int = 199, seed: Seed = None, n_jobs: int = 1, *, progress: bool = True
+    ) -> GoodnessOfFit:
+        """Observed against expected reports, the deviance, and its parametric-bootstrap p-value."""
+        loop = Loop.checked(reps, seed, n_jobs, progress)
+        return goodness_of_fit(self._model.records, self._z, self._model._roles.outcome, loop)

@@ -1,0 +1,118 @@
+"""Observed against expected reports."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy.special import xlogy
+
+from heapbayes.core.replicates import Loop
+from heapbayes.core.types import Floats
+from heapbayes.families.heaped.population import Population
+from heapbayes.families.heaped.records import HeapedRecords
+from heapbayes.families.heaped.structure import Structure
+from heapbayes.mle.hypothesis import simulated_reference
+from heapbayes.mle.optimise import refit
+from heapbayes.report import plots
+from heapbayes.report.tables import Printed, Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def by_report(totals: Floats) -> Floats:
+    """From cells on the last axis to each value reported, then all censored records together."""
+    return np.concatenate([totals[..., 1::2], totals[..., ::2].sum(-1, keepdims=True)], axis=-1)
+
+
+def report_index(structure: Structure) -> pd.Index:
+    values = pd.RangeIndex(structure.start, structure.censor + 1, name="value")
+    if structure.n_arms == 1:
+        return values
+    return pd.MultiIndex.from_product([pd.Index([0, 1], name="treated"), values])
+
+
+def _deviances(observed: Floats, expected: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        terms = xlogy(observed, observed) - xlogy(observed, expected) - observed + expected
+    return 2 * np.maximum(terms, 0)
+
+
+def _tables(people: Population, z: Floats) -> tuple[Floats, Floats]:
+    return by_report(people.likelihood.support.totals).ravel(), by_report(
+        people.expected(z)
+    ).ravel()
+
+
+def _replicate(people: Population, z: Floats, rng: np.random.Generator) -> float | None:
+    likelihood = people(z, rng)
+    found = refit(likelihood, z)
+    if not found.converged:
+        return None
+    return float(_deviances(*_tables(replace(people, likelihood=likelihood), found.z)).sum())
+
+
+def _cluster_effect(records: HeapedRecords) -> float:
+    """The mean factor by which clustering inflates the variance of a cell's share."""
+    units, (_, cell) = records.units, np.unique(records.likelihood.keys, return_inverse=True)
+    assert units.cluster is not None
+    cell, weights = cell[units.pattern], units.row_weights
+    share = np.bincount(cell, weights) / weights.sum()
+    pairs, pair = np.unique(units.cluster * len(share) + cell, return_inverse=True)
+    in_pair, sizes = np.bincount(pair, weights), np.bincount(units.cluster, weights)
+    cluster, of = np.divmod(pairs, len(share))
+    between = np.bincount(of, in_pair * (in_pair - 2 * share[of] * sizes[cluster]))
+    between += share**2 * (sizes @ sizes)
+    squares = weights**2 / units.counts
+    within = np.bincount(cell, squares) * (1 - 2 * share) + share**2 * squares.sum()
+    return float(np.mean(between[share > 0] / within[share > 0]))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class GoodnessOfFit(Printed):
+    """`table` has the observed and expected number of each report, and its deviance residual."""
+
+    table: pd.DataFrame
+    deviance: float
+    pvalue: float
+    outcome: str
+    notes: tuple[str, ...]
+
+    def _tables(self) -> list[Table]:
+        facts = [
+            f"Deviance {self.deviance:.1f} over {len(self.table)} cells, p-value {self.pvalue:.4g}"
+        ]
+        return [Table.of(self.table, "Goodness of fit", facts, self.notes)]
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
+        frame = self.table[["observed", "expected"]].groupby(level="value").sum().iloc[:-1]
+        return plots.replicated(frame, self.outcome, ax=ax)
+
+
+def goodness_of_fit(records: HeapedRecords, z: Floats, outcome: str, loop: Loop) -> GoodnessOfFit:
+    people = records.simulator
+    observed, expected = _tables(people, z)
+    deviances = _deviances(observed, expected)
+    found = loop.run(partial(_replicate, people, z), "Goodness of fit")
+    notes = [
+        f"The p-value is from {len(found.values)} parametric bootstrap replicates.",
+        "The last value holds all censored records.",
+        *found.notes,
+    ]
+    effect = 1.0
+    if records.units.cluster is not None:
+        effect = _cluster_effect(records)
+        notes.append(f"Replicates are scaled by a Rao-Scott design effect of {effect:.2f}.")
+    table = pd.DataFrame(
+        {
+            "observed": observed,
+            "expected": expected,
+            "residual": np.sign(observed - expected) * np.sqrt(deviances),
+        },
+        index=report_index(records.likelihood.structure),
+    )
+    pvalue = simulated_reference(deviances.sum(), found.values * effect)[0]
+    return GoodnessOfFit(table, float(deviances.sum()), pvalue, outcome, tuple(notes))

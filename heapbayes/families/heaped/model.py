@@ -1,0 +1,387 @@
+"""HeapedHazard and HeapedOrdinal, which differ only in the law of the true value."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple, fields, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.bayes.plan import Observed, Plan
+from heapbayes.bayes.priors import Prior, read_priors
+from heapbayes.core.replicates import generator, one_blas_thread
+from heapbayes.core.space import Space
+from heapbayes.core.types import Floats, Seed
+from heapbayes.data import columns, limits
+from heapbayes.data.formula import Covariates, Formula, standardise
+from heapbayes.data.options import choice, known_keywords, whole_number
+from heapbayes.data.readers import Data, as_frame
+from heapbayes.errors import DataError, SpecificationError, warn
+from heapbayes.families.baseline import Smooth, flat_ranges, make_baseline
+from heapbayes.families.heaped.checks import PredictiveCheck, predictive_check
+from heapbayes.families.heaped.fit import HeapedFit
+from heapbayes.families.heaped.graph import observe
+from heapbayes.families.heaped.identification import check_identified, check_reports
+from heapbayes.families.heaped.laws import LINKS, Gamma, Law
+from heapbayes.families.heaped.posterior import HeapedPosterior
+from heapbayes.families.heaped.priors import make_plan
+from heapbayes.families.heaped.records import (
+    HeapedRecords,
+    Reports,
+    Roles,
+    read_counts,
+    read_reports,
+)
+from heapbayes.families.heaped.structure import Structure
+from heapbayes.families.heaped.support import crude_hazard
+from heapbayes.families.model import Model, Params
+from heapbayes.heaping.grids import Grids
+from heapbayes.heaping.heaps import Heaps
+from heapbayes.heaping.kernel import Exact
+from heapbayes.heaping.windows import Windows
+
+
+class HeapedModel(Model[HeapedRecords, HeapedFit, HeapedPosterior]):
+    _fit_class = HeapedFit
+    _posterior_class = HeapedPosterior
+    _sign: ClassVar[int]
+
+    def _law(self, has_covariates: bool) -> Law:
+        return LINKS[self._options["link"]]
+
+    def _configure(self, formula: str, priors: Mapping[str, Prior] | None, **options: Any) -> None:
+        self._formula = Formula(formula)
+        if self._formula.outcome is None:
+            raise SpecificationError(f'The formula needs an outcome, as in "days {formula}".')
+        if not isinstance(options["heaping"], Heaps | Grids | None):
+            raise SpecificationError(
+                f"heaping must be hb.Heaps([5, 10, 15]), hb.Grids([5, 10]) or None, "
+                f"not {options['heaping']!r}."
+            )
+        choice("censored", options["censored"], ["at_least", "beyond"])
+        for name in ("start", "censor"):
+            if options[name] is not None:
+                options[name] = whole_number(name, options[name])
+        self._options = options | {"flat": flat_ranges(options["flat"])}
+        self._roles = Roles(self._formula.outcome, *(options[f.name] for f in fields(Roles)[1:]))
+        self._priors = read_priors(priors)
+        for role in ("outcome", "treatment"):
+            if (name := getattr(self._roles, role)) in self._formula.variables and (
+                role == "outcome" or any(str(term) == name for term in self._formula.terms)
+            ):
+                raise SpecificationError(
+                    f"{name!r} is the {role}, so it cannot also be a covariate. "
+                    "Take it out of the right side of the formula."
+                )
+
+    def _build(self, data: Data, missing: str, **arguments: Any) -> None:
+        self._configure(**arguments)
+        names = [name for name in astuple(self._roles) if name is not None]
+        names += self._formula.variables
+        frame, dropped = columns.complete(columns.select(as_frame(data, names), names), missing)
+        if self._roles.counts is not None:
+            frame = frame[read_counts(frame, self._roles.counts) > 0]
+            if frame.empty:
+                raise DataError(f"Every count in {self._roles.counts!r} is zero. Check the column.")
+        with one_blas_thread():
+            warnings = [*dropped, *self._take(frame)]
+        self.notes = (*warnings, *self._structure.kernel.notes)
+        if self._priors:
+            self._plan()
+        for message in warnings:
+            warn(message)
+
+    def _take(self, frame: pd.DataFrame) -> list[str]:
+        """Check and index the records; return any warnings."""
+        reports = read_reports(frame, self._roles, self._options["censored"])
+        self._choose_range(frame, reports)
+        self._covariates, x = Covariates.learn(self._formula, frame)
+        mean, spread = standardise(x, self._covariates.names, reports.row_weights)
+        if self._roles.treatment is not None and len(x) and 0 < reports.arm.mean() < 1:
+            names = (*self._covariates.names, self._roles.treatment)
+            standardise(np.vstack([x, reports.arm]), names, reports.row_weights)
+        x *= self._sign
+        self._shape(mean, spread)
+        self._records = records = HeapedRecords(frame, reports, self._structure, x)
+        self.nobs = records.units.nobs
+        self._crude = crude_hazard(records.likelihood.support.totals.sum(axis=0))
+        return [
+            *check_reports(records.likelihood, self._roles.outcome, self._roles.treatment),
+            *check_identified(self._structure, x),
+        ]
+
+    def _choose_range(self, frame: pd.DataFrame, reports: Reports) -> None:
+        outcome, heaping = frame[self._roles.outcome], self._options["heaping"]
+        start, censor = self._options["start"], self._options["censor"]
+        seen = reports.value - (~reports.ended & (self._options["censored"] == "beyond"))
+        if start is None:
+            start = int(seen.min())
+        columns.refuse(
+            outcome, reports.ended & (seen < start), f"below start={start}", "Lower start=."
+        )
+        if censor is None:
+            censor = int(seen.max())
+            while heaping is not None and (split := heaping.split_by(censor)):
+                censor = int(seen.max(where=seen <= split[1], initial=-1))
+        if censor <= start:
+            raise DataError(
+                f"There are no events to model: {outcome.name!r} starts at {start}, and values "
+                f"from {censor} up count as censored. Check the column, start= and censor=."
+            )
+        if censor - start > limits.MAX_PERIODS:
+            raise DataError(
+                f"{outcome.name!r} runs over {censor - start:,} periods, from {start:,} to "
+                f"{censor:,}; the limit is {limits.MAX_PERIODS:,}. Check that it is the outcome "
+                "and holds no missing codes; then use a coarser unit, or set censor=."
+            )
+        self._options |= {"start": start, "censor": censor}
+
+    def _shape(self, mean: Floats, spread: Floats) -> None:
+        options = self._options
+        start, censor, heaping = options["start"], options["censor"], options["heaping"]
+        kernel = Exact(censor - start) if heaping is None else heaping.bind(start, censor)
+        latent = len(kernel.destinations)
+        self._structure = Structure(
+            law=self._law(bool(self._covariates.names)),
+            baseline=make_baseline(options["baseline"], options["flat"], start, censor, latent),
+            windows=Windows(kernel, censor - start),
+            start=start,
+            n_arms=1 if self._roles.treatment is None else 2,
+            covariates=self._covariates.names,
+            mean=mean,
+            spread=spread,
+            sign=self._sign,
+        )
+
+    @property
+    def space(self) -> Space:
+        return self._structure.space
+
+    @property
+    def start(self) -> int:
+        """The first possible value."""
+        return self._structure.start
+
+    @property
+    def censor(self) -> int:
+        """Values from here up count as "`censor` or more"."""
+        return self._structure.censor
+
+    def describe(self) -> list[str]:
+        options, roles = self._options, self._roles
+        if "link" in options:
+            law = f"{options['link']} link"
+        else:
+            law = "no frailty" if self._structure.frailty is None else "gamma frailty"
+        shape = options["baseline"] if isinstance(options["baseline"], Smooth) else "free"
+        flat = ", ".join(f"{first}-{last}" for first, last in options["flat"])
+        lines = [
+            f"{self._formula.text}, with {law}; N = {self.nobs:,}",
+            f"Heaping: {options['heaping'] or 'none'}",
+            f"Baseline: {f'flat on {flat}' if flat else shape}; values {self.start} to "
+            f"{self.censor - 1}, then {self.censor} or more",
+        ]
+        if roles.event is not None:
+            meaning = "t or more" if options["censored"] == "at_least" else "more than t"
+            lines.append(f"Censoring: {roles.event} = 0 at t means {meaning}")
+        design = [
+            f"{role}: {name}"
+            for role in ("treatment", "weights", "cluster")
+            if (name := getattr(roles, role)) is not None
+        ]
+        return lines + (["; ".join(design)[0].upper() + "; ".join(design)[1:]] if design else [])
+
+    def state(self) -> dict[str, Any]:
+        structure = self._structure
+        return {
+            "class": type(self).__name__,
+            "arguments": {"formula": self._formula.text, "priors": self._priors, **self._options},
+            "learnt": {
+                "covariates": self._covariates.state(),
+                "mean": structure.mean,
+                "spread": structure.spread,
+                "crude_hazard": self._crude,
+                "nobs": self.nobs,
+                "notes": self.notes,
+            },
+        }
+
+    @classmethod
+    def _restore(
+        cls, arguments: dict[str, Any], learnt: dict[str, Any], frame: pd.DataFrame | None
+    ) -> Self:
+        model = cls.__new__(cls)
+        model._configure(**arguments)
+        model._covariates = Covariates.restore(model._formula, learnt["covariates"])
+        model._shape(np.array(learnt["mean"], float), np.array(learnt["spread"], float))
+        model._crude, model.nobs = learnt["crude_hazard"], learnt["nobs"]
+        model.notes, model._records = tuple(learnt["notes"]), None
+        if frame is not None:
+            reports = read_reports(frame, model._roles, model._options["censored"])
+            x = model._structure.scaled(model._covariates.matrix(frame))
+            model._records = HeapedRecords(frame, reports, model._structure, x)
+        return model
+
+    def without_heaping(self) -> Self:
+        """The same model and data, taking every report as true."""
+        state, rounding = self.state(), tuple(g.name for g in self._structure.kernel.groups)
+        priors = {
+            name: prior
+            for name, prior in self._priors.items()
+            if not name.startswith("grid_") and name.removesuffix("_treated") not in rounding
+        }
+        arguments = state["arguments"] | {"heaping": None, "priors": priors}
+        return self._restore(arguments, state["learnt"], self.records.frame)
+
+    def same_reports(self, other: object) -> bool:
+        """Whether another model gives probabilities to the very same observations."""
+        if not isinstance(other, HeapedModel) or self.censor != other.censor:
+            return False
+
+        def observations(model: HeapedModel) -> list[Any]:
+            records = model.records
+            cells = records.likelihood.keys % (2 * model._structure.periods + 1) + 2 * model.start
+            return [
+                cells[records.units.pattern],
+                *astuple(replace(records.units, pattern=cells[:0])),
+            ]
+
+        return all(map(np.array_equal, observations(self), observations(other)))
+
+    def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
+        """A table like the data, with new reports drawn for the same people.
+
+        Reports of `censor` or more are given as `censor`. With `event=`, censoring times come
+        from the reverse Kaplan–Meier estimate.
+        """
+        roles, frame = self._roles, self.records.frame
+        row, cell, count = self.records.by_row.draw(self.space.read(params), generator(seed))
+        size = 2 * self._structure.periods + 1
+        entries, entry = np.unique(row * size + cell, return_inverse=True)
+        row, cell = np.divmod(entries, size)
+        value, ended = self.start + cell // 2, cell % 2
+        new = {roles.outcome: value}
+        if roles.event is not None:
+            value -= (ended == 0) & (value < self.censor) & (self._options["censored"] == "beyond")
+            new[roles.event] = ended
+        table = frame.iloc[row].assign(**new)
+        if roles.counts is None:
+            return table
+        table[roles.counts] = np.bincount(entry, count).astype(np.int64)
+        others = [name for name in table.columns if name != roles.counts]
+        return table.groupby(others, as_index=False, observed=True)[roles.counts].sum()[
+            frame.columns
+        ]
+
+    def prior_predictive(
+        self, draws: int = 1000, seed: Seed = None, *, level: float = 0.95, progress: bool = True
+    ) -> PredictiveCheck:
+        """Data sets drawn from the priors alone, beside the observed one."""
+        plan, rng = self._plan(), generator(seed)
+        z = plan.z(plan.draw(whole_number("draws", draws, 2), rng))
+        outcome, heaps = self._roles.outcome, self._structure.kernel.heaps
+        return predictive_check(self.records, z, "Prior", outcome, heaps, level, rng, progress)
+
+    def _plan(self) -> Plan:
+        return make_plan(self._structure, self._crude, self._priors)
+
+    def _observed(self) -> Observed:
+        shape = {name: self._options[name] for name in ("heaping", "flat", "baseline", "start")}
+        return observe(self.records, repr(shape))
+
+
+class HeapedHazard(HeapedModel):
+    """A discrete-time proportional hazard whose durations may be rounded.
+
+    P(report t | x) = Σ_τ K(t | τ) [S(τ | x) − S(τ + 1 | x)], where K is the rounding and
+    S(τ | x) = (1 + v H(τ) e^{xβ})^(−1/v), with H the summed baseline and v the frailty variance.
+
+    Args:
+        formula: such as "days ~ age + C(region)". The baseline absorbs the intercept.
+        data: a DataFrame, or the path of a file that `read_table` reads.
+        heaping: `Heaps`, `Grids`, or None.
+        flat: inclusive ranges of periods that share one baseline value.
+        baseline: "free", or `Smooth`.
+        start: the first possible value; by default the smallest reported one.
+        censor: values from here up count as "`censor` or more"; by default the largest reported
+            value that splits no heap's reach.
+        event: a 0/1 column; 0 marks a censored record.
+        censored: censored at t means t or more ("at_least"), or more than t ("beyond").
+        treatment: a 0/1 column; each arm gets its own baseline and rounding.
+        counts: a column of frequencies, the same as repeating the rows.
+        weights: a column of survey weights.
+        cluster: a column of sampling units.
+        frailty: "gamma", None, or "auto" for gamma whenever there is a covariate.
+        missing: "raise", or "drop" to leave out incomplete rows and say how many.
+        priors: a `Prior` for any label without its brackets, such as "p" or "beta".
+    """
+
+    _sign = 1
+
+    @known_keywords
+    def __init__(
+        self,
+        formula: str,
+        data: Data,
+        *,
+        heaping: Heaps | Grids | None = None,
+        flat: Sequence[Sequence[int]] = (),
+        baseline: str | Smooth = "free",
+        start: int | None = None,
+        censor: int | None = None,
+        event: str | None = None,
+        censored: str = "at_least",
+        treatment: str | None = None,
+        counts: str | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        frailty: str | None = "auto",
+        missing: str = "raise",
+        priors: Mapping[str, Prior] | None = None,
+    ) -> None:
+        choice("frailty", frailty, ["auto", "gamma", None])
+        self._build(**_arguments(locals()))
+
+    def _law(self, has_covariates: bool) -> Law:
+        frailty = self._options["frailty"]
+        return Gamma(None if frailty == "gamma" or (frailty == "auto" and has_covariates) else 0.0)
+
+
+class HeapedOrdinal(HeapedModel):
+    """An ordered outcome, such as a count, whose values may be rounded.
+
+    P(true value < τ | x) = G(log H(τ) − xβ), where `link` names G ("probit", "logit" or
+    "cloglog") and H is the summed baseline. A positive β raises the outcome. The outcome is a
+    whole number, or an ordered categorical, whose levels count from 0. The other arguments are
+    those of `HeapedHazard`.
+    """
+
+    _sign = -1
+
+    @known_keywords
+    def __init__(
+        self,
+        formula: str,
+        data: Data,
+        *,
+        heaping: Heaps | Grids | None = None,
+        flat: Sequence[Sequence[int]] = (),
+        baseline: str | Smooth = "free",
+        start: int | None = None,
+        censor: int | None = None,
+        event: str | None = None,
+        censored: str = "at_least",
+        treatment: str | None = None,
+        counts: str | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        link: str = "probit",
+        missing: str = "raise",
+        priors: Mapping[str, Prior] | None = None,
+    ) -> None:
+        choice("link", link, list(LINKS))
+        self._build(**_arguments(locals()))
+
+
+def _arguments(scope: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in scope.items() if name != "self"}

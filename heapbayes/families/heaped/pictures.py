@@ -1,0 +1,84 @@
+"""The tables behind a heaped result's figures."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.core.types import Floats
+from heapbayes.families.heaped.quantities import HeapedQuantities
+from heapbayes.report import plots
+from heapbayes.results.base import Picture
+
+_LEVEL = 0.95
+
+
+class HeapedPictures(HeapedQuantities):
+    def _reported_shares(self) -> pd.DataFrame:
+        """The life table of the reports, which allows for individual censoring."""
+        totals = self._model.records.likelihood.support.totals
+        at_risk = np.cumsum(totals[:, ::-1], axis=1)[:, ::-1][:, 1::2]
+        hazard = np.divide(totals[:, 1::2], at_risk, out=np.zeros_like(at_risk), where=at_risk > 0)
+        hazard[:, 1:] *= np.cumprod(1 - hazard, axis=1)[:, :-1]
+        return pd.DataFrame({"reported": totals.sum(axis=1) @ hazard / totals.sum()})
+
+    def _frequencies(self) -> pd.DataFrame:
+        return self.predict().iloc[:-1].join(self._remember("reported", self._reported_shares))
+
+    def _baselines(self) -> pd.DataFrame:
+        structure = self._structure
+
+        def by_period(z: Floats) -> Floats:
+            values = [structure.baseline.values(np, z[arm.baseline]) for arm in structure.arms]
+            return np.array(values)[:, : structure.periods].ravel()
+
+        return self._derived(by_period, _LEVEL, "log").assign(
+            value=np.tile(self._values_of("hazard"), structure.n_arms),
+            arm=np.arange(structure.n_arms).repeat(structure.periods),
+        )
+
+    def _baseline_curves(self) -> dict[str, pd.DataFrame]:
+        curves = {"Baseline": self._remember("baseline", self._baselines)}
+        if not self._structure.kernel.groups:
+            return curves
+        naive = self._remember("naive", lambda: self._model.without_heaping().fit()._baselines())
+        return {"Corrected": curves["Baseline"], "Ignoring heaping (MLE)": naive}
+
+    def _keep_tables(self) -> None:
+        super()._keep_tables()
+        self._report_tables()
+        self._frequencies()
+        self._baseline_curves()
+
+    def _pictures(self) -> dict[str, Picture]:
+        structure, outcome = self._structure, self._model._roles.outcome
+        heaps = structure.kernel.heaps if structure.kernel.is_linear else ()
+
+        def frequencies(**options: Any) -> Any:
+            return plots.frequencies(self._frequencies(), outcome, **options)
+
+        def baseline(**options: Any) -> Any:
+            label = "Baseline at the mean covariates" if structure.n_slopes else "Baseline"
+            return plots.baselines(self._baseline_curves(), outcome, label, heaps, **options)
+
+        def shifts(**options: Any) -> Any:
+            keys = self._baseline_keys()
+            frame = self.shifts().iloc[: len(keys)].set_axis(keys)
+            return plots.effects(frame, outcome, "Log of treated / untreated baseline", **options)
+
+        def incidence(**options: Any) -> Any:
+            frame = self.incidence_effect().set_index("value")
+            return plots.effects(frame, outcome, "Change in cumulative incidence", **options)
+
+        pictures = {
+            "frequencies": Picture(
+                f"Reported against corrected frequencies below {structure.censor}, with 95% "
+                "intervals.",
+                frequencies,
+            ),
+            "baseline": Picture("The baseline of each period, with 95% bands.", baseline),
+        }
+        if structure.n_arms > 1:
+            pictures["shifts"] = Picture("The shift of each baseline under treatment.", shifts)
+            pictures["incidence"] = Picture("The effect on cumulative incidence.", incidence)
+        return pictures | super()._pictures()

@@ -1,0 +1,196 @@
+"""The people in the data, without their outcomes: for predicting and simulating."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from heapbayes.core.types import Floats, Ints
+from heapbayes.core.units import merge_rows
+from heapbayes.families.heaped.likelihood import HeapedLikelihood
+from heapbayes.families.heaped.structure import Structure
+from heapbayes.heaping.windows import cell_of
+
+_MAX_NODES = 1024
+_MAX_CELLS_AT_ONCE = 2_000_000
+
+
+def true_mass(structure: Structure, z: Floats, arm: int, index: Floats) -> Floats:
+    """P(true value) for each linear index, as columns; the last row is all that lies beyond."""
+    with np.errstate(all="ignore"):
+        exposure = structure.cumulative(z, arm)[:, None] * np.exp(index)
+        log_survival = structure.law.log_survival(exposure, structure.variance(z))
+        mass = np.exp(log_survival)
+        mass[:-1] *= np.where(mass[:-1] == 0, 0, -np.expm1(np.diff(log_survival, axis=0)))
+    return mass + 0.0  # turns −0 into 0
+
+
+def reported_mass(structure: Structure, z: Floats, arm: int, mass: Floats) -> Floats:
+    """P(report) from `true_mass`; the last row is `censor` or more."""
+    chances = structure.kernel.probabilities(np, z[structure.arms[arm].kernel])
+    reported = structure.windows.deliver @ (chances[:, :, None] * mass[:-1, None]).reshape(
+        chances.size, -1
+    )
+    reported[-1] += mass[-1]
+    return reported
+
+
+def average_mass(structure: Structure, z: Floats, arm: int, x: Floats, weights: Floats) -> Floats:
+    """The weighted sum of `true_mass` over people, as one column.
+
+    The mass depends on a person through one number, so a large sample is first shared out among
+    evenly spaced nodes. The relative error is of the order of their spacing squared.
+    """
+    index = z[: structure.n_slopes] @ x
+    if len(index) > 2 * _MAX_NODES and (span := np.ptp(index)) > 0:
+        position = (index - index.min()) * ((_MAX_NODES - 1) / span)
+        left = np.minimum(position.astype(np.intp), _MAX_NODES - 2)
+        to_right = weights * (position - left)
+        weights = np.bincount(left, weights - to_right, _MAX_NODES).astype(float)
+        weights[1:] += np.bincount(left, to_right, _MAX_NODES - 1)
+        index = np.linspace(index.min(), index.max(), _MAX_NODES)
+    pieces = 1 + len(index) * structure.windows.latent // _MAX_CELLS_AT_ONCE
+    runs = zip(np.array_split(index, pieces), np.array_split(weights, pieces), strict=True)
+    return np.asarray(sum(true_mass(structure, z, arm, i) @ w for i, w in runs))[:, None]
+
+
+def draw_true(
+    structure: Structure,
+    z: Floats,
+    arm: int,
+    index: Floats,
+    at_least: Ints | int,
+    rng: np.random.Generator,
+) -> Ints:
+    """True values, counted from start, given that they are `at_least` so much."""
+    law, variance, risk = structure.law, structure.variance(z), np.exp(index)
+    total = structure.cumulative(defined(z), arm)
+    with np.errstate(all="ignore"):
+        reached = law.log_survival(total[at_least] * risk, variance)
+        exposure = law.exposure(reached - rng.exponential(size=len(risk)), variance) / risk
+    return np.maximum(np.searchsorted(total, np.minimum(exposure, 1e300)) - 1, at_least)
+
+
+def defined(z: Floats) -> Floats:
+    """Nobody in the data was at risk in an undefined period, so nobody simulated exits there."""
+    return np.where(np.isnan(z), 0.0, z)
+
+
+@dataclass(frozen=True)
+class Population:
+    """Groups of `counts` people who share covariates, arm and survey weight."""
+
+    likelihood: HeapedLikelihood
+    x: Floats
+    arm: Ints
+    counts: Ints
+    weights: Floats | None
+
+    def merged(self, keep_weights: bool = True) -> tuple["Population", Ints]:
+        """The population with equal groups joined, and the new group of each old one."""
+        weighted = keep_weights and self.weights is not None
+        rows, group = merge_rows(
+            self.arm, np.vstack([self.x, self.weights]) if weighted else self.x
+        )
+        counts = np.bincount(group, self.counts).astype(np.int64)
+        weights = None if self.weights is None else np.bincount(group, self.totals) / counts
+        x = self.x.take(rows, axis=1)
+        return replace(self, x=x, arm=self.arm[rows], counts=counts, weights=weights), group
+
+    @property
+    def totals(self) -> Floats:
+        return self.counts * (1.0 if self.weights is None else self.weights)
+
+    @cached_property
+    def by_arm(self) -> list[tuple[Ints, Floats, Floats]]:
+        """Each arm's groups, their covariates and their total weights."""
+        members = [np.flatnonzero(self.arm == a) for a in range(self.likelihood.structure.n_arms)]
+        return [(groups, self.x[:, groups], self.totals[groups]) for groups in members]
+
+    @cached_property
+    def censoring(self) -> Floats:
+        """By arm, the reverse Kaplan–Meier estimate of the first value that is not observed."""
+        totals = self.likelihood.support.totals
+        by_value = np.add.reduceat(totals, np.arange(0, totals.shape[1], 2), axis=1)
+        at_risk = np.cumsum(by_value[:, ::-1], axis=1)[:, ::-1]
+        hazard = np.divide(totals[:, ::2], at_risk, out=np.zeros_like(at_risk), where=at_risk > 0)
+        hazard = np.minimum(hazard, 1)
+        hazard[:, -1] = 1
+        hazard[:, 1:] *= np.cumprod(1 - hazard, axis=1)[:, :-1]
+        return hazard
+
+    def cell_mass(self, z: Floats, arm: int, mass: Floats) -> Floats:
+        """The probability of each observable cell, from `true_mass`."""
+        reported = reported_mass(self.likelihood.structure, z, arm, mass)
+        stops = self.censoring[arm][:, None]
+        cells = np.empty((2 * len(reported) - 1, reported.shape[1]))
+        cells[::2] = stops * np.cumsum(reported[::-1], axis=0)[::-1]
+        cells[1::2] = reported[:-1] * np.cumsum(stops[::-1], axis=0)[::-1][1:]
+        return cells
+
+    def expected(self, z: Floats) -> Floats:
+        """The expected weight in each cell, with one row an arm."""
+        structure, z = self.likelihood.structure, defined(z)
+        return np.hstack(
+            [
+                self.cell_mass(z, arm, average_mass(structure, z, arm, x, weights))
+                for arm, (_, x, weights) in enumerate(self.by_arm)
+            ]
+        ).T
+
+    @property
+    def is_table(self) -> bool:
+        """Whether a table of groups by cells is smaller than a list of people."""
+        return len(self.counts) * len(self.likelihood.structure.windows.first) <= self.counts.sum()
+
+    def draw_people(self, z: Floats, groups: Ints, arm: int, rng: np.random.Generator) -> Ints:
+        """The cell of one new person from each of the listed groups."""
+        structure = self.likelihood.structure
+        kernel, periods = structure.kernel, structure.periods
+        true = draw_true(structure, z, arm, (z[: structure.n_slopes] @ self.x)[groups], 0, rng)
+        report = np.full(len(true), periods)
+        near = np.flatnonzero(true < structure.windows.latent)
+        chances = np.cumsum(kernel.probabilities(np, z[structure.arms[arm].kernel]), axis=1)
+        option = (rng.random((len(near), 1)) >= chances[true[near], :-1]).sum(axis=1)
+        report[near] = kernel.destinations[true[near], option]
+        stop = np.full(len(true), periods)
+        if self.censoring[arm, -1] < 1:
+            stop = np.searchsorted(np.cumsum(self.censoring[arm])[:-1], rng.random(len(true)))
+        return cell_of(np.minimum(report, stop), report < stop)
+
+    def draw(self, z: Floats, rng: np.random.Generator) -> tuple[Ints, Ints, Ints]:
+        """A new data set, as the group, the cell and the number of people of each entry."""
+        structure, z = self.likelihood.structure, defined(z)
+        parts = []
+        for arm, (groups, x, _) in enumerate(self.by_arm):
+            if self.is_table:
+                mass = true_mass(structure, z, arm, z[: structure.n_slopes] @ x)
+                chances = self.cell_mass(z, arm, mass).T
+                table = rng.multinomial(
+                    self.counts[groups], chances / chances.sum(1, keepdims=True)
+                )
+                row, cell = np.nonzero(table)
+                parts.append((groups[row], cell, table[row, cell]))
+            else:
+                people = groups.repeat(self.counts[groups])
+                parts.append((people, self.draw_people(z, people, arm, rng), np.ones_like(people)))
+        group, cell, count = map(np.concatenate, zip(*parts, strict=True))
+        return group, cell, count
+
+    def _weighted(self, z: Floats, rng: np.random.Generator) -> tuple[Ints, Ints, Floats]:
+        group, cell, count = self.draw(z, rng)
+        keys = cell + self.arm[group] * len(self.likelihood.structure.windows.first)
+        return group, keys, count * (1.0 if self.weights is None else self.weights[group])
+
+    def draw_totals(self, z: Floats, rng: np.random.Generator) -> Floats:
+        """The weight in each cell of a new data set, with one row an arm."""
+        _, keys, weights = self._weighted(z, rng)
+        shape = self.likelihood.support.totals.shape
+        return np.bincount(keys, weights, shape[0] * shape[1]).astype(float).reshape(shape)
+
+    def __call__(self, z: Floats, rng: np.random.Generator) -> HeapedLikelihood:
+        group, keys, weights = self._weighted(z, rng)
+        distinct, pattern = np.unique(keys * len(self.counts) + group, return_inverse=True)
+        keys, group = np.divmod(distinct, len(self.counts))
+        totals = np.bincount(pattern, weights).astype(float)
+        return HeapedLikelihood(self.likelihood.structure, keys, self.x[:, group], totals)

@@ -1,0 +1,171 @@
+"""A heaped model's posterior: checks, evidence for heaping, and the policy questions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.bayes.evidence import log_marginal_likelihood
+from heapbayes.bayes.posterior import Posterior
+from heapbayes.core.replicates import generator, one_blas_thread
+from heapbayes.core.types import Floats, Seed
+from heapbayes.data.options import fraction, known_keywords, whole_number, whole_numbers
+from heapbayes.errors import SpecificationError
+from heapbayes.families.heaped.checks import PredictiveCheck, predictive_check
+from heapbayes.families.heaped.pictures import HeapedPictures
+from heapbayes.report.tables import Printed, Table
+from heapbayes.results.base import Picture
+
+# Kass and Raftery (1995), on the scale of the log Bayes factor.
+_STRENGTHS = {5: "very strong", 3: "strong", 1: "positive", 0: "barely any"}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class HeapingEvidence(Printed):
+    """The Bayes factor for heaping against none; `mc_error` is that of its natural log."""
+
+    log_bayes_factor: float
+    mc_error: float
+    below_threshold: pd.DataFrame
+    threshold: float
+    notes: tuple[str, ...]
+
+    @property
+    def bayes_factor(self) -> float:
+        with np.errstate(over="ignore"):
+            return float(np.exp(self.log_bayes_factor))
+
+    def _tables(self) -> list[Table]:
+        size = self.log_bayes_factor
+        strength = next(words for least, words in _STRENGTHS.items() if abs(size) >= least)
+        facts = [
+            f"Log Bayes factor {size:.2f} (Monte Carlo error {self.mc_error:.2f}): {strength} "
+            f"evidence {'for' if size > 0 else 'against'} heaping",
+            f"The probability that each chance of rounding is below {self.threshold:g}:",
+        ]
+        return [Table.of(self.below_threshold, "Evidence for heaping", facts, self.notes)]
+
+
+class HeapedPosterior(HeapedPictures, Posterior):
+    """The result of `HeapedHazard.sample` or `HeapedOrdinal.sample`."""
+
+    @known_keywords
+    def check(
+        self,
+        draws: int = 1000,
+        seed: Seed = None,
+        *,
+        heaps: Sequence[int] | None = None,
+        level: float = 0.95,
+        progress: bool = True,
+    ) -> PredictiveCheck:
+        """Replicated against observed frequencies, and the excess at each heap.
+
+        `heaps` are by default the model's own; give them to check a model without heaping.
+        """
+        structure, rng = self._structure, generator(seed)
+        points = structure.kernel.heaps if heaps is None else whole_numbers("heaps", heaps)
+        if any(not structure.start <= point < structure.censor for point in points):
+            raise SpecificationError(
+                f"heaps must lie from {structure.start} to {structure.censor - 1}, the values "
+                "that the model describes."
+            )
+        z = self._plausible(whole_number("draws", draws, 2), rng)
+        records, outcome = self._model.records, self._model._roles.outcome
+        return predictive_check(records, z, "Posterior", outcome, points, level, rng, progress)
+
+    def _chances(self, z: Floats) -> pd.DataFrame:
+        """Draws of p and q, or of the share who use at least each grid at a middling value."""
+        structure, space = self._structure, self._model.space
+        if structure.kernel.is_linear:
+            rounding = np.concatenate([arm.kernel for arm in structure.arms])
+            shown = space.shown[space.shown.isin(rounding)]
+            return pd.DataFrame(z[:, shown.to_numpy()], columns=shown.index)
+        steps = structure.kernel.groups[0].keys or ()
+        return pd.DataFrame(
+            {
+                f"P(step ≥ {step}){end.replace('_', ' ')}": z[:, arm.kernel[: k + 1]].prod(axis=1)
+                for end, arm in zip(structure.suffixes, structure.arms, strict=True)
+                for k, step in enumerate(steps)
+            }
+        )
+
+    @known_keywords
+    def heaping_evidence(
+        self, threshold: float = 0.05, *, seed: Seed = 0, progress: bool = True
+    ) -> HeapingEvidence:
+        """The Bayes factor against no heaping, and how likely each p and q is to be negligible.
+
+        The model without heaping is sampled under the same other priors, and both marginal
+        likelihoods come from bridge sampling.
+        """
+        self._require_true_posterior("A Bayes factor")
+        if not self._structure.kernel.groups:
+            raise SpecificationError(
+                "heaping_evidence() is about rounding, and this model has none. "
+                "Build it with heaping=."
+            )
+        threshold, rng = fraction("threshold", threshold), generator(seed)
+        null = self._sample_like(self._model.without_heaping(), rng, progress)
+        with one_blas_thread():
+            (heaped, error), (plain, other_error) = (
+                log_marginal_likelihood(one._draws, one._plan, one._model.records.likelihood, rng)
+                for one in (self, null)
+            )
+        below = pd.DataFrame(
+            {
+                "posterior": (self._chances(self._z) < threshold).mean(),
+                "prior": (self._chances(self._prior_z) < threshold).mean(),
+            }
+        )
+        notes = [
+            "A Bayes factor depends on the priors of the rounding, however large the sample.",
+            *self._warnings(),
+            *(f"Without heaping: {warning}" for warning in null._warnings()),
+        ]
+        return HeapingEvidence(
+            heaped - plain,
+            float(np.hypot(error, other_error)),
+            below.rename_axis("parameter"),
+            threshold,
+            tuple(notes),
+        )
+
+    def policy_probabilities(self) -> Table:
+        """Posterior counterparts of the policy tests, such as that the baseline fell throughout."""
+        self._require_treatment("policy_probabilities()")
+        structure, space = self._structure, self._model.space
+        fell = np.array([self._log_ratios(z) < 0 for z in self._z])
+        totals = np.array(
+            [[structure.cumulative(z, a)[structure.periods] for a in (0, 1)] for z in self._z]
+        )
+        events = {
+            "the baseline fell in every period": fell.all(axis=1),
+            "the baseline rose in every period": ~fell.any(axis=1),
+            f"cumulative incidence below {structure.censor} fell": totals[:, 1] < totals[:, 0],
+        }
+        events |= {
+            f"baseline[{key}] fell": fell[:, i] for i, key in enumerate(self._baseline_keys())
+        }
+        before, after = structure.arms
+        for i, j in zip(before.kernel, after.kernel, strict=True):
+            events[f"{space.labels[i]} fell"] = self._values[:, j] < self._values[:, i]
+        frame = pd.DataFrame(events).mean().rename_axis("statement").to_frame("probability")
+        notes = [f"Zero means fewer than one in {len(self._z):,} draws.", *self._warnings()]
+        return Table.of(frame, "Posterior probabilities, treated against untreated", notes=notes)
+
+    def _report_tables(self) -> dict[str, Table]:
+        tables = super()._report_tables()
+        if self._structure.n_arms > 1:
+            tables["policy_probabilities"] = self.policy_probabilities()
+        return tables
+
+    def _pictures(self) -> dict[str, Picture]:
+        pictures = super()._pictures()
+        if self._model.has_records:
+            pictures["check"] = Picture(
+                "Observed reports against data sets replicated from the posterior.",
+                lambda **options: self.check(400, seed=0).plot(**options),
+            )
+        return pictures

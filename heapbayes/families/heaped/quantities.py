@@ -1,0 +1,286 @@
+"""What both kinds of result derive from a heaped model's parameters."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.core.replicates import generator
+from heapbayes.core.types import Floats, Ints, Seed
+from heapbayes.data import columns
+from heapbayes.data.options import choice, known_keywords, whole_number
+from heapbayes.data.readers import Data, as_frame
+from heapbayes.errors import SpecificationError
+from heapbayes.families.baseline import Steps
+from heapbayes.families.heaped.imputation import impute
+from heapbayes.families.heaped.population import average_mass, reported_mass, true_mass
+from heapbayes.families.heaped.records import read_arm
+from heapbayes.families.heaped.structure import Structure
+from heapbayes.report.tables import Table
+from heapbayes.results.base import Result
+
+if TYPE_CHECKING:
+    from heapbayes.families.heaped.model import HeapedModel
+
+KINDS = ("true", "reported", "survival", "hazard")
+_VALUES_AT_ONCE = 4000
+
+
+def _curve(structure: Structure, kind: str, mass: Floats) -> Floats:
+    """One of the KINDS from `true_mass` or `reported_mass`, with a column for each person."""
+    top = structure.periods
+    at_least = np.cumsum(mass[::-1], axis=0)[::-1]
+    # Past an undefined period the sum from above is unknown, but the one from below is not.
+    from_below = 1 - np.cumsum(np.vstack([np.zeros_like(mass[:1]), mass[:-1]]), axis=0)
+    at_least = np.where(np.isnan(at_least), from_below, at_least)
+    at_least[0] = 1
+    if kind == "survival":
+        return at_least[: top + 1]
+    if kind == "hazard":
+        return mass[:top] / at_least[:top]
+    return np.vstack([mass[:top], at_least[top]])
+
+
+class HeapedQuantities(Result):
+    _model: "HeapedModel"
+
+    @property
+    def _structure(self) -> Structure:
+        return self._model._structure
+
+    def _values_of(self, kind: str) -> Ints:
+        return np.arange(self._structure.start, self._structure.censor + (kind != "hazard"))
+
+    def _averaged(self, z: Floats, kind: str, everyone_in: int | None = None) -> Floats:
+        """A curve for the whole sample, in their own arms or with `everyone_in` one."""
+        structure, people = self._structure, self._model.records.simulator
+        total = np.zeros(())
+        for own, (_, x, weights) in enumerate(people.by_arm):
+            arm = own if everyone_in is None else everyone_in
+            mass = average_mass(structure, z, arm, x, weights / self.nobs)
+            total = total + (reported_mass(structure, z, arm, mass) if kind == "reported" else mass)
+        return np.clip(_curve(structure, kind, total)[:, 0], 0, 1)
+
+    @known_keywords
+    def predict(
+        self, newdata: Data | None = None, kind: str = "true", *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Probabilities by value, with intervals: over the sample, or for each row of `newdata`.
+
+        "true" and "reported" are distributions, whose last value stands for `censor` or more.
+        "survival" is P(true ≥ value), and "hazard" is P(true = value | true ≥ value).
+        """
+        choice("kind", kind, KINDS)
+        shown, values = ["estimate", "lower", "upper"], self._values_of(kind)
+        if newdata is None:
+
+            def compute() -> pd.DataFrame:
+                found = self._derived(lambda z: self._averaged(z, kind), level, "logit")
+                return found.assign(value=values)[["value", *shown]]
+
+            return self._remember(f"predict {kind} {level}", compute)
+
+        structure, model = self._structure, self._model
+        names = [*model._formula.variables, *filter(None, [model._roles.treatment])]
+        frame = columns.complete(columns.select(as_frame(newdata, names), names), "raise")[0]
+        x = structure.scaled(model._covariates.matrix(frame))
+        arms = read_arm(frame, model._roles.treatment)
+
+        def by_row(rows: Ints) -> pd.DataFrame:
+            def curves(z: Floats) -> Floats:
+                found = np.empty((len(rows), len(values)))
+                for arm in np.unique(arms[rows]).tolist():
+                    mine = arms[rows] == arm
+                    mass = true_mass(structure, z, arm, z[: len(x)] @ x[:, rows[mine]])
+                    if kind == "reported":
+                        mass = reported_mass(structure, z, arm, mass)
+                    found[mine] = _curve(structure, kind, mass).T
+                return np.clip(found.ravel(), 0, 1)
+
+            return self._derived(curves, level, "logit")
+
+        pieces = min(1 + len(frame) * len(values) // _VALUES_AT_ONCE, len(frame))
+        found = pd.concat(
+            map(by_row, np.array_split(np.arange(len(frame)), pieces)), ignore_index=True
+        )
+        found["row"] = frame.index.to_flat_index().repeat(len(values))
+        found["value"] = np.tile(values, len(frame))
+        return found[["row", "value", *shown]]
+
+    def _require_treatment(self, what: str) -> None:
+        if self._structure.n_arms == 1:
+            raise SpecificationError(
+                f"{what} compares two arms, and this model has none. Build it with treatment=."
+            )
+
+    def _baseline_keys(self) -> list[str]:
+        baseline = self._structure.baseline
+        if isinstance(baseline, Steps):
+            return list(baseline.group.keys or ())
+        return [str(value) for value in self._values_of("hazard")]
+
+    def _log_ratios(self, z: Floats) -> Floats:
+        """The log of treated over untreated baseline, for each of `_baseline_keys`."""
+        structure = self._structure
+        before, after = (z[arm.baseline] for arm in structure.arms)
+        if isinstance(structure.baseline, Steps):
+            with np.errstate(divide="ignore", invalid="ignore"):
+                return np.log(after) - np.log(before)
+        return structure.baseline.basis[: structure.periods] @ (after - before)
+
+    def shifts(self, level: float = 0.95) -> Table:
+        """What treatment changed: the log of each baseline's ratio, and each rounding parameter.
+
+        These are γ⁽²⁾, p⁽²⁾ and q⁽²⁾ of Arulampalam, Corradi and Gutknecht (2017).
+        """
+        self._require_treatment("shifts()")
+        space, (before, after) = self._model.space, self._structure.arms
+        rounding = [space.labels[i] for i in before.kernel]
+
+        def changes(z: Floats) -> Floats:
+            values = space.natural(z)
+            return np.concatenate(
+                [self._log_ratios(z), values[after.kernel] - values[before.kernel]]
+            )
+
+        frame = self._remember(f"shifts {level}", lambda: self._derived(changes, level))
+        labels = [f"gamma[{key}]" for key in self._baseline_keys()] + rounding
+        frame.index = pd.Index(labels, name="shift")
+        if self._structure.kernel.is_linear:
+            frame.loc[rounding, ["lower", "upper"]] = frame.loc[rounding, ["lower", "upper"]].clip(
+                -1, 1
+            )
+        notes = []
+        if odd := list(frame.index[~np.isfinite(frame["estimate"])]):
+            notes.append(
+                f"Infinite or undefined, as an arm's value is at a limit: {', '.join(odd)}."
+            )
+        facts = ["gamma is the log of the baselines' ratio; the rest are differences."]
+        title = f"Treated against untreated, with {level * 100:g}% intervals"
+        return Table.of(frame, title, facts, notes)
+
+    def incidence_effect(self, level: float = 0.95) -> Table:
+        """The effect of treatment on P(true value ≤ value), corrected for heaping.
+
+        Each arm's cumulative incidence is averaged over the covariates of the whole sample.
+        It is a causal effect only if treatment is as good as random given those covariates.
+        """
+        self._require_treatment("incidence_effect()")
+
+        def incidences(z: Floats) -> Floats:
+            before, after = (1 - self._averaged(z, "survival", arm)[1:] for arm in (0, 1))
+            return np.concatenate([before, after, after - before])
+
+        found = self._remember(f"incidence {level}", lambda: self._derived(incidences, level))
+        before, after, _ = found["estimate"].to_numpy().reshape(3, -1)
+        frame = found.iloc[2 * len(before) :].clip(-1, 1).reset_index(drop=True)
+        frame = frame.assign(value=self._values_of("hazard"), untreated=before, treated=after)
+        return Table.of(
+            frame[["value", "untreated", "treated", *found.columns]],
+            f"Effect of treatment on cumulative incidence, with {level * 100:g}% intervals",
+            ["The share with a true value up to and including each value: treated less untreated."],
+        )
+
+    def cutpoints(self, level: float = 0.95) -> Table:
+        """The thresholds log H on the latent scale, at covariates zero; "3/4" lies between 3 and 4."""
+        structure, space = self._structure, self._model.space
+
+        def thresholds(z: Floats) -> Floats:
+            totals = [structure.cumulative(z, arm) for arm in range(structure.n_arms)]
+            return np.log(np.array(totals)[:, 1 : structure.periods + 1]).ravel() - space.offset(z)
+
+        frame = self._remember(f"cutpoints {level}", lambda: self._derived(thresholds, level))
+        frame.index = pd.Index(
+            [
+                f"{value}/{value + 1}{end.replace('_', ' ')}"
+                for end in structure.suffixes
+                for value in self._values_of("hazard")
+            ],
+            name="cutpoint",
+        )
+        return Table.of(frame, f"Cut points, with {level * 100:g}% intervals")
+
+    def _contrasts(self) -> Iterator[tuple[str, pd.DataFrame, pd.DataFrame, float]]:
+        """For each effect, the data before and after a change, and the size of that change."""
+        frame, formula = self._model.records.frame, self._model._formula
+        for name in formula.variables:
+            column = frame[name]
+            factor = any(e.startswith((f"C({name}", f"C(`{name}`")) for e in formula.expressions)
+            if column.dtype.kind in "iuf" and not factor and column.nunique() > 2:
+                step = 1e-3 * float(
+                    np.sqrt(np.cov(column, fweights=self._model.records.units.counts))
+                )
+                # One-sided at the ends, where a spline or a root may not reach further.
+                lower, upper = (
+                    (column + s).clip(column.min(), column.max()) for s in (-step, step)
+                )
+                yield name, frame.assign(**{name: lower}), frame.assign(**{name: upper}), step
+                continue
+            base, *others = column.drop_duplicates().sort_values()
+            for level in others:
+                before, after = (
+                    frame.assign(**{name: pd.Series(one, frame.index, column.dtype)})
+                    for one in (base, level)
+                )
+                plain = column.dtype.kind in "iufb" and (base, *others) == (0, 1)
+                yield name if plain else f"{name}: {level} vs {base}", before, after, 0.0
+
+    def marginal_effects(self, level: float = 0.95) -> Table:
+        """The average effect of each variable on the probability of each true value.
+
+        For a number it is a derivative, through every term that uses the variable. For a factor
+        or a two-valued column it is the change from the first level.
+        """
+        structure, model = self._structure, self._model
+        if not structure.n_slopes:
+            raise SpecificationError("Marginal effects need a covariate, and this model has none.")
+        people, parts = model.records.by_row, {}
+        for name, before, after, step in self._contrasts():
+            low, high = (structure.scaled(model._covariates.matrix(one)) for one in (before, after))
+            share = people.totals / self.nobs
+            if step:
+                # Carry every record's own slope over the same distance about its own value.
+                moved = (after[name] - before[name]).to_numpy(float)
+                half = (high - low) * (step / moved)
+                low, high, share = people.x - half, people.x + half, share / (2 * step)
+            sides = [(low[:, rows], high[:, rows], share[rows]) for rows, _, _ in people.by_arm]
+
+            def effect(z: Floats, sides: list[Any] = sides) -> Floats:
+                change = sum(
+                    average_mass(structure, z, arm, np.hstack([lo, hi]), np.concatenate([-w, w]))
+                    for arm, (lo, hi, w) in enumerate(sides)
+                )
+                by_value = np.asarray(change)[: structure.periods, 0]
+                return np.append(by_value, -by_value.sum())
+
+            parts[name] = self._derived(effect, level).set_axis(self._values_of("true"))
+        frame = pd.concat(parts, names=["variable", "value"]).reset_index()
+        title = f"Average marginal effects on the true value, with {level * 100:g}% intervals"
+        return Table.of(frame, title, [f"The last value stands for {structure.censor} or more."])
+
+    def impute(self, m: int = 20, seed: Seed = None) -> pd.DataFrame:
+        """`m` draws of each record's true value, as columns; combine analyses with `hb.pool`.
+
+        Each column has its own draw of the parameters. A row with `counts` is repeated once for
+        each person. Censored records are completed too, and `censor` stands for `censor` or more.
+        """
+        rng, records = generator(seed), self._model.records
+        draws = [impute(records, z, rng) for z in self._plausible(whole_number("m", m, 1), rng)]
+        return pd.DataFrame(
+            np.column_stack(draws) + self._structure.start,
+            index=records.frame.index.repeat(records.units.counts),
+            columns=pd.RangeIndex(len(draws), name="imputation"),
+        )
+
+    def _keep_tables(self) -> None:
+        super()._keep_tables()
+        for kind in KINDS:
+            self.predict(kind=kind)
+        self.cutpoints()
+
+    def _report_tables(self) -> dict[str, Table]:
+        tables = super()._report_tables()
+        if self._structure.n_arms > 1:
+            tables |= {"shifts": self.shifts(), "incidence_effect": self.incidence_effect()}
+        return tables | {"true_distribution": Table.of(self.predict(), "The true distribution")}

@@ -1,0 +1,112 @@
+"""From a checked table to the patterns of a heaped likelihood."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.core.types import Floats, Ints, Mask
+from heapbayes.core.units import Units, merge_rows
+from heapbayes.data import columns
+from heapbayes.errors import DataError
+from heapbayes.families.heaped.likelihood import HeapedLikelihood
+from heapbayes.families.heaped.population import Population
+from heapbayes.families.heaped.structure import Structure
+from heapbayes.heaping.windows import cell_of
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns that play a part other than covariate."""
+
+    outcome: str
+    event: str | None
+    treatment: str | None
+    counts: str | None
+    weights: str | None
+    cluster: str | None
+
+
+@dataclass(frozen=True)
+class Reports:
+    """One entry a row. A censored row's `value` is the least that it might have reported."""
+
+    value: Ints
+    ended: Mask
+    arm: Ints
+    counts: Ints
+    weights: Floats | None
+    cluster: Ints | None
+
+    @property
+    def row_weights(self) -> Floats:
+        return self.counts * (1.0 if self.weights is None else self.weights)
+
+
+def read_counts(frame: pd.DataFrame, name: str) -> Ints:
+    return columns.whole(frame[name], "Counts repeat a row; for survey weights use weights=.")
+
+
+def read_arm(frame: pd.DataFrame, name: str | None) -> Ints:
+    if name is None:
+        return np.zeros(len(frame), dtype=np.int64)
+    return columns.binary(frame[name], "1 for treated and 0 for untreated").astype(np.int64)
+
+
+def read_reports(frame: pd.DataFrame, roles: Roles, censored: str) -> Reports:
+    outcome = frame[roles.outcome]
+    if isinstance(outcome.dtype, pd.CategoricalDtype) and outcome.cat.ordered:
+        numeric = outcome.cat.categories.dtype.kind in "iuf"
+        outcome = outcome if numeric else outcome.cat.codes.rename(roles.outcome)
+    value = columns.whole(
+        outcome, "Outcomes are counted in whole periods; round them down or use a finer unit."
+    )
+    ended = np.ones(len(frame), dtype=bool)
+    if roles.event is not None:
+        ended = columns.binary(frame[roles.event], "1 for an event and 0 for a censored record")
+        value = value + (~ended & (censored == "beyond"))
+    counts = np.ones(len(frame), dtype=np.int64)
+    if roles.counts is not None:
+        counts = read_counts(frame, roles.counts)
+    weights = cluster = None
+    if roles.weights is not None:
+        weights = columns.non_negative(frame[roles.weights])
+        if not weights.any():
+            raise DataError(f"Every weight in {roles.weights!r} is zero. Check the column.")
+        weights = weights * (counts.sum() / (counts @ weights))
+    if roles.cluster is not None:
+        cluster = pd.factorize(frame[roles.cluster])[0]
+        if not cluster.any():
+            raise DataError(
+                f"{roles.cluster!r} has a single cluster, which gives no standard errors. "
+                "Name the column of sampling units, or leave cluster= out."
+            )
+    return Reports(value, ended, read_arm(frame, roles.treatment), counts, weights, cluster)
+
+
+class HeapedRecords:
+    def __init__(
+        self, frame: pd.DataFrame, reports: Reports, structure: Structure, x: Floats
+    ) -> None:
+        self.frame = frame
+        below = reports.value < structure.censor
+        value = np.clip(reports.value - structure.start, 0, structure.periods)
+        keys = cell_of(value, reports.ended & below) + reports.arm * len(structure.windows.first)
+        rows, pattern = merge_rows(keys, x)
+        self.units = Units(pattern, reports.counts, reports.weights, reports.cluster)
+        self.likelihood = HeapedLikelihood(
+            structure, keys[rows], x.take(rows, axis=1), self.units.pattern_weights
+        )
+
+    @cached_property
+    def by_row(self) -> Population:
+        """The people of each row, for draws that go back into the user's table."""
+        arm = self.likelihood.keys[self.units.pattern] // self.likelihood.support.totals.shape[1]
+        x = self.likelihood.x[:, self.units.pattern]
+        return Population(self.likelihood, x, arm, self.units.counts, self.units.weights)
+
+    @cached_property
+    def simulator(self) -> Population:
+        """The same people, merged where their covariates and weights are equal."""
+        return self.by_row.merged()[0]

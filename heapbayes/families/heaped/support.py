@@ -1,0 +1,127 @@
+"""What the table of reports alone says: where to start, and which baselines are not finite."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from heapbayes.core.protocol import Box, Restriction
+from heapbayes.core.types import Floats
+from heapbayes.families.baseline import Steps
+from heapbayes.families.heaped.structure import Arm, Structure
+
+
+def crude_hazard(totals: Floats) -> float:
+    """The constant hazard that fits weighted counts by cell."""
+    events = totals[1::2].sum() + 0.5
+    survived = totals @ (np.arange(len(totals)) // 2) + 0.5
+    return float(np.log1p(events / survived))
+
+
+class Support:
+    """`totals` holds the weight in each cell, with one row an arm."""
+
+    def __init__(
+        self, structure: Structure, arms: tuple[Arm, ...], totals: Floats, restriction: Restriction
+    ) -> None:
+        self.structure, self.arms, self.totals = structure, arms, totals
+        self.restriction = restriction
+
+    @cached_property
+    def _reference(self) -> Floats:
+        return self.structure.reference(crude_hazard(self.totals.sum(axis=0)))
+
+    @cached_property
+    def _forced(self) -> Floats:
+        """NaN for a baseline that nobody reaches, inf for one that nobody outlives, else 0."""
+        structure, windows = self.structure, self.structure.windows
+        forced = np.zeros(structure.space.size)
+        if not isinstance(structure.baseline, Steps):
+            return forced
+        reached, outlived = np.zeros((2, len(forced)), dtype=bool)
+        opening = structure.baseline.opening
+        for arm, totals in zip(self.arms, self.totals, strict=True):
+            ends = windows.last * (totals > 0)
+            reached[arm.baseline] |= opening < ends.max()
+            outlived[arm.baseline] |= opening < max(ends[1::2].max() - 1, ends[::2].max())
+        for arm in self.arms:
+            forced[arm.baseline] = np.where(
+                outlived[arm.baseline], 0, np.where(reached[arm.baseline], np.inf, np.nan)
+            )
+        return forced
+
+    @cached_property
+    def box(self) -> Box:
+        structure, windows = self.structure, self.structure.windows
+        lower, upper = structure.space.bounds.copy()
+        stride = np.ones(len(lower))
+        open_lower, open_upper = np.zeros((2, len(lower)), dtype=bool)
+        one_source = windows.width[1::2] == 2
+        falls = windows.with_derivatives(structure.kernel.starts[0]).first[:, 0, 1::2] < 0
+        for arm, totals in zip(self.arms, self.totals, strict=True):
+            certain = one_source & (totals[1::2] > 0)
+            if isinstance(structure.baseline, Steps):
+                stride[arm.baseline] = self._reference[structure.baseline.opening]
+                open_lower[arm.baseline[structure.baseline.step[: len(certain)][certain]]] = True
+            if structure.kernel.is_linear:
+                open_upper[arm.kernel] |= falls[:, certain].any(axis=1)
+        held = [*self.restriction.fixed, *self.restriction.tied]
+        lower[held] = upper[held] = self.restriction.impose(np.zeros(len(lower)))[held]
+        return Box(lower, upper, stride, open_lower, open_upper)
+
+    def _life_table(self, totals: Floats, rounding: Floats, variance: float) -> Floats:
+        """Baseline parameters from reports shared out among their possible true values."""
+        structure, windows = self.structure, self.structure.windows
+        size = windows.latent + len(windows.true)
+        weights = windows.weights(rounding)[:, 1::2]
+        shares = weights * (totals[1::2] / weights.sum(axis=0))
+        exits = np.bincount(windows.true[:, 1::2].ravel(), shares.ravel(), size)
+        leaving = exits + np.bincount(np.maximum(windows.last[::2], 0), totals[::2], size + 1)[1:]
+        at_risk = np.cumsum(leaving[::-1])[::-1][: windows.latent] + 0.5
+        if not isinstance(structure.baseline, Steps):
+            return structure.baseline.nearest(self._reference, at_risk)
+        log_survival = np.cumsum(np.log1p(-exits[: windows.latent] / at_risk))
+        values = np.diff(structure.law.exposure(log_survival, variance), prepend=0.0)
+        return structure.baseline.nearest(values, at_risk)
+
+    def _start(self, rounding: Floats, variance: float) -> Floats:
+        structure = self.structure
+        z = np.zeros(structure.space.size)
+        if structure.frailty is not None:
+            z[structure.frailty] = variance
+        pooled = self.totals.sum(axis=0)
+        shared = np.isin(self.arms[0].baseline, self.arms[-1].baseline)
+        for arm, totals in zip(self.arms, self.totals, strict=True):
+            z[arm.kernel] = rounding
+            z[arm.baseline] = self._life_table(totals, rounding, structure.variance(z))
+        if len(self.arms) > 1 and shared.any():
+            together = self._life_table(pooled, rounding, structure.variance(z))
+            z[self.arms[0].baseline[shared]] = together[shared]
+        return self.restriction.impose(np.where(self._forced == 0, z, self._forced))
+
+    def starts(self) -> list[Floats]:
+        roundings = self.structure.kernel.starts
+        count = max(len(roundings), 1 if self.structure.frailty is None else 2)
+        return [self._start(roundings[i % len(roundings)], (0, 1, 0.3)[i]) for i in range(count)]
+
+    def feasible(self, z: Floats) -> Floats:
+        box = self.box
+        stale = ~np.isfinite(z) | (box.open_lower & (z <= box.lower))
+        stale |= box.open_upper & (z >= box.upper)
+        stale &= self._forced == 0
+        if stale.any():
+            z = np.where(stale, self._start(self.structure.kernel.starts[0], 0), z)
+        return self.restriction.impose(np.where(self._forced == 0, z, self._forced))
+
+    def limit_points(self, z: Floats) -> Iterator[Floats]:
+        """Where the last reports lie on a heap, any baseline in its reach may be infinite."""
+        baseline, windows = self.structure.baseline, self.structure.windows
+        if not isinstance(baseline, Steps):
+            return
+        for arm, totals in zip(self.arms, self.totals, strict=True):
+            needed = (windows.first * (totals > 0)).max()
+            for i in np.flatnonzero((baseline.opening >= needed) & np.isfinite(z[arm.baseline])):
+                point = z.copy()
+                point[arm.baseline[i:]] = np.nan
+                point[arm.baseline[i]] = np.inf
+                yield self.restriction.impose(point)

@@ -1,0 +1,154 @@
+"""From names in files to objects: model files and saved results."""
+
+import inspect
+import tomllib
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from heapbayes.bayes.priors import Prior
+from heapbayes.data import datasets
+from heapbayes.data.expressions import require_safe
+from heapbayes.data.formula import Formula
+from heapbayes.data.options import choice, suggest
+from heapbayes.data.readers import Data
+from heapbayes.data.text import decode
+from heapbayes.errors import DataError, SpecificationError
+from heapbayes.families.baseline import Smooth
+from heapbayes.families.heaped.model import HeapedHazard, HeapedOrdinal
+from heapbayes.heaping.grids import Grids
+from heapbayes.heaping.heaps import Heaps
+from heapbayes.report.archive import read_archive
+from heapbayes.report.files import PathLike
+
+_MODELS: dict[str, Any] = {model.__name__: model for model in (HeapedHazard, HeapedOrdinal)}
+_COMPONENTS: dict[str, Any] = {part.__name__: part for part in (Heaps, Grids, Smooth, Prior)}
+_DATASETS: dict[str, Any] = {"neonatal": datasets.neonatal, "acgy": datasets.acgy}
+_MAX_SIMULATED_ROWS = 10_000_000
+
+
+def _construct(maker: Any, arguments: dict[str, Any]) -> Any:
+    known = inspect.signature(maker).parameters
+    if not any(one.kind is one.VAR_KEYWORD for one in known.values()):
+        for name in arguments.keys() - known.keys():
+            raise SpecificationError(
+                f"{maker.__name__} has no option {name!r}. {suggest(name, known)}"
+            )
+    for name, one in known.items():
+        if one.default is one.empty and one.kind is not one.VAR_KEYWORD and name not in arguments:
+            raise SpecificationError(
+                f"{maker.__name__} needs {name} = .... Add it to the model file."
+            )
+    return maker(**arguments)
+
+
+def _component(table: Any, default: str | None = None) -> Any:
+    if not isinstance(table, dict):
+        return table
+    table = dict(table)
+    kind = choice("kind", table.pop("kind", default), list(_COMPONENTS))
+    return _construct(_COMPONENTS[kind], table)
+
+
+def _arguments(table: dict[str, Any]) -> dict[str, Any]:
+    """A constructor's arguments from plain values, with the formula checked before it can run."""
+    if "formula" in table:
+        require_safe(Formula(table["formula"]).expressions)
+    arguments = {name: _component(v) for name, v in table.items() if name != "priors"}
+    for name in ("frailty", "heaping"):
+        # TOML has no None.
+        if arguments.get(name) is False or str(arguments.get(name, "")).casefold() == "none":
+            arguments[name] = None
+    if "priors" in table:
+        priors = table["priors"]
+        if isinstance(priors, dict):
+            priors = {name: _component(prior, "Prior") for name, prior in priors.items()}
+        arguments["priors"] = priors
+    return arguments
+
+
+def _bundled_models() -> dict[str, Path]:
+    package = Path(str(resources.files("heapbayes")))
+    folder = package / "models" if (package / "models").is_dir() else package.parent / "models"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def _locate(name: PathLike) -> Path:
+    path, bundled = Path(name).expanduser(), _bundled_models()
+    if path.is_file():
+        return path
+    if (stem := str(name).removesuffix(".toml")) in bundled:
+        return bundled[stem]
+    raise SpecificationError(
+        f"{str(name)!r} is neither a model file nor a bundled model. {suggest(path.stem, bundled)}"
+    )
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = decode(path.read_bytes(), path.name).replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        table = tomllib.loads(text.rstrip("\x1a"))
+    except tomllib.TOMLDecodeError as error:
+        hint = "Text goes in straight quotes, and true and false in lower case."
+        if "\\" in text:
+            hint = "Write a Windows path with / or between 'single quotes'."
+        raise SpecificationError(f"{path.name} is not valid TOML: {error}. {hint}") from None
+    if isinstance(table.get("data"), str) and not table["data"].isprintable():
+        raise SpecificationError(
+            f"In {path.name}, a backslash in data = was read as an escape. Write the path with / "
+            "or between 'single quotes'."
+        )
+    return table
+
+
+def _dataset(named: Any) -> Data:
+    options = dict(named) if isinstance(named, dict) else {"name": named}
+    maker = _DATASETS[choice("dataset", options.pop("name", None), list(_DATASETS))]
+    if isinstance(options.get("n"), int) and options["n"] > _MAX_SIMULATED_ROWS:
+        raise SpecificationError(
+            f"A model file may simulate {_MAX_SIMULATED_ROWS:,} rows. Lower n."
+        )
+    return _construct(maker, options)
+
+
+def read_model(path: PathLike, data: Data | None = None) -> Any:
+    """Build the model in a TOML file, whose keys are the constructor's arguments.
+
+    `path` may be the name of a bundled model, such as "neonatal". `data` replaces the file's own.
+    """
+    file = _locate(path)
+    table = _parse(file)
+    if "model" not in table:
+        raise SpecificationError(f'{file.name} names no model. Add a line: model = "HeapedHazard".')
+    model = _MODELS[choice("model", table.pop("model"), list(_MODELS))]
+    own, dataset = table.pop("data", None), table.pop("dataset", None)
+    arguments = _arguments(table)
+    if data is None:
+        if (own is None) == (dataset is None) or not isinstance(own, str | None):
+            raise SpecificationError(
+                f'{file.name} needs either data = "file.csv" or dataset = "neonatal". '
+                "On the command line, --data replaces both."
+            )
+        data = (
+            _dataset(dataset)
+            if own is None
+            else file.parent / Path(own.replace("\\", "/")).expanduser()
+        )
+    return _construct(model, arguments | {"data": data})
+
+
+def load(path: PathLike) -> Any:
+    """Open a fit or a posterior that `save` wrote. Nothing in the file is run as code."""
+    content = read_archive(path)
+    try:
+        saved = content.metadata["model"]
+        model = _MODELS[saved["class"]]._restore(
+            _arguments(saved["arguments"]), saved["learnt"], content.records
+        )
+        kind = model._fit_class if content.metadata["engine"] == "mle" else model._posterior_class
+        return kind._restore(model, content.metadata["result"], content.arrays, content.tables)
+    except (KeyError, TypeError) as error:
+        raise DataError(
+            f"{str(path)!r} holds something that this heapbayes does not know ({error}). "
+            "Upgrade heapbayes."
+        ) from None
