@@ -27,7 +27,7 @@ def prior_arrays(plan: Plan) -> dict[str, Floats]:
     return arrays
 
 
-def _shared(arrays: Mapping[str, np.ndarray], fixed_shape: bool) -> dict[str, Tensor]:
+def shared_arrays(arrays: Mapping[str, np.ndarray], fixed_shape: bool) -> dict[str, Tensor]:
     return {
         name: pytensor.shared(array, name=name, shape=array.shape if fixed_shape else None)
         for name, array in arrays.items()
@@ -54,8 +54,8 @@ def _natural(space: Space, z: Tensor) -> Tensor:
 
 
 def build_model(plan: Plan, observed: Observed, space: Space) -> pm.Model:
-    numbers = _shared(prior_arrays(plan), fixed_shape=True)
-    index = _shared(observed.index(observed.value), fixed_shape=False)
+    numbers = shared_arrays(prior_arrays(plan), fixed_shape=True)
+    index = shared_arrays(observed.index(observed.value), fixed_shape=False)
 
     def logp(value: Tensor, z: Tensor) -> Tensor:
         # Which terms a record touches depends on its report, and is worked out in NumPy.
@@ -65,7 +65,7 @@ def build_model(plan: Plan, observed: Observed, space: Space) -> pm.Model:
                 "symbolic variable."
             )
         same = np.array_equal(value.data, observed.value)
-        arrays = index if same else _shared(observed.index(value.data.astype(int)), False)
+        arrays = index if same else shared_arrays(observed.index(value.data.astype(int)), False)
         return observed.logp(z.reshape((space.size,)), arrays, observed.value.shape)
 
     def random(z: Floats, rng: Any = None, size: Any = None) -> np.ndarray:

@@ -140,6 +140,19 @@ class Observed(Protocol):
     def draw(self, z: Floats, rng: np.random.Generator) -> np.ndarray: ...
 
 
+class Straightening(Protocol):
+    """Easier coordinates w for the sampler than the variables on the whole line."""
+
+    @property
+    def data(self) -> dict[str, Floats]: ...
+
+    def forward(self, xp: ModuleType, w: Tensor, data: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """The variables on the whole line, and the log determinant of the map."""
+        ...
+
+    def inverse(self, real: Floats) -> Floats: ...
+
+
 class BayesianModel(Model, Protocol):
     @property
     def has_records(self) -> bool: ...
@@ -149,6 +162,8 @@ class BayesianModel(Model, Protocol):
     def _plan(self) -> Plan: ...
 
     def _observed(self) -> Observed: ...
+
+    def _straightening(self) -> Straightening | None: ...
 
 
 def labelled_groups(space: Space) -> list[tuple[Group, Any]]:

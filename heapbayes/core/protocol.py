@@ -74,8 +74,12 @@ class Likelihood(Objective, Protocol):
 
     def box(self) -> Box: ...
 
+    def start(self) -> Floats:
+        """The likeliest of `starts`."""
+        ...
+
     def starts(self) -> list[Floats]:
-        """Starting points, the likeliest first."""
+        """Starting points, spread out enough to find the highest maximum."""
         ...
 
     def feasible(self, z: Floats) -> Floats:

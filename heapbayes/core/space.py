@@ -113,7 +113,8 @@ class Space:
         z[..., : len(self.spread)] *= self.spread
         offset = self.offset(z)[..., None]
         tilted, shifted = self._level
-        z[..., tilted] *= np.exp(offset)
+        with np.errstate(over="ignore", invalid="ignore"):
+            z[..., tilted] *= np.exp(offset)
         z[..., shifted] += offset
         for where, recoding in self.recoded:
             z[..., where] = recoding.internal(values[..., where])

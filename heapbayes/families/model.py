@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
-from heapbayes.bayes.plan import Observed, Plan
+from heapbayes.bayes.plan import Observed, Plan, Straightening
 from heapbayes.bayes.posterior import Posterior
 from heapbayes.bayes.priors import Prior, read_priors
 from heapbayes.core.protocol import Records
@@ -54,6 +54,9 @@ class Model[R: Records, F: Fit, P: Posterior](ABC):
 
     @abstractmethod
     def _observed(self) -> Observed: ...
+
+    def _straightening(self) -> Straightening | None:
+        return None
 
     @property
     def records(self) -> R:

@@ -44,7 +44,7 @@ class Fit(Result):
     _covariance: Covariance
     _design: str
     _bootstrap: Bootstrap | None
-    _ends: dict[tuple[int, float], tuple[End, End]]
+    _ends: dict[tuple[int, float, bool], tuple[End, End]]
 
     @classmethod
     def _maximise(cls, model: Model) -> Self:
@@ -218,14 +218,15 @@ class Fit(Result):
             robust[j] / plain[j] if regular[j] else np.mean(robust[regular] / plain[regular])
         )
 
-    def _profile(self, j: int, level: float) -> tuple[End, End]:
-        if (j, level) not in self._ends:
+    def _profile(self, j: int, level: float, at_mean: bool = False) -> tuple[End, End]:
+        key = j, level, at_mean and bool(self._model.space.centre.any())
+        if key not in self._ends:
             likelihood, plain = self._model.records.likelihood, self._covariance.model_based
             target = ndtri((1 + level) / 2) * np.sqrt(self._design_effect(j))
             with one_blas_thread():
-                profile = Profile(likelihood, self._z, self._value, plain, j)
-                self._ends[j, level] = profile.end(-1, target), profile.end(1, target)
-        return self._ends[j, level]
+                profile = Profile(likelihood, self._z, self._value, plain, j, at_mean)
+                self._ends[key] = profile.end(-1, target), profile.end(1, target)
+        return self._ends[key]
 
     def _profiled(self) -> Mask:
         """Bounded parameters, and the slopes too once any estimate lies on a bound."""
@@ -273,7 +274,7 @@ class Fit(Result):
         hull = np.tile(estimates, (2, 1))
         # The delta method cannot see a parameter on a bound, so its profile interval is added.
         for j in np.flatnonzero(~self._regular & ~np.isnan(self._z)).tolist():
-            for end in self._profile(j, level):
+            for end in self._profile(j, level, at_mean=True):
                 there = quantity(end.z)
                 gap = forward(there) - centre
                 squares += np.where([gap < 0, gap > 0], gap**2, 0) * np.isfinite(gap)

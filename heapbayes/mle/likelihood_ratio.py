@@ -33,7 +33,7 @@ def _ratio(
     likelihood = draw(rng)
     null = refit(likelihood.restricted(restriction), near)
     # The observed statistic had several starts; with one, replicates would come out too small.
-    full = refit(likelihood, restriction.impose(null.z), *likelihood.starts()[:2])
+    full = refit(likelihood, restriction.impose(null.z), likelihood.start())
     return max(2 * (full.value - null.value), 0.0) if null.converged and full.converged else None
 
 

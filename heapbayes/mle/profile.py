@@ -28,14 +28,12 @@ class End:
 class _Tilted:
     """The likelihood with a baseline held at covariates zero: z[j] = exp(level + centre · z)."""
 
-    def __init__(self, likelihood: Likelihood, j: int, level: float) -> None:
-        self.likelihood, self.j, self.level = likelihood, j, level
-        self.centre = np.zeros(likelihood.space.size)
-        self.centre[: len(likelihood.space.centre)] = likelihood.space.centre
+    def __init__(self, likelihood: Likelihood, j: int, level: float, centre: Floats) -> None:
+        self.likelihood, self.j, self.level, self.centre = likelihood, j, level, centre
 
     def placed(self, z: Floats) -> Floats:
         z = z.copy()
-        z[self.j] = np.exp(self.level + self.likelihood.space.offset(z))
+        z[self.j] = np.exp(self.level + np.nansum(self.centre * z))
         return z
 
     def value(self, z: Floats) -> float:
@@ -51,10 +49,19 @@ class _Tilted:
 
 
 class Profile:
-    """The profile of parameter j along s: the log of a baseline, or else z[j] itself."""
+    """The profile of parameter j along s: the log of a baseline, or else z[j] itself.
+
+    The baseline is the labelled one, at covariates zero, unless `at_mean` is set.
+    """
 
     def __init__(
-        self, likelihood: Likelihood, z: Floats, value: float, covariance: Floats, j: int
+        self,
+        likelihood: Likelihood,
+        z: Floats,
+        value: float,
+        covariance: Floats,
+        j: int,
+        at_mean: bool,
     ) -> None:
         space = likelihood.space
         self.likelihood, self.z, self.value, self.j = likelihood, z, value, j
@@ -66,20 +73,22 @@ class Profile:
         self.range = (-np.inf, np.inf) if self.logged else (box.lower[j], box.upper[j])
         self.reliable = True
 
+        self.centre = np.zeros(len(z))
+        self.centre[: len(space.centre)] = 0 if at_mean else space.centre
+        self.offset = 0.0 if at_mean else space.offset(z)
         slope = np.eye(len(z))[j]
         self.estimate = z[j]
         if self.logged:
             with np.errstate(divide="ignore"):
-                self.estimate = np.log(z[j]) - space.offset(z)
-            slope = slope / z[j] if np.isfinite(self.estimate) else 0 * slope
-            slope[: len(space.centre)] -= space.centre * np.isfinite(self.estimate)
+                self.estimate = np.log(z[j]) - self.offset
+            slope = slope / z[j] - self.centre if np.isfinite(self.estimate) else 0 * slope
         self.error = float(np.sqrt(slope @ covariance @ slope))
         self.tangent = covariance @ slope / self.error**2 if self.error else 0 * slope
 
     def _at(self, s: float, start: Floats) -> tuple[Maximum, float]:
         """The maximum with s held, and the root of its likelihood ratio."""
         if self.logged:
-            tilted = _Tilted(self.likelihood, self.j, s)
+            tilted = _Tilted(self.likelihood, self.j, s, self.centre)
             found = climb(tilted, start, self.held, _INNER_TOLERANCE)
             found = replace(found, z=tilted.placed(found.z))
         else:
@@ -112,7 +121,7 @@ class Profile:
             return self._end(self.z)
 
         last = self.z if np.isfinite(self.z[j]) else self.likelihood.feasible(self.z)
-        ordinary = np.log(self.box.stride[j]) - space.offset(self.z)
+        ordinary = np.log(self.box.stride[j]) - self.offset
         stride = 1.0 if self.logged else 0.25 * self.box.stride[j]
         inside, outside, tangent = self.estimate, None, self.tangent
         if np.isfinite(self.estimate):

@@ -63,6 +63,9 @@ class HeapedLikelihood:
     def box(self) -> Box:
         return self.support.box
 
+    def start(self) -> Floats:
+        return self.support.start(0)
+
     def starts(self) -> list[Floats]:
         return self.support.starts()
 

@@ -32,6 +32,7 @@ from heapbayes.families.heaped.records import (
     read_counts,
     read_reports,
 )
+from heapbayes.families.heaped.ridge import Ridge, find_ridge
 from heapbayes.families.heaped.structure import Structure
 from heapbayes.families.heaped.support import crude_hazard
 from heapbayes.families.model import Model, Params
@@ -284,6 +285,9 @@ class HeapedModel(Model[HeapedRecords, HeapedFit, HeapedPosterior]):
 
     def _plan(self) -> Plan:
         return make_plan(self._structure, self._crude, self._priors)
+
+    def _straightening(self) -> Ridge | None:
+        return find_ridge(self._structure, self._plan(), self.records.likelihood.support.totals)
 
     def _observed(self) -> Observed:
         shape = {name: self._options[name] for name in ("heaping", "flat", "baseline", "start")}

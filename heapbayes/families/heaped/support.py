@@ -10,6 +10,8 @@ from heapbayes.core.types import Floats
 from heapbayes.families.baseline import Steps
 from heapbayes.families.heaped.structure import Arm, Structure
 
+_STARTING_VARIANCES = (0.0, 1.0, 0.3)
+
 
 def crude_hazard(totals: Floats) -> float:
     """The constant hazard that fits weighted counts by cell."""
@@ -84,11 +86,12 @@ class Support:
         values = np.diff(structure.law.exposure(log_survival, variance), prepend=0.0)
         return structure.baseline.nearest(values, at_risk)
 
-    def _start(self, rounding: Floats, variance: float) -> Floats:
+    def start(self, number: int) -> Floats:
         structure = self.structure
+        rounding = structure.kernel.starts[number % len(structure.kernel.starts)]
         z = np.zeros(structure.space.size)
         if structure.frailty is not None:
-            z[structure.frailty] = variance
+            z[structure.frailty] = _STARTING_VARIANCES[number]
         pooled = self.totals.sum(axis=0)
         shared = np.isin(self.arms[0].baseline, self.arms[-1].baseline)
         for arm, totals in zip(self.arms, self.totals, strict=True):
@@ -100,9 +103,8 @@ class Support:
         return self.restriction.impose(np.where(self._forced == 0, z, self._forced))
 
     def starts(self) -> list[Floats]:
-        roundings = self.structure.kernel.starts
-        count = max(len(roundings), 1 if self.structure.frailty is None else 2)
-        return [self._start(roundings[i % len(roundings)], (0, 1, 0.3)[i]) for i in range(count)]
+        count = max(len(self.structure.kernel.starts), 1 if self.structure.frailty is None else 2)
+        return [self.start(number) for number in range(count)]
 
     def feasible(self, z: Floats) -> Floats:
         box = self.box
@@ -110,7 +112,7 @@ class Support:
         stale |= box.open_upper & (z >= box.upper)
         stale &= self._forced == 0
         if stale.any():
-            z = np.where(stale, self._start(self.structure.kernel.starts[0], 0), z)
+            z = np.where(stale, self.start(0), z)
         return self.restriction.impose(np.where(self._forced == 0, z, self._forced))
 
     def limit_points(self, z: Floats) -> Iterator[Floats]:

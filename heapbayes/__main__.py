@@ -1,0 +1,3 @@
+from heapbayes.cli import main
+
+main()

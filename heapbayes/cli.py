@@ -1,0 +1,132 @@
+"""The command line."""
+
+import json
+import math
+import sys
+import warnings
+from collections.abc import Mapping
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import pandas as pd
+import typer
+
+import heapbayes as hb
+from heapbayes.data.columns import select
+from heapbayes.data.readers import as_frame
+from heapbayes.report.tables import printable
+from heapbayes.results.export import export
+
+app = typer.Typer(
+    help="Models for survey answers that people rounded.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+class Method(StrEnum):
+    BOTH = "both"
+    MLE = "mle"
+    BAYES = "bayes"
+
+
+def _for_json(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        value = value.to_dict("index")
+    if isinstance(value, Mapping | pd.Series):
+        return {key: _for_json(item) for key, item in value.items()}
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def _summary(result: Any) -> dict[str, Any]:
+    own = {
+        name: getattr(result, name)
+        for name in ("loglike", "converged", "on_boundary")
+        if hasattr(result, name)
+    }
+    if hasattr(result, "diagnostics"):
+        own["diagnostics"] = result.diagnostics()
+    return own | {
+        "nobs": result.nobs,
+        "params": result.params,
+        "std_errors": result.std_errors,
+        "conf_int": result.conf_int(),
+        "notes": result.summary().notes,
+    }
+
+
+@app.command()
+def run(
+    model: Annotated[str, typer.Argument(help="A TOML model file, or a bundled model's name.")],
+    data: Annotated[Path | None, typer.Option(help="A data file to use instead.")] = None,
+    method: Annotated[Method, typer.Option(help="Which engines to run.")] = Method.BOTH,
+    seed: Annotated[int | None, typer.Option(min=0, help="Makes the sampling repeatable.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="A folder for the report, tables and fits.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Fit a model by maximum likelihood, sample its posterior, and compare the two."""
+    built = hb.read_model(model, data)
+    if out is not None:
+        out.mkdir(parents=True, exist_ok=True)  # fail now, not after the sampling
+    results = {}
+    if method != Method.BAYES:
+        results["mle"] = built.fit()
+    if method != Method.MLE:
+        results["posterior"] = built.sample(seed=seed)
+    if as_json:
+        summaries = {name: _summary(result) for name, result in results.items()}
+        print(json.dumps(_for_json(summaries), allow_nan=False))
+    elif len(results) == 1:
+        print(*results.values())
+    else:
+        found = results["posterior"].diagnostics()
+        print(built, hb.compare(**results), sep="\n\n")
+        print(
+            f"\nLog-likelihood at the MLE {results['mle'].loglike:,.3f}. Chains: R-hat at most "
+            f"{found['max_rhat']:.3f}, bulk ESS at least {found['min_ess_bulk']:.0f}, "
+            f"{found['divergences']:.0f} divergences."
+        )
+    if out is not None:
+        export(results, out)
+        _say(f"Wrote {out / 'report.html'}, with the tables and the saved fits beside it.")
+
+
+@app.command()
+def scan(
+    file: Annotated[Path, typer.Argument(help="A data file.")],
+    column: Annotated[str, typer.Argument(help="A column of whole numbers.")],
+    counts: Annotated[str | None, typer.Option(help="A column of frequencies.")] = None,
+    plot: Annotated[Path | None, typer.Option(help="An image file for the histogram.")] = None,
+) -> None:
+    """Find the heaps in a column, and print a model file to start from."""
+    names = [column, *filter(None, [counts])]
+    frame = select(as_frame(file, names), names)
+    found = hb.scan(frame[column], counts=None if counts is None else frame[counts])
+    print(found.text_histogram(), found._report(found.model_file(file.as_posix())), sep="\n\n")
+    if plot is not None:
+        found.plot().savefig(plot, dpi=150)
+
+
+def _say(message: object) -> None:
+    print("\n".join(map(printable, str(message).splitlines())), file=sys.stderr)
+
+
+def main() -> None:
+    warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a legacy console lacks some letters
+    try:
+        app()
+    except (hb.DataError, hb.SpecificationError) as error:
+        _say(f"{type(error).__name__}: {error}")
+        sys.exit(2)
+    except OSError as error:
+        _say(f"Cannot use {error.filename or 'a file'}: {error.strerror or error}. Check the path.")
+        sys.exit(2)

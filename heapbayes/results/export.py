@@ -1,0 +1,34 @@
+"""Everything about a run, written to one folder."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from heapbayes.report.files import write_text
+from heapbayes.results.base import Result
+from heapbayes.results.compare import compare
+
+
+def export(results: Mapping[str, Result], folder: Path) -> None:
+    """The saved fits, each table as CSV and LaTeX, and report.html."""
+    from heapbayes.report.page import Illustration, write_page
+
+    # The fits come first: they took the longest, and the rest can be made again from them.
+    for name, result in results.items():
+        result.save(folder / f"{name}.nc")
+    tables = {
+        f"{name}_{topic}": table
+        for name, result in results.items()
+        for topic, table in result._report_tables().items()
+    }
+    sections: list[tuple[str, Any]] = [
+        (one._heading(), one._sections()) for one in results.values()
+    ]
+    if len(results) > 1:
+        table = tables["comparison"] = compare(*results.values())
+        forest = Illustration("The estimates side by side, with 95% intervals.", table.plot)
+        sections.insert(0, ("comparison", [table, forest]))
+    for name, table in tables.items():
+        write_text(folder / f"{name}.csv", table.as_csv())
+        write_text(folder / f"{name}.tex", table.as_latex())
+    write_page(folder / "report.html", type(next(iter(results.values())).model).__name__, sections)

@@ -1,0 +1,46 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import heapbayes as hb
+from tests.designs import TABLE_1
+
+os.environ.setdefault("MPLBACKEND", "agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def neonatal():
+    return hb.HeapedHazard("days ~ 1", hb.datasets.neonatal(), **TABLE_1)
+
+
+@pytest.fixture(scope="session")
+def neonatal_fit(neonatal):
+    return neonatal.fit()
+
+
+@pytest.fixture(scope="session")
+def neonatal_posterior(neonatal):
+    return neonatal.sample(seed=1)
+
+
+@pytest.fixture(scope="session")
+def policy_fit():
+    return hb.HeapedHazard("days ~ 1", hb.datasets.neonatal(), treatment="treated", **TABLE_1).fit()
+
+
+@pytest.fixture
+def reference_data():
+    folder = os.environ.get("HEAPBAYES_REFERENCE_DATA")
+    if folder is None:
+        pytest.skip("set HEAPBAYES_REFERENCE_DATA to a folder with the public replication data")
+    return Path(folder)

@@ -1,0 +1,223 @@
+"""The likelihood against brute force, quadrature and finite differences."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import integrate, stats
+
+import heapbayes as hb
+from tests.designs import acgy_model, grid_matrix, heap_matrix, survival
+
+LAWS = ["hazard", "probit", "logit", "cloglog"]
+HEAPS = [(3, 1, 2), (8, 2, 0), (11, 0, 1)]
+KERNELS = {
+    "none": None,
+    "heaps": hb.Heaps([3, 8, 11], below=[1, 2, 0], above=[2, 0, 1]),
+    "grids": hb.Grids([2, 5]),
+}
+CENSOR = 14
+
+
+def every_report(rng, repeats=2):
+    """Each value, ended and censored, in both arms."""
+    grid = pd.MultiIndex.from_product(
+        [range(CENSOR + 1), [0, 1], [0, 1], range(repeats)], names=["y", "ended", "arm", "copy"]
+    ).to_frame(index=False)
+    return grid.assign(x=rng.normal(1, 1, len(grid)), w=rng.uniform(0.5, 2, len(grid)))
+
+
+def build(law, kernel, data, smooth=False, **options):
+    shape = {"baseline": hb.Smooth(5)} if smooth else {"flat": [(0, 6), (7, 12)]}
+    options |= {"heaping": KERNELS[kernel], "event": "ended", "treatment": "arm", "censor": CENSOR}
+    if law == "hazard":
+        return hb.HeapedHazard("y ~ x", data, **shape, **options)
+    return hb.HeapedOrdinal("y ~ x", data, link=law, **shape, **options)
+
+
+def random_params(model, rng):
+    params = pd.Series(rng.uniform(0.05, 0.6, len(model.labels)), model.labels)
+    params[params.index.str.startswith("spline")] -= 2.5
+    params[params.index.str.match(r"grid_cut.*\[5")] += 1
+    return params
+
+
+def plain_loglike(law, kernel, data, params):
+    total, size = 0.0, 40
+    for row in data.itertuples():
+        end = "_treated" * row.arm
+        levels = [params[f"baseline{end}[{key}]"] for key in ("0-6", "7-12", "13")]
+        cumulative = np.r_[0, np.cumsum(np.repeat(levels, [7, 6, size - 14]))]
+        risk = np.exp(params["beta[x]"] * row.x * (1 if law == "hazard" else -1))
+        alive = survival(law, cumulative * risk, params.get("frailty_var", 0))
+        matrix = np.eye(size)
+        if kernel == "heaps":
+            matrix = heap_matrix(size, HEAPS, params, end)
+        elif kernel == "grids":
+            matrix = grid_matrix(size, [2, 5], params, end)
+        reported = -np.diff(alive, append=0) @ matrix
+        total += np.log(
+            reported[row.y] if row.ended and row.y < CENSOR else reported[row.y :].sum()
+        )
+    return total
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("law", LAWS)
+def test_likelihood_equals_a_dense_enumeration(law, kernel):
+    rng = np.random.default_rng(0)
+    data = every_report(rng, 1)
+    model = build(law, kernel, data)
+    params = random_params(model, rng)
+    assert model.loglike(params) == pytest.approx(
+        plain_loglike(law, kernel, data, params), rel=1e-10
+    )
+
+
+@pytest.mark.parametrize("variance", [1e-3, 0.3, 2.5])
+def test_frailty_formula_equals_integration_over_the_gamma_density(variance):
+    data = pd.DataFrame({"y": [0, 1, 2, 3], "x": [0.5, -1, 2, 0.3]})
+    baseline = [0.2, 0.5, 0.1]
+    edges, density = (
+        np.r_[0, np.cumsum(baseline), np.inf],
+        stats.gamma(1 / variance, scale=variance),
+    )
+
+    def probability(y, x):
+        def given_frailty(level):
+            return -np.diff(np.exp(-edges[y : y + 2] * density.ppf(level) * np.exp(0.7 * x)))[0]
+
+        return integrate.quad(given_frailty, 0, 1, epsabs=1e-11)[0]
+
+    params = {f"baseline[{i}]": value for i, value in enumerate(baseline)}
+    found = hb.HeapedHazard("y ~ x", data).loglike(
+        params | {"beta[x]": 0.7, "frailty_var": variance}
+    )
+    assert found == pytest.approx(np.log(list(map(probability, data.y, data.x))).sum(), abs=1e-7)
+
+
+cases = {
+    "law": st.sampled_from(LAWS),
+    "kernel": st.sampled_from(list(KERNELS)),
+    "smooth": st.booleans(),
+    "seed": st.integers(0, 10**6),
+}
+
+
+@given(**cases)
+@settings(max_examples=40)
+def test_cell_probabilities_sum_to_one(law, kernel, smooth, seed):
+    rng = np.random.default_rng(seed)
+    data = every_report(rng).query("ended == 1").assign(x=lambda d: d["copy"] * 1.5)
+    model = build(law, kernel, data, smooth)
+    records = model.records
+    by_row = records.likelihood.pointwise(model.space.read(random_params(model, rng)))
+    chances = data.assign(chance=np.exp(by_row[records.units.pattern]))
+    np.testing.assert_allclose(chances.groupby(["arm", "x"]).chance.sum(), 1, rtol=1e-12)
+
+
+def assert_derivatives(likelihood, z):
+    """One-sided second-order differences, which also serve on a lower bound.
+
+    Baselines are measured against their own size, so that far tails are tested as sharply.
+    """
+    value, gradient, hessian = likelihood.derivatives(z)
+    assert np.isfinite(value)
+    assert value == pytest.approx(likelihood.value(z), rel=1e-12)
+    size = np.where(likelihood.space.mask("baseline", "baseline_treated"), z, 1)
+    close = {"rtol": 1e-5, "atol": 1e-7 * abs(value)}
+    for i in range(len(z)):
+        step = np.eye(len(z))[i] * size * 1e-6
+        near, far = likelihood.derivatives(z + step), likelihood.derivatives(z + 2 * step)
+        slope = (4 * near[0] - 3 * value - far[0]) / 2e-6
+        np.testing.assert_allclose(gradient[i] * size[i], slope, **close)
+        bend = (4 * near[1] - 3 * gradient - far[1]) / 2e-6
+        np.testing.assert_allclose(hessian[i] * size[i] * size, bend * size, **close)
+    scores = np.concatenate([rows for _, rows in likelihood.scores(z)])
+    np.testing.assert_allclose(likelihood.weights @ scores * size, gradient * size, **close)
+
+
+@given(**cases)
+@settings(max_examples=40)
+def test_derivatives_match_finite_differences(law, kernel, smooth, seed):
+    rng = np.random.default_rng(seed)
+    model = build(law, kernel, every_report(rng), smooth, weights="w")
+    assert_derivatives(model.records.likelihood, model.space.read(random_params(model, rng)))
+
+
+@pytest.mark.parametrize("variance", [0, 1e-12, 1e-7, 3e-4])
+def test_derivatives_are_smooth_through_zero_frailty(variance):
+    rng = np.random.default_rng(1)
+    model = build("hazard", "heaps", every_report(rng))
+    params = random_params(model, rng)
+    params["frailty_var"] = 0
+    likelihood, at_zero = model.records.likelihood, model.space.read(params)
+    assert_derivatives(likelihood, at_zero)
+    params["frailty_var"] = variance
+    for near, there in zip(
+        *map(likelihood.derivatives, (model.space.read(params), at_zero)), strict=True
+    ):
+        np.testing.assert_allclose(near, there, atol=300 * variance * np.abs(there).max() + 1e-12)
+
+
+@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("level", [1e-20, 1e-7, 1e3])
+def test_derivatives_hold_in_far_tails(law, level):
+    rng = np.random.default_rng(2)
+    model = build(law, "heaps", every_report(rng))
+    params = random_params(model, rng)
+    params[params.index.str.startswith("baseline")] *= level
+    assert_derivatives(model.records.likelihood, model.space.read(params))
+
+
+def test_a_block_of_one_large_cell_has_the_same_derivatives():
+    model = acgy_model(
+        data=hb.datasets.acgy(30_000, seed=1).assign(age=lambda d: d.age + d.index / 1e5)
+    )
+    assert any(
+        len(block.cells) == 1 and block.width > 2 for block in model.records.likelihood.blocks
+    )
+    params = hb.datasets.acgy_truth().to_dict() | {"frailty_var": 0.2}
+    assert_derivatives(model.records.likelihood, model.space.read(params))
+
+
+@pytest.mark.parametrize("threshold", [-45.0, 45.0])
+def test_probit_tails_do_not_underflow(threshold):
+    model = hb.HeapedOrdinal("y ~ 1", pd.DataFrame({"y": [0, 1, 2]}))
+    low, high = threshold, threshold + 1
+    params = {"baseline[0]": np.exp(low), "baseline[1]": np.exp(high) - np.exp(low)}
+    middle = stats.norm.logcdf(high) if threshold < 0 else stats.norm.logsf(low)
+    expected = stats.norm.logcdf(low) + middle + stats.norm.logsf(high)
+    assert model.loglike(params) == pytest.approx(expected, rel=1e-12)
+
+
+@given(seed=st.integers(0, 10**6))
+@settings(max_examples=10)
+def test_counts_equal_repeated_rows(seed):
+    data = hb.datasets.acgy(300, seed=seed)
+    data["n"] = np.random.default_rng(seed).integers(0, 4, len(data))
+    short = acgy_model(data=data, counts="n").fit()
+    long = acgy_model(data=data.loc[data.index.repeat(data.n)]).fit()
+    assert (short.nobs, short.loglike) == (long.nobs, pytest.approx(long.loglike, abs=1e-7))
+    pd.testing.assert_series_equal(short.params, long.params, rtol=1e-4)
+    pd.testing.assert_series_equal(short.std_errors, long.std_errors, rtol=1e-3)
+
+
+@given(
+    seed=st.integers(0, 10**6), unit=st.sampled_from([1e-4, 1e7]), shift=st.sampled_from([-3, 1990])
+)
+@settings(max_examples=10)
+def test_the_unit_and_origin_of_a_covariate_do_not_matter(seed, unit, shift):
+    data = hb.datasets.acgy(500, seed=seed)
+    plain = acgy_model(data=data).fit()
+    model = acgy_model(data=data.assign(school=data.school * unit, age=data.age + shift))
+    moved = model.fit()
+    assert moved.loglike == pytest.approx(plain.loglike, abs=1e-7)
+    assert model.loglike(moved.params) == pytest.approx(moved.loglike, abs=1e-7)
+    expected = plain.params
+    expected["beta[school]"] /= unit
+    expected[expected.index.str.startswith("baseline")] *= np.exp(-shift * expected["beta[age]"])
+    np.testing.assert_allclose(moved.params, expected, rtol=1e-4)
+    assert moved.std_errors["beta[age]"] == pytest.approx(plain.std_errors["beta[age]"], rel=1e-4)
+    np.testing.assert_allclose(moved.predict(), plain.predict(), rtol=2e-3, atol=1e-8)
