@@ -4,11 +4,14 @@ from heapbayes.bayes.loo import compare_loo
 from heapbayes.bayes.priors import Prior
 from heapbayes.bayes.sensitivity import prior_sweep
 from heapbayes.data import datasets
+from heapbayes.data.dhs import dhs_births
+from heapbayes.data.readers import read_table
 from heapbayes.errors import ConvergenceWarning, DataError, SpecificationError
 from heapbayes.families.baseline import Smooth
 from heapbayes.families.heaped.model import HeapedHazard, HeapedOrdinal
 from heapbayes.heaping.grids import Grids
 from heapbayes.heaping.heaps import Heaps, stata_options
+from heapbayes.heaping.scan import scan
 from heapbayes.mle.vuong import vuong
 from heapbayes.results.compare import compare
 from heapbayes.results.pooling import pool
@@ -29,10 +32,13 @@ __all__ = [
     "compare",
     "compare_loo",
     "datasets",
+    "dhs_births",
     "load",
     "pool",
     "prior_sweep",
     "read_model",
+    "read_table",
+    "scan",
     "stata_options",
     "vuong",
 ]

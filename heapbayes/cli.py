@@ -109,7 +109,7 @@ def scan(
     names = [column, *filter(None, [counts])]
     frame = select(as_frame(file, names), names)
     found = hb.scan(frame[column], counts=None if counts is None else frame[counts])
-    print(found.text_histogram(), found._report(found.model_file(file.as_posix())), sep="\n\n")
+    print(found.text_histogram(), found.summary(found.model_file(file.as_posix())), sep="\n\n")
     if plot is not None:
         found.plot().savefig(plot, dpi=150)
 
@@ -126,6 +126,8 @@ def main() -> None:
         app()
     except (hb.DataError, hb.SpecificationError) as error:
         _say(f"{type(error).__name__}: {error}")
+        if " in row " in str(error):
+            _say("Rows are counted from 0, below the header.")
         sys.exit(2)
     except OSError as error:
         _say(f"Cannot use {error.filename or 'a file'}: {error.strerror or error}. Check the path.")

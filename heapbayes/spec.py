@@ -11,7 +11,7 @@ from heapbayes.data import datasets
 from heapbayes.data.expressions import require_safe
 from heapbayes.data.formula import Formula
 from heapbayes.data.options import choice, suggest
-from heapbayes.data.readers import Data
+from heapbayes.data.readers import Data, match_names, read_table
 from heapbayes.data.text import decode
 from heapbayes.errors import DataError, SpecificationError
 from heapbayes.families.baseline import Smooth
@@ -85,20 +85,24 @@ def _locate(name: PathLike) -> Path:
 
 
 def _parse(path: Path) -> dict[str, Any]:
-    text = decode(path.read_bytes(), path.name).replace("\r\n", "\n").replace("\r", "\n")
+    text = decode(path.read_bytes(), path.name)
     try:
-        table = tomllib.loads(text.rstrip("\x1a"))
+        table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         hint = "Text goes in straight quotes, and true and false in lower case."
         if "\\" in text:
             hint = "Write a Windows path with / or between 'single quotes'."
         raise SpecificationError(f"{path.name} is not valid TOML: {error}. {hint}") from None
-    if isinstance(table.get("data"), str) and not table["data"].isprintable():
-        raise SpecificationError(
-            f"In {path.name}, a backslash in data = was read as an escape. Write the path with / "
-            "or between 'single quotes'."
-        )
     return table
+
+
+def _beside(file: Path, named: str) -> Path:
+    if not named.isprintable():
+        raise SpecificationError(
+            f"In {file.name}, a backslash in the data's path was read as an escape. Write the path "
+            "with / or between 'single quotes'."
+        )
+    return file.parent / Path(named.replace("\\", "/")).expanduser()
 
 
 def _dataset(named: Any) -> Data:
@@ -123,16 +127,21 @@ def read_model(path: PathLike, data: Data | None = None) -> Any:
     model = _MODELS[choice("model", table.pop("model"), list(_MODELS))]
     own, dataset = table.pop("data", None), table.pop("dataset", None)
     arguments = _arguments(table)
+    reading = dict(own) if isinstance(own, dict) else {"path": own}
+    named = reading.pop("path", None)
     if data is None:
-        if (own is None) == (dataset is None) or not isinstance(own, str | None):
+        if (named is None) == (dataset is None) or not isinstance(named, str | None):
             raise SpecificationError(
                 f'{file.name} needs either data = "file.csv" or dataset = "neonatal". '
                 "On the command line, --data replaces both."
             )
-        data = (
-            _dataset(dataset)
-            if own is None
-            else file.parent / Path(own.replace("\\", "/")).expanduser()
+        data = _dataset(dataset) if named is None else _beside(file, named)
+    if reading and isinstance(data, str | Path):
+        names = [value for value in arguments.values() if isinstance(value, str)]
+        formula = Formula(arguments.get("formula", ""))
+        data = match_names(
+            _construct(read_table, {"path": data, **reading}),
+            [*names, str(formula.outcome), *formula.variables],
         )
     return _construct(model, arguments | {"data": data})
 

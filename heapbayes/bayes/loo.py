@@ -23,8 +23,8 @@ _VALUES_AT_ONCE = 16_000_000
 
 
 def _total_and_error(values: Floats, counts: Ints) -> tuple[float, float]:
-    total = float(counts @ values)
-    return total, float(np.sqrt(counts @ (values - total / counts.sum()) ** 2))
+    total, people = float(counts @ values), counts.sum()
+    return total, float(np.sqrt(counts @ (values - total / people) ** 2 * people / (people - 1)))
 
 
 @dataclass(frozen=True, repr=False, eq=False)

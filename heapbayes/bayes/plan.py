@@ -9,8 +9,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from heapbayes.bayes.priors import Prior, from_real, to_real
-from heapbayes.core.space import Group, Space
 from heapbayes.core.protocol import Model
+from heapbayes.core.space import Group, Space
 from heapbayes.core.types import Floats, Tensor
 from heapbayes.errors import SpecificationError
 

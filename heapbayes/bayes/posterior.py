@@ -92,7 +92,7 @@ class Posterior(Result):
         )
         return posterior
 
-    def _state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    def _state(self, with_records: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays = {"draws": self._draws} | {f"stat_{name}": v for name, v in self._stats.items()}
         return {"pseudo": self._pseudo, "settings": self._settings}, arrays
 

@@ -1,13 +1,12 @@
 """The result of maximum likelihood."""
 
 import copy
-from dataclasses import asdict
-from functools import cached_property
+from dataclasses import asdict, astuple
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from functools import partial
 from scipy.special import expit, logit, ndtri
 
 from heapbayes.core.protocol import Model
@@ -87,17 +86,23 @@ class Fit(Result):
             ),
             _bootstrap=Bootstrap(arrays["replicates"], **resampling) if resampling else None,
             _kept=tables,
-            _ends={},
+            _ends={
+                tuple(key): tuple(End(value, np.array(z), reliable) for value, z, reliable in ends)
+                for key, *ends in metadata.get("profiles", [])
+            },
         )
         return fit
 
-    def _state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    def _state(self, with_records: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         metadata = {"loglike": self._value, "converged": self._converged, "design": self._design}
         arrays = {"z": self._z, **asdict(self._covariance)}
         if self._bootstrap is not None:
             resampling = asdict(self._bootstrap)
             arrays["replicates"] = resampling.pop("z")
             metadata["bootstrap"] = resampling
+        if not with_records:
+            # Predictions for new data need these, and they cannot be found without the records.
+            metadata["profiles"] = [[key, *map(astuple, ends)] for key, ends in self._ends.items()]
         return metadata, arrays
 
     @property

@@ -89,10 +89,11 @@ def _spreadsheet_safe(value: Any) -> Any:
 class Table(pd.DataFrame):
     """A DataFrame that prints with a heading and notes. Operations on it give plain DataFrames."""
 
-    _metadata = ["title", "facts", "notes", "_draw"]  # noqa: RUF012
+    _metadata = ["title", "facts", "notes", "code", "_draw"]  # noqa: RUF012
     title: str = ""
     facts: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    code: str = ""
     _draw: Callable[..., "Figure"] | None = None
 
     @classmethod
@@ -103,9 +104,12 @@ class Table(pd.DataFrame):
         facts: Iterable[str] = (),
         notes: Iterable[str] = (),
         draw: Callable[..., "Figure"] | None = None,
+        code: str = "",
     ) -> "Table":
         table = cls(frame)
-        for name, value in zip(cls._metadata, (title, (*facts,), (*notes,), draw), strict=True):
+        for name, value in zip(
+            cls._metadata, (title, (*facts,), (*notes,), code, draw), strict=True
+        ):
             object.__setattr__(table, name, value)
         return table
 
@@ -134,7 +138,8 @@ class Table(pd.DataFrame):
         )
         heading = "\n".join(map(_wrap, (self.title, *self.facts)))
         notes = "\n".join(_wrap(note, "* ") for note in self.notes)
-        return "\n\n".join(part for part in (heading, body, notes) if part)
+        code = "\n".join(map(printable, self.code.splitlines()))
+        return "\n\n".join(part for part in (heading, body, notes, code) if part)
 
     def _repr_html_(self) -> str:
         header, rows, right = _grid(self)
@@ -156,7 +161,8 @@ class Table(pd.DataFrame):
         notes = "".join(f"<li>{text(note)}</li>" for note in self.notes)
         return (
             '<div class="heapbayes tex2jax_ignore mathjax_ignore">'
-            f"<p>{heading}</p>{grid if header else ''}{f'<ul>{notes}</ul>' if notes else ''}</div>"
+            f"<p>{heading}</p>{grid if header else ''}{f'<ul>{notes}</ul>' if notes else ''}"
+            f"{f'<pre>{text(self.code)}</pre>' if self.code else ''}</div>"
         )
 
     def as_latex(self) -> str:

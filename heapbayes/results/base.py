@@ -128,12 +128,12 @@ class Result(Printed, ABC):
         require_safe(Formula(model["arguments"]["formula"]).expressions)
         if not data:
             self._keep_tables()
-        metadata, arrays = self._state()
+        metadata, arrays = self._state(data)
         content = Archive(
             metadata={"engine": self._engine, "model": model, "result": metadata},
             arrays=arrays,
             records=self._model.records.frame if data else None,
-            tables={"params": self.params.to_frame()} | self._kept,
+            tables={"params": self.params.to_frame()} | ({} if data else self._kept),
         )
         write_archive(path, content)
 
@@ -182,7 +182,7 @@ class Result(Printed, ABC):
         """By label, a known reason why the estimate might differ from another engine's."""
 
     @abstractmethod
-    def _state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    def _state(self, with_records: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Plain values and arrays for the saved file."""
 
 

@@ -98,7 +98,7 @@ class _Terms:
                 "term_weight": arm[several][record] * windows.true.size
                 + position * cells
                 + term_cell,
-                "first_term": opening,
+                "term_ends": np.array([opening, opening + size - 1]),
             }
         if self.structure.n_slopes:
             for name, members in (("tail_x", ~several), ("term_x", several)):
@@ -108,6 +108,7 @@ class _Terms:
 
     def _log_probabilities(self, z: Tensor, index: Mapping[str, Tensor]) -> Tensor:
         import pytensor.tensor as pt
+        from pytensor.gradient import disconnected_grad
 
         structure, windows = self.structure, self.structure.windows
         variance = None if structure.frailty is None else z[structure.frailty]
@@ -139,18 +140,12 @@ class _Terms:
             low, high = total[index["term_low"]] * scale, total[index["term_high"]] * scale
             mass = _log_mass(pt, structure, low, high, index["term_closed"], variance)
             if weights:
-                # Each record's first term sets its scale; the sum does not depend on that choice.
-                first = pytensor_constant(mass[index["first_term"]])
-                terms = pt.concatenate(weights)[index["term_weight"]] * pt.exp(mass - first[record])
-                mass = first + pt.log(pt.zeros_like(first)[record].inc(terms))
+                # The larger of a record's end terms sets a scale, on which the sum does not depend.
+                top = disconnected_grad(mass[index["term_ends"]].max(axis=0))
+                terms = pt.concatenate(weights)[index["term_weight"]] * pt.exp(mass - top[record])
+                mass = top + pt.log(pt.zeros_like(top)[record].inc(terms))
             parts.append(mass)
         return pt.concatenate(parts)
-
-
-def pytensor_constant(value: Tensor) -> Tensor:
-    from pytensor.gradient import disconnected_grad
-
-    return disconnected_grad(value)
 
 
 def _cell_names(structure: Structure) -> list[str]:

@@ -7,8 +7,8 @@ import numpy as np
 from heapbayes.core.types import Floats
 from heapbayes.errors import DataError, SpecificationError
 from heapbayes.families.baseline import Steps
-from heapbayes.families.heaped.likelihood import HeapedLikelihood
 from heapbayes.families.heaped.laws import Gamma
+from heapbayes.families.heaped.likelihood import HeapedLikelihood
 from heapbayes.families.heaped.structure import Structure
 
 _RANK_TOLERANCE = 1e-9

@@ -15,7 +15,6 @@ from heapbayes.core.types import Floats, Ints, Tensor
 from heapbayes.families.baseline import Steps
 from heapbayes.families.heaped.structure import Structure
 
-
 _CUBIC = 0.15
 
 

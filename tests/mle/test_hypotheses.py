@@ -1,0 +1,187 @@
+"""The seven tests, and the policy quantities."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import heapbayes as hb
+from benchmarks import calibration
+from tests.designs import SURVEY, TABLE_1, acgy_model, clustered_survey
+
+
+@pytest.mark.parametrize("method", ["parametric", "chibar", "moon"])
+def test_heaping_is_found_in_the_neonatal_table(neonatal_fit, method):
+    test = neonatal_fit.test_heaping(method, 99, seed=0, m=5000 if method == "moon" else None)
+    assert test.statistic == pytest.approx(2 * (27344.027 - 27242.641), abs=3e-3)
+    assert (test.pvalue, test.method) == (0.01, method)
+    assert list(test.critical_values.index) == [0.10, 0.05, 0.01]
+    assert test.critical_values.is_monotonic_increasing
+    assert "H0: there is no heaping" in str(test)
+
+
+def test_the_published_subsampling_follows_its_statistic(neonatal_fit):
+    test = neonatal_fit.test_heaping("moon-paper", 60, seed=0)
+    assert np.median(test.replicates) == pytest.approx(0.8 * test.statistic, rel=0.12)
+    assert "little power" in " ".join(test.notes)
+
+
+def test_chibar_is_the_limit_of_the_parametric_bootstrap(neonatal_fit):
+    limit = neonatal_fit.test_heaping("chibar", 3000, seed=0).replicates
+    finite = neonatal_fit.test_heaping(reps=400, seed=0).replicates
+    assert stats.ks_2samp(limit.round(4), finite.round(4)).pvalue > 1e-3
+    assert stats.chi2.ppf(0.9, 1) < np.quantile(limit, 0.95) < stats.chi2.ppf(0.95, 4)
+
+
+def test_the_restricted_fits_are_the_pooled_ones(policy_fit):
+    """Tying both the baseline and the rounding gives the model without treatment."""
+    data = hb.datasets.neonatal()
+    plain = {"counts": "births", "censor": 18}
+    arms = hb.HeapedHazard("days ~ 1", data, treatment="treated", **plain).fit()
+    test = arms.test_baseline_change("chi2")
+    table = data.pivot_table("births", "treated", "days")
+    peer = stats.chi2_contingency(table, lambda_="log-likelihood")
+    assert (test.statistic, test.pvalue) == pytest.approx((peer.statistic, peer.pvalue))
+
+    whole = 2 * (27242.641 - 27226.547)
+    for test in (policy_fit.test_heaping_change("chi2"), policy_fit.test_baseline_change("chi2")):
+        assert 0 < test.statistic < whole
+        assert "lies on a bound" in " ".join(test.notes)
+
+
+@pytest.fixture(scope="module")
+def changed():
+    """Treatment halves every baseline and cuts the rounding."""
+    model = acgy_model(60_000, treatment="treated", frailty=None)
+    truth = hb.datasets.acgy_truth()
+    treated = {k.replace("[", "_treated["): v / 2 for k, v in truth.items() if "beta" not in k}
+    return acgy_model(
+        data=model.simulate(truth.to_dict() | treated, seed=1), treatment="treated", frailty=None
+    ).fit()
+
+
+@pytest.mark.parametrize("method", ["parametric", "chi2", "moon", "moon-paper"])
+def test_changes_are_found(changed, method):
+    for test in (changed.test_heaping_change, changed.test_baseline_change):
+        found = test(method, 19, seed=0, m=2000 if method == "moon" else None)
+        assert found.statistic > 50
+        assert found.pvalue <= 0.05 or method == "moon-paper"
+
+
+def test_shifts_and_incidence_recover_the_truth(changed):
+    shifts = changed.shifts()
+    truth = np.where(shifts.index.str.startswith("gamma"), np.log(0.5), -0.35)
+    assert (abs(shifts.estimate - truth) < 3.5 * shifts.std_error).all()
+    data = changed.model.records.frame
+    exposure = np.exp(0.1 * (data.school - data.age)) * 0.3 * 4
+    effect = changed.incidence_effect().set_index("value").loc[3]
+    expected = np.mean(np.exp(-exposure) - np.exp(-exposure / 2))
+    assert abs(effect.estimate - expected) < 3.5 * effect.std_error
+    assert effect.lower < effect.estimate < effect.upper < 0
+
+
+def test_the_incidence_effect_is_a_difference_of_proportions_outside_any_reach(policy_fit):
+    table = hb.datasets.neonatal().pivot_table("births", "days", "treated")
+    shares = table.loc[:3].sum() / table.sum()
+    effect = policy_fit.incidence_effect().set_index("value").loc[3]
+    assert effect.estimate == pytest.approx(shares[1] - shares[0], rel=1e-6)
+    assert effect.std_error == pytest.approx(
+        np.sqrt((shares * (1 - shares) / table.sum()).sum()), rel=1e-4
+    )
+
+
+def test_a_shift_from_zero_is_reported_as_infinite(policy_fit):
+    shift = policy_fit.shifts().loc["gamma[5]"]
+    assert shift.estimate == shift.upper == np.inf
+    assert "gamma[5]" in policy_fit.shifts().notes[0]
+    assert policy_fit.test_uniform_decline().pvalue > 0.5
+
+
+@pytest.mark.parametrize("method", ["wald", "lr"])
+def test_intersection_union_tests_take_the_weakest_part(changed, neonatal_fit, method):
+    decline = changed.test_uniform_decline(method)
+    assert decline.pvalue == decline.details.pvalue.max() < 0.05
+    assert decline.statistic < decline.critical_values[0.05] == pytest.approx(-1.645, abs=1e-3)
+    assert changed.test_interior(method).pvalue < 0.01
+    assert neonatal_fit.test_interior(method).details.pvalue.idxmax() == "p[1]"
+    assert neonatal_fit.test_interior(method).pvalue > 0.1
+
+
+def test_a_wald_statistic_is_the_estimate_over_its_error(neonatal_fit):
+    expected = neonatal_fit.params["p[1]"] / neonatal_fit.std_errors["p[1]"]
+    assert neonatal_fit.test_interior("wald").statistic == pytest.approx(expected)
+
+
+def test_frailty():
+    data = hb.datasets.acgy(4000, frailty_var=1.0, seed=0)
+    fit = acgy_model(data=data).fit()
+    ratio = 2 * (fit.loglike - acgy_model(data=data, frailty=None).fit().loglike)
+    test = fit.test_frailty()
+    assert test.statistic == pytest.approx(ratio, abs=1e-6)
+    assert test.pvalue == pytest.approx(stats.chi2.sf(ratio, 1) / 2)
+    assert test.critical_values[0.05] == pytest.approx(2.7055, abs=1e-4)
+    assert fit.test_frailty("parametric", 39, seed=0).pvalue == 1 / 40
+
+
+def test_vuong_prefers_the_true_scheme():
+    data = hb.datasets.acgy(3000, seed=0)
+    right, wrong = (
+        acgy_model(data=data, heaping=hb.Heaps([5, 10, 15], above=above)).fit() for above in (1, 0)
+    )
+    rows = [fit._pointwise()[fit.model.records.units.pattern] for fit in (right, wrong)]
+    gaps = rows[0] - rows[1]
+    test = hb.vuong(right, wrong)
+    assert test.statistic == pytest.approx(gaps.mean() * np.sqrt(3000) / gaps.std())
+    assert test.pvalue < 0.01
+    assert hb.vuong(wrong, right).statistic == pytest.approx(-test.statistic)
+    assert hb.vuong(right, right).pvalue == 1
+    with pytest.raises(hb.DataError, match="same records"):
+        hb.vuong(right, acgy_model(3000, seed=1).fit())
+
+
+def test_a_survey_design_gets_an_adjusted_test():
+    data = clustered_survey(np.random.default_rng(1))
+    design = {"treatment": "arm", "weights": "weight", "cluster": "village"}
+    fit = hb.HeapedHazard("y ~ x", data, **design, **SURVEY).fit()
+    test = fit.test_baseline_change(reps=2000, seed=0)
+    assert test.method == "rao-scott"
+    assert "Rao-Scott" in str(test)
+    # Rao and Scott: the mean is the trace of the tested contrasts' design-effect matrix.
+    before, after = fit._structure.arms
+    contrast = np.eye(len(fit.params))[after.baseline] - np.eye(len(fit.params))[before.baseline]
+    plain, robust = (
+        contrast @ m @ contrast.T for m in (fit._covariance.model_based, fit._covariance.matrix)
+    )
+    assert test.replicates.mean() == pytest.approx(
+        np.trace(np.linalg.solve(plain, robust)), rel=0.15
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "call", "reason"),
+    [
+        ({"heaping": None}, "test_heaping", "heaping="),
+        ({"heaping": None}, "test_interior", "heaping="),
+        ({}, "test_heaping_change", "treatment="),
+        ({}, "test_baseline_change", "treatment="),
+        ({}, "test_uniform_decline", "treatment="),
+        ({}, "shifts", "treatment="),
+        ({}, "test_frailty", "frailty="),
+        ({}, "marginal_effects", "need a covariate"),
+        ({"heaping": hb.Grids([5])}, "test_interior", "Grids has neither"),
+    ],
+)
+def test_a_test_that_does_not_apply_says_why(options, call, reason):
+    fit = hb.HeapedHazard("days ~ 1", hb.datasets.neonatal(), **(TABLE_1 | options)).fit()
+    with pytest.raises(hb.SpecificationError, match=reason):
+        getattr(fit, call)()
+
+
+def test_a_slice_of_the_calibration_study():
+    """With 40 samples, a 5% test rejects 9 or more once in 10,000 runs; pooling adds noise."""
+    nulls = calibration.study(lambda seed: calibration.null_sample(250, seed), 40, 1)
+    for name in nulls.columns.drop("warned"):
+        if not name.endswith("*"):
+            assert calibration.rejection(nulls, name)[0] <= 0.25, name
+    power = calibration.study(calibration.power_sample, 10, 1)
+    assert calibration.rejection(power, '"parametric"')[0] >= 0.8
+    assert calibration.rejection(power, '"moon-paper"')[0] <= 0.5
