@@ -166,7 +166,7 @@ def growth() -> Rows:
         f"N = {n:,}": f"data = designs.census({n}); build = lambda: designs.census_model(data)"
         for n in (150_000, 1_500_000)
     } | {
-        f"{periods:,} periods, `Smooth`, N = 50,000": f"data, options = designs.long_durations({periods})\n"
+        f"{periods:,} periods": f"data, options = designs.long_durations({periods})\n"
         "build = lambda: hb.HeapedHazard(designs.FORMULA, data, **options)"
         for periods in (20, 200, 2000)
     }

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from heapbayes.bayes.posterior import Posterior
 
 _VALUES_AT_ONCE = 16_000_000
+_DECIMALS = dict.fromkeys(["elpd", "se", "p", "elpd_diff", "dse"], 1)
 
 
 def _total_and_error(values: Floats, counts: Ints) -> tuple[float, float]:
@@ -47,7 +48,9 @@ class Loo(Printed):
             {"elpd": [self.elpd], "se": self.se, "p": self.p, "max_pareto_k": self.pareto_k.max()}
         )
         facts = [f"One person is left out at a time; N = {self.n_data_points:,}"]
-        return [Table.of(frame, "Leave-one-out cross-validation", facts, self.notes)]
+        return [
+            Table.of(frame, "Leave-one-out cross-validation", facts, self.notes, decimals=_DECIMALS)
+        ]
 
 
 def _log_mean_exp(values: Floats) -> float:
@@ -111,4 +114,4 @@ def compare_loo(*posteriors: "Posterior", **named: "Posterior") -> Table:
         columns=["elpd", "se", "p", "elpd_diff", "dse"],
     )
     notes = [f"{name}: {note}" for name, one in scores.items() for note in one.notes]
-    return Table.of(frame, "Leave-one-out comparison, best first", notes=notes)
+    return Table.of(frame, "Leave-one-out comparison, best first", notes=notes, decimals=_DECIMALS)

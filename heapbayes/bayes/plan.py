@@ -128,8 +128,11 @@ class Observed(Protocol):
     value: np.ndarray
     coords: Mapping[str, Any]
     """One entry for each axis of `value`."""
-    signature: Hashable
-    """Equal wherever the graph is the same and only the arrays of `index` differ."""
+
+    @property
+    def signature(self) -> Hashable:
+        """Equal wherever the graph is the same and only the arrays of `index` differ."""
+        ...
 
     def index(self, value: np.ndarray) -> Mapping[str, np.ndarray]:
         """The arrays through which the graph reads a value."""

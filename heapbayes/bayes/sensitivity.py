@@ -30,7 +30,7 @@ _FEWEST_EFFECTIVE_DRAWS = 200
 def _checked(alternatives: Alternatives) -> dict[str, dict[str, Prior]]:
     if not isinstance(alternatives, Mapping) or not alternatives:
         raise SpecificationError(
-            'Give named sets of priors, as in {"sceptic": {"p": hb.Prior("Beta", alpha=1, beta=9)}}.'
+            'Give named sets of priors, as in {"rare": {"p": hb.Prior("Beta", alpha=1, beta=9)}}.'
         )
     return {str(name): read_priors(priors) for name, priors in alternatives.items()}
 
@@ -115,6 +115,7 @@ def sensitivity(
     for name, priors in chosen.items():
         other = posterior._model.with_priors(priors)
         weights, how = _reweighted(plan, other._plan(), draws)
+        moved: Floats
         if weights is not None:
             moved, how = weights @ values, f"reweighted, {how}"
         elif refit:
@@ -136,7 +137,14 @@ def sensitivity(
         "flat prior; the alternatives do.",
     ]
     draw = partial(plots.shifts_in_sd, columns=moves, threshold=NOTICEABLE)
-    return Table.of(frame.rename_axis("parameter"), "Prior sensitivity", facts, notes, draw)
+    return Table.of(
+        frame.rename_axis("parameter"),
+        "Prior sensitivity",
+        facts,
+        notes,
+        draw,
+        decimals=dict.fromkeys(["likelihood_power", *moves], 2),
+    )
 
 
 def _sweep_plot(frame: pd.DataFrame, **options: Any) -> Any:

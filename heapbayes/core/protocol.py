@@ -100,7 +100,7 @@ class Likelihood(Objective, Protocol):
 
 
 def outer_information(likelihood: Likelihood, z: Floats) -> Floats:
-    """Σ w s s′ over the scores s. Unlike the Hessian, never indefinite at a point that is not the maximum."""
+    """Σ w s s′ over the scores s. Unlike the Hessian, it is never indefinite."""
     return np.asarray(
         sum((rows.T * likelihood.weights[run]) @ rows for run, rows in likelihood.scores(z))
     )

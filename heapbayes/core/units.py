@@ -72,8 +72,8 @@ class Units:
         if self.cluster is None:
             drawn = rng.multinomial(size, self.counts / self.nobs) / self.counts
         else:
-            drawn = np.bincount(rng.integers(self.size, size=size), minlength=self.size)
-            drawn = drawn[self.cluster]
+            times = np.bincount(rng.integers(self.size, size=size), minlength=self.size)
+            drawn = times[self.cluster].astype(float)
         return np.bincount(self.pattern, drawn * self.row_weights).astype(float)
 
     def perturb(self, rng: np.random.Generator) -> Floats:

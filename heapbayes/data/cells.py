@@ -71,7 +71,7 @@ def _strip(column: pd.Series) -> pd.Series:
 
 
 def _plain_digits(text: pd.Series) -> pd.Series:
-    return text.str.replace("−", "-").str.replace("[\u00a0\u202f]", " ", regex=True)
+    return text.str.normalize("NFKC").str.replace("−", "-")
 
 
 def _readings(column: pd.Series) -> set[str]:

@@ -70,7 +70,7 @@ def complete(frame: pd.DataFrame, missing: str) -> tuple[pd.DataFrame, list[str]
     ]
 
 
-def numbers(column: pd.Series) -> NDArray[np.float64]:
+def numbers(column: pd.Series) -> NDArray[np.floating]:
     if column.dtype.kind in "mM":
         raise DataError(
             f"{column.name!r} holds dates or time spans. Convert it to a number, such as days."
@@ -84,7 +84,7 @@ def numbers(column: pd.Series) -> NDArray[np.float64]:
     return values
 
 
-def non_negative(column: pd.Series) -> NDArray[np.float64]:
+def non_negative(column: pd.Series) -> NDArray[np.floating]:
     values = numbers(column)
     refuse(column, values < 0, "negative", "If they are codes for no answer, make them missing.")
     return values

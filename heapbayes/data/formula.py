@@ -134,7 +134,7 @@ class Covariates:
     @classmethod
     def learn(
         cls, formula: Formula, frame: pd.DataFrame
-    ) -> tuple["Covariates", NDArray[np.float64]]:
+    ) -> tuple["Covariates", NDArray[np.floating]]:
         _check_kinds(formula, frame)
         _check_size(formula, frame)
         plain = len(formula.factors) == len(formula.terms) and all(
@@ -151,7 +151,7 @@ class Covariates:
         learnt = cls(formula, tuple(matrix.model_spec.column_names[1:]), matrix.model_spec)
         return learnt, learnt._finite(matrix, frame)
 
-    def matrix(self, frame: pd.DataFrame) -> NDArray[np.float64]:
+    def matrix(self, frame: pd.DataFrame) -> NDArray[np.floating]:
         """One row for each column of the model, one column for each row of the table."""
         if self.spec is not None:
             frame = frame[self.formula.variables]
@@ -161,7 +161,7 @@ class Covariates:
             row[:] = columns.numbers(frame[name])
         return matrix
 
-    def _finite(self, evaluated: Any, frame: pd.DataFrame) -> NDArray[np.float64]:
+    def _finite(self, evaluated: Any, frame: pd.DataFrame) -> NDArray[np.floating]:
         matrix = np.array(np.asarray(evaluated, dtype=float)[:, 1:].T, order="C")
         for name, row in zip(self.names, matrix, strict=True):
             columns.refuse(
@@ -227,8 +227,8 @@ def _evaluate(spec: Any, frame: pd.DataFrame, formula: Formula) -> Any:
 
 
 def standardise(
-    matrix: NDArray[np.float64], names: tuple[str, ...], weights: NDArray[np.float64]
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    matrix: NDArray[np.floating], names: tuple[str, ...], weights: NDArray[np.floating]
+) -> tuple[NDArray[np.floating], NDArray[np.floating]]:
     """Centre and scale the rows in place; return their means and standard deviations."""
     share = weights / weights.sum()
     mean = matrix @ share
@@ -246,7 +246,7 @@ def standardise(
     return mean, spread
 
 
-def refuse_collinear(correlation: NDArray[np.float64], names: tuple[str, ...]) -> None:
+def refuse_collinear(correlation: NDArray[np.floating], names: tuple[str, ...]) -> None:
     sizes, directions = np.linalg.eigh(correlation)
     if len(sizes) and sizes[0] < 1e-11:
         involved = [n for n, load in zip(names, directions[:, 0], strict=True) if abs(load) > 1e-4]

@@ -31,6 +31,8 @@ _NOT_CONVERGED = (
     "Simplify the model, or use sample()."
 )
 _FEW_CLUSTERS = 30
+_NEAR_BOUND = 3.0
+"""In standard errors."""
 
 
 class Fit(Result):
@@ -278,15 +280,16 @@ class Fit(Result):
         squares = np.tile(np.where(finite, critical * errors / stretch, 0) ** 2, (2, 1))
         hull = np.tile(estimates, (2, 1))
         # The delta method cannot see a parameter on a bound, so its profile interval is added.
-        for j in np.flatnonzero(~self._regular & ~np.isnan(self._z)).tolist():
+        # Near a bound it misjudges one side, so the interval is stretched to hold the profile's.
+        room = np.abs(self._z - self._model.space.bounds).min(axis=0)
+        near = room < _NEAR_BOUND * np.sqrt(np.diag(self._covariance.matrix))
+        for j in np.flatnonzero((near | ~self._regular) & ~np.isnan(self._z)).tolist():
             for end in self._profile(j, level, at_mean=True):
                 there = quantity(end.z)
-                gap = forward(there) - centre
-                squares += np.where([gap < 0, gap > 0], gap**2, 0) * np.isfinite(gap)
-                half = 0 * there
-                if scale == "linear" and (~finite & np.isfinite(there)).any():
-                    half = np.where(finite, 0, critical * self._delta_errors(quantity, end.z))
-                hull = np.array([np.fmin(hull[0], there - half), np.fmax(hull[1], there + half)])
+                hull = np.array([np.fmin(hull[0], there), np.fmax(hull[1], there)])
+                if not self._regular[j]:
+                    gap = forward(there) - centre
+                    squares += np.where([gap < 0, gap > 0] & np.isfinite(gap), gap**2, 0)
         lower = np.fmin(back(centre - np.sqrt(squares[0])), hull[0])
         upper = np.fmax(back(centre + np.sqrt(squares[1])), hull[1])
         undefined = np.isnan(estimates)
@@ -296,6 +299,30 @@ class Fit(Result):
             np.where(undefined, limits[0], lower),
             np.where(undefined, limits[1], upper),
         )
+
+    @np.errstate(all="ignore")
+    def _contrast_interval(self, after: int, before: int, level: float, log: bool) -> Floats:
+        """For a difference or a log ratio, from both profile intervals (Zou and Donner 2008)."""
+        space, matrix = self._model.space, self._covariance.matrix
+
+        def triple(j: int) -> Floats:
+            if np.isnan(self._z[j]):
+                values = np.r_[np.nan, space.bounds[:, j]]
+            else:
+                ends = self._profile(j, level, at_mean=True)
+                at_limit = [end.value in space.limits[:, j] for end in ends]
+                values = np.where(at_limit, [e.value for e in ends], [e.z[j] for e in ends])
+                values = np.r_[self._z[j], values]
+            return np.log(values) if log else values
+
+        a, b = triple(after), triple(before)[[0, 2, 1]]
+        widest = a[1:] - b[1:]
+        if not np.isfinite(a[0] - b[0]):
+            return np.where(np.isnan(widest), [-np.inf, np.inf], widest)
+        together = matrix[after, before] / np.sqrt(matrix[after, after] * matrix[before, before])
+        first, second = np.abs(a[1:] - a[0]), np.abs(b[1:] - b[0])
+        reach = np.sqrt(first**2 + second**2 - 2 * np.nan_to_num(together) * first * second)
+        return np.where(np.isfinite(widest), a[0] - b[0] + reach * [-1, 1], widest)
 
     def _plausible(self, count: int, seed: Seed) -> Floats:
         records, rng = self._model.records, generator(seed)

@@ -28,7 +28,7 @@ class Archive:
 
 
 def plain(value: Any) -> Any:
-    """Values that JSON can hold. A component becomes its arguments and `kind`, as in a model file."""
+    """Values that JSON can hold. A component becomes a table with a `kind`, as in a model file."""
     if hasattr(value, "arguments"):
         return {"kind": type(value).__name__, **plain(value.arguments())}
     if isinstance(value, dict):

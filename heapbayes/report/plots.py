@@ -64,7 +64,7 @@ def _bars(ax: "Axes", x: Any, heights: Any, label: str) -> None:
 
 
 def _points(ax: "Axes", x: Any, y: Any, frame: pd.DataFrame, label: str) -> None:
-    style = _style(0) | {"markersize": 4 if len(x) <= _MANY_POINTS else 2.5}
+    style: dict[str, Any] = _style(0) | {"markersize": 4 if len(x) <= _MANY_POINTS else 2.5}
     ax.plot(x, y, linestyle="none", label=label, **style)
     if "lower" in frame:
         ax.vlines(x, frame["lower"], frame["upper"], color=_COLOURS[0], linewidth=1)
@@ -121,7 +121,10 @@ def baselines(
             line, lower, upper = (
                 part[c].clip(floor, ceiling) for c in ("estimate", "lower", "upper")
             )
-            style = _style(arm, hollow=bool(i)) | {"color": colour, "markeredgecolor": colour}
+            style: dict[str, Any] = _style(arm, hollow=bool(i)) | {
+                "color": colour,
+                "markeredgecolor": colour,
+            }
             if len(part) > _MANY_POINTS:
                 style["markevery"] = len(part) // 15
             dashes = "--" if i else "-"
@@ -225,7 +228,7 @@ def shifts_in_sd(
     labels = list(frame.index) if few else _choose(list(frame.index), parameters)
     figure, ax = _canvas(ax, 1.4 + 0.24 * len(labels))
     for i, name in enumerate(columns):
-        style = _style(i) | {"markersize": 5}
+        style: dict[str, Any] = _style(i) | {"markersize": 5}
         ax.plot(
             frame.loc[labels, name], range(len(labels)), ls="none", label=literal(name), **style
         )

@@ -4,7 +4,8 @@ import html
 import numbers
 import re
 import textwrap
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -54,7 +55,7 @@ def printable(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
 
 
-def _grid(frame: pd.DataFrame) -> tuple[list[str], list[list[str]], list[bool]]:
+def _grid(frame: "Table") -> tuple[list[str], list[list[str]], list[bool]]:
     """The header, the cells as text, and which columns align right."""
     header, cells, right = [], [], []
     if any(name is not None for name in frame.index.names):
@@ -64,6 +65,8 @@ def _grid(frame: pd.DataFrame) -> tuple[list[str], list[list[str]], list[bool]]:
             right.append(False)
     for name, column in frame.items():
         shown = [number(value) for value in column]
+        if (digits := frame.decimals.get(name)) is not None:
+            shown = [f"{x:z,.{digits}f}" if np.isfinite(x) else number(x) for x in column]
         if any(shown):
             header.append(str(name))
             cells.append(shown)
@@ -89,11 +92,12 @@ def _spreadsheet_safe(value: Any) -> Any:
 class Table(pd.DataFrame):
     """A DataFrame that prints with a heading and notes. Operations on it give plain DataFrames."""
 
-    _metadata = ["title", "facts", "notes", "code", "_draw"]  # noqa: RUF012
+    _metadata = ["title", "facts", "notes", "code", "decimals", "_draw"]  # noqa: RUF012
     title: str = ""
     facts: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     code: str = ""
+    decimals: Mapping[Any, int] = MappingProxyType({})
     _draw: Callable[..., "Figure"] | None = None
 
     @classmethod
@@ -105,10 +109,13 @@ class Table(pd.DataFrame):
         notes: Iterable[str] = (),
         draw: Callable[..., "Figure"] | None = None,
         code: str = "",
+        decimals: Mapping[Any, int] | None = None,
     ) -> "Table":
         table = cls(frame)
         for name, value in zip(
-            cls._metadata, (title, (*facts,), (*notes,), code, draw), strict=True
+            cls._metadata,
+            (title, (*facts,), (*notes,), code, dict(decimals or {}), draw),
+            strict=True,
         ):
             object.__setattr__(table, name, value)
         return table

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -87,7 +88,7 @@ def compare(*results: Result, level: float = 0.95, **named: Result) -> Table:
     return Table.of(frame, title, facts, notes, partial(_forest, list(everyone)))
 
 
-def _forest(names: list[str], frame: pd.DataFrame, **options: object) -> object:
+def _forest(names: list[str], frame: pd.DataFrame, **options: Any) -> Any:
     parts = {
         name: frame[[name, f"{name}_lower", f"{name}_upper"]].set_axis(
             ["estimate", "lower", "upper"], axis=1

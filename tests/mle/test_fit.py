@@ -128,7 +128,7 @@ def test_predictions_equal_the_life_table_in_a_saturated_model():
     half = 1.959964 / np.sqrt(1000 * 0.2 * 0.8)
     np.testing.assert_allclose(
         fit.predict().loc[1, ["lower", "upper"]],
-        stats.logistic.cdf(np.log(0.25) + [-half, half]),
+        stats.logistic.cdf(np.log(0.25) + np.array([-half, half])),
         rtol=1e-5,
     )
 

@@ -30,7 +30,8 @@ def data():
 
 @pytest.fixture(scope="module")
 def fit(data):
-    formula = "duration ~ center(age) + poly(school, 2) + C(region, Treatment('süd')) + grade + bs(weight, df=3)"
+    formula = "duration ~ center(age) + poly(school, 2) + C(region, Treatment('süd'))"
+    formula += " + grade + bs(weight, df=3)"
     design = {"event": "ended", "weights": "weight", "cluster": "village", "treatment": "treated"}
     return hb.HeapedHazard(formula, data, frailty=None, **design, **ACGY).fit()
 

@@ -41,7 +41,9 @@ class PredictiveCheck(Printed):
 
 
 def _against(observed: Floats, replicates: Floats, index: pd.Index, level: float) -> pd.DataFrame:
-    lower, upper = np.quantile(replicates, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    lower, upper = np.quantile(
+        replicates, [(1 - level) / 2, (1 + level) / 2], axis=0, method="inverted_cdf"
+    )
     return pd.DataFrame(
         {
             "observed": observed,

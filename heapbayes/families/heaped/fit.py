@@ -141,6 +141,26 @@ class HeapedFit(HeapedPictures, Fit):
             ("chibar", "parametric"),
         ).run(method, None, Loop.checked(reps, seed, n_jobs, progress))
 
+    def _shifts(self, level: float) -> pd.DataFrame:
+        """Baselines and probabilities are often near a bound, where the delta method fails."""
+        frame, structure = super()._shifts(level), self._structure
+        if self._bootstrap is not None:
+            return frame
+        (before, after), pairs = structure.arms, []
+        if isinstance(structure.baseline, Steps):
+            pairs += [
+                (i, *pair, True)
+                for i, pair in enumerate(zip(after.baseline, before.baseline, strict=True))
+            ]
+        if structure.kernel.is_linear:
+            rounding = enumerate(
+                zip(after.kernel, before.kernel, strict=True), len(self._baseline_keys())
+            )
+            pairs += [(i, *pair, False) for i, pair in rounding]
+        for row, a, b, log in pairs:
+            frame.loc[row, ["lower", "upper"]] = self._contrast_interval(int(a), int(b), level, log)
+        return frame
+
     def _one_sided(
         self, method: str, estimates: Floats, errors: Floats, nulls: list[Restriction]
     ) -> tuple[Floats, list[str]]:
@@ -182,8 +202,9 @@ class HeapedFit(HeapedPictures, Fit):
         """Did the baseline fall in every period? One-sided tests, by "wald" or "lr"."""
         self._require_treatment("test_uniform_decline()")
         before, after = self._structure.arms
-        keys, shifts = self._baseline_keys(), pd.DataFrame(self.shifts())
-        estimates, errors = shifts[["estimate", "std_error"]].to_numpy()[: len(keys)].T
+        keys, estimates = self._baseline_keys(), self._log_ratios(self._z)
+        errors = self._delta_errors(self._log_ratios, self._z)
+        errors[errors == 0] = np.nan
         if isinstance(self._structure.baseline, Steps):
             nulls = [_ties(after.baseline[[i]], before.baseline[[i]]) for i in range(len(keys))]
             statistics, notes = self._one_sided(method, estimates, errors, nulls)
@@ -195,7 +216,7 @@ class HeapedFit(HeapedPictures, Fit):
             "in at least one period, treatment did not lower the baseline",
             "it lowered the baseline in every period",
             method,
-            list(shifts.index[: len(keys)]),
+            self._shift_labels()[: len(keys)],
             estimates,
             statistics,
             -1,

@@ -114,5 +114,5 @@ def goodness_of_fit(records: HeapedRecords, z: Floats, outcome: str, loop: Loop)
         },
         index=report_index(records.likelihood.structure),
     )
-    pvalue = simulated_reference(deviances.sum(), found.values * effect)[0]
+    pvalue = simulated_reference(float(deviances.sum()), found.values * effect)[0]
     return GoodnessOfFit(table, float(deviances.sum()), pvalue, outcome, tuple(notes))

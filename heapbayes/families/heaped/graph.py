@@ -4,6 +4,7 @@ Most censored records need one survival term. The others need one term for each 
 that could have given their report. Nothing of size N × periods is built.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -53,7 +54,7 @@ def _log_mass(
     return larger + pt.log(-pt.expm1(pt.switch(closed > 0, smaller - larger, -700.0)))
 
 
-class _Terms:
+class _Terms(ABC):
     """Shared by the two layouts of the observed variable."""
 
     value: np.ndarray
@@ -61,6 +62,9 @@ class _Terms:
     def __init__(self, population: Population, shape: str) -> None:
         self.population, self.structure = population, population.likelihood.structure
         self._shape = shape
+
+    @abstractmethod
+    def index(self, value: np.ndarray) -> dict[str, np.ndarray]: ...
 
     @property
     def signature(self) -> tuple[Any, ...]:

@@ -91,7 +91,7 @@ def check_reports(likelihood: HeapedLikelihood, outcome: str, treatment: str | N
     censored = totals.sum(axis=0)[:-1:2]
     in_reach = censored * (structure.windows.width[:-1:2] > 1)
     worst = int(in_reach.argmax())
-    if in_reach[worst] > max(0.25 * censored.sum(), 0.02 * totals.sum()):
+    if in_reach[worst] > max(0.25 * censored.sum(), 0.02 * totals.sum(), 10):
         return [
             f"{in_reach[worst] / censored.sum():.0%} of the censoring falls at "
             f"{worst + structure.start}, inside a heap's reach. The model takes censoring to act "

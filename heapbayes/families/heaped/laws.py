@@ -30,6 +30,18 @@ class Pieces:
     dvv: Floats | None = None
 
 
+def _phi(x: Floats, log1p: Floats) -> tuple[Floats, Floats]:
+    """φ(x) = (log1p(x) − x / (1 + x)) / x² and its slope, for d log S / dv = u² φ(v u)."""
+    rate = 1 / (1 + x)
+    phi = (log1p - x * rate) / (x * x)
+    slope = (rate * rate - 2 * phi) / x
+    small = x < _SERIES_BELOW  # where both are 0/0
+    near = x[small]
+    phi[small] = 1 / 2 + near * (-2 / 3 + near * (3 / 4 - near * (4 / 5)))
+    slope[small] = -2 / 3 + near * (3 / 2 + near * (-12 / 5 + near * (10 / 3)))
+    return phi, slope
+
+
 class Gamma:
     """`variance` is None where it is a parameter."""
 
@@ -71,16 +83,7 @@ class Gamma:
         du = -rate * survival
         pieces = Pieces(log_s[0], mass, du, du * (-(1 + v) * rate))
         if self.variance is None:
-            # d log S / dv = u² φ(x) with φ(x) = (log1p(x) − x / (1 + x)) / x², which is 0/0 at 0.
-            phi, slope = 0.5, -2 / 3
-            if v:
-                phi = (-v * log_s - x * rate) / (x * x)
-                slope = (rate * rate - 2 * phi) / x
-                small = x < _SERIES_BELOW
-                if small.any():
-                    near = x[small]
-                    phi[small] = 1 / 2 + near * (-2 / 3 + near * (3 / 4 - near * (4 / 5)))
-                    slope[small] = -2 / 3 + near * (3 / 2 + near * (-12 / 5 + near * (10 / 3)))
+            phi, slope = _phi(x, -v * log_s) if v else (1 / 2, -2 / 3)
             square = u * u
             in_v = square * phi
             pieces.dv = in_v * survival

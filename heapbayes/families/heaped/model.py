@@ -63,7 +63,7 @@ class HeapedModel(Model[HeapedRecords, HeapedFit, HeapedPosterior]):
         for name in ("start", "censor"):
             if options[name] is not None:
                 options[name] = whole_number(name, options[name])
-        self._options = options | {"flat": flat_ranges(options["flat"])}
+        self._options: dict[str, Any] = options | {"flat": flat_ranges(options["flat"])}
         self._roles = Roles(self._formula.outcome, *(options[f.name] for f in fields(Roles)[1:]))
         self._priors = read_priors(priors)
         for role in ("outcome", "treatment"):

@@ -86,14 +86,12 @@ class Population:
     counts: Ints
     weights: Floats | None
 
-    def merged(self, keep_weights: bool = True) -> tuple["Population", Ints]:
+    def merged(self) -> tuple["Population", Ints]:
         """The population with equal groups joined, and the new group of each old one."""
-        weighted = keep_weights and self.weights is not None
-        rows, group = merge_rows(
-            self.arm, np.vstack([self.x, self.weights]) if weighted else self.x
-        )
+        traits = self.x if self.weights is None else np.vstack([self.x, self.weights])
+        rows, group = merge_rows(self.arm, traits)
         counts = np.bincount(group, self.counts).astype(np.int64)
-        weights = None if self.weights is None else np.bincount(group, self.totals) / counts
+        weights = None if self.weights is None else self.weights[rows]
         x = self.x.take(rows, axis=1)
         return replace(self, x=x, arm=self.arm[rows], counts=counts, weights=weights), group
 
@@ -141,7 +139,8 @@ class Population:
     @property
     def is_table(self) -> bool:
         """Whether a table of groups by cells is smaller than a list of people."""
-        return len(self.counts) * len(self.likelihood.structure.windows.first) <= self.counts.sum()
+        cells = len(self.likelihood.structure.windows.first)
+        return len(self.counts) * cells <= int(self.counts.sum())
 
     def draw_people(self, z: Floats, groups: Ints, arm: int, rng: np.random.Generator) -> Ints:
         """The cell of one new person from each of the listed groups."""

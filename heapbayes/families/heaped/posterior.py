@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,9 @@ from heapbayes.families.heaped.checks import PredictiveCheck, predictive_check
 from heapbayes.families.heaped.pictures import HeapedPictures
 from heapbayes.report.tables import Printed, Table
 from heapbayes.results.base import Picture
+
+if TYPE_CHECKING:
+    from heapbayes.families.heaped.model import HeapedModel
 
 # Kass and Raftery (1995), on the scale of the log Bayes factor.
 _STRENGTHS = {5: "very strong", 3: "strong", 1: "positive", 0: "barely any"}
@@ -49,6 +53,8 @@ class HeapingEvidence(Printed):
 
 class HeapedPosterior(HeapedPictures, Posterior):
     """The result of `HeapedHazard.sample` or `HeapedOrdinal.sample`."""
+
+    _model: "HeapedModel"
 
     @known_keywords
     def check(

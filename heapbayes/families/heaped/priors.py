@@ -54,7 +54,7 @@ class _Variables:
             parts.append(values["frailty_var"])
         kernel = structure.kernel
         for end in structure.suffixes:
-            rounding = [values.get(group.name + end) for group in kernel.groups]
+            rounding: list[Tensor] = [values.get(group.name + end) for group in kernel.groups]
             if isinstance(kernel, GridKernel):
                 rounding[0] = values.get(f"grid_share{end}")
                 if rounding[0] is None:
@@ -141,7 +141,7 @@ def make_plan(structure: Structure, crude_hazard: float, given: Mapping[str, Pri
     refuse_unknown(given, known)
 
     variables, shape = _Variables(structure), centre - centre.mean()
-    data = {"spline_shape": shape}
+    data: dict[str, Floats] = {"spline_shape": shape}
     if structure.n_slopes:
         data |= {"covariate_sd": structure.spread, "covariate_centre": structure.space.centre}
     return Plan(tuple(blocks), variables.assemble, partial(variables.disassemble, shape), data)

@@ -129,28 +129,30 @@ class HeapedQuantities(Result):
                 return np.log(after) - np.log(before)
         return structure.baseline.basis[: structure.periods] @ (after - before)
 
+    def _shift_labels(self) -> list[str]:
+        rounding = [self._model.space.labels[i] for i in self._structure.arms[0].kernel]
+        return [f"gamma[{key}]" for key in self._baseline_keys()] + rounding
+
+    def _changes(self, z: Floats) -> Floats:
+        before, after = self._structure.arms
+        values = self._model.space.natural(z)
+        return np.concatenate([self._log_ratios(z), values[after.kernel] - values[before.kernel]])
+
+    def _shifts(self, level: float) -> pd.DataFrame:
+        return self._derived(self._changes, level)
+
     def shifts(self, level: float = 0.95) -> Table:
         """What treatment changed: the log of each baseline's ratio, and each rounding parameter.
 
         These are γ⁽²⁾, p⁽²⁾ and q⁽²⁾ of Arulampalam, Corradi and Gutknecht (2017).
         """
         self._require_treatment("shifts()")
-        space, (before, after) = self._model.space, self._structure.arms
-        rounding = [space.labels[i] for i in before.kernel]
-
-        def changes(z: Floats) -> Floats:
-            values = space.natural(z)
-            return np.concatenate(
-                [self._log_ratios(z), values[after.kernel] - values[before.kernel]]
-            )
-
-        frame = self._remember(f"shifts {level}", lambda: self._derived(changes, level))
-        labels = [f"gamma[{key}]" for key in self._baseline_keys()] + rounding
-        frame.index = pd.Index(labels, name="shift")
+        frame = self._remember(f"shifts {level}", lambda: self._shifts(level))
+        frame.index = pd.Index(self._shift_labels(), name="shift")
         if self._structure.kernel.is_linear:
-            frame.loc[rounding, ["lower", "upper"]] = frame.loc[rounding, ["lower", "upper"]].clip(
-                -1, 1
-            )
+            rounding = frame.index[len(self._baseline_keys()) :]
+            ends = frame.loc[rounding, ["lower", "upper"]]
+            frame.loc[rounding, ["lower", "upper"]] = ends.clip(-1, 1)
         notes = []
         if odd := list(frame.index[~np.isfinite(frame["estimate"])]):
             notes.append(
@@ -183,7 +185,7 @@ class HeapedQuantities(Result):
         )
 
     def cutpoints(self, level: float = 0.95) -> Table:
-        """The thresholds log H on the latent scale, at covariates zero; "3/4" lies between 3 and 4."""
+        """The thresholds log H, at covariates zero; "3/4" lies between the values 3 and 4."""
         structure, space = self._structure, self._model.space
 
         def thresholds(z: Floats) -> Floats:
