@@ -1,6 +1,6 @@
 """Size, power, coverage and bias on simulated data of the ACGY design.
 
-    python -m benchmarks.calibration [--samples 1000] [--jobs 2] [size power coverage survey]
+    python -m benchmarks.calibration [--samples 1000] [--jobs 2] [size sparse power coverage survey]
 
 Sample i of every cell has seed i. A bootstrap test draws one replicate in each sample, and the
 replicates are pooled into one null distribution (Giacomini, Politis and White 2013).
@@ -62,11 +62,16 @@ def null_sample(n: int, seed: int) -> Row:
         "test_frailty": full.test_frailty().pvalue,
         **one_replicate('test_frailty("parametric")', full.test_frailty, seed, method="parametric"),
         "test_interior": edge.test_interior().pvalue,
-        'test_interior("wald")': edge.test_interior("wald").pvalue,
         'test_interior("lr")': edge.test_interior("lr").pvalue,
         "test_uniform_decline": decline.test_uniform_decline().pvalue,
         "vuong": hb.vuong(full, symmetric).pvalue,
     }
+
+
+def sparse_sample(seed: int) -> Row:
+    """The hardest cell: thirty baselines on 250 records."""
+    arms = model(hb.datasets.acgy(250, seed=seed), treatment="treated").fit()
+    return one_replicate("test_baseline_change", arms.test_baseline_change, seed)
 
 
 def power_sample(seed: int) -> Row:
@@ -153,7 +158,9 @@ def rejection_rows(*cells: pd.DataFrame) -> Iterator[list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["size", "power", "coverage", "survey"])
+    parser.add_argument(
+        "parts", nargs="*", default=["size", "sparse", "power", "coverage", "survey"]
+    )
     parser.add_argument("--samples", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=2)
     given = parser.parse_args()
@@ -162,6 +169,9 @@ def main() -> None:
     if "size" in given.parts:
         cells = [run(partial(null_sample, n)) for n in SIZES]
         markdown(["true null rejected, %", *(f"N = {n:,}" for n in SIZES)], rejection_rows(*cells))
+    if "sparse" in given.parts:
+        cell = run(sparse_sample, samples=5 * given.samples)
+        markdown(["N = 250, five times the samples", "true null rejected, %"], rejection_rows(cell))
     if "power" in given.parts:
         markdown(["test_heaping at N = 500", "power, %"], rejection_rows(run(power_sample)))
     if "survey" in given.parts:

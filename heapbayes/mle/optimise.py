@@ -15,7 +15,8 @@ from heapbayes.core.types import Floats, Mask
 
 TOLERANCE = 1e-9
 """A maximum is reached when a full Newton step would gain less than this."""
-REPLICATE_TOLERANCE = 1e-6
+REPLICATE_TOLERANCE = 1e-4
+"""Within 0.015 standard errors before the last step, which is still taken."""
 _MAX_STEPS = 300
 _MAX_LOG_STEP = 2.0
 

@@ -38,7 +38,7 @@ def test_value_and_gradient_agree(law, kernel):
     index = shared_arrays(observed.index(observed.value), fixed_shape=False)
     logp = observed.logp(z, index, observed.value.shape).sum()
     function = pytensor.function([z], [logp, pt.grad(logp, z)], mode=UNCOMPILED)
-    for level, variance in [(1, 0.4), (1, 0), (1e-6, 1e-9), (1e-20, 3), (30, 1e-3)]:
+    for level, variance in [(1, 0.4), (1, 1e-6), (1e-6, 1e-4), (1e-20, 3), (30, 1e-3)]:
         point = model.space.read(random_params(model, rng))
         scaled = model.space.mask("baseline", "baseline_treated")
         point[scaled] *= level

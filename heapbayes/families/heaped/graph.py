@@ -22,16 +22,12 @@ _TINY = 1e-300
 
 
 def _log_survival(pt: Any, structure: Structure, u: Tensor, variance: Tensor) -> Tensor:
+    """With frailty, `u` has already been multiplied by the variance, which is never zero here."""
     if isinstance(structure.law, Probit):
         return _log_normal_cdf(pt, -pt.log(u + _TINY))
     if structure.law.variance is not None:
         return -pt.log1p(u) if structure.law.variance else -u
-    # The series is exact at v = 0, and spares small hazards the cost of a logarithm.
-    x = variance * u
-    small = x < 1e-3
-    series = 1 + x * (-1 / 2 + x * (1 / 3 + x * (-1 / 4 + x / 5)))
-    safe = pt.switch(small, 1.0, x)
-    return -u * pt.switch(small, series, pt.log1p(safe) / safe)
+    return pt.log1p(u) * (-1 / variance)
 
 
 def _log_normal_cdf(pt: Any, score: Tensor) -> Tensor:
@@ -129,7 +125,7 @@ class _Terms(ABC):
                 chances = structure.kernel.probabilities(pt, z[arm.kernel[0] : arm.kernel[-1] + 1])
                 options = pt.concatenate([chances.ravel(), pt.zeros(1)])
                 weights.append(options[padded].sum(axis=1) + windows.settled.ravel())
-        total = pt.concatenate(cumulative)
+        total = pt.concatenate(cumulative) * (1.0 if variance is None else variance)
 
         def risk(name: str) -> Tensor:
             return pt.exp(pt.dot(z[: structure.n_slopes], index[name]))
