@@ -58,12 +58,15 @@ def ranks(law: str, seed: int) -> pd.Series:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=250)
-    count = parser.parse_args().draws
+    parser.add_argument("--first-seed", type=int, default=0, help="other than 0 draws no figure")
+    parser.add_argument("--models", nargs="+", default=["hazard", "ordinal"])
+    given = parser.parse_args()
+    count, seeds = given.draws, range(given.first_seed, given.first_seed + given.draws)
     warnings.simplefilter("ignore", hb.ConvergenceWarning)  # one short chain is all a rank needs
     figure, rows = plt.subplots(2, 10, figsize=(12, 3.4), sharey=True, layout="constrained")
     band, results = stats.binom.ppf([0.005, 0.995], count, 1 / BINS), []
-    for law, axes in zip(("hazard", "ordinal"), rows, strict=True):
-        found = pd.DataFrame([ranks(law, seed) for seed in range(count)]).astype(int)
+    for law, axes in zip(given.models, rows, strict=False):
+        found = pd.DataFrame([ranks(law, seed) for seed in seeds]).astype(int)
         diverged, pvalues = found.pop("divergences"), {}
         for ax, name in zip(axes, found.columns, strict=False):
             counts = np.bincount(found[name] * BINS // (KEPT + 1), minlength=BINS)
@@ -79,7 +82,8 @@ def main() -> None:
         results.append(
             [law, count, len(pvalues), f"{pvalues[worst]:.3f} (`{worst}`)", diverged.sum()]
         )
-    figure.savefig("docs/images/sbc.png", dpi=110)
+    if not given.first_seed:
+        figure.savefig("docs/images/sbc.png", dpi=110)
     markdown(
         ["model", "data sets", "quantities", "smallest chi-square p-value", "divergences"], results
     )

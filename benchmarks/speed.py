@@ -123,7 +123,7 @@ def sample() -> Rows:
     spent, posterior = timed(lambda: model.sample(seed=0, progress=False), 1)
     ess = posterior.diagnostics()["min_ess_bulk"]
     with model.to_pymc():
-        trace = pm.sample(random_seed=0, progressbar=False, discard_tuned_samples=False)
+        trace = pm.sample(chains=2, random_seed=0, progressbar=False, discard_tuned_samples=False)
     steps = sum(float(trace[g]["n_steps"].sum()) for g in ("sample_stats", "warmup_sample_stats"))
     table = az.summary(trace, round_to="none").loc[posterior.params.index]
     theirs = steps * peer_gradient / min(trace["posterior"].sizes["chain"], os.cpu_count() or 1)

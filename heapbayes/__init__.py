@@ -9,6 +9,7 @@ from heapbayes.data.readers import read_table
 from heapbayes.errors import ConvergenceWarning, DataError, SpecificationError
 from heapbayes.families.baseline import Smooth
 from heapbayes.families.heaped.model import HeapedHazard, HeapedOrdinal
+from heapbayes.families.spells.model import HeapedSpells
 from heapbayes.heaping.grids import Grids
 from heapbayes.heaping.heaps import Heaps, stata_options
 from heapbayes.heaping.scan import scan
@@ -25,6 +26,7 @@ __all__ = [
     "Grids",
     "HeapedHazard",
     "HeapedOrdinal",
+    "HeapedSpells",
     "Heaps",
     "Prior",
     "Smooth",

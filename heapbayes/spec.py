@@ -16,14 +16,21 @@ from heapbayes.data.text import decode
 from heapbayes.errors import DataError, SpecificationError
 from heapbayes.families.baseline import Smooth
 from heapbayes.families.heaped.model import HeapedHazard, HeapedOrdinal
+from heapbayes.families.spells.model import HeapedSpells
 from heapbayes.heaping.grids import Grids
 from heapbayes.heaping.heaps import Heaps
 from heapbayes.report.archive import read_archive
 from heapbayes.report.files import PathLike
 
-_MODELS: dict[str, Any] = {model.__name__: model for model in (HeapedHazard, HeapedOrdinal)}
+_MODELS: dict[str, Any] = {
+    model.__name__: model for model in (HeapedHazard, HeapedOrdinal, HeapedSpells)
+}
 _COMPONENTS: dict[str, Any] = {part.__name__: part for part in (Heaps, Grids, Smooth, Prior)}
-_DATASETS: dict[str, Any] = {"neonatal": datasets.neonatal, "acgy": datasets.acgy}
+_DATASETS: dict[str, Any] = {
+    "neonatal": datasets.neonatal,
+    "acgy": datasets.acgy,
+    "pgz": datasets.pgz,
+}
 _MAX_SIMULATED_ROWS = 10_000_000
 
 

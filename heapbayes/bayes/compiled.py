@@ -22,7 +22,7 @@ from heapbayes.core.space import Space
 from heapbayes.core.types import Floats
 
 _KEPT_GRAPHS = 32
-_CHEAP_BELOW = 10_000
+_CHEAP_BELOW = 30_000
 _compiled: dict[Hashable, tuple[Any, list[str]]] = {}
 _compiling = threading.Lock()
 

@@ -34,8 +34,12 @@ def to_datatree(
     }
     for block in plan.blocks:
         run = plan.runs[block.name]
-        groups["posterior"].setdefault(block.name, _variable(block.group, draws[..., run]))
-        groups["log_prior"][block.name] = _variable(block.group, density[..., run])
+        groups["posterior"].setdefault(
+            block.name, _variable(block.whole, block.completed(draws[..., run]))
+        )
+        joint = Group(block.name, None), density[..., run].sum(axis=-1, keepdims=True)
+        own = joint if block.remainder else (block.group, density[..., run])
+        groups["log_prior"][block.name] = _variable(*own)
     coords = {"chain": np.arange(chains), "draw": np.arange(length)}
     tree = {name: xr.Dataset(variables).assign_coords(coords) for name, variables in groups.items()}
     if model.has_records:

@@ -22,7 +22,7 @@ def prior_arrays(plan: Plan) -> dict[str, Floats]:
     arrays = dict(plan.data)
     for block in plan.blocks:
         for name, value in block.prior.parameters.items():
-            full = value + np.zeros(block.size)
+            full = value + np.zeros(len(block.whole.labels))
             arrays[f"{block.name}_{name}"] = full.reshape(()) if block.group.keys is None else full
     return arrays
 
@@ -76,9 +76,9 @@ def build_model(plan: Plan, observed: Observed, space: Space) -> pm.Model:
         for block in plan.blocks:
             given = {name: numbers[f"{block.name}_{name}"] for name in block.prior.parameters}
             kind = getattr(pm, block.prior.distribution)
-            shape = () if block.group.keys is None else (block.size,)
-            variable = kind(block.name, **given, shape=shape, dims=_dims(model, block.group))
-            values[block.name] = pt.atleast_1d(variable)
+            shape = () if block.group.keys is None else (len(block.whole.labels),)
+            variable = kind(block.name, **given, shape=shape, dims=_dims(model, block.whole))
+            values[block.name] = variable[:-1] if block.remainder else pt.atleast_1d(variable)
         z = plan.assemble(pt, values, numbers)
         natural = _natural(space, z)
         for group, where in labelled_groups(space):

@@ -1,14 +1,14 @@
 """What a family tells the Bayesian engine: the sampled variables, and the observed one."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
 from typing import Any, Protocol
 
 import numpy as np
 
-from heapbayes.bayes.priors import Prior, from_real, to_real
+from heapbayes.bayes.priors import Prior, from_real, to_real, with_remainder
 from heapbayes.core.protocol import Model
 from heapbayes.core.space import Group, Space
 from heapbayes.core.types import Floats, Tensor
@@ -22,11 +22,22 @@ class Block:
     group: Group
     prior: Prior
     key: str
+    remainder: str | None = None
+    """For shares that sum to one, the name of the last, which is left out of a draw."""
 
     def __post_init__(self) -> None:
         lower, upper = self.group.limits
+        if self.prior.is_joint != (self.remainder is not None) or (
+            self.prior.is_joint and self.prior.parameters["a"].size != self.size + 1
+        ):
+            shares = ", ".join((*(self.group.keys or ()), str(self.remainder)))
+            wanted = f"a Dirichlet with one a for each of {shares}"
+            raise SpecificationError(
+                f"The prior of {self.key} must be {wanted if self.remainder else 'univariate'}, "
+                f"not {self.prior}."
+            )
         for name, value in self.prior.parameters.items():
-            if value.size not in (1, self.size):
+            if value.size not in (1, self.size + self.prior.is_joint):
                 raise SpecificationError(
                     f"The prior of {self.key} has {value.size} values of {name} for "
                     f"{', '.join(self.group.labels)}. Give one number, or {self.size}."
@@ -45,6 +56,16 @@ class Block:
     @property
     def size(self) -> int:
         return len(self.group.labels)
+
+    @property
+    def whole(self) -> Group:
+        """The variable as PyMC and ArviZ show it."""
+        if self.remainder is None:
+            return self.group
+        return replace(self.group, keys=(*(self.group.keys or ()), self.remainder))
+
+    def completed(self, values: Floats) -> Floats:
+        return values if self.remainder is None else with_remainder(values)
 
     @property
     def is_probability(self) -> bool:

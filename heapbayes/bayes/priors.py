@@ -6,7 +6,7 @@ from types import MappingProxyType
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, log_expit, logit
+from scipy.special import expit, gammaln, log_expit, log_softmax, logit, xlogy
 
 from heapbayes.core.types import Floats
 from heapbayes.data.options import choice, suggest
@@ -51,6 +51,7 @@ _KINDS = {
         {"mu": 0, "sigma": 1}, _POSITIVE, "lognorm", lambda m, s: (s, 0, np.exp(m)), {"sigma": 1}
     ),
     "Beta": _Kind({"alpha": None, "beta": None}, (0, 1), "beta", lambda a, b: (a, b), {}),
+    "Dirichlet": _Kind({"a": None}, (0, 1), "dirichlet", lambda a: (a,), {}),
     "Uniform": _Kind({"lower": 0, "upper": 1}, _REAL, "uniform", lambda a, b: (a, b - a), {}),
 }
 
@@ -121,9 +122,16 @@ class Prior:
             return self._parameters["lower"], self._parameters["upper"]
         return _KINDS[self.distribution].support
 
+    @property
+    def is_joint(self) -> bool:
+        """A Dirichlet covers shares that sum to one. The last is implied, and is not stored."""
+        return self.distribution == "Dirichlet"
+
     def to_scipy(self) -> Any:
         from scipy import stats
 
+        if self.is_joint:
+            return _Shares(self._parameters["a"])
         kind = _KINDS[self.distribution]
         return getattr(stats, kind.scipy_name)(*kind.scipy_arguments(*self._parameters.values()))
 
@@ -133,8 +141,34 @@ class Prior:
         return Prior(self.distribution, **values)
 
 
+@dataclass(frozen=True)
+class _Shares:
+    """A Dirichlet with the methods of SciPy's univariate laws, on all shares but the last."""
+
+    a: Floats
+
+    def logpdf(self, values: Floats) -> Floats:
+        constant = gammaln(self.a.sum()) - gammaln(self.a).sum()
+        joint = constant + xlogy(self.a - 1, with_remainder(values)).sum(axis=-1, keepdims=True)
+        return joint / values.shape[-1] + np.zeros_like(values)
+
+    def rvs(self, size: tuple[int, int], random_state: np.random.Generator) -> Floats:
+        return random_state.dirichlet(self.a, size[0])[:, :-1]
+
+    def ppf(self, level: float) -> Floats:
+        """Stands in for a quantile, which only sizes the chains' starting points."""
+        return (self.a / self.a.sum())[:-1] * level
+
+
+def with_remainder(shares: Floats) -> Floats:
+    return np.concatenate([shares, 1 - shares.sum(axis=-1, keepdims=True)], axis=-1)
+
+
 def to_real(prior: Prior, values: Floats) -> Floats:
     """PyMC's default transform to the whole line."""
+    if prior.is_joint:
+        logs = np.log(with_remainder(values))
+        return (logs - logs.mean(axis=-1, keepdims=True))[..., :-1]
     lower, upper = prior.support
     if np.isfinite(upper).all():
         return logit((values - lower) / (upper - lower))
@@ -143,6 +177,10 @@ def to_real(prior: Prior, values: Floats) -> Floats:
 
 def from_real(prior: Prior, real: Floats) -> tuple[Floats, Floats]:
     """The inverse of `to_real`, and the log of its derivative."""
+    if prior.is_joint:
+        logs = log_softmax(np.concatenate([real, -real.sum(-1, keepdims=True)], axis=-1), axis=-1)
+        stretch = np.log(logs.shape[-1]) + logs.sum(axis=-1, keepdims=True)
+        return np.exp(logs[..., :-1]), stretch / real.shape[-1] + np.zeros_like(real)
     lower, upper = prior.support
     if np.isfinite(upper).all():
         stretch = np.log(upper - lower) + log_expit(real) + log_expit(-real)

@@ -17,7 +17,9 @@ from heapbayes.data.options import fraction, whole_number
 
 # A nearly dense metric follows the ridges between rounding probabilities and baselines.
 _METRIC = {"adaptation": "low_rank", "mass_matrix_eigval_cutoff": 2.5}
-_DEFAULTS = {"tune": 600, "target_accept": 0.95, "cores": None}
+# Short steps cost a small model little. A large one has a rounder posterior and dearer steps.
+_CAUTIOUS: dict[str, Any] = {"tune": 600, "target_accept": 0.95}
+_BRISK: dict[str, Any] = {"tune": 400, "target_accept": 0.88}
 
 
 def _with_nutpie(
@@ -78,29 +80,31 @@ def run_chains(
     """Draws as chains by draws by entries, and the sampler's statistics."""
     observed, seed = model._observed(), int(rng.integers(2**31))
     start = plan.start(model.records.likelihood.start())
-    if options.keys() - _DEFAULTS.keys():
+    if options.keys() - {"tune", "target_accept", "cores"}:
         near = plan.from_real(start[0])
         initial = {
-            block.name: near[plan.runs[block.name]].reshape(() if block.group.keys is None else -1)
+            block.name: block.completed(near[plan.runs[block.name]]).reshape(
+                () if block.group.keys is None else -1
+            )
             for block in plan.blocks
         }
         defaults = {"random_seed": seed, "progressbar": progress, "initvals": initial}
         with build_model(plan, observed, model.space):
             trace = pm.sample(draws, chains=chains, **(defaults | options))
-        found = [np.atleast_3d(trace["posterior"][name].to_numpy()) for name in plan.runs]
+        found = [
+            np.atleast_3d(trace["posterior"][b.name].to_numpy())[..., : b.size] for b in plan.blocks
+        ]
         values = np.concatenate(found, axis=-1)
     else:
-        settings: dict[str, Any] = _DEFAULTS | options
-        settings["tune"] = whole_number("tune", settings["tune"], 1)
-        fraction("target_accept", settings["target_accept"])
-        if settings["cores"] is not None:
-            whole_number("cores", settings["cores"], 1)
+        settings = dict(options)
+        for name in settings.keys() & {"tune", "cores"}:
+            settings[name] = whole_number(name, settings[name], 1)
+        fraction("target_accept", settings.get("target_accept", 0.8))
         if progress and sys.stderr.isatty():
             print("Compiling the model; the first time is the slowest.", file=sys.stderr)
         chart = model._straightening()
         density = compile_density(plan, observed, model.space, chart)
-        if density.is_cheap:
-            settings["cores"] = 1
+        settings = _CAUTIOUS | settings | {"cores": 1} if density.is_cheap else _BRISK | settings
         if chart is not None:
             start = chart.inverse(start[0]), start[1]
         trace = _with_nutpie(density, start, draws, chains, seed, progress, settings)

@@ -36,11 +36,19 @@ def _checked(alternatives: Alternatives) -> dict[str, dict[str, Prior]]:
 
 
 def default_alternatives(plan: Plan) -> dict[str, dict[str, Prior]]:
-    chances = [block.key for block in plan.blocks if block.is_probability]
+    def chances(rounds: float, stays: float) -> dict[str, Prior]:
+        return {
+            block.key: Prior("Dirichlet", a=[rounds] * block.size + [stays])
+            if block.remainder
+            else Prior("Beta", alpha=rounds, beta=stays)
+            for block in plan.blocks
+            if block.is_probability
+        }
+
     others = [block for block in plan.blocks if not block.is_probability]
     alternatives = {
-        "rounding_rare": dict.fromkeys(chances, Prior("Beta", alpha=1, beta=3)),
-        "rounding_common": dict.fromkeys(chances, Prior("Beta", alpha=3, beta=1)),
+        "rounding_rare": chances(1, 3),
+        "rounding_common": chances(3, 1),
         "narrower": {block.key: block.prior.widened(1 / 2) for block in others},
         "wider": {block.key: block.prior.widened(2) for block in others},
     }

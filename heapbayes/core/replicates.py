@@ -65,6 +65,12 @@ def _run_batch(task: Task, entropy: int, numbers: range) -> list[Floats | float 
     return results
 
 
+def replicate_number(rng: np.random.Generator) -> int:
+    """Which replicate a task's generator belongs to, for tasks that are not random."""
+    sequence: Any = rng.bit_generator.seed_seq
+    return int(sequence.spawn_key[0])
+
+
 def _batches(task: Task, entropy: int, reps: int, n_jobs: int) -> Iterator[list[Any]]:
     import joblib
 

@@ -76,6 +76,14 @@ class Units:
             drawn = times[self.cluster].astype(float)
         return np.bincount(self.pattern, drawn * self.row_weights).astype(float)
 
+    def partition(self, groups: int, rng: np.random.Generator) -> sparse.csr_array:
+        """The pattern weights of each of `groups` random parts, equal in their number of units."""
+        part = rng.permutation(np.arange(self.size) % groups)
+        if self.cluster is not None:
+            return sparse.csr_array((self.row_weights, (part[self.cluster], self.pattern)))
+        weights = (self.row_weights / self.counts).repeat(self.counts)
+        return sparse.csr_array((weights, (part, self.pattern.repeat(self.counts))))
+
     def perturb(self, rng: np.random.Generator) -> Floats:
         """Pattern weights of a Bayesian bootstrap, which leaves no record out."""
         if self.cluster is None:

@@ -1,6 +1,6 @@
 """Checks on the columns of a table. Each error names the column, the rows and the remedy."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -49,12 +49,19 @@ def select(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     return chosen
 
 
-def complete(frame: pd.DataFrame, missing: str) -> tuple[pd.DataFrame, list[str]]:
-    """The rows with no missing value, and a note of how many went."""
+def complete(
+    frame: pd.DataFrame, missing: str, excused: Mapping[str, NDArray[np.bool_]] | None = None
+) -> tuple[pd.DataFrame, list[str]]:
+    """The rows with no missing value, and a note of how many went.
+
+    `excused` gives, by column, the rows that need no value.
+    """
     choice("missing", missing, ["raise", "drop"])
     if not len(frame):
         raise DataError("The data have no rows. Check the file or the filter that made them.")
-    absent = frame.isna().to_numpy(dtype=bool)
+    absent = frame.isna().to_numpy(dtype=bool, copy=True)
+    for name, rows in (excused or {}).items():
+        absent[rows, frame.columns.get_loc(name)] = False
     if not absent.any():
         return frame, []
     if missing == "raise":
@@ -106,3 +113,13 @@ def binary(column: pd.Series, meaning: str) -> NDArray[np.bool_]:
     values = parsed.to_numpy(dtype=float, na_value=np.nan)
     refuse(column, (values != 0) & (values != 1), "not 0 or 1", f"Recode it: {meaning}.")
     return values == 1
+
+
+def clusters(column: pd.Series) -> NDArray[np.int64]:
+    codes = pd.factorize(column)[0]
+    if not codes.any():
+        raise DataError(
+            f"{column.name!r} has a single cluster, which gives no standard errors. "
+            "Name the column of sampling units, or leave cluster= out."
+        )
+    return codes

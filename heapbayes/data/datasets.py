@@ -6,7 +6,7 @@ import pandas as pd
 from heapbayes.data.options import choice, whole_number
 from heapbayes.errors import SpecificationError
 
-__all__ = ["acgy", "acgy_truth", "neonatal"]
+__all__ = ["acgy", "acgy_truth", "neonatal", "pgz", "pgz_truth"]
 
 _UNTREATED = (793, 797, 255, 304, 141, 147, 79, 103, 128, 33, 82, 27, 31, 14, 19, 142, 17, 8)
 _TREATED = (217, 224, 86, 91, 38, 41, 20, 21, 25, 10, 19, 6, 6, 2, 8, 23, 3, 4)
@@ -17,6 +17,19 @@ _ACGY_BASELINES = {
     "probit": (0.6,) * 12 + (1.5,) * 4 + (1.8, 3.0),
 }
 _ACGY_SLOPES = {"hazard": (-0.1, 0.1), "probit": (0.1, -0.1)}
+
+# Slopes and rounding from Table 1 of the paper. It gives no baseline and no covariate means.
+_PGZ_SLOPES = {"age": -0.023, "northeast": -0.329, "midvoc": 0.171, "foreign": -0.274}
+_PGZ_SLOPES |= {"bigtown": -0.338, "before": -0.539, "sex": 0.065, "earner": -0.032}
+_PGZ_SLOPES |= {"married": 0.156}
+_PGZ_SHARES = (0.3, 0.35, 0.1, 0.2, 0.4, 0.5, 0.45, 0.5)
+_PGZ_BASELINE = {"1": 0.4, "2-3": 0.35, "4-43": 0.25}
+_PGZ_ROUNDING = {
+    "begin_back": 0.209,
+    "begin_forward": 0.095,
+    "end_back": 0.166,
+    "end_forward": 0.132,
+}
 
 
 def neonatal() -> pd.DataFrame:
@@ -87,3 +100,43 @@ def acgy_truth(*, p: float = 0.7, q: float = 0.7, law: str = "hazard") -> pd.Ser
     for day, value in enumerate(_ACGY_BASELINES[law]):
         truth[f"baseline[{'12-15' if 12 <= day <= 15 else day}]"] = value
     return pd.Series(truth | {"p[1]": p, "q[1]": q})
+
+
+def pgz(n: int = 756, *, seed: int | np.random.Generator | None = None) -> pd.DataFrame:
+    """Simulated unemployment spells after Petoussis, Gill and Zeelenberg (1995).
+
+    Months run from 0 to 42, for April 1984 to October 1987. `first` and `last` are the reported
+    months: begins heap on 6, 12, 18, 24 and 30, and ends on 17, 23, 29 and 35. Where `ended` is
+    0 the spell was still running in month 42. The paper's own data are not public.
+    """
+    n, rng = whole_number("n", n, 1), np.random.default_rng(seed)
+    x = np.column_stack([rng.integers(18, 56, n), rng.random((n, 8)) < _PGZ_SHARES])
+    total = np.cumsum(np.repeat(list(_PGZ_BASELINE.values()), [1, 2, 40]))
+    begin = rng.integers(43, size=n)
+    risk = np.exp(x @ list(_PGZ_SLOPES.values()))
+    end = begin + np.searchsorted(total, rng.exponential(size=n) / risk)
+
+    def reported(true: np.ndarray, heaps: list[int], date: str) -> np.ndarray:
+        back, forward = _PGZ_ROUNDING[f"{date}_back"], _PGZ_ROUNDING[f"{date}_forward"]
+        before = np.array([max((h for h in heaps if h <= t), default=t) for t in range(43)])
+        after = np.array([min((h for h in heaps if h >= t), default=t) for t in range(43)])
+        chance = rng.random(n)
+        return np.select(
+            [chance < back, chance < back + forward], [before[true], after[true]], true
+        )
+
+    ended, end = end <= 42, np.minimum(end, 42)
+    return pd.DataFrame(x, columns=list(_PGZ_SLOPES)).assign(
+        first=reported(begin, [6, 12, 18, 24, 30], "begin"),
+        last=np.where(ended, reported(end, [17, 23, 29, 35], "end"), 42),
+        ended=ended.astype(int),
+        true_first=begin,
+        true_last=end,
+    )
+
+
+def pgz_truth() -> pd.Series:
+    """The parameters behind `pgz`, labelled as in a fit with `flat=[(2, 3), (4, 43)]`."""
+    slopes = {f"beta[{name}]": value for name, value in _PGZ_SLOPES.items()}
+    baseline = {f"baseline[{key}]": value for key, value in _PGZ_BASELINE.items()}
+    return pd.Series(slopes | baseline | _PGZ_ROUNDING)

@@ -1,5 +1,6 @@
 """For each thing that can be observed, the few true values that could have given it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,61 +16,61 @@ def cell_of(value: Ints, ended: Mask | bool) -> Ints:
     return 2 * value + ended
 
 
+def summing(targets: Ints, sources: Ints, shape: tuple[int, int]) -> sparse.csr_array:
+    """The matrix that adds each source to its target."""
+    return sparse.csr_array((np.ones(len(targets)), (targets, sources)), shape=shape)
+
+
 @dataclass(frozen=True)
 class Weights:
-    """P(cell | true value) by place in the window and cell; derivatives add leading axes."""
+    """P(cell | true value) by place in the window and cell; `first` adds an axis of parameters."""
 
     value: Floats
     first: Floats
-    second: Floats | None
+    curvature: Callable[[Floats], Floats] | None
+    """Sums second derivatives with a factor for each place and cell; None if they are zero."""
 
 
+@dataclass(frozen=True)
 class Windows:
     """A cell's window is `width` consecutive true values from `first`.
 
-    The last place stands for that value and all above it: its weight is 1 in a censored cell
-    and 0 otherwise. Places past a cell's width repeat that weight, so windows can be padded.
+    The last place stands for that value and all above it, so it has weight only in a censored
+    cell. Places past a cell's width repeat that weight, so windows can be padded.
     """
 
-    def __init__(self, kernel: Kernel, periods: int) -> None:
-        self.kernel, self.periods = kernel, periods
-        reports = np.minimum(kernel.destinations, periods)
-        self.latent, options = reports.shape
-        true = np.broadcast_to(np.arange(self.latent)[:, None], reports.shape)
-        lowest, after = np.full(periods + 1, self.latent), np.zeros(periods + 1, dtype=int)
-        np.minimum.at(lowest, reports, true)
-        np.maximum.at(after, reports, true + 1)
+    kernel: Kernel
+    periods: int
+    latent: int
+    """The number of true values with a baseline, which may run past `periods`."""
+    first: Ints
+    last: Ints
+    ended: Mask
+    reported: Ints
+    """Each cell's report, taken at face value."""
+    gather: sparse.csr_array
+    """Sums the kernel's options into the weights of the windows, both flattened."""
+    settled: Floats
+    """The part of the weights that no parameter changes."""
 
-        self.first: Ints = np.empty(2 * periods + 1, dtype=int)
-        self.first[1::2] = lowest[:-1]
-        self.first[::2] = np.minimum.accumulate(lowest[::-1])[::-1]
-        self.last: Ints = np.empty_like(self.first)
-        self.last[1::2] = after[:-1]
-        self.last[::2] = np.maximum(np.r_[0, np.maximum.accumulate(after[:-1])], self.first[::2])
-        self.width: Ints = self.last - self.first + 1
+    @cached_property
+    def width(self) -> Ints:
+        return self.last - self.first + 1
 
-        cells = np.arange(len(self.first))
-        self.true: Ints = self.first + np.arange(self.width.max())[:, None]
+    @cached_property
+    def true(self) -> Ints:
         """The true value at each place of each cell."""
-        inside = self.true < self.last
-        seen = reports[np.minimum(self.true, self.latent - 1)]
-        ended, value = (cells % 2 == 1)[:, None], (cells // 2)[:, None]
-        gives = np.where(ended, seen == value, seen >= value) & inside[..., None]
-        place, cell, option = np.nonzero(gives)
-        self.gather = sparse.csr_array(
-            (
-                np.ones(len(cell)),
-                (place * len(cells) + cell, self.true[place, cell] * options + option),
-            ),
-            shape=(self.true.size, reports.size),
-        )
-        """Sums the kernel's options into the weights of the windows, both flattened."""
-        self.deliver = sparse.csr_array(
-            (np.ones(reports.size), (reports.ravel(), np.arange(reports.size))),
-            shape=(periods + 1, reports.size),
-        )
-        """Sums the kernel's options, flattened, into reports."""
-        self.settled: Floats = (~inside & (cells % 2 == 0)).astype(float)
+        return self.first + np.arange(self.width.max())[:, None]
+
+    @cached_property
+    def deliver(self) -> sparse.csr_array:
+        """Sums the options of a kernel over values, flattened, into reports."""
+        reports = np.minimum(self.kernel.destinations, self.periods).ravel()
+        return summing(reports, np.arange(len(reports)), (self.periods + 1, len(reports)))
+
+    @cached_property
+    def _scatter(self) -> sparse.csc_array:
+        return self.gather.T
 
     def _collect(self, by_option: Floats) -> Floats:
         extra = by_option.shape[2:]
@@ -93,4 +94,38 @@ class Windows:
     def with_derivatives(self, params: Floats) -> Weights:
         if self.kernel.is_linear:
             return Weights(self.weights(params), self._line[1], None)
-        return Weights(self.weights(params), *map(self._collect, self.kernel.derivatives(params)))
+        first, second = self.kernel.derivatives(params)
+
+        def curvature(factors: Floats) -> Floats:
+            return np.tensordot(
+                (self._scatter @ factors.ravel()).reshape(first.shape[:2]), second, 2
+            )
+
+        return Weights(self.weights(params), self._collect(first), curvature)
+
+
+def value_windows(kernel: Kernel, periods: int) -> Windows:
+    """The windows of a rounded whole number, with cells numbered by `cell_of`."""
+    reports = np.minimum(kernel.destinations, periods)
+    latent, options = reports.shape
+    source = np.broadcast_to(np.arange(latent)[:, None], reports.shape)
+    lowest, after = np.full(periods + 1, latent), np.zeros(periods + 1, dtype=int)
+    np.minimum.at(lowest, reports, source)
+    np.maximum.at(after, reports, source + 1)
+
+    first, last = np.empty((2, 2 * periods + 1), dtype=np.int64)
+    first[1::2], last[1::2] = lowest[:-1], after[:-1]
+    first[::2] = np.minimum.accumulate(lowest[::-1])[::-1]
+    last[::2] = np.maximum(np.r_[0, np.maximum.accumulate(after[:-1])], first[::2])
+
+    cells = np.arange(len(first))
+    true = first + np.arange((last - first).max() + 1)[:, None]
+    inside, ended, value = true < last, cells % 2 == 1, (cells // 2)[:, None]
+    seen = reports[np.minimum(true, latent - 1)]
+    gives = np.where(ended[:, None], seen == value, seen >= value) & inside[..., None]
+    place, cell, option = np.nonzero(gives)
+    gather = summing(
+        place * len(cells) + cell, true[place, cell] * options + option, (true.size, reports.size)
+    )
+    settled = (~inside & ~ended).astype(float)
+    return Windows(kernel, periods, latent, first, last, ended, cells // 2, gather, settled)

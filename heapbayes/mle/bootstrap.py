@@ -5,16 +5,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
+from scipy.special import stdtrit
 
 from heapbayes.core.protocol import Likelihood, Records
-from heapbayes.core.replicates import Loop
+from heapbayes.core.replicates import Loop, replicate_number
 from heapbayes.core.types import Floats
 from heapbayes.core.units import Units
 from heapbayes.data.options import choice, whole_number
 from heapbayes.errors import SpecificationError
-from heapbayes.mle.optimise import refit
+from heapbayes.mle.optimise import REPLICATE_TOLERANCE, TOLERANCE, refit
 
 type Draw = Callable[[np.random.Generator], Likelihood]
 
@@ -32,8 +34,10 @@ def perturbed(likelihood: Likelihood, units: Units, rng: np.random.Generator) ->
     return likelihood.reweighted(units.perturb(rng))
 
 
-def estimate(draw: Draw, near: Floats, rng: np.random.Generator) -> Floats | None:
-    found = refit(draw(rng), near)
+def estimate(
+    draw: Draw, near: Floats, rng: np.random.Generator, tolerance: float = REPLICATE_TOLERANCE
+) -> Floats | None:
+    found = refit(draw(rng), near, tolerance=tolerance)
     return found.z if found.converged else None
 
 
@@ -75,7 +79,11 @@ class Bootstrap:
     failed: int
     m: int
     shrink: float
-    """√(M / N), which brings the spread of a subsample to that of the whole."""
+    """Turns the replicates' spread into a standard error: √(M / N), or the jackknife's factor."""
+
+    @property
+    def name(self) -> str:
+        return self.method if self.method == "jackknife" else f"{self.method} bootstrap"
 
     def errors(self, values: Floats) -> Floats:
         """Infinite where a replicate is; undefined replicates are left out."""
@@ -84,7 +92,14 @@ class Bootstrap:
         return np.where(np.isinf(values).any(axis=0), np.inf, spread)
 
     def interval(self, estimate: Floats, values: Floats, level: float) -> tuple[Floats, Floats]:
-        """Percentiles; for M out of N, those of the rescaled error, taken from the estimate."""
+        """Percentiles; for M out of N, those of the rescaled error, taken from the estimate.
+
+        The jackknife has no percentiles, and takes Student's t.
+        """
+        if self.method == "jackknife":
+            half = stdtrit(len(values) - 1, (1 + level) / 2) * self.errors(values)
+            with np.errstate(invalid="ignore"):
+                return estimate - half, estimate + half
         defined = (~np.isnan(values)).sum(axis=0)
         rank = np.maximum(np.floor((defined + 1) * (1 - level) / 2 + 1e-9).astype(int), 1)
         ordered, columns = np.sort(values, axis=0), np.arange(values.shape[1])
@@ -123,3 +138,19 @@ def bootstrap(records: Records, z: Floats, method: str, m: int | None, loop: Loo
         )
     whole_number("reps", loop.reps, 2)
     return run(subsample_size(m, units, loop, roots) if method == "moon" else units.size, loop)
+
+
+def _without_part(likelihood: Likelihood, parts: Any, rng: np.random.Generator) -> Likelihood:
+    left = likelihood.weights - parts[[replicate_number(rng)]].toarray()[0]
+    return likelihood.reweighted(np.where(left > 1e-9 * likelihood.weights, left, 0.0))
+
+
+def jackknife(records: Records, z: Floats, loop: Loop) -> Bootstrap:
+    """Leave out each of `loop.reps` groups in turn."""
+    units, groups = records.units, loop.reps
+    if not 2 <= groups <= units.size:
+        raise SpecificationError(f"groups must be from 2 to {units.size:,}, the number of units.")
+    draw = partial(_without_part, records.likelihood, units.partition(groups, loop.rng))
+    # Its replicates differ little, so they are refitted to the full tolerance.
+    found = loop.run(partial(estimate, draw, z, tolerance=TOLERANCE), "Jackknife")
+    return Bootstrap(found.values, "jackknife", found.failed, groups, (groups - 1) / groups**0.5)

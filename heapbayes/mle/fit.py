@@ -12,9 +12,9 @@ from scipy.special import expit, logit, ndtri
 from heapbayes.core.protocol import Model
 from heapbayes.core.replicates import Loop, generator, one_blas_thread
 from heapbayes.core.types import Floats, Mask, Quantity, Seed
-from heapbayes.data.options import known_keywords
+from heapbayes.data.options import known_keywords, whole_number
 from heapbayes.errors import ConvergenceWarning, warn
-from heapbayes.mle.bootstrap import Bootstrap, bootstrap, estimate, perturbed
+from heapbayes.mle.bootstrap import Bootstrap, bootstrap, estimate, jackknife, perturbed
 from heapbayes.mle.covariance import Covariance, covariance, interior, jacobian
 from heapbayes.mle.optimise import maximise
 from heapbayes.mle.profile import End, Profile
@@ -48,10 +48,10 @@ class Fit(Result):
     _ends: dict[tuple[int, float, bool], tuple[End, End]]
 
     @classmethod
-    def _maximise(cls, model: Model) -> Self:
+    def _maximise(cls, model: Model, start: Floats | None = None) -> Self:
         likelihood, units = model.records.likelihood, model.records.units
         with one_blas_thread():
-            found = maximise(likelihood, likelihood.starts())
+            found = maximise(likelihood, likelihood.starts() if start is None else [start])
             spread = covariance(likelihood, units, found.z, np.nan_to_num(found.hessian))
             refuse_separation(likelihood, found, spread)
         if not found.converged:
@@ -119,11 +119,11 @@ class Fit(Result):
 
     @property
     def aic(self) -> float:
-        return 2 * self._model.space.size - 2 * self._value
+        return 2 * self._model.space.size - 2 * self.loglike
 
     @property
     def bic(self) -> float:
-        return float(np.log(self.nobs) * self._model.space.size - 2 * self._value)
+        return float(np.log(self.nobs) * self._model.space.size - 2 * self.loglike)
 
     @property
     def on_boundary(self) -> list[str]:
@@ -139,7 +139,7 @@ class Fit(Result):
 
     @property
     def replicates(self) -> pd.DataFrame | None:
-        """After `bootstrap`, the estimates of each replicate that converged."""
+        """After `bootstrap` or `jackknife`, the estimates of each replicate that converged."""
         if self._bootstrap is None:
             return None
         space = self._model.space
@@ -164,7 +164,20 @@ class Fit(Result):
         from the fit. A seed gives the same numbers for any `n_jobs`.
         """
         loop = Loop.checked(reps, seed, n_jobs, progress)
-        resampled = bootstrap(self._model.records, self._z, method, m, loop)
+        return self._resampled(bootstrap(self._model.records, self._z, method, m, loop))
+
+    @known_keywords
+    def jackknife(
+        self, groups: int = 28, seed: Seed = 0, n_jobs: int = 1, *, progress: bool = True
+    ) -> Self:
+        """A new result whose errors come from leaving out each of `groups` groups in turn.
+
+        Records, or clusters, go into the groups at random. Intervals use Student's t.
+        """
+        loop = Loop.checked(whole_number("groups", groups, 2), seed, n_jobs, progress)
+        return self._resampled(jackknife(self._model.records, self._z, loop))
+
+    def _resampled(self, resampled: Bootstrap) -> Self:
         result = copy.copy(self)
         result.__dict__.pop("_labelled_covariance", None)
         result._set(_bootstrap=resampled, _kept={})
@@ -174,7 +187,7 @@ class Fit(Result):
         return [label for label, i in self._model.space.shown.items() if mask[i]]
 
     def _pointwise(self) -> Floats:
-        return self._model.records.likelihood.pointwise(self._z)
+        return self.model.records.likelihood.pointwise(self._z)
 
     def _estimates(self) -> Floats:
         return self._model.space.natural(self._z)
@@ -336,12 +349,12 @@ class Fit(Result):
         return "maximum likelihood"
 
     def _facts(self, level: float) -> list[str]:
-        fit = f"Log-likelihood {self._value:,.3f}, AIC {self.aic:,.1f}, BIC {self.bic:,.1f}"
+        fit = f"Log-likelihood {self.loglike:,.3f}, AIC {self.aic:,.1f}, BIC {self.bic:,.1f}"
         if self._design:
-            fit = f"Log pseudo-likelihood {self._value:,.3f}"
+            fit = f"Log pseudo-likelihood {self.loglike:,.3f}"
         if (resampled := self._bootstrap) is not None:
             size = f" with M = {resampled.m:,}" if resampled.method == "moon" else ""
-            method = f"{resampled.method} bootstrap{size}, {len(resampled.z):,} replicates"
+            method = f"{resampled.name}{size}, {len(resampled.z):,} replicates"
             return [fit, f"Errors and {level * 100:g}% intervals: {method}"]
         profiled = self._profiled()
         method = "profile likelihood" if profiled.any() else "Wald"
@@ -396,7 +409,7 @@ class Fit(Result):
                     )
             if resampled.method != "moon" and self._on_bound.any():
                 notes.append(
-                    f"The {resampled.method} bootstrap is inconsistent for a parameter on a bound. "
+                    f"The {resampled.name} is inconsistent for a parameter on a bound. "
                     'Use method="moon".'
                 )
         return notes

@@ -163,9 +163,9 @@ def maximise(
             return best
 
 
-def refit(likelihood: Likelihood, *near: Floats) -> Maximum:
+def refit(likelihood: Likelihood, *near: Floats, tolerance: float = REPLICATE_TOLERANCE) -> Maximum:
     """Maximise from points known to be close, and from cold starts only if those fail."""
-    best = maximise(likelihood, map(likelihood.feasible, near), REPLICATE_TOLERANCE)
+    best = maximise(likelihood, map(likelihood.feasible, near), tolerance)
     if best.converged:
         return best
-    return maximise(likelihood, likelihood.starts(), REPLICATE_TOLERANCE)
+    return maximise(likelihood, likelihood.starts(), tolerance)

@@ -89,6 +89,21 @@ def replicated(frame: pd.DataFrame, outcome: str, *, ax: "Axes | None" = None) -
     return figure
 
 
+def replicated_dates(frame: pd.DataFrame, *, ax: "Axes | None" = None) -> "Figure":
+    """Like `replicated`, indexed by date and month, with one panel a date inside `ax`."""
+    figure, ax = _canvas(ax, 5.6)
+    ax.set_axis_off()
+    for i, (date, part) in enumerate(frame.groupby(level=0, sort=False)):
+        panel = ax.inset_axes((0, 0.58 * (1 - i), 1, 0.42))
+        replicated(part.reset_index(drop=True), f"Month of the {date}", ax=panel)
+        every = 6 * math.ceil(len(part) / 60)
+        months = part.index.get_level_values(1)[::every]
+        panel.set_xticks(range(0, len(part), every), map(literal, months), fontsize="small")
+        panel.legend(frameon=False).set_visible(i == 0)
+        panel.margins(y=0.25 * (i == 0) + 0.05)
+    return figure
+
+
 def histogram(frame: pd.DataFrame, outcome: str, *, ax: "Axes | None" = None) -> "Figure":
     """Indexed by value. Columns: observed, expected, heap."""
     figure, ax = _canvas(ax)

@@ -150,3 +150,16 @@ def test_ctrl_c_stops_the_work_and_leaves_the_session_usable(jobs):
             assert process.communicate(timeout=120)[0] == "stopped 4\n"
         finally:
             process.kill()
+
+
+def test_the_jackknife_of_single_records_equals_refits_by_hand():
+    data = pd.DataFrame({"y": [0, 1, 2], "n": [9, 5, 6]})
+    found = hb.HeapedHazard("y ~ 1", data, counts="n").fit().jackknife(groups=20)
+    left_out = -np.log(1 - np.repeat([8 / 19, 9 / 19], [9, 11]))
+    assert found.std_errors["baseline[0]"] == pytest.approx(np.sqrt(19 * left_out.var()), rel=1e-6)
+
+
+def test_the_jackknife_leaves_out_whole_clusters():
+    data = clustered_survey(np.random.default_rng(0))
+    fit = hb.HeapedHazard("y ~ x", data, weights="weight", cluster="village", **SURVEY).fit()
+    np.testing.assert_allclose(fit.jackknife(groups=150).std_errors, fit.std_errors, rtol=0.1)

@@ -32,12 +32,6 @@ class HeapedFit(HeapedPictures, Fit):
     weights or clusters, likelihood-ratio tests other than "moon" become Rao–Scott tests.
     """
 
-    def _require_heaping(self, what: str) -> None:
-        if not self._structure.kernel.groups:
-            raise SpecificationError(
-                f"{what} is about rounding, and this model has none. Build it with heaping=."
-            )
-
     def _ratio_test(
         self, restriction: Restriction, null: str, alternative: str, methods: Sequence[str]
     ) -> RatioTest:
@@ -56,7 +50,7 @@ class HeapedFit(HeapedPictures, Fit):
         progress: bool = True,
     ) -> HypothesisTest:
         """Is there any heaping? By "parametric" bootstrap, "chibar", "moon" or "moon-paper"."""
-        self._require_heaping("test_heaping()")
+        self._model._require_heaping("test_heaping()")
         kernel = self._structure.kernel
         if method == "chibar" and not kernel.is_linear:
             raise SpecificationError(
@@ -88,7 +82,7 @@ class HeapedFit(HeapedPictures, Fit):
     ) -> HypothesisTest:
         """Did treatment change the rounding? By "parametric", "chi2", "moon" or "moon-paper"."""
         self._require_treatment("test_heaping_change()")
-        self._require_heaping("test_heaping_change()")
+        self._model._require_heaping("test_heaping_change()")
         before, after = self._structure.arms
         return self._ratio_test(
             _ties(after.kernel, before.kernel),
@@ -179,7 +173,7 @@ class HeapedFit(HeapedPictures, Fit):
 
     def test_interior(self, method: str = "wald") -> HypothesisTest:
         """Are all of p and q above zero? One-sided tests, by "wald" or the signed root "lr"."""
-        self._require_heaping("test_interior()")
+        self._model._require_heaping("test_interior()")
         if not self._structure.kernel.is_linear:
             raise SpecificationError(
                 "test_interior() is about p and q, and Grids has neither. Use test_heaping()."

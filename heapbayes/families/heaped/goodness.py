@@ -12,7 +12,7 @@ from heapbayes.core.replicates import Loop
 from heapbayes.core.types import Floats
 from heapbayes.families.heaped.population import Population
 from heapbayes.families.heaped.records import HeapedRecords
-from heapbayes.families.heaped.structure import Structure
+from heapbayes.families.windowed.structure import Structure
 from heapbayes.mle.hypothesis import simulated_reference
 from heapbayes.mle.optimise import refit
 from heapbayes.report import plots

@@ -13,10 +13,10 @@ import numpy as np
 
 from heapbayes.core.types import Floats, Ints, Tensor
 from heapbayes.core.units import merge_rows
-from heapbayes.families.heaped.laws import Probit
 from heapbayes.families.heaped.population import Population
 from heapbayes.families.heaped.records import HeapedRecords
-from heapbayes.families.heaped.structure import Structure
+from heapbayes.families.windowed.laws import Probit
+from heapbayes.families.windowed.structure import Structure
 
 _TINY = 1e-300
 

@@ -7,9 +7,9 @@ import numpy as np
 from heapbayes.core.types import Floats
 from heapbayes.errors import DataError, SpecificationError
 from heapbayes.families.baseline import Steps
-from heapbayes.families.heaped.laws import Gamma
-from heapbayes.families.heaped.likelihood import HeapedLikelihood
-from heapbayes.families.heaped.structure import Structure
+from heapbayes.families.windowed.laws import Gamma
+from heapbayes.families.windowed.likelihood import WindowedLikelihood
+from heapbayes.families.windowed.structure import Structure
 
 _RANK_TOLERANCE = 1e-9
 
@@ -30,7 +30,7 @@ def _unidentified(structure: Structure, levels: int) -> list[str]:
     z[arm.baseline] *= rng.uniform(0.8, 1.2, len(arm.baseline))
     keys = np.append(np.arange(1, 2 * periods, 2), 2 * periods).repeat(levels)
     x = np.tile(np.linspace(-1, 1, levels), (len(names), periods + 1))
-    likelihood = HeapedLikelihood(structure, keys, x, np.ones(len(keys)))
+    likelihood = WindowedLikelihood(structure, keys, x, np.ones(len(keys)))
     scores = np.concatenate([rows for _, rows in likelihood.scores(z)])
     scores /= np.linalg.norm(scores, axis=0) + 1e-300
     _, sizes, directions = np.linalg.svd(np.linalg.qr(scores, mode="r"))
@@ -75,7 +75,7 @@ def check_identified(structure: Structure, x: Floats) -> list[str]:
     return [f"Without a covariate, frailty_var rests on the baseline's {shape} alone."]
 
 
-def check_reports(likelihood: HeapedLikelihood, outcome: str, treatment: str | None) -> list[str]:
+def check_reports(likelihood: WindowedLikelihood, outcome: str, treatment: str | None) -> list[str]:
     """Refuse data without events; return any warning about the censoring."""
     structure, totals = likelihood.structure, likelihood.support.totals
     for arm, by_cell in enumerate(totals):

@@ -3,8 +3,8 @@
 import numpy as np
 
 from heapbayes.core.types import Floats, Ints
-from heapbayes.families.heaped.population import draw_true
 from heapbayes.families.heaped.records import HeapedRecords
+from heapbayes.families.windowed.mass import draw_true
 
 
 def impute(records: HeapedRecords, z: Floats, rng: np.random.Generator) -> Ints:

@@ -7,10 +7,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from heapbayes.bayes.plan import Observed, Plan
+from heapbayes.bayes.plan import Observed
 from heapbayes.bayes.priors import Prior, read_priors
 from heapbayes.core.replicates import generator, one_blas_thread
-from heapbayes.core.space import Space
 from heapbayes.core.types import Floats, Seed
 from heapbayes.data import columns, limits
 from heapbayes.data.formula import Covariates, Formula, standardise
@@ -18,13 +17,11 @@ from heapbayes.data.options import choice, known_keywords, whole_number
 from heapbayes.data.readers import Data, as_frame
 from heapbayes.errors import DataError, SpecificationError, warn
 from heapbayes.families.baseline import Smooth, flat_ranges, make_baseline
-from heapbayes.families.heaped.checks import PredictiveCheck, predictive_check
+from heapbayes.families.heaped.checks import predictive_check
 from heapbayes.families.heaped.fit import HeapedFit
 from heapbayes.families.heaped.graph import observe
 from heapbayes.families.heaped.identification import check_identified, check_reports
-from heapbayes.families.heaped.laws import LINKS, Gamma, Law
 from heapbayes.families.heaped.posterior import HeapedPosterior
-from heapbayes.families.heaped.priors import make_plan
 from heapbayes.families.heaped.records import (
     HeapedRecords,
     Reports,
@@ -33,16 +30,18 @@ from heapbayes.families.heaped.records import (
     read_reports,
 )
 from heapbayes.families.heaped.ridge import Ridge, find_ridge
-from heapbayes.families.heaped.structure import Structure
-from heapbayes.families.heaped.support import crude_hazard
-from heapbayes.families.model import Model, Params
+from heapbayes.families.model import Params
+from heapbayes.families.windowed.laws import LINKS, Gamma, Law
+from heapbayes.families.windowed.model import WindowedModel, arguments_of
+from heapbayes.families.windowed.structure import Structure
 from heapbayes.heaping.grids import Grids
 from heapbayes.heaping.heaps import Heaps
 from heapbayes.heaping.kernel import Exact
-from heapbayes.heaping.windows import Windows
+from heapbayes.heaping.windows import value_windows
+from heapbayes.results.checks import PredictiveCheck
 
 
-class HeapedModel(Model[HeapedRecords, HeapedFit, HeapedPosterior]):
+class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
     _fit_class = HeapedFit
     _posterior_class = HeapedPosterior
     _sign: ClassVar[int]
@@ -63,7 +62,7 @@ class HeapedModel(Model[HeapedRecords, HeapedFit, HeapedPosterior]):
         for name in ("start", "censor"):
             if options[name] is not None:
                 options[name] = whole_number(name, options[name])
-        self._options: dict[str, Any] = options | {"flat": flat_ranges(options["flat"])}
+        self._options = options | {"flat": flat_ranges(options["flat"])}
         self._roles = Roles(self._formula.outcome, *(options[f.name] for f in fields(Roles)[1:]))
         self._priors = read_priors(priors)
         for role in ("outcome", "treatment"):
@@ -105,7 +104,7 @@ class HeapedModel(Model[HeapedRecords, HeapedFit, HeapedPosterior]):
         self._shape(mean, spread)
         self._records = records = HeapedRecords(frame, reports, self._structure, x)
         self.nobs = records.units.nobs
-        self._crude = crude_hazard(records.likelihood.support.totals.sum(axis=0))
+        self._crude = records.likelihood.support.crude_hazard
         return [
             *check_reports(records.likelihood, self._roles.outcome, self._roles.treatment),
             *check_identified(self._structure, x),
@@ -145,7 +144,7 @@ class HeapedModel(Model[HeapedRecords, HeapedFit, HeapedPosterior]):
         self._structure = Structure(
             law=self._law(bool(self._covariates.names)),
             baseline=make_baseline(options["baseline"], options["flat"], start, censor, latent),
-            windows=Windows(kernel, censor - start),
+            windows=value_windows(kernel, censor - start),
             start=start,
             n_arms=1 if self._roles.treatment is None else 2,
             covariates=self._covariates.names,
@@ -153,10 +152,6 @@ class HeapedModel(Model[HeapedRecords, HeapedFit, HeapedPosterior]):
             spread=spread,
             sign=self._sign,
         )
-
-    @property
-    def space(self) -> Space:
-        return self._structure.space
 
     @property
     def start(self) -> int:
@@ -192,36 +187,9 @@ class HeapedModel(Model[HeapedRecords, HeapedFit, HeapedPosterior]):
         ]
         return lines + (["; ".join(design)[0].upper() + "; ".join(design)[1:]] if design else [])
 
-    def state(self) -> dict[str, Any]:
-        structure = self._structure
-        return {
-            "class": type(self).__name__,
-            "arguments": {"formula": self._formula.text, "priors": self._priors, **self._options},
-            "learnt": {
-                "covariates": self._covariates.state(),
-                "mean": structure.mean,
-                "spread": structure.spread,
-                "crude_hazard": self._crude,
-                "nobs": self.nobs,
-                "notes": self.notes,
-            },
-        }
-
-    @classmethod
-    def _restore(
-        cls, arguments: dict[str, Any], learnt: dict[str, Any], frame: pd.DataFrame | None
-    ) -> Self:
-        model = cls.__new__(cls)
-        model._configure(**arguments)
-        model._covariates = Covariates.restore(model._formula, learnt["covariates"])
-        model._shape(np.array(learnt["mean"], float), np.array(learnt["spread"], float))
-        model._crude, model.nobs = learnt["crude_hazard"], learnt["nobs"]
-        model.notes, model._records = tuple(learnt["notes"]), None
-        if frame is not None:
-            reports = read_reports(frame, model._roles, model._options["censored"])
-            x = model._structure.scaled(model._covariates.matrix(frame))
-            model._records = HeapedRecords(frame, reports, model._structure, x)
-        return model
+    def _attach(self, frame: pd.DataFrame, x: Floats) -> None:
+        reports = read_reports(frame, self._roles, self._options["censored"])
+        self._records = HeapedRecords(frame, reports, self._structure, x)
 
     def without_heaping(self) -> Self:
         """The same model and data, taking every report as true."""
@@ -283,9 +251,6 @@ class HeapedModel(Model[HeapedRecords, HeapedFit, HeapedPosterior]):
         outcome, heaps = self._roles.outcome, self._structure.kernel.heaps
         return predictive_check(self.records, z, "Prior", outcome, heaps, level, rng, progress)
 
-    def _plan(self) -> Plan:
-        return make_plan(self._structure, self._crude, self._priors)
-
     def _straightening(self) -> Ridge | None:
         return find_ridge(self._structure, self._plan(), self.records.likelihood.support.totals)
 
@@ -344,7 +309,7 @@ class HeapedHazard(HeapedModel):
         priors: Mapping[str, Prior] | None = None,
     ) -> None:
         choice("frailty", frailty, ["auto", "gamma", None])
-        self._build(**_arguments(locals()))
+        self._build(**arguments_of(locals()))
 
     def _law(self, has_covariates: bool) -> Law:
         frailty = self._options["frailty"]
@@ -384,8 +349,4 @@ class HeapedOrdinal(HeapedModel):
         priors: Mapping[str, Prior] | None = None,
     ) -> None:
         choice("link", link, list(LINKS))
-        self._build(**_arguments(locals()))
-
-
-def _arguments(scope: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in scope.items() if name != "self"}
+        self._build(**arguments_of(locals()))

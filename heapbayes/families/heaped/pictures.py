@@ -5,12 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.types import Floats
 from heapbayes.families.heaped.quantities import HeapedQuantities
 from heapbayes.report import plots
 from heapbayes.results.base import Picture
-
-_LEVEL = 0.95
 
 
 class HeapedPictures(HeapedQuantities):
@@ -24,18 +21,6 @@ class HeapedPictures(HeapedQuantities):
 
     def _frequencies(self) -> pd.DataFrame:
         return self.predict().iloc[:-1].join(self._remember("reported", self._reported_shares))
-
-    def _baselines(self) -> pd.DataFrame:
-        structure = self._structure
-
-        def by_period(z: Floats) -> Floats:
-            values = [structure.baseline.values(np, z[arm.baseline]) for arm in structure.arms]
-            return np.array(values)[:, : structure.periods].ravel()
-
-        return self._derived(by_period, _LEVEL, "log").assign(
-            value=np.tile(self._values_of("hazard"), structure.n_arms),
-            arm=np.arange(structure.n_arms).repeat(structure.periods),
-        )
 
     def _baseline_curves(self) -> dict[str, pd.DataFrame]:
         curves = {"Baseline": self._remember("baseline", self._baselines)}
@@ -58,7 +43,7 @@ class HeapedPictures(HeapedQuantities):
             return plots.frequencies(self._frequencies(), outcome, **options)
 
         def baseline(**options: Any) -> Any:
-            label = "Baseline at the mean covariates" if structure.n_slopes else "Baseline"
+            label = self._baseline_label
             return plots.baselines(self._baseline_curves(), outcome, label, heaps, **options)
 
         def shifts(**options: Any) -> Any:

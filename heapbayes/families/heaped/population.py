@@ -7,22 +7,10 @@ import numpy as np
 
 from heapbayes.core.types import Floats, Ints
 from heapbayes.core.units import merge_rows
-from heapbayes.families.heaped.likelihood import HeapedLikelihood
-from heapbayes.families.heaped.structure import Structure
+from heapbayes.families.windowed.likelihood import WindowedLikelihood
+from heapbayes.families.windowed.mass import average_mass, defined, draw_true, true_mass
+from heapbayes.families.windowed.structure import Structure
 from heapbayes.heaping.windows import cell_of
-
-_MAX_NODES = 1024
-_MAX_CELLS_AT_ONCE = 2_000_000
-
-
-def true_mass(structure: Structure, z: Floats, arm: int, index: Floats) -> Floats:
-    """P(true value) for each linear index, as columns; the last row is all that lies beyond."""
-    with np.errstate(all="ignore"):
-        exposure = structure.cumulative(z, arm)[:, None] * np.exp(index)
-        log_survival = structure.law.log_survival(exposure, structure.variance(z))
-        mass = np.exp(log_survival)
-        mass[:-1] *= np.where(mass[:-1] == 0, 0, -np.expm1(np.diff(log_survival, axis=0)))
-    return mass + 0.0  # turns −0 into 0
 
 
 def reported_mass(structure: Structure, z: Floats, arm: int, mass: Floats) -> Floats:
@@ -35,52 +23,11 @@ def reported_mass(structure: Structure, z: Floats, arm: int, mass: Floats) -> Fl
     return reported
 
 
-def average_mass(structure: Structure, z: Floats, arm: int, x: Floats, weights: Floats) -> Floats:
-    """The weighted sum of `true_mass` over people, as one column.
-
-    The mass depends on a person through one number, so a large sample is first shared out among
-    evenly spaced nodes. The relative error is of the order of their spacing squared.
-    """
-    index = z[: structure.n_slopes] @ x
-    if len(index) > 2 * _MAX_NODES and (span := np.ptp(index)) > 0:
-        position = (index - index.min()) * ((_MAX_NODES - 1) / span)
-        left = np.minimum(position.astype(np.intp), _MAX_NODES - 2)
-        to_right = weights * (position - left)
-        weights = np.bincount(left, weights - to_right, _MAX_NODES).astype(float)
-        weights[1:] += np.bincount(left, to_right, _MAX_NODES - 1)
-        index = np.linspace(index.min(), index.max(), _MAX_NODES)
-    pieces = 1 + len(index) * structure.windows.latent // _MAX_CELLS_AT_ONCE
-    runs = zip(np.array_split(index, pieces), np.array_split(weights, pieces), strict=True)
-    return np.asarray(sum(true_mass(structure, z, arm, i) @ w for i, w in runs))[:, None]
-
-
-def draw_true(
-    structure: Structure,
-    z: Floats,
-    arm: int,
-    index: Floats,
-    at_least: Ints | int,
-    rng: np.random.Generator,
-) -> Ints:
-    """True values, counted from start, given that they are `at_least` so much."""
-    law, variance, risk = structure.law, structure.variance(z), np.exp(index)
-    total = structure.cumulative(defined(z), arm)
-    with np.errstate(all="ignore"):
-        reached = law.log_survival(total[at_least] * risk, variance)
-        exposure = law.exposure(reached - rng.exponential(size=len(risk)), variance) / risk
-    return np.maximum(np.searchsorted(total, np.minimum(exposure, 1e300)) - 1, at_least)
-
-
-def defined(z: Floats) -> Floats:
-    """Nobody in the data was at risk in an undefined period, so nobody simulated exits there."""
-    return np.where(np.isnan(z), 0.0, z)
-
-
 @dataclass(frozen=True)
 class Population:
     """Groups of `counts` people who share covariates, arm and survey weight."""
 
-    likelihood: HeapedLikelihood
+    likelihood: WindowedLikelihood
     x: Floats
     arm: Ints
     counts: Ints
@@ -187,9 +134,9 @@ class Population:
         shape = self.likelihood.support.totals.shape
         return np.bincount(keys, weights, shape[0] * shape[1]).astype(float).reshape(shape)
 
-    def __call__(self, z: Floats, rng: np.random.Generator) -> HeapedLikelihood:
+    def __call__(self, z: Floats, rng: np.random.Generator) -> WindowedLikelihood:
         group, keys, weights = self._weighted(z, rng)
         distinct, pattern = np.unique(keys * len(self.counts) + group, return_inverse=True)
         keys, group = np.divmod(distinct, len(self.counts))
         totals = np.bincount(pattern, weights).astype(float)
-        return HeapedLikelihood(self.likelihood.structure, keys, self.x[:, group], totals)
+        return WindowedLikelihood(self.likelihood.structure, keys, self.x[:, group], totals)

@@ -1,57 +1,26 @@
 """A heaped model's posterior: checks, evidence for heaping, and the policy questions."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from heapbayes.bayes.evidence import log_marginal_likelihood
-from heapbayes.bayes.posterior import Posterior
-from heapbayes.core.replicates import generator, one_blas_thread
+from heapbayes.core.replicates import generator
 from heapbayes.core.types import Floats, Seed
-from heapbayes.data.options import fraction, known_keywords, whole_number, whole_numbers
+from heapbayes.data.options import known_keywords, whole_number, whole_numbers
 from heapbayes.errors import SpecificationError
-from heapbayes.families.heaped.checks import PredictiveCheck, predictive_check
+from heapbayes.families.heaped.checks import predictive_check
 from heapbayes.families.heaped.pictures import HeapedPictures
-from heapbayes.report.tables import Printed, Table
-from heapbayes.results.base import Picture
+from heapbayes.families.windowed.evidence import RoundingPosterior
+from heapbayes.report.tables import Table
+from heapbayes.results.checks import PredictiveCheck
 
 if TYPE_CHECKING:
     from heapbayes.families.heaped.model import HeapedModel
 
-# Kass and Raftery (1995), on the scale of the log Bayes factor.
-_STRENGTHS = {5: "very strong", 3: "strong", 1: "positive", 0: "barely any"}
 
-
-@dataclass(frozen=True, repr=False, eq=False)
-class HeapingEvidence(Printed):
-    """The Bayes factor for heaping against none; `mc_error` is that of its natural log."""
-
-    log_bayes_factor: float
-    mc_error: float
-    below_threshold: pd.DataFrame
-    threshold: float
-    notes: tuple[str, ...]
-
-    @property
-    def bayes_factor(self) -> float:
-        with np.errstate(over="ignore"):
-            return float(np.exp(self.log_bayes_factor))
-
-    def _tables(self) -> list[Table]:
-        size = self.log_bayes_factor
-        strength = next(words for least, words in _STRENGTHS.items() if abs(size) >= least)
-        facts = [
-            f"Log Bayes factor {size:.2f} (Monte Carlo error {self.mc_error:.2f}): {strength} "
-            f"evidence {'for' if size > 0 else 'against'} heaping",
-            f"The probability that each chance of rounding is below {self.threshold:g}:",
-        ]
-        return [Table.of(self.below_threshold, "Evidence for heaping", facts, self.notes)]
-
-
-class HeapedPosterior(HeapedPictures, Posterior):
+class HeapedPosterior(HeapedPictures, RoundingPosterior):
     """The result of `HeapedHazard.sample` or `HeapedOrdinal.sample`."""
 
     _model: "HeapedModel"
@@ -97,47 +66,6 @@ class HeapedPosterior(HeapedPictures, Posterior):
             }
         )
 
-    @known_keywords
-    def heaping_evidence(
-        self, threshold: float = 0.05, *, seed: Seed = 0, progress: bool = True
-    ) -> HeapingEvidence:
-        """The Bayes factor against no heaping, and how likely each p and q is to be negligible.
-
-        The model without heaping is sampled under the same other priors, and both marginal
-        likelihoods come from bridge sampling.
-        """
-        self._require_true_posterior("A Bayes factor")
-        if not self._structure.kernel.groups:
-            raise SpecificationError(
-                "heaping_evidence() is about rounding, and this model has none. "
-                "Build it with heaping=."
-            )
-        threshold, rng = fraction("threshold", threshold), generator(seed)
-        null = self._sample_like(self._model.without_heaping(), rng, progress)
-        with one_blas_thread():
-            (heaped, error), (plain, other_error) = (
-                log_marginal_likelihood(one._draws, one._plan, one._model.records.likelihood, rng)
-                for one in (self, null)
-            )
-        below = pd.DataFrame(
-            {
-                "posterior": (self._chances(self._z) < threshold).mean(),
-                "prior": (self._chances(self._prior_z) < threshold).mean(),
-            }
-        )
-        notes = [
-            "A Bayes factor depends on the priors of the rounding, however large the sample.",
-            *self._warnings(),
-            *(f"Without heaping: {warning}" for warning in null._warnings()),
-        ]
-        return HeapingEvidence(
-            heaped - plain,
-            float(np.hypot(error, other_error)),
-            below.rename_axis("parameter"),
-            threshold,
-            tuple(notes),
-        )
-
     def policy_probabilities(self) -> Table:
         """Posterior counterparts of the policy tests, such as that the baseline fell throughout."""
         self._require_treatment("policy_probabilities()")
@@ -166,12 +94,3 @@ class HeapedPosterior(HeapedPictures, Posterior):
         if self._structure.n_arms > 1:
             tables["policy_probabilities"] = self.policy_probabilities()
         return tables
-
-    def _pictures(self) -> dict[str, Picture]:
-        pictures = super()._pictures()
-        if self._model.has_records:
-            pictures["check"] = Picture(
-                "Observed reports against data sets replicated from the posterior.",
-                lambda **options: self.check(400, seed=0).plot(**options),
-            )
-        return pictures

@@ -7,50 +7,23 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.core.replicates import generator
-from heapbayes.core.types import Floats, Ints, Seed
-from heapbayes.data import columns
-from heapbayes.data.options import choice, known_keywords, whole_number
-from heapbayes.data.readers import Data, as_frame
+from heapbayes.core.types import Floats, Quantity, Seed
+from heapbayes.data.options import whole_number
 from heapbayes.errors import SpecificationError
 from heapbayes.families.baseline import Steps
 from heapbayes.families.heaped.imputation import impute
-from heapbayes.families.heaped.population import average_mass, reported_mass, true_mass
+from heapbayes.families.heaped.population import reported_mass
 from heapbayes.families.heaped.records import read_arm
-from heapbayes.families.heaped.structure import Structure
+from heapbayes.families.windowed.mass import average_mass, true_mass
+from heapbayes.families.windowed.predictions import Predictions, curve
 from heapbayes.report.tables import Table
-from heapbayes.results.base import Result
 
 if TYPE_CHECKING:
     from heapbayes.families.heaped.model import HeapedModel
 
-KINDS = ("true", "reported", "survival", "hazard")
-_VALUES_AT_ONCE = 4000
 
-
-def _curve(structure: Structure, kind: str, mass: Floats) -> Floats:
-    """One of the KINDS from `true_mass` or `reported_mass`, with a column for each person."""
-    top = structure.periods
-    at_least = np.cumsum(mass[::-1], axis=0)[::-1]
-    # Past an undefined period the sum from above is unknown, but the one from below is not.
-    from_below = 1 - np.cumsum(np.vstack([np.zeros_like(mass[:1]), mass[:-1]]), axis=0)
-    at_least = np.where(np.isnan(at_least), from_below, at_least)
-    at_least[0] = 1
-    if kind == "survival":
-        return at_least[: top + 1]
-    if kind == "hazard":
-        return mass[:top] / at_least[:top]
-    return np.vstack([mass[:top], at_least[top]])
-
-
-class HeapedQuantities(Result):
+class HeapedQuantities(Predictions):
     _model: "HeapedModel"
-
-    @property
-    def _structure(self) -> Structure:
-        return self._model._structure
-
-    def _values_of(self, kind: str) -> Ints:
-        return np.arange(self._structure.start, self._structure.censor + (kind != "hazard"))
 
     def _averaged(self, z: Floats, kind: str, everyone_in: int | None = None) -> Floats:
         """A curve for the whole sample, in their own arms or with `everyone_in` one."""
@@ -60,53 +33,24 @@ class HeapedQuantities(Result):
             arm = own if everyone_in is None else everyone_in
             mass = average_mass(structure, z, arm, x, weights / self.nobs)
             total = total + (reported_mass(structure, z, arm, mass) if kind == "reported" else mass)
-        return np.clip(_curve(structure, kind, total)[:, 0], 0, 1)
+        return curve(structure, kind, total)[:, 0]
 
-    @known_keywords
-    def predict(
-        self, newdata: Data | None = None, kind: str = "true", *, level: float = 0.95
-    ) -> pd.DataFrame:
-        """Probabilities by value, with intervals: over the sample, or for each row of `newdata`.
+    def _new_columns(self) -> list[str]:
+        return [*self._model._formula.variables, *filter(None, [self._model._roles.treatment])]
 
-        "true" and "reported" are distributions, whose last value stands for `censor` or more.
-        "survival" is P(true ≥ value), and "hazard" is P(true = value | true ≥ value).
-        """
-        choice("kind", kind, KINDS)
-        shown, values = ["estimate", "lower", "upper"], self._values_of(kind)
-        if newdata is None:
+    def _for_rows(self, frame: pd.DataFrame, x: Floats, kind: str) -> Quantity:
+        structure, arms = self._structure, read_arm(frame, self._model._roles.treatment)
 
-            def compute() -> pd.DataFrame:
-                found = self._derived(lambda z: self._averaged(z, kind), level, "logit")
-                return found.assign(value=values)[["value", *shown]]
+        def curves(z: Floats) -> Floats:
+            found = np.empty((len(frame), len(self._values_of(kind))))
+            for arm in np.unique(arms).tolist():
+                mass = true_mass(structure, z, arm, z[: len(x)] @ x[:, arms == arm])
+                if kind == "reported":
+                    mass = reported_mass(structure, z, arm, mass)
+                found[arms == arm] = curve(structure, kind, mass).T
+            return found.ravel()
 
-            return self._remember(f"predict {kind} {level}", compute)
-
-        structure, model = self._structure, self._model
-        names = [*model._formula.variables, *filter(None, [model._roles.treatment])]
-        frame = columns.complete(columns.select(as_frame(newdata, names), names), "raise")[0]
-        x = structure.scaled(model._covariates.matrix(frame))
-        arms = read_arm(frame, model._roles.treatment)
-
-        def by_row(rows: Ints) -> pd.DataFrame:
-            def curves(z: Floats) -> Floats:
-                found = np.empty((len(rows), len(values)))
-                for arm in np.unique(arms[rows]).tolist():
-                    mine = arms[rows] == arm
-                    mass = true_mass(structure, z, arm, z[: len(x)] @ x[:, rows[mine]])
-                    if kind == "reported":
-                        mass = reported_mass(structure, z, arm, mass)
-                    found[mine] = _curve(structure, kind, mass).T
-                return np.clip(found.ravel(), 0, 1)
-
-            return self._derived(curves, level, "logit")
-
-        pieces = min(1 + len(frame) * len(values) // _VALUES_AT_ONCE, len(frame))
-        found = pd.concat(
-            map(by_row, np.array_split(np.arange(len(frame)), pieces)), ignore_index=True
-        )
-        found["row"] = frame.index.to_flat_index().repeat(len(values))
-        found["value"] = np.tile(values, len(frame))
-        return found[["row", "value", *shown]]
+        return curves
 
     def _require_treatment(self, what: str) -> None:
         if self._structure.n_arms == 1:
@@ -277,12 +221,10 @@ class HeapedQuantities(Result):
 
     def _keep_tables(self) -> None:
         super()._keep_tables()
-        for kind in KINDS:
-            self.predict(kind=kind)
         self.cutpoints()
 
     def _report_tables(self) -> dict[str, Table]:
         tables = super()._report_tables()
         if self._structure.n_arms > 1:
             tables |= {"shifts": self.shifts(), "incidence_effect": self.incidence_effect()}
-        return tables | {"true_distribution": Table.of(self.predict(), "The true distribution")}
+        return tables

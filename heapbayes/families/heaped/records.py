@@ -10,9 +10,9 @@ from heapbayes.core.types import Floats, Ints, Mask
 from heapbayes.core.units import Units, merge_rows
 from heapbayes.data import columns
 from heapbayes.errors import DataError
-from heapbayes.families.heaped.likelihood import HeapedLikelihood
 from heapbayes.families.heaped.population import Population
-from heapbayes.families.heaped.structure import Structure
+from heapbayes.families.windowed.likelihood import WindowedLikelihood
+from heapbayes.families.windowed.structure import Structure
 from heapbayes.heaping.windows import cell_of
 
 
@@ -76,12 +76,7 @@ def read_reports(frame: pd.DataFrame, roles: Roles, censored: str) -> Reports:
             raise DataError(f"Every weight in {roles.weights!r} is zero. Check the column.")
         weights = weights * (counts.sum() / (counts @ weights))
     if roles.cluster is not None:
-        cluster = pd.factorize(frame[roles.cluster])[0]
-        if not cluster.any():
-            raise DataError(
-                f"{roles.cluster!r} has a single cluster, which gives no standard errors. "
-                "Name the column of sampling units, or leave cluster= out."
-            )
+        cluster = columns.clusters(frame[roles.cluster])
     return Reports(value, ended, read_arm(frame, roles.treatment), counts, weights, cluster)
 
 
@@ -95,7 +90,7 @@ class HeapedRecords:
         keys = cell_of(value, reports.ended & below) + reports.arm * len(structure.windows.first)
         rows, pattern = merge_rows(keys, x)
         self.units = Units(pattern, reports.counts, reports.weights, reports.cluster)
-        self.likelihood = HeapedLikelihood(
+        self.likelihood = WindowedLikelihood(
             structure, keys[rows], x.take(rows, axis=1), self.units.pattern_weights
         )
 

@@ -13,7 +13,7 @@ import numpy as np
 from heapbayes.bayes.plan import Plan
 from heapbayes.core.types import Floats, Ints, Tensor
 from heapbayes.families.baseline import Steps
-from heapbayes.families.heaped.structure import Structure
+from heapbayes.families.windowed.structure import Structure
 
 _CUBIC = 0.15
 
@@ -26,7 +26,7 @@ def _softplus(xp: ModuleType, x: Tensor) -> Tensor:
 class Ridge:
     """Positions refer to the vector of log baselines, logit probabilities and the rest."""
 
-    is_chance: Floats
+    long_tailed: Floats
     beside: Ints
     chance: Ints
     """For each baseline `beside` a heap, the probability with which it is left."""
@@ -48,8 +48,8 @@ class Ridge:
         return xp.log((self.feeds * flows).sum(axis=1))
 
     def forward(self, xp: ModuleType, w: Tensor, data: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
-        # A logit has long tails; a cubic term draws them in, much as a probit would.
-        cubic = self.is_chance * _CUBIC * w * w
+        # A logit, or the log of a variance, has long tails; a cubic term draws them in.
+        cubic = self.long_tailed * _CUBIC * w * w
         real, stretch = self._lifted(xp, w * (1 + cubic), 1), xp.log1p(3 * cubic).sum()
         if not len(self.heap):
             return real, stretch
@@ -71,7 +71,7 @@ class Ridge:
         scaled = np.logaddexp(0, real[self.heap] - inflow) / width
         w[self.heap] = inflow + width * (scaled + np.log(-np.expm1(-scaled)))
         root = np.sqrt(3 * _CUBIC)
-        return np.where(self.is_chance, 2 / root * np.sinh(np.arcsinh(1.5 * root * w) / 3), w)
+        return np.where(self.long_tailed, 2 / root * np.sinh(np.arcsinh(1.5 * root * w) / 3), w)
 
 
 def find_ridge(structure: Structure, plan: Plan, totals: Floats) -> Ridge | None:
@@ -79,7 +79,7 @@ def find_ridge(structure: Structure, plan: Plan, totals: Floats) -> Ridge | None
     baseline, kernel = structure.baseline, structure.kernel
     if not (isinstance(baseline, Steps) and kernel.groups and kernel.is_linear):
         return None
-    usual = {"baseline": (0, np.inf), "p": (0, 1), "q": (0, 1)}
+    usual = {"baseline": (0, np.inf), "p": (0, 1), "q": (0, 1), "frailty": (0, np.inf)}
     for block in plan.blocks:
         support = usual.get(block.name.split("_")[0])
         if support and not all(map(np.array_equiv, block.prior.support, support)):
@@ -100,7 +100,7 @@ def find_ridge(structure: Structure, plan: Plan, totals: Floats) -> Ridge | None
     return Ridge(
         1.0
         * structure.space.mask(
-            *(g.name + end for g in kernel.groups for end in structure.suffixes)
+            "frailty_var", *(g.name + end for g in kernel.groups for end in structure.suffixes)
         ),
         steps(moving[beside]),
         chances(which[beside]),

@@ -1,4 +1,4 @@
-"""Everything about a heaped model that does not depend on its records."""
+"""Everything about a windowed model that does not depend on its records."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,7 +8,7 @@ import numpy as np
 from heapbayes.core.space import Group, Space
 from heapbayes.core.types import Floats, Ints
 from heapbayes.families.baseline import Spline, Steps
-from heapbayes.families.heaped.laws import Law
+from heapbayes.families.windowed.laws import Law
 from heapbayes.heaping.kernel import Kernel
 from heapbayes.heaping.windows import Windows
 

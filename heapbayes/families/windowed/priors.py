@@ -1,4 +1,4 @@
-"""The priors of a heaped model, and how their variables make up z.
+"""The priors of a windowed model, and how their variables make up z.
 
 Defaults sit on the data's scale: slopes per standard deviation, and the baseline at the mean
 covariates. A prior that the user gives for a label applies to that label as it is reported.
@@ -17,12 +17,17 @@ from heapbayes.core.space import Group
 from heapbayes.core.types import Floats, Tensor
 from heapbayes.errors import SpecificationError
 from heapbayes.families.baseline import Steps
-from heapbayes.families.heaped.structure import Structure
+from heapbayes.families.windowed.structure import Structure
 from heapbayes.heaping.grids import GridKernel
 
 _FLAT = Prior("Beta", alpha=1, beta=1)
 _SLOPE_SD = 2.5
 _LOG_BASELINE_SD = 2.0
+
+
+def _variable_of(group: Group) -> str:
+    """A date's two chances of rounding are one variable, since with staying they sum to one."""
+    return group.name.removesuffix("_back").removesuffix("_forward")
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,8 @@ class _Variables:
             parts.append(values["frailty_var"])
         kernel = structure.kernel
         for end in structure.suffixes:
-            rounding: list[Tensor] = [values.get(group.name + end) for group in kernel.groups]
+            names = dict.fromkeys(_variable_of(group) for group in kernel.groups)
+            rounding: list[Tensor] = [values.get(name + end) for name in names]
             if isinstance(kernel, GridKernel):
                 rounding[0] = values.get(f"grid_share{end}")
                 if rounding[0] is None:
@@ -75,6 +81,8 @@ class _Variables:
             if (cuts := values.get(f"grid_cut{end}")) is not None:
                 values[f"grid_cut_unsorted{end}"] = cuts
                 values[f"grid_share{end}"] = z[arm.kernel][: len(cuts)]
+        for date in ("begin", "end"):
+            values[date] = natural[space.mask(f"{date}_back", f"{date}_forward")]
         return values
 
 
@@ -134,6 +142,14 @@ def make_plan(structure: Structure, crude_hazard: float, given: Mapping[str, Pri
             if group.name == "grid_drift":
                 drift = Group("grid_drift", None)
                 add(drift, [(drift, Prior("Normal", mu=0, sigma=2))], end)
+            elif group.name == "begin_trend":
+                add(group, [(group, Prior("Normal", mu=0, sigma=1))])
+            elif (date := _variable_of(group)) != group.name:
+                if date not in known:
+                    known.append(date)
+                    shares = Group(date, ("back", "forward"), "direction", (0, 1))
+                    prior = given.get(date, Prior("Dirichlet", a=[1, 1, 1]))
+                    blocks.append(Block(shares, prior, date, remainder="stay"))
             elif group.name == "grid_cut":
                 add(group, [(Group("grid_share", group.keys, group.dim, (0, 1)), _FLAT)], end)
             else:

@@ -8,30 +8,34 @@ import numpy as np
 from heapbayes.core.protocol import Box, Restriction
 from heapbayes.core.types import Floats
 from heapbayes.families.baseline import Steps
-from heapbayes.families.heaped.structure import Arm, Structure
+from heapbayes.families.windowed.structure import Arm, Structure
 
 _STARTING_VARIANCES = (0.0, 1.0, 0.3)
-
-
-def crude_hazard(totals: Floats) -> float:
-    """The constant hazard that fits weighted counts by cell."""
-    events = totals[1::2].sum() + 0.5
-    survived = totals @ (np.arange(len(totals)) // 2) + 0.5
-    return float(np.log1p(events / survived))
 
 
 class Support:
     """`totals` holds the weight in each cell, with one row an arm."""
 
     def __init__(
-        self, structure: Structure, arms: tuple[Arm, ...], totals: Floats, restriction: Restriction
+        self,
+        structure: Structure,
+        arms: tuple[Arm, ...],
+        totals: Floats,
+        restriction: Restriction,
+        can_be_infinite: bool,
     ) -> None:
         self.structure, self.arms, self.totals = structure, arms, totals
-        self.restriction = restriction
+        self.restriction, self.can_be_infinite = restriction, can_be_infinite
+
+    @cached_property
+    def crude_hazard(self) -> float:
+        """The constant hazard that fits the reports when they are taken as true."""
+        windows, totals = self.structure.windows, self.totals.sum(axis=0)
+        return float(np.log1p((totals @ windows.ended + 0.5) / (totals @ windows.reported + 0.5)))
 
     @cached_property
     def _reference(self) -> Floats:
-        return self.structure.reference(crude_hazard(self.totals.sum(axis=0)))
+        return self.structure.reference(self.crude_hazard)
 
     @cached_property
     def _forced(self) -> Floats:
@@ -45,7 +49,7 @@ class Support:
         for arm, totals in zip(self.arms, self.totals, strict=True):
             ends = windows.last * (totals > 0)
             reached[arm.baseline] |= opening < ends.max()
-            outlived[arm.baseline] |= opening < max(ends[1::2].max() - 1, ends[::2].max())
+            outlived[arm.baseline] |= opening < (ends - windows.ended * self.can_be_infinite).max()
         for arm in self.arms:
             forced[arm.baseline] = np.where(
                 outlived[arm.baseline], 0, np.where(reached[arm.baseline], np.inf, np.nan)
@@ -58,15 +62,15 @@ class Support:
         lower, upper = structure.space.bounds.copy()
         stride = np.ones(len(lower))
         open_lower, open_upper = np.zeros((2, len(lower)), dtype=bool)
-        one_source = windows.width[1::2] == 2
-        falls = windows.with_derivatives(structure.kernel.starts[0]).first[:, 0, 1::2] < 0
+        one_source = windows.ended & (windows.width == 2)
         for arm, totals in zip(self.arms, self.totals, strict=True):
-            certain = one_source & (totals[1::2] > 0)
+            certain = one_source & (totals > 0)
             if isinstance(structure.baseline, Steps):
                 stride[arm.baseline] = self._reference[structure.baseline.opening]
-                open_lower[arm.baseline[structure.baseline.step[: len(certain)][certain]]] = True
+                open_lower[arm.baseline[structure.baseline.step[windows.first[certain]]]] = True
             if structure.kernel.is_linear:
-                open_upper[arm.kernel] |= falls[:, certain].any(axis=1)
+                slopes = windows.with_derivatives(structure.kernel.starts[0]).first[:, 0, certain]
+                open_upper[arm.kernel] |= (slopes < 0).any(axis=1)
         held = [*self.restriction.fixed, *self.restriction.tied]
         lower[held] = upper[held] = self.restriction.impose(np.zeros(len(lower)))[held]
         return Box(lower, upper, stride, open_lower, open_upper)
@@ -75,10 +79,10 @@ class Support:
         """Baseline parameters from reports shared out among their possible true values."""
         structure, windows = self.structure, self.structure.windows
         size = windows.latent + len(windows.true)
-        weights = windows.weights(rounding)[:, 1::2]
-        shares = weights * (totals[1::2] / weights.sum(axis=0))
-        exits = np.bincount(windows.true[:, 1::2].ravel(), shares.ravel(), size)
-        leaving = exits + np.bincount(np.maximum(windows.last[::2], 0), totals[::2], size + 1)[1:]
+        weights = windows.weights(rounding)
+        shares = weights * (totals * windows.ended / weights.sum(axis=0))
+        exits = np.bincount(windows.true.ravel(), shares.ravel(), size)
+        leaving = exits + np.bincount(windows.last, totals * ~windows.ended, size + 1)[1:]
         at_risk = np.cumsum(leaving[::-1])[::-1][: windows.latent] + 0.5
         if not isinstance(structure.baseline, Steps):
             return structure.baseline.nearest(self._reference, at_risk)
@@ -118,7 +122,7 @@ class Support:
     def limit_points(self, z: Floats) -> Iterator[Floats]:
         """Where the last reports lie on a heap, any baseline in its reach may be infinite."""
         baseline, windows = self.structure.baseline, self.structure.windows
-        if not isinstance(baseline, Steps):
+        if not (isinstance(baseline, Steps) and self.can_be_infinite):
             return
         for arm, totals in zip(self.arms, self.totals, strict=True):
             needed = (windows.first * (totals > 0)).max()

@@ -1,4 +1,4 @@
-"""The likelihood of a heaped model in NumPy, with analytic derivatives."""
+"""The likelihood of a windowed model in NumPy, with analytic derivatives."""
 
 import copy
 from collections.abc import Iterator
@@ -10,16 +10,18 @@ from heapbayes.core.protocol import Box, Restriction
 from heapbayes.core.space import Space
 from heapbayes.core.types import Floats, Ints
 from heapbayes.families.baseline import Spline
-from heapbayes.families.heaped.blocks import Block, Expansion, Point, make_blocks
-from heapbayes.families.heaped.structure import Arm, Structure
-from heapbayes.families.heaped.support import Support
+from heapbayes.families.windowed.blocks import Block, Expansion, Point, make_blocks
+from heapbayes.families.windowed.structure import Arm, Structure
+from heapbayes.families.windowed.support import Support
 from heapbayes.heaping.windows import Weights
 
 _NO_DERIVATIVES = np.zeros(0)
 
 
-class HeapedLikelihood:
+class WindowedLikelihood:
     """Patterns come sorted by key = arm · (number of cells) + cell; `x` has one column each."""
+
+    can_be_infinite = True
 
     def __init__(self, structure: Structure, keys: Ints, x: Floats, weights: Floats) -> None:
         self.structure, self.keys, self.x, self.weights = structure, keys, x, weights
@@ -38,7 +40,11 @@ class HeapedLikelihood:
             cells = len(self.structure.windows.first)
             totals = np.bincount(self.keys, self.weights, len(self.arms) * cells)
             self._support = Support(
-                self.structure, self.arms, totals.reshape(-1, cells), self._restriction
+                self.structure,
+                self.arms,
+                totals.reshape(-1, cells),
+                self._restriction,
+                self.can_be_infinite,
             )
         return self._support
 
@@ -107,14 +113,20 @@ class HeapedLikelihood:
         points = [self._point(z, arm, derivatives=False)[0] for arm in self.arms]
         result = np.empty(len(self.keys))
         for block in self.blocks:
-            result[block.run] = block.log_probability(
-                self.structure.law, points[block.arm], self.x[:, block.run]
+            result[block.run] = self._log_probability(
+                block, points[block.arm], self.x[:, block.run]
             )
         return result
 
     def value(self, z: Floats) -> float:
         total = float(self.weights @ np.where(self.weights > 0, self.pointwise(z), 0.0))
         return -np.inf if np.isnan(total) else total
+
+    def _expand(self, block: Block, point: Point, x: Floats, weights: Floats) -> Expansion:
+        return block.expand(self.structure.law, point, x, weights)
+
+    def _log_probability(self, block: Block, point: Point, x: Floats) -> Floats:
+        return block.log_probability(self.structure.law, point, x)
 
     def _expansions(self, z: Floats) -> Iterator[tuple[Expansion, Floats, Floats]]:
         """Each block's expansion, the derivative of its coordinates in z, and its baseline."""
@@ -134,7 +146,7 @@ class HeapedLikelihood:
                 np.cumsum(edges, axis=0, out=edges)
             x, weights = self.x[:, block.run], self.weights[block.run]
             chain = np.concatenate([direct, edges[block.edges]])
-            yield block.expand(structure.law, point, x, weights), chain, values
+            yield self._expand(block, point, x, weights), chain, values
 
     def scores(self, z: Floats) -> Iterator[tuple[slice, Floats]]:
         expansions = self._expansions(z)

@@ -12,13 +12,15 @@ from functools import cached_property
 import numpy as np
 
 from heapbayes.core.types import Floats, Ints, Mask
-from heapbayes.families.heaped.laws import Law, Pieces
-from heapbayes.heaping.windows import Weights, Windows
+from heapbayes.families.windowed.laws import Law, Pieces
+from heapbayes.heaping.windows import Weights, Windows, summing
 
 # Blocks fit the processor's cache, and their memory does not grow with the data.
 _MAX_RECORDS = 8192
 _MAX_EDGES = 64
 _OWN_BLOCK = 2048
+_MAX_PADDING = 4000
+_DENSE_BELOW = 2000
 
 
 @dataclass(slots=True)
@@ -36,35 +38,42 @@ class Point:
 class Block:
     def __init__(self, windows: Windows, arm: int, cells: Ints, sizes: Ints, start: int) -> None:
         self.arm, self.cells, self.sizes = arm, cells, sizes
+        consecutive = cells[-1] - cells[0] == len(cells) - 1
+        self._columns = slice(cells[0], cells[-1] + 1) if consecutive else cells
         self.count = int(sizes.sum())
         self.run = slice(start, start + self.count)
         self.width = int(windows.width[cells].max())
         self.true = windows.true[: self.width, cells]
         self.edges = slice(int(self.true.min()), int(self.true.max()) + 1)
-        self.ended: Mask = self.spread(cells % 2 == 1)
+        self.ended: Mask = self.spread(windows.ended[cells])
 
     def spread[A: np.ndarray](self, by_cell: A) -> A:
         """From one column a cell to one a record; a lone cell is left to broadcast."""
         return by_cell if len(self.cells) == 1 else by_cell.repeat(self.sizes, axis=-1)  # type: ignore[return-value]
 
     def take(self, by_window: Floats) -> Floats:
-        return by_window[..., : self.width, self.cells]
+        return by_window[..., : self.width, self._columns]
 
     @cached_property
-    def _layout(self) -> tuple[Ints, Ints, Floats]:
+    def layout(self) -> tuple[Ints, Ints, Floats]:
+        """Where each place goes among rows of edges; each cell's first record; places to edges."""
         local = self.true - self.edges.start
         scatter = self.spread(local * self.count) + np.arange(self.count)
-        to_edges = np.eye(self.edges.stop - self.edges.start)[local.ravel()]
+        shape = local.size, self.edges.stop - self.edges.start
+        if local.size < _DENSE_BELOW:
+            to_edges = np.eye(shape[1])[local.ravel()]
+        else:
+            to_edges = summing(np.arange(local.size), local.ravel(), shape)
         return scatter, np.cumsum(self.sizes) - self.sizes, to_edges
 
-    def _exposure(self, point: Point, x: Floats) -> tuple[Floats, Floats, Mask | None]:
+    def exposure(self, point: Point, x: Floats) -> tuple[Floats, Floats, Mask | None]:
         risk = np.exp(point.slopes @ x)
         gone = None if point.closed is None else self.spread(self.true >= point.closed)
         return risk, self.spread(point.cumulative[self.true]) * risk, gone
 
     def terms(self, law: Law, point: Point, x: Floats) -> tuple[Floats | float, Floats]:
         """The log of a scale, and P(report and true value) at each place over that scale."""
-        _, u, gone = self._exposure(point, x)
+        _, u, gone = self.exposure(point, x)
         log_scale, mass = law.mass(u, point.variance, gone, self.ended)
         return log_scale, self.spread(self.take(point.kernel.value)) * mass
 
@@ -73,12 +82,12 @@ class Block:
         return log_scale + np.log(terms.sum(axis=0))
 
     def expand(self, law: Law, point: Point, x: Floats, weights: Floats) -> "Expansion":
-        risk, u, gone = self._exposure(point, x)
+        risk, u, gone = self.exposure(point, x)
         pieces = law.pieces(u, point.variance, gone, self.ended)
         return Expansion(self, point.kernel, pieces, x, weights, risk, u)
 
 
-def _by_edge(weights: Floats) -> Floats:
+def by_edge(weights: Floats) -> Floats:
     """Σ K_j (S_j − S_{j+1}) = Σ c_j S_j, with c the differences of K."""
     change = weights.copy()
     change[..., 1:, :] -= weights[..., :-1, :]
@@ -107,7 +116,7 @@ class Expansion:
             total[(weights == 0) & ~(total > 1e-150)] = 1.0
         self.value = float(weights @ (pieces.log_scale + np.log(total)))
         self.inverse = 1 / total
-        self.change = _by_edge(by_cell)
+        self.change = by_edge(by_cell)
         self.relative = block.spread(self.change) * self.inverse
 
         self.frailty = len(x)
@@ -135,7 +144,7 @@ class Expansion:
             return rows
         if len(d_kernel):
             rows[self.rounding] = (block.spread(d_kernel) * partner).sum(axis=1) * self.inverse
-        rows[self.edges].reshape(-1)[block._layout[0]] = in_u * self.risk
+        rows[self.edges].reshape(-1)[block.layout[0]] = in_u * self.risk
         return rows
 
     def gradient_and_hessian(self) -> tuple[Floats, Floats]:
@@ -144,7 +153,7 @@ class Expansion:
         weighted = self.scores * self.weights
         hessian = -(weighted @ self.scores.T)
         half = np.zeros_like(hessian)  # added together with its transpose
-        d_change = _by_edge(self.d_kernel)
+        d_change = by_edge(self.d_kernel)
         if frailty:
             mixed = self.relative * pieces.duu * u + self.in_u
             in_v = None if pieces.duv is None else pieces.duv * u
@@ -154,7 +163,7 @@ class Expansion:
             half[:frailty] = (self.x * self.weights) @ with_index.T
 
         # The remaining terms hold no covariate, so they can be summed by cell first.
-        _, starts, to_edges = self.block._layout
+        _, starts, to_edges = self.block.layout
         share = self.weights * self.inverse
         exposed = share * risk
 
@@ -173,10 +182,16 @@ class Expansion:
             half[frailty, self.edges] = cross.ravel() @ to_edges
             half[frailty, frailty] = 0.5 * (self.relative * pieces.dvv).sum(axis=0) @ self.weights
             half[frailty, self.rounding] = flat_change @ by_cell(pieces.dv * share).ravel()
-        if self.kernel.second is not None:
-            curved = self.block.take(self.kernel.second) * by_cell(pieces.mass * share)
-            half[self.rounding, self.rounding] = 0.5 * curved.sum(axis=(2, 3))
+        half[self.rounding, self.rounding] = 0.5 * self._in_rounding(pieces.mass, share)
         return weighted.sum(axis=1), hessian + half + half.T
+
+    def _in_rounding(self, mass: Floats, share: Floats) -> Floats | float:
+        """Σ w P″/P in the kernel's parameters."""
+        if self.kernel.curvature is None:
+            return 0.0
+        block, factors = self.block, np.zeros_like(self.kernel.value)
+        factors[: block.width, block.cells] = np.add.reduceat(mass * share, block.layout[1], axis=1)
+        return self.kernel.curvature(factors)
 
 
 def make_blocks(windows: Windows, keys: Ints) -> Iterator[Block]:
@@ -184,16 +199,19 @@ def make_blocks(windows: Windows, keys: Ints) -> Iterator[Block]:
     opening = np.flatnonzero(np.diff(keys, prepend=-1))
     arms, cells = np.divmod(keys[opening], len(windows.first))
     sizes = np.diff(opening, append=len(keys))
-    listed = list(zip(arms.tolist(), cells.tolist(), sizes.tolist(), strict=True))
+    listed = list(zip(arms.tolist(), windows.first[cells].tolist(), sizes.tolist(), strict=True))
+    widths = windows.width[cells].tolist()
     i = 0
     while i < len(listed):
-        arm, cell, count = listed[i]
-        j = i + 1
+        arm, edge, count = listed[i]
+        j, width = i + 1, widths[i]
         while count < _OWN_BLOCK and j < len(listed):
-            next_arm, next_cell, size = listed[j]
-            if next_arm != arm or size >= _OWN_BLOCK or next_cell - cell > 2 * _MAX_EDGES:
+            next_arm, next_edge, size = listed[j]
+            if next_arm != arm or size >= _OWN_BLOCK or abs(next_edge - edge) > _MAX_EDGES:
                 break
-            count, j = count + size, j + 1
+            if widths[j] > width and (widths[j] - widths[i]) * count > _MAX_PADDING:
+                break
+            count, j, width = count + size, j + 1, max(width, widths[j])
         if j > i + 1:
             yield Block(windows, arm, cells[i:j], sizes[i:j], int(opening[i]))
         else:

@@ -1,0 +1,1 @@
+"""Spells whose begin and end dates were rounded: HeapedSpells."""

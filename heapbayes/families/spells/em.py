@@ -1,0 +1,47 @@
+"""The EM algorithm of Petoussis, Gill and Zeelenberg (1995), section 4.5."""
+
+import numpy as np
+
+from heapbayes.core.types import Floats
+from heapbayes.families.spells.records import SpellRecords
+from heapbayes.heaping.dates import DateKernel
+from heapbayes.mle.optimise import climb
+
+MAX_STEPS = 2000
+_GAIN = 1e-7
+
+
+def _rounding_step(kernel: DateKernel, params: Floats, pairs: Floats) -> Floats:
+    """The trinomial shares and the trend, given the expected number of each pair of months."""
+    calendar, new = kernel.calendar, params.copy()
+    for date, gives in enumerate(kernel.gives):
+        # On a heap, or at a censored end, every choice gives the report and none is seen.
+        seen = (pairs > 0) & ~gives.all(axis=1)
+        if calendar.heaps[date] and seen.any():
+            chosen = gives[seen] * calendar.choices(np, params, date)
+            counts = pairs[seen] @ (chosen / chosen.sum(axis=1, keepdims=True))
+            new[calendar.runs[date]] = counts[:2] / counts.sum()
+    if calendar.trend:
+        leaving = np.bincount(kernel.last_seen, pairs, calendar.months)
+        for _ in range(4):  # Newton's method on a concave function, from close by
+            mean, covariance = calendar.trend_moments(new)
+            score = pairs @ calendar.basis[kernel.begin] - leaving @ mean
+            new[calendar.runs[2]] += np.linalg.solve(np.tensordot(leaving, covariance, 1), score)
+    return new
+
+
+def expectation_maximisation(records: SpellRecords) -> tuple[Floats, list[float]]:
+    """Where EM stops, and the objective before each of its steps."""
+    complete, weights = records.completions, records.likelihood.weights
+    z, path = records.likelihood.start(), list[float]()
+    for _ in range(MAX_STEPS):
+        total, shares, within = complete.posterior(z)
+        path.append(float(weights @ np.log(total)))
+        if len(path) > 1 and path[-1] - path[-2] < _GAIN:
+            break
+        expected = shares * weights[complete.pattern]
+        predicted = complete.likelihood.reweighted(expected)
+        hazard = climb(predicted, predicted.feasible(z[: complete.size]), predicted.box()).z
+        pairs = np.bincount(complete.slot, expected, complete.slots)[complete.slot_of_pair] * within
+        z = np.concatenate([hazard, _rounding_step(complete.kernel, z[complete.size :], pairs)])
+    return z, path

@@ -1,0 +1,59 @@
+"""From a table to checked spells."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.data import columns
+from heapbayes.data.months import Window
+from heapbayes.errors import DataError
+from heapbayes.heaping.dates import Calendar, Spells
+
+_EVENT = "1 for a spell that ended and 0 for one still running"
+
+
+def complete_spells(
+    frame: pd.DataFrame, roles: dict[str, Any], missing: str
+) -> tuple[pd.DataFrame, list[str]]:
+    """As `columns.complete`, except that a spell still running needs no end."""
+    if roles["event"] is None:
+        return columns.complete(frame, missing)
+    known = frame[roles["event"]].notna().to_numpy()
+    running = np.zeros(len(frame), dtype=bool)
+    running[known] = ~columns.binary(frame[roles["event"]][known], _EVENT)
+    return columns.complete(frame, missing, {roles["end"]: running})
+
+
+def read_spells(
+    frame: pd.DataFrame, roles: dict[str, Any], window: Window, calendar: Calendar
+) -> Spells:
+    ended = np.ones(len(frame), dtype=bool)
+    if roles["event"] is not None:
+        ended = columns.binary(frame[roles["event"]], _EVENT)
+    if not ended.any():
+        raise DataError(
+            f"There are no events: no spell ended. Check that {roles['event']!r} is {_EVENT}."
+        )
+    last_seen = np.full(len(frame), window.size - 1)
+    if roles["last_seen"] is not None:
+        last_seen = window.read(frame[roles["last_seen"]])
+    stated, end = frame[roles["end"]].notna().to_numpy(), last_seen.copy()
+    end[stated] = window.read(frame[roles["end"]][stated])
+    # A spell that stops short without ending shows when its owner left the panel.
+    last_seen = np.where(ended, last_seen, np.minimum(end, last_seen))
+    spells = Spells(window.read(frame[roles["begin"]]), end, ended, last_seen)
+    impossible = spells.durations(calendar)[1] < 1
+    if impossible.any():
+        dates = [
+            f"{window.label(b)} to {window.label(e)}"
+            for b, e in zip(spells.begin, end, strict=True)
+        ]
+        columns.refuse(
+            pd.Series(dates, frame.index, name=f"{roles['begin']} to {roles['end']}"),
+            impossible,
+            "impossible for any true spell",
+            "Even with rounding, they end before they begin or after the person was last seen. "
+            "Correct those rows, or check begin_heaps= and end_heaps=.",
+        )
+    return spells

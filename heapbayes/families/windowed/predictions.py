@@ -1,0 +1,112 @@
+"""Predictions of the true value, shared by the results of every windowed model."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.core.types import Floats, Ints, Quantity
+from heapbayes.data import columns
+from heapbayes.data.options import choice, known_keywords
+from heapbayes.data.readers import Data, as_frame
+from heapbayes.families.windowed.structure import Structure
+from heapbayes.report.tables import Table
+from heapbayes.results.base import Result
+
+KINDS = ("true", "reported", "survival", "hazard")
+_VALUES_AT_ONCE = 4000
+
+
+def curve(structure: Structure, kind: str, mass: Floats) -> Floats:
+    """One of the KINDS from probabilities by value, with a column for each person."""
+    top = structure.periods
+    at_least = np.cumsum(mass[::-1], axis=0)[::-1]
+    # Past an undefined period the sum from above is unknown, but the one from below is not.
+    from_below = 1 - np.cumsum(np.vstack([np.zeros_like(mass[:1]), mass[:-1]]), axis=0)
+    at_least = np.where(np.isnan(at_least), from_below, at_least)
+    at_least[0] = 1
+    if kind == "survival":
+        return np.clip(at_least[: top + 1], 0, 1)
+    if kind == "hazard":
+        return np.clip(mass[:top] / at_least[:top], 0, 1)
+    return np.clip(np.vstack([mass[:top], at_least[top]]), 0, 1)
+
+
+class Predictions(Result):
+    _model: Any
+
+    @property
+    def _structure(self) -> Structure:
+        return self._model._structure
+
+    def _values_of(self, kind: str) -> Ints:
+        return np.arange(self._structure.start, self._structure.censor + (kind != "hazard"))
+
+    def _new_columns(self) -> list[str]:
+        return self._model._formula.variables
+
+    @abstractmethod
+    def _averaged(self, z: Floats, kind: str) -> Floats:
+        """A curve for the whole sample."""
+
+    @abstractmethod
+    def _for_rows(self, frame: pd.DataFrame, x: Floats, kind: str) -> Quantity:
+        """The curves of new rows, one after another."""
+
+    @known_keywords
+    def predict(
+        self, newdata: Data | None = None, kind: str = "true", *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Probabilities by value, with intervals: over the sample, or for each row of `newdata`.
+
+        "true" and "reported" are distributions, whose last value stands for that much or more.
+        "survival" is P(true ≥ value), and "hazard" is P(true = value | true ≥ value).
+        """
+        choice("kind", kind, KINDS)
+        shown, values = ["estimate", "lower", "upper"], self._values_of(kind)
+        if newdata is None:
+
+            def compute() -> pd.DataFrame:
+                found = self._derived(lambda z: self._averaged(z, kind), level, "logit")
+                return found.assign(value=values)[["value", *shown]]
+
+            return self._remember(f"predict {kind} {level}", compute)
+
+        names = self._new_columns()
+        frame = columns.complete(columns.select(as_frame(newdata, names), names), "raise")[0]
+        x = self._structure.scaled(self._model._covariates.matrix(frame))
+        pieces = min(1 + len(frame) * len(values) // _VALUES_AT_ONCE, len(frame))
+        parts = [
+            self._derived(self._for_rows(frame.iloc[rows], x[:, rows], kind), level, "logit")
+            for rows in np.array_split(np.arange(len(frame)), pieces)
+        ]
+        found = pd.concat(parts, ignore_index=True)
+        found["row"] = frame.index.to_flat_index().repeat(len(values))
+        found["value"] = np.tile(values, len(frame))
+        return found[["row", "value", *shown]]
+
+    def _baselines(self) -> pd.DataFrame:
+        structure = self._structure
+
+        def by_period(z: Floats) -> Floats:
+            values = [structure.baseline.values(np, z[arm.baseline]) for arm in structure.arms]
+            return np.array(values)[:, : structure.periods].ravel()
+
+        return self._derived(by_period, 0.95, "log").assign(
+            value=np.tile(self._values_of("hazard"), structure.n_arms),
+            arm=np.arange(structure.n_arms).repeat(structure.periods),
+        )
+
+    @property
+    def _baseline_label(self) -> str:
+        return "Baseline at the mean covariates" if self._structure.n_slopes else "Baseline"
+
+    def _keep_tables(self) -> None:
+        super()._keep_tables()
+        for kind in KINDS:
+            self.predict(kind=kind)
+
+    def _report_tables(self) -> dict[str, Table]:
+        table = Table.of(self.predict(), "The true distribution")
+        return super()._report_tables() | {"true_distribution": table}
