@@ -149,10 +149,10 @@ def workers() -> Rows:
     fit = hb.HeapedHazard(
         "duration ~ age + school", hb.datasets.acgy(seed=0), **hb.stata_options()
     ).fit()
-    two, a = timed(lambda: fit.bootstrap(20_000, seed=0, n_jobs=2, progress=False), 1)
-    one, b = timed(lambda: fit.bootstrap(20_000, seed=0, progress=False), 1)
+    two, a = timed(lambda: fit.bootstrap(10_000, seed=0, n_jobs=2, progress=False), 1)
+    one, b = timed(lambda: fit.bootstrap(10_000, seed=0, progress=False), 1)
     same = "identical" if a.replicates.equals(b.replicates) else agree(1, 0, 0)
-    yield row("20,000 replicates on two workers", "one worker", two, one, same)
+    yield row("10,000 replicates on two workers", "one worker", two, one, same)
 
 
 def growth() -> Rows:

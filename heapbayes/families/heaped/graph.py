@@ -19,6 +19,7 @@ from heapbayes.families.windowed.laws import Probit
 from heapbayes.families.windowed.structure import Structure
 
 _TINY = 1e-300
+_MAX_UNROLLED = 16
 
 
 def _log_survival(pt: Any, structure: Structure, u: Tensor, variance: Tensor) -> Tensor:
@@ -128,7 +129,11 @@ class _Terms(ABC):
         total = pt.concatenate(cumulative) * (1.0 if variance is None else variance)
 
         def risk(name: str) -> Tensor:
-            return pt.exp(pt.dot(z[: structure.n_slopes], index[name]))
+            count, x = structure.n_slopes, index[name]
+            if count > _MAX_UNROLLED:
+                return pt.exp(pt.dot(z[:count], x))
+            # Written out, the sum fuses with what follows into one pass over the records.
+            return pt.exp(sum(z[k] * x[k] for k in range(count)))
 
         parts = []
         if "tail_edge" in index:
