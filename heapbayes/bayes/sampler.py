@@ -19,7 +19,7 @@ from heapbayes.data.options import fraction, whole_number
 _METRIC = {"adaptation": "low_rank", "mass_matrix_eigval_cutoff": 2.5}
 # Short steps cost a small model little. A large one has a rounder posterior and dearer steps.
 _CAUTIOUS: dict[str, Any] = {"tune": 600, "target_accept": 0.95}
-_BRISK: dict[str, Any] = {"tune": 400, "target_accept": 0.88}
+_BRISK: dict[str, Any] = {"tune": 400, "target_accept": 0.92}
 
 
 def _with_nutpie(

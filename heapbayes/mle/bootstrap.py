@@ -11,7 +11,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from heapbayes.core.protocol import Likelihood, Records
-from heapbayes.core.replicates import Loop, replicate_number
+from heapbayes.core.replicates import Loop, Replicates, replicate_number
+from heapbayes.core.space import Space
 from heapbayes.core.types import Floats
 from heapbayes.core.units import Units
 from heapbayes.data.options import choice, whole_number
@@ -84,6 +85,23 @@ class Bootstrap:
     @property
     def name(self) -> str:
         return self.method if self.method == "jackknife" else f"{self.method} bootstrap"
+
+    def notes(self, space: Space, on_bound: bool) -> list[str]:
+        notes, values = Replicates(self.z, self.failed).notes, space.natural(self.z)
+        for found, words in (
+            (np.isinf(values), "infinite"),
+            (np.isnan(values), "undefined, and left out for that parameter"),
+        ):
+            if found.any():
+                labels = ", ".join(np.array(space.labels)[found.any(axis=0)])
+                notes.append(
+                    f"In {found.any(axis=1).sum()} replicates a value was {words}: {labels}."
+                )
+        if on_bound and self.method != "moon":
+            notes.append(
+                f'The {self.name} is inconsistent for a parameter on a bound. Use method="moon".'
+            )
+        return notes
 
     def errors(self, values: Floats) -> Floats:
         """Infinite where a replicate is; undefined replicates are left out."""

@@ -17,7 +17,7 @@ from heapbayes.errors import ConvergenceWarning, warn
 from heapbayes.mle.bootstrap import Bootstrap, bootstrap, estimate, jackknife, perturbed
 from heapbayes.mle.covariance import Covariance, covariance, interior, jacobian
 from heapbayes.mle.optimise import maximise
-from heapbayes.mle.profile import End, Profile
+from heapbayes.mle.profile import End, Profile, difference_interval
 from heapbayes.mle.separation import refuse_separation
 from heapbayes.results.base import Result, Scale
 
@@ -315,7 +315,7 @@ class Fit(Result):
 
     @np.errstate(all="ignore")
     def _contrast_interval(self, after: int, before: int, level: float, log: bool) -> Floats:
-        """For a difference or a log ratio, from both profile intervals (Zou and Donner 2008)."""
+        """For a difference or a log ratio, from both profile intervals."""
         space, matrix = self._model.space, self._covariance.matrix
 
         def triple(j: int) -> Floats:
@@ -328,14 +328,8 @@ class Fit(Result):
                 values = np.r_[self._z[j], values]
             return np.log(values) if log else values
 
-        a, b = triple(after), triple(before)[[0, 2, 1]]
-        widest = a[1:] - b[1:]
-        if not np.isfinite(a[0] - b[0]):
-            return np.where(np.isnan(widest), [-np.inf, np.inf], widest)
         together = matrix[after, before] / np.sqrt(matrix[after, after] * matrix[before, before])
-        first, second = np.abs(a[1:] - a[0]), np.abs(b[1:] - b[0])
-        reach = np.sqrt(first**2 + second**2 - 2 * np.nan_to_num(together) * first * second)
-        return np.where(np.isfinite(widest), a[0] - b[0] + reach * [-1, 1], widest)
+        return difference_interval(triple(after), triple(before), np.nan_to_num(together))
 
     def _plausible(self, count: int, seed: Seed) -> Floats:
         records, rng = self._model.records, generator(seed)
@@ -394,24 +388,8 @@ class Fit(Result):
         ):
             if labels := self._labels(remarks == remark):
                 notes.append(f"{words}: {', '.join(labels)}.")
-        if (resampled := self._bootstrap) is not None:
-            if resampled.failed:
-                notes.append(f"{resampled.failed} replicates did not converge and are left out.")
-            values = self._model.space.natural(resampled.z)
-            for found, words in (
-                (np.isinf(values), "infinite"),
-                (np.isnan(values), "undefined, and left out for that parameter"),
-            ):
-                if found.any():
-                    notes.append(
-                        f"In {found.any(axis=1).sum()} replicates a value was {words}: "
-                        f"{', '.join(self._labels(found.any(axis=0)))}."
-                    )
-            if resampled.method != "moon" and self._on_bound.any():
-                notes.append(
-                    f"The {resampled.name} is inconsistent for a parameter on a bound. "
-                    'Use method="moon".'
-                )
+        if self._bootstrap is not None:
+            notes += self._bootstrap.notes(self._model.space, bool(self._on_bound.any()))
         return notes
 
     def _caveats(self) -> dict[str, str]:

@@ -31,6 +31,12 @@ class Maximum:
     """Whether the Karush–Kuhn–Tucker conditions hold."""
     steps: int
 
+    def attracts(self, z: Floats) -> bool:
+        """Whether z is within about a third of a standard error, on the same bounds."""
+        gap = np.nan_to_num(z - self.z)
+        loss = abs(gap @ self.hessian @ gap) / 2 + np.abs(self.gradient * gap).sum()
+        return self.converged and bool(loss < 0.05)
+
 
 def _positive_definite(curvature: Floats) -> Floats:
     """Mirror negative eigenvalues, so that a step leaves a saddle instead of seeking it."""
@@ -109,8 +115,17 @@ class _Chart:
 
 
 @np.errstate(all="ignore")
-def climb(objective: Objective, z: Floats, box: Box, tolerance: float = TOLERANCE) -> Maximum:
-    """The local maximum from one start. Entries of z that are not finite stay as they are."""
+def climb(
+    objective: Objective,
+    z: Floats,
+    box: Box,
+    tolerance: float = TOLERANCE,
+    known: Maximum | None = None,
+) -> Maximum:
+    """The local maximum from one start. Entries of z that are not finite stay as they are.
+
+    A climb that is plainly heading for the `known` maximum stops and returns it.
+    """
     movable = np.isfinite(z) & (box.lower < box.upper)
     value, gradient, hessian = objective.derivatives(z)
     for steps in range(_MAX_STEPS):
@@ -130,6 +145,8 @@ def climb(objective: Objective, z: Floats, box: Box, tolerance: float = TOLERANC
             if (np.abs(step) < 1e-2 * (chart.high - chart.low)).all():
                 z, value = trial, value + gain
             return Maximum(z, value, gradient, hessian, True, steps)
+        if known is not None and known.attracts(trial):
+            return known
         reached = objective.derivatives(trial)
         length, height = 1.0, reached[0]
         while not height >= value + 1e-4 * length * gain - noise and length > 1e-9:
@@ -148,7 +165,9 @@ def maximise(
 ) -> Maximum:
     """The best maximum from several starts, moved to infinity where that is no worse."""
     box = likelihood.box()
-    found = [climb(likelihood, start, box, tolerance) for start in starts]
+    found: list[Maximum] = []
+    for start in starts:
+        found.append(climb(likelihood, start, box, tolerance, found[0] if found else None))
     highest = max(one.value for one in found)
     tied = [one for one in found if one.value >= highest - 100 * tolerance]
     best = next((one for one in tied if one.converged), tied[0])

@@ -164,3 +164,14 @@ class Profile:
                 s = proposal if 0 < (proposal - s) * way < stride else s + way * stride
         self.reliable = False
         return self._end(last, farthest)
+
+
+def difference_interval(first: Floats, second: Floats, correlation: float) -> Floats:
+    """For first − second, each given as estimate, lower and upper (Zou and Donner 2008)."""
+    second = second[[0, 2, 1]]
+    estimate, widest = first[0] - second[0], first[1:] - second[1:]
+    if not np.isfinite(estimate):
+        return np.where(np.isnan(widest), [-np.inf, np.inf], widest)
+    a, b = np.abs(first[1:] - first[0]), np.abs(second[1:] - second[0])
+    reach = np.sqrt(a**2 + b**2 - 2 * correlation * a * b)
+    return np.where(np.isfinite(widest), estimate + reach * [-1, 1], widest)

@@ -51,6 +51,13 @@ def _log_mass(
     return larger + pt.log(-pt.expm1(pt.switch(closed > 0, smaller - larger, -700.0)))
 
 
+def _linear_index(pt: Any, z: Tensor, x: Tensor, count: int) -> Tensor:
+    """Written out, a short sum is one pass over the records; `dot` would call a matrix routine."""
+    if count > _MAX_UNROLLED:
+        return pt.dot(z[:count], x)
+    return sum((z[k] * x[k] for k in range(count)), start=pt.zeros(()))
+
+
 class _Terms(ABC):
     """Shared by the two layouts of the observed variable."""
 
@@ -102,9 +109,7 @@ class _Terms(ABC):
                 "term_ends": np.array([opening, opening + size - 1]),
             }
         if self.structure.n_slopes:
-            for name, members in (("tail_x", ~several), ("term_x", several)):
-                if members.any():
-                    arrays[name] = np.ascontiguousarray(population.x[:, group[members]])
+            arrays["x"] = np.ascontiguousarray(population.x[:, group])
         return arrays, place
 
     def _log_probabilities(self, z: Tensor, index: Mapping[str, Tensor]) -> Tensor:
@@ -128,20 +133,19 @@ class _Terms(ABC):
                 weights.append(options[padded].sum(axis=1) + windows.settled.ravel())
         total = pt.concatenate(cumulative) * (1.0 if variance is None else variance)
 
-        def risk(name: str) -> Tensor:
-            count, x = structure.n_slopes, index[name]
-            if count > _MAX_UNROLLED:
-                return pt.exp(pt.dot(z[:count], x))
-            # Written out, the sum fuses with what follows into one pass over the records.
-            return pt.exp(sum(z[k] * x[k] for k in range(count)))
+        tail_index = term_index = _linear_index(pt, z, index.get("x"), structure.n_slopes)
+        if structure.n_slopes and "tail_edge" in index and "term_record" in index:
+            # Splitting after the sum keeps it, and its gradient, in loops that vectorise.
+            sizes = index["tail_edge"].shape[0], index["term_ends"].shape[1]
+            tail_index, term_index = pt.split(tail_index, sizes, n_splits=2)
 
         parts = []
         if "tail_edge" in index:
-            u = total[index["tail_edge"]] * (risk("tail_x") if structure.n_slopes else 1.0)
+            u = total[index["tail_edge"]] * pt.exp(tail_index)
             parts.append(_log_survival(pt, structure, u, variance))
         if "term_record" in index:
             record = index["term_record"]
-            scale = risk("term_x")[record] if structure.n_slopes else 1.0
+            scale = pt.exp(term_index)[record] if structure.n_slopes else 1.0
             low, high = total[index["term_low"]] * scale, total[index["term_high"]] * scale
             mass = _log_mass(pt, structure, low, high, index["term_closed"], variance)
             if weights:

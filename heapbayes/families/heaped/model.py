@@ -242,14 +242,11 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
             frame.columns
         ]
 
-    def prior_predictive(
-        self, draws: int = 1000, seed: Seed = None, *, level: float = 0.95, progress: bool = True
+    def _check(
+        self, kind: str, z: Floats, rng: np.random.Generator, level: float, progress: bool
     ) -> PredictiveCheck:
-        """Data sets drawn from the priors alone, beside the observed one."""
-        plan, rng = self._plan(), generator(seed)
-        z = plan.z(plan.draw(whole_number("draws", draws, 2), rng))
         outcome, heaps = self._roles.outcome, self._structure.kernel.heaps
-        return predictive_check(self.records, z, "Prior", outcome, heaps, level, rng, progress)
+        return predictive_check(self.records, z, kind, outcome, heaps, level, rng, progress)
 
     def _straightening(self) -> Ridge | None:
         return find_ridge(self._structure, self._plan(), self.records.likelihood.support.totals)

@@ -44,6 +44,8 @@ class _BreslowExpansion(Expansion):
         total = self.own.sum(axis=0)
         total[(weights == 0) & ~(total > 1e-150)] = 1.0
         self.value, self.inverse = float(weights @ (np.log(total) - terms.u[0])), 1 / total
+        alive = terms.alive
+        self.mass = np.where(block.ended, _next(terms.gap * alive), alive - _next(alive))
         self.rounding = slice(len(x), len(x) + len(point.kernel.first))
         self.edges = slice(self.rounding.stop, None)
         self.in_u = self.lead - _next(self.lead) - self.own
@@ -72,9 +74,6 @@ class _BreslowExpansion(Expansion):
         half[self.edges, self.edges] = np.diag(along / 2) + np.diag(beside[1:], -1)
         for row, in_u in zip(half[self.rounding], self.moved_in_u, strict=True):
             row[self.edges] = self._on_edges(in_u) @ share
-        alive = self.terms.alive
-        mass = np.where(self.block.ended, _next(self.terms.gap * alive), alive - _next(alive))
-        half[self.rounding, self.rounding] = self._in_rounding(mass, share) / 2
         return weighted.sum(axis=1), half + half.T - weighted @ self.scores.T
 
 

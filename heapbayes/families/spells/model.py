@@ -248,14 +248,6 @@ class HeapedSpells(WindowedModel[SpellRecords, SpellsFit, SpellsPosterior]):
             }
         )
 
-    def prior_predictive(
-        self, draws: int = 1000, seed: Seed = None, *, level: float = 0.95, progress: bool = True
-    ) -> PredictiveCheck:
-        """Data sets drawn from the priors alone, beside the observed one."""
-        plan, rng = self._plan(), generator(seed)
-        z = plan.z(plan.draw(whole_number("draws", draws, 2), rng))
-        return self._check("Prior", z, rng, level, progress)
-
     def _check(
         self, kind: str, z: Floats, rng: np.random.Generator, level: float, progress: bool
     ) -> PredictiveCheck:

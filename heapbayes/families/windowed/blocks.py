@@ -8,12 +8,13 @@ taken in that run (the block's "edges") and only then carried to the parameters.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from heapbayes.core.types import Floats, Ints, Mask
 from heapbayes.families.windowed.laws import Law, Pieces
-from heapbayes.heaping.windows import Weights, Windows, summing
+from heapbayes.heaping.windows import Weights, Windows
 
 # Blocks fit the processor's cache, and their memory does not grow with the data.
 _MAX_RECORDS = 8192
@@ -33,6 +34,19 @@ class Point:
     closed: int | None
     """The first edge after an infinite baseline."""
     kernel: Weights
+
+
+class _Summing:
+    """Stands on the right of @ for a matrix with a single 1 in each row, at `targets`."""
+
+    __array_ufunc__ = None  # makes NumPy hand the product to __rmatmul__
+
+    def __init__(self, targets: Ints, size: int) -> None:
+        self.targets, self.size = targets, size
+
+    def __rmatmul__(self, rows: Floats) -> Floats:
+        sums = [np.bincount(self.targets, row, self.size) for row in np.atleast_2d(rows)]
+        return np.reshape(sums, (*rows.shape[:-1], self.size)).astype(float)
 
 
 class Block:
@@ -55,15 +69,16 @@ class Block:
         return by_window[..., : self.width, self._columns]
 
     @cached_property
-    def layout(self) -> tuple[Ints, Ints, Floats]:
+    def layout(self) -> tuple[Ints, Ints, Any]:
         """Where each place goes among rows of edges; each cell's first record; places to edges."""
         local = self.true - self.edges.start
         scatter = self.spread(local * self.count) + np.arange(self.count)
         shape = local.size, self.edges.stop - self.edges.start
+        to_edges: Any
         if local.size < _DENSE_BELOW:
             to_edges = np.eye(shape[1])[local.ravel()]
         else:
-            to_edges = summing(np.arange(local.size), local.ravel(), shape)
+            to_edges = _Summing(local.ravel(), shape[1])
         return scatter, np.cumsum(self.sizes) - self.sizes, to_edges
 
     def exposure(self, point: Point, x: Floats) -> tuple[Floats, Floats, Mask | None]:
@@ -115,7 +130,7 @@ class Expansion:
             # A record left out of a resample may be impossible at its estimate.
             total[(weights == 0) & ~(total > 1e-150)] = 1.0
         self.value = float(weights @ (pieces.log_scale + np.log(total)))
-        self.inverse = 1 / total
+        self.inverse, self.mass = 1 / total, pieces.mass
         self.change = by_edge(by_cell)
         self.relative = block.spread(self.change) * self.inverse
 
@@ -148,7 +163,7 @@ class Expansion:
         return rows
 
     def gradient_and_hessian(self) -> tuple[Floats, Floats]:
-        """The Hessian is Σ w (P″/P − s s′), with s the score."""
+        """The Hessian is Σ w (P″/P − s s′), with s the score, less the kernel's own curvature."""
         pieces, u, risk, frailty = self.pieces, self.u, self.risk, self.frailty
         weighted = self.scores * self.weights
         hessian = -(weighted @ self.scores.T)
@@ -182,16 +197,11 @@ class Expansion:
             half[frailty, self.edges] = cross.ravel() @ to_edges
             half[frailty, frailty] = 0.5 * (self.relative * pieces.dvv).sum(axis=0) @ self.weights
             half[frailty, self.rounding] = flat_change @ by_cell(pieces.dv * share).ravel()
-        half[self.rounding, self.rounding] = 0.5 * self._in_rounding(pieces.mass, share)
         return weighted.sum(axis=1), hessian + half + half.T
 
-    def _in_rounding(self, mass: Floats, share: Floats) -> Floats | float:
-        """Σ w P″/P in the kernel's parameters."""
-        if self.kernel.curvature is None:
-            return 0.0
-        block, factors = self.block, np.zeros_like(self.kernel.value)
-        factors[: block.width, block.cells] = np.add.reduceat(mass * share, block.layout[1], axis=1)
-        return self.kernel.curvature(factors)
+    def in_weights(self) -> Floats:
+        """The derivative in the window's weights, by place and cell."""
+        return np.add.reduceat(self.mass * (self.weights * self.inverse), self.block.layout[1], 1)
 
 
 def make_blocks(windows: Windows, keys: Ints) -> Iterator[Block]:

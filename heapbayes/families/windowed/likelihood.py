@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator
+from itertools import groupby
 from typing import Self
 
 import numpy as np
@@ -128,8 +129,8 @@ class WindowedLikelihood:
     def _log_probability(self, block: Block, point: Point, x: Floats) -> Floats:
         return block.log_probability(self.structure.law, point, x)
 
-    def _expansions(self, z: Floats) -> Iterator[tuple[Expansion, Floats, Floats]]:
-        """Each block's expansion, the derivative of its coordinates in z, and its baseline."""
+    def _expansions(self, z: Floats) -> Iterator[tuple[Expansion, Floats]]:
+        """Each block's expansion, and the derivative of its coordinates in z."""
         structure, windows = self.structure, self.structure.windows
         shared = list(range(structure.n_slopes))
         if structure.frailty is not None:
@@ -146,38 +147,39 @@ class WindowedLikelihood:
                 np.cumsum(edges, axis=0, out=edges)
             x, weights = self.x[:, block.run], self.weights[block.run]
             chain = np.concatenate([direct, edges[block.edges]])
-            yield self._expand(block, point, x, weights), chain, values
+            yield self._expand(block, point, x, weights), chain
 
     def scores(self, z: Floats) -> Iterator[tuple[slice, Floats]]:
         expansions = self._expansions(z)
         for block in self.blocks:
             with np.errstate(all="ignore"):
-                expansion, chain, _ = next(expansions)
+                expansion, chain = next(expansions)
                 rows = expansion.scores.T @ chain
             yield block.run, rows
 
     @np.errstate(all="ignore")
     def derivatives(self, z: Floats) -> tuple[float, Floats, Floats]:
         value, gradient, hessian = 0.0, np.zeros(len(z)), np.zeros((len(z), len(z)))
-        baseline = self.structure.baseline
-        pulls: dict[int, tuple[Floats, Floats]] = {}
-        for expansion, chain, values in self._expansions(z):
-            slope, curvature = expansion.gradient_and_hessian()
-            value += expansion.value
-            gradient += slope @ chain
-            hessian += chain.T @ curvature @ chain
+        baseline, windows = self.structure.baseline, self.structure.windows
+        for arm, expansions in groupby(self._expansions(z), lambda found: found[0].block.arm):
+            on_edges = np.zeros(windows.latent + len(windows.true))
+            on_weights = np.zeros(windows.true.shape)
+            for expansion, chain in expansions:
+                block, kernel = expansion.block, expansion.kernel
+                slope, curvature = expansion.gradient_and_hessian()
+                value += expansion.value
+                gradient += slope @ chain
+                hessian += chain.T @ curvature @ chain
+                on_edges[block.edges] += slope[expansion.edges]
+                if kernel.curvature is not None:
+                    on_weights[: block.width, block.cells] += expansion.in_weights()
+            # Where H or the weights are not linear in the parameters, their own curvature adds.
+            if kernel.curvature is not None:
+                where = self.arms[arm].kernel
+                hessian[np.ix_(where, where)] += kernel.curvature(on_weights)
             if isinstance(baseline, Spline):
-                block = expansion.block
-                if block.arm not in pulls:
-                    pulls[block.arm] = (
-                        values,
-                        np.zeros(len(values) + len(self.structure.windows.true)),
-                    )
-                pulls[block.arm][1][block.edges] += slope[expansion.edges]
-        if isinstance(baseline, Spline):
-            # H is not linear in a spline's coefficients, which adds Σ (∂/∂H) · H″.
-            for arm, (values, on_edges) in pulls.items():
-                on_periods = np.cumsum(on_edges[::-1])[::-1][1 : len(values) + 1] * values
                 where = self.arms[arm].baseline
+                on_periods = np.cumsum(on_edges[::-1])[::-1][1 : windows.latent + 1]
+                on_periods = on_periods * baseline.values(np, z[where])
                 hessian[np.ix_(where, where)] += (baseline.basis.T * on_periods) @ baseline.basis
         return value, gradient, hessian

@@ -11,14 +11,17 @@ from heapbayes.bayes.plan import Plan
 from heapbayes.bayes.posterior import Posterior
 from heapbayes.bayes.priors import Prior
 from heapbayes.core.protocol import Records
+from heapbayes.core.replicates import generator
 from heapbayes.core.space import Space
-from heapbayes.core.types import Floats
+from heapbayes.core.types import Floats, Seed
 from heapbayes.data.formula import Covariates, Formula
+from heapbayes.data.options import whole_number
 from heapbayes.errors import SpecificationError
 from heapbayes.families.model import Model
 from heapbayes.families.windowed.priors import make_plan
 from heapbayes.families.windowed.structure import Structure
 from heapbayes.mle.fit import Fit
+from heapbayes.results.checks import PredictiveCheck
 
 
 def arguments_of(scope: dict[str, Any]) -> dict[str, Any]:
@@ -60,6 +63,20 @@ class WindowedModel[R: Records, F: Fit, P: Posterior](Model[R, F, P]):
     def _proof_of_heaping(self) -> str | None:
         """Why the reports could not have arisen without rounding, if that is so."""
         return None
+
+    @abstractmethod
+    def _check(
+        self, kind: str, z: Floats, rng: np.random.Generator, level: float, progress: bool
+    ) -> PredictiveCheck:
+        """One data set for each row of z, beside the observed one."""
+
+    def prior_predictive(
+        self, draws: int = 1000, seed: Seed = None, *, level: float = 0.95, progress: bool = True
+    ) -> PredictiveCheck:
+        """Data sets drawn from the priors alone, beside the observed one."""
+        plan, rng = self._plan(), generator(seed)
+        z = plan.z(plan.draw(whole_number("draws", draws, 2), rng))
+        return self._check("Prior", z, rng, level, progress)
 
     def _plan(self) -> Plan:
         return make_plan(self._structure, self._crude, self._priors)
