@@ -14,14 +14,16 @@ from pathlib import Path
 from benchmarks.common import machine, markdown
 
 _PROBE = """
-import json, resource, time
+import json, pathlib, time
 import heapbayes as hb
 from benchmarks import designs
 {setup}
 started = time.perf_counter()
 {call}
 seconds = time.perf_counter() - started
-print(json.dumps([seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20]))
+# Unlike getrusage, this peak does not inherit the parent's.
+peak = pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+print(json.dumps([seconds, int(peak) / 2**20]))
 """
 
 

@@ -114,12 +114,15 @@ def gradient() -> Rows:
 def sample() -> Rows:
     """The direct model would run for hours. It has the posterior and the variables of
     `to_pymc()`, so `pm.sample` on that gives its steps and ESS, and each step is charged the
-    direct model's gradient time on all cores.
+    direct model's gradient time on all cores. Neither side is charged for compiling.
     """
     import arviz as az
     import pymc as pm
 
+    from heapbayes.bayes.compiled import compile_density
+
     model, _, peer_gradient, _ = gradient_times()
+    compile_density(model._plan(), model._observed(), model.space, model._straightening())
     spent, posterior = timed(lambda: model.sample(seed=0, progress=False), 1)
     ess = posterior.diagnostics()["min_ess_bulk"]
     with model.to_pymc():
@@ -149,10 +152,10 @@ def workers() -> Rows:
     fit = hb.HeapedHazard(
         "duration ~ age + school", hb.datasets.acgy(seed=0), **hb.stata_options()
     ).fit()
-    two, a = timed(lambda: fit.bootstrap(10_000, seed=0, n_jobs=2, progress=False), 1)
-    one, b = timed(lambda: fit.bootstrap(10_000, seed=0, progress=False), 1)
+    two, a = timed(lambda: fit.bootstrap(20_000, seed=0, n_jobs=2, progress=False), 1)
+    one, b = timed(lambda: fit.bootstrap(20_000, seed=0, progress=False), 1)
     same = "identical" if a.replicates.equals(b.replicates) else agree(1, 0, 0)
-    yield row("10,000 replicates on two workers", "one worker", two, one, same)
+    yield row("20,000 replicates on two workers", "one worker", two, one, same)
 
 
 def growth() -> Rows:

@@ -1,29 +1,37 @@
 """Running NUTS on a compiled model."""
 
 import sys
+import threading
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from heapbayes.bayes.compiled import Density, compile_density
+from heapbayes.bayes.compiled import compile_density
 from heapbayes.bayes.graph import build_model
 from heapbayes.bayes.plan import BayesianModel, Plan
+from heapbayes.bayes.whitening import LogDensity, whiten
 from heapbayes.core.progress import progress_bar
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.core.types import Floats
 from heapbayes.data.options import fraction, whole_number
 
-# A nearly dense metric follows the ridges between rounding probabilities and baselines.
-_METRIC = {"adaptation": "low_rank", "mass_matrix_eigval_cutoff": 2.5}
-# Short steps cost a small model little. A large one has a rounder posterior and dearer steps.
-_CAUTIOUS: dict[str, Any] = {"tune": 600, "target_accept": 0.95}
-_BRISK: dict[str, Any] = {"tune": 400, "target_accept": 0.92}
+# Low-rank metrics follow the ridges between rounding probabilities and baselines. A large model
+# starts from its mode and Hessian, so it needs less warm-up.
+_SMALL: dict[str, Any] = {
+    "tune": 600,
+    "target_accept": 0.95,
+    "adaptation": "low_rank",
+    "mass_matrix_eigval_cutoff": 2.5,
+}
+_LARGE: dict[str, Any] = {"tune": 300, "target_accept": 0.95}
+# Side by side, two cheap models fight over Python's lock and take twice as long as in turn.
+_cheap_turn = threading.Lock()
 
 
 def _with_nutpie(
-    density: Density,
+    density: LogDensity,
     start: tuple[Floats, Floats],
     draws: int,
     chains: int,
@@ -58,7 +66,6 @@ def _with_nutpie(
             progress_callback=lambda state: show(sum(chain.finished_draws for chain in state)),
             blocking=False,
             **settings,
-            **_METRIC,
         )
         try:
             return running.wait()
@@ -104,11 +111,19 @@ def run_chains(
             print("Compiling the model; the first time is the slowest.", file=sys.stderr)
         chart = model._straightening()
         density = compile_density(plan, observed, model.space, chart)
-        settings = _CAUTIOUS | settings | {"cores": 1} if density.is_cheap else _BRISK | settings
         if chart is not None:
             start = chart.inverse(start[0]), start[1]
-        trace = _with_nutpie(density, start, draws, chains, seed, progress, settings)
-        real = trace["posterior"]["real"].to_numpy()
+        if density.is_cheap:
+            with _cheap_turn:
+                settings = _SMALL | settings | {"cores": 1}
+                trace = _with_nutpie(density, start, draws, chains, seed, progress, settings)
+            real = trace["posterior"]["real"].to_numpy()
+        else:
+            with one_blas_thread():
+                white = whiten(density, *start)
+            start = np.zeros_like(start[0]), np.ones_like(start[0])
+            trace = _with_nutpie(white, start, draws, chains, seed, progress, _LARGE | settings)
+            real = white.original(trace["posterior"]["real"].to_numpy())
         if chart is not None:
             real = np.apply_along_axis(lambda w: chart.forward(np, w, chart.data)[0], -1, real)
         values = plan.from_real(real)

@@ -173,7 +173,8 @@ def prior_sweep(
     """Sample the model under each named set of priors; an empty set means the model's own.
 
     Returns a tidy table with one row for each prior and parameter; `.plot()` draws it. Sets
-    that differ only in their values share one compiled graph. They run in `n_jobs` threads.
+    that differ only in their values share one compiled graph. They run in `n_jobs` threads,
+    except that small models, which take seconds, are quicker in turn.
     """
     import joblib
 

@@ -12,7 +12,7 @@ from scipy.special import bdtrc
 from heapbayes.core.types import Ints
 from heapbayes.data import columns, limits
 from heapbayes.data.options import fraction, known_keywords
-from heapbayes.errors import DataError
+from heapbayes.errors import DataError, warn
 from heapbayes.heaping.detection import heap_qvalues, myers, smooth_reference, whipple
 from heapbayes.heaping.grids import Grids
 from heapbayes.heaping.heaps import Heaps
@@ -205,6 +205,7 @@ def scan(values: Any, *, counts: Any = None, fdr: float = 0.05) -> Scan:
             f"Left out what look like codes for a missing answer: {listed}. If they are, make "
             "them missing before you fit."
         )
+        warn(notes[-1])
         tally = tally.drop(codes)
     span = int(np.ptp(tally.index)) if len(tally) else 0
     if span > limits.MAX_PERIODS:

@@ -123,10 +123,12 @@ def test_default_priors_do_not_depend_on_a_covariates_unit():
     np.testing.assert_allclose(*(plan.z(plan.draw(5, np.random.default_rng(0))) for plan in plans))
 
 
-def test_the_samplers_coordinates_carry_their_jacobian(neonatal):
-    plan, chart = neonatal._plan(), neonatal._straightening()
-    density = compile_density(plan, neonatal._observed(), neonatal.space, chart)
-    w = chart.inverse(plan.start(neonatal.records.likelihood.start())[0])
+@pytest.mark.parametrize("frailty", [False, True])
+def test_the_samplers_coordinates_carry_their_jacobian(neonatal, frailty):
+    model = acgy_model() if frailty else neonatal
+    plan, chart = model._plan(), model._straightening()
+    density = compile_density(plan, model._observed(), model.space, chart)
+    w = chart.inverse(plan.start(model.records.likelihood.start())[0])
 
     def forward(w):
         return chart.forward(np, w, chart.data)[0]
@@ -134,7 +136,7 @@ def test_the_samplers_coordinates_carry_their_jacobian(neonatal):
     steps = 1e-6 * np.eye(len(w))
     slopes = np.array([forward(w + step) - forward(w - step) for step in steps]) / 2e-6
     real = forward(w)
-    expected = neonatal.records.likelihood.value(plan.z(plan.from_real(real[None]))[0])
+    expected = model.records.likelihood.value(plan.z(plan.from_real(real[None]))[0])
     expected += plan.log_density_of_real(real).sum() + np.linalg.slogdet(slopes)[1]
     assert density(w)[0] == pytest.approx(expected, abs=1e-5)
     np.testing.assert_allclose(chart.inverse(real), w)

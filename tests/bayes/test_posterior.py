@@ -73,6 +73,16 @@ def test_means_match_quadrature(small):
     np.testing.assert_allclose(small.std_errors, deviations, rtol=0.06)
 
 
+def test_the_route_of_large_models_matches_quadrature_too(monkeypatch):
+    monkeypatch.setattr(compiled, "_CHEAP_BELOW", 0)
+    posterior = small_model().sample(seed=0, cores=1)
+    _, means, deviations = quadrature()
+    assert (
+        abs(posterior.params - means) < 4 * deviations / np.sqrt(posterior.summary().ess_bulk)
+    ).all()
+    np.testing.assert_allclose(posterior.std_errors, deviations, rtol=0.08)
+
+
 def test_other_keywords_go_to_pm_sample():
     posterior = small_model().sample(
         600, 2, seed=0, progress=False, nuts_sampler="pymc", tune=500, cores=1

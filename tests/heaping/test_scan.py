@@ -65,7 +65,8 @@ def test_indices_at_their_known_values():
 
 def test_missing_codes_are_named_and_real_values_are_not():
     rng = np.random.default_rng(0)
-    found = hb.scan(np.r_[rng.poisson(20, 2000), [77] * 9, [99] * 30, 999, np.nan])
+    with pytest.warns(UserWarning, match="codes for a missing answer"):
+        found = hb.scan(np.r_[rng.poisson(20, 2000), [77] * 9, [99] * 30, 999, np.nan])
     assert found.missing_codes == [77, 99, 999]
     assert "Left out 1 missing value" in str(found)
     assert hb.scan(rng.integers(0, 105, 20_000)).missing_codes == []

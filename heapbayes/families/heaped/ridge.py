@@ -16,17 +16,30 @@ from heapbayes.families.baseline import Steps
 from heapbayes.families.windowed.structure import Structure
 
 _CUBIC = 0.15
+_SHARPNESS = 2.5
 
 
 def _softplus(xp: ModuleType, x: Tensor) -> Tensor:
     return np.logaddexp(0, x) if xp is np else xp.softplus(x)
 
 
+def _inverse_softplus(x: Floats) -> Floats:
+    return x + np.log(-np.expm1(-x))
+
+
+def _put(xp: ModuleType, vector: Tensor, where: Ints | int, values: Tensor) -> Tensor:
+    if xp is not np:
+        return vector[where].set(values)
+    vector[where] = values
+    return vector
+
+
 @dataclass(frozen=True)
 class Ridge:
     """Positions refer to the vector of log baselines, logit probabilities and the rest."""
 
-    long_tailed: Floats
+    variance: int | None
+    is_chance: Floats
     beside: Ints
     chance: Ints
     """For each baseline `beside` a heap, the probability with which it is left."""
@@ -48,9 +61,15 @@ class Ridge:
         return xp.log((self.feeds * flows).sum(axis=1))
 
     def forward(self, xp: ModuleType, w: Tensor, data: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
-        # A logit, or the log of a variance, has long tails; a cubic term draws them in.
-        cubic = self.long_tailed * _CUBIC * w * w
+        # A logit has long tails; a cubic term draws them in.
+        cubic = self.is_chance * _CUBIC * w * w
         real, stretch = self._lifted(xp, w * (1 + cubic), 1), xp.log1p(3 * cubic).sum()
+        if self.variance is not None:
+            # The cube root of a variance is close to normal (Wilson and Hilferty 1931).
+            own = _SHARPNESS * w[self.variance]
+            log_root = xp.log(_softplus(xp, own))
+            real = _put(xp, real, self.variance, 3 * (log_root - np.log(_SHARPNESS)))
+            stretch += np.log(3 * _SHARPNESS) - _softplus(xp, -own) - log_root
         if not len(self.heap):
             return real, stretch
         # Where the inflow would exceed the heap's total, its own baseline fades smoothly to zero.
@@ -58,20 +77,19 @@ class Ridge:
         excess = (w[self.heap] - inflow) / width
         gap = width * _softplus(xp, excess)
         log_share = xp.log(-xp.expm1(-gap))
-        own = inflow + gap + log_share
-        if xp is np:
-            real[self.heap] = own
-        else:
-            real = real[self.heap].set(own)
+        real = _put(xp, real, self.heap, inflow + gap + log_share)
         return real, stretch - (_softplus(xp, -excess) + log_share).sum()
 
     def inverse(self, real: Floats) -> Floats:
         w = self._lifted(np, real, -1)
         inflow, width = self._log_inflow(np, real), self.data["ridge_width"]
         scaled = np.logaddexp(0, real[self.heap] - inflow) / width
-        w[self.heap] = inflow + width * (scaled + np.log(-np.expm1(-scaled)))
+        w[self.heap] = inflow + width * _inverse_softplus(scaled)
+        if self.variance is not None:
+            scaled = _SHARPNESS * np.exp(real[self.variance] / 3)
+            w[self.variance] = _inverse_softplus(scaled) / _SHARPNESS
         root = np.sqrt(3 * _CUBIC)
-        return np.where(self.long_tailed, 2 / root * np.sinh(np.arcsinh(1.5 * root * w) / 3), w)
+        return np.where(self.is_chance, 2 / root * np.sinh(np.arcsinh(1.5 * root * w) / 3), w)
 
 
 def find_ridge(structure: Structure, plan: Plan, totals: Floats) -> Ridge | None:
@@ -98,9 +116,10 @@ def find_ridge(structure: Structure, plan: Plan, totals: Floats) -> Ridge | None
         return np.concatenate([arm.kernel[chosen] for arm in structure.arms])
 
     return Ridge(
+        structure.frailty,
         1.0
         * structure.space.mask(
-            "frailty_var", *(g.name + end for g in kernel.groups for end in structure.suffixes)
+            *(g.name + end for g in kernel.groups for end in structure.suffixes)
         ),
         steps(moving[beside]),
         chances(which[beside]),
