@@ -31,6 +31,7 @@ _NOT_CONVERGED = (
     "Simplify the model, or use sample()."
 )
 _FEW_CLUSTERS = 30
+_MAX_SKEW = 1.5
 _NEAR_BOUND = 3.0
 """In standard errors."""
 
@@ -291,7 +292,7 @@ class Fit(Result):
         stretch = {"linear": 1, "log": estimates, "logit": estimates * (1 - estimates)}[scale]
         finite = np.isfinite(centre)
         squares = np.tile(np.where(finite, critical * errors / stretch, 0) ** 2, (2, 1))
-        hull = np.tile(estimates, (2, 1))
+        hull, plain = np.tile(estimates, (2, 1)), np.zeros_like(squares)
         # The delta method cannot see a parameter on a bound, so its profile interval is added.
         # Near a bound it misjudges one side, so the interval is stretched to hold the profile's.
         room = np.abs(self._z - self._model.space.bounds).min(axis=0)
@@ -303,8 +304,15 @@ class Fit(Result):
                 if not self._regular[j]:
                     gap = forward(there) - centre
                     squares += np.where([gap < 0, gap > 0] & np.isfinite(gap), gap**2, 0)
-        lower = np.fmin(back(centre - np.sqrt(squares[0])), hull[0])
-        upper = np.fmax(back(centre + np.sqrt(squares[1])), hull[1])
+                    plain += np.where([gap < 0, gap > 0], (there - estimates) ** 2, 0)
+        # Next to zero a log scale blows an error up without limit, so the skew is capped.
+        farthest = _MAX_SKEW * np.sqrt((critical * errors) ** 2 + plain)
+        lower = np.fmin(
+            np.fmax(back(centre - np.sqrt(squares[0])), estimates - farthest[0]), hull[0]
+        )
+        upper = np.fmax(
+            np.fmin(back(centre + np.sqrt(squares[1])), estimates + farthest[1]), hull[1]
+        )
         undefined = np.isnan(estimates)
         return (
             estimates,

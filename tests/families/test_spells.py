@@ -207,7 +207,12 @@ def test_the_posterior_and_its_workflow(tmp_path):
         1,
         -0.5,
     ]
-    assert posterior.sensitivity(refit=False).verdict[ROUNDING].eq("robust").all()
+    # Dirichlet(3, 3, 1) multiplies the density by each chance squared, which moves its mean.
+    draws, shifts = posterior.draws[ROUNDING], posterior.sensitivity(refit=False)
+    moved = np.average(draws, axis=0, weights=draws.prod(axis=1) ** 2)
+    np.testing.assert_allclose(
+        shifts.rounding_common[ROUNDING], (moved - draws.mean()) / draws.std(), atol=0.03
+    )
     assert posterior.loo().elpd == pytest.approx(fit.loglike - 16, abs=3)
     assert posterior.heaping_evidence().log_bayes_factor == np.inf
     for result, data in itertools.product((fit, posterior), (True, False)):

@@ -96,6 +96,12 @@ def test_an_estimate_on_a_bound_has_an_interval_but_no_wald_error(neonatal_fit):
     assert day_five.upper == pytest.approx(upper, rel=0.03)
 
 
+def test_a_prediction_next_to_zero_keeps_a_sensible_interval(policy_fit):
+    day_five = policy_fit.predict().set_index("value").loc[5]
+    assert 0 < day_five.estimate < 1e-5
+    assert 3e-4 < day_five.upper < 188 / 156_679
+
+
 def test_a_last_period_that_nobody_outlives_is_infinite():
     data = pd.DataFrame({"y": [0] * 5 + [1] * 3 + [2] * 2})
     model = hb.HeapedHazard("y ~ 1", data, censor=4)
