@@ -77,7 +77,9 @@ def _read_excel(
 ) -> pd.DataFrame:
     book = pd.ExcelFile(io.BytesIO(raw))
     plain = {"header": None, "dtype": object, "keep_default_na": False}
-    heads = {title: book.parse(title, nrows=HEADER_ROWS, **plain) for title in book.sheet_names}
+    heads = {
+        title: pd.read_excel(book, title, nrows=HEADER_ROWS, **plain) for title in book.sheet_names
+    }
     if sheet is None:
         titles = [title for title, head in heads.items() if head.size] or list(heads)[:1]
         sought = set(map(loosely, wanted))
@@ -93,7 +95,7 @@ def _read_excel(
     if sheet not in heads:
         raise DataError(f"{name} has no sheet {sheet!r}. {suggest(sheet, heads)}")
     top = find_header(heads[sheet].to_numpy().tolist(), wanted, name)
-    cells = book.parse(sheet, **plain)
+    cells = pd.read_excel(book, sheet, **plain)
     body = cells.iloc[top + 1 :].replace("", None).infer_objects()
     return interpret(body, list(cells.iloc[top]), name, wanted, decimal, {".": "."})
 
