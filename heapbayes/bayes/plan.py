@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -162,6 +162,26 @@ class Observed(Protocol):
     def logp(self, z: Tensor, index: Mapping[str, Tensor], shape: tuple[int, ...]) -> Tensor: ...
 
     def draw(self, z: Floats, rng: np.random.Generator) -> np.ndarray: ...
+
+
+class Bulk(Protocol):
+    """A part of the log-likelihood that NumPy sums faster than the compiled graph does."""
+
+    @property
+    def inputs(self) -> Callable[[Tensor], Tensor]:
+        """The vector on which it depends, as a graph of z."""
+        ...
+
+    def __call__(self, inputs: Floats) -> tuple[float, Floats]:
+        """The value, and its gradient in the inputs."""
+        ...
+
+
+@runtime_checkable
+class Divisible(Protocol):
+    def divide(self) -> tuple[Observed, Bulk] | None:
+        """The remaining reports and the bulk, where the data are large enough to gain by it."""
+        ...
 
 
 class Straightening(Protocol):

@@ -14,6 +14,8 @@ import heapbayes as hb
 from heapbayes.bayes.compiled import compile_density
 from heapbayes.bayes.graph import shared_arrays
 from heapbayes.bayes.priors import from_real, to_real
+from heapbayes.families.heaped import graph as heaped_graph
+from heapbayes.families.heaped import survivors
 from tests.designs import acgy_model
 from tests.families.test_likelihood import KERNELS, LAWS, build, every_report, random_params
 
@@ -178,3 +180,36 @@ def test_fitting_imports_neither_pymc_nor_matplotlib():
         "assert not {'pymc', 'pytensor', 'matplotlib', 'arviz', 'numba'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"treatment": "treated", "weights": "w", "event": "ended"}, {"frailty": None}, {"link": "logit"}],
+)
+def test_survivors_summed_in_numpy_complete_the_likelihood(options, monkeypatch):
+    monkeypatch.setattr(heaped_graph, "_MANY_SURVIVORS", 1)
+    monkeypatch.setattr(survivors, "_NUMBERS_IN_A_BLOCK", 60)
+    rng = np.random.default_rng(0)
+    data = hb.datasets.acgy(400, seed=0).assign(w=rng.random(400) + 1, ended=rng.random(400) < 0.7)
+    kind = hb.HeapedOrdinal if "link" in options else hb.HeapedHazard
+    model = kind("duration ~ age + school", data, **hb.stata_options(), **options)
+    (rest, bulk), z = model._observed().divide(), pt.vector(shape=(model.space.size,))
+    point = model.space.read(random_params(model, rng) | {"beta[age]": 0.02, "beta[school]": 0.1})
+    part, pull = bulk(bulk.inputs(z).eval({z: point}, mode=UNCOMPILED))
+    logp = rest.logp(z, shared_arrays(rest.index(rest.value), False), rest.value.shape).sum()
+    outputs = [logp + part, pt.grad(logp + bulk.inputs(z) @ pull, z)]
+    found = pytensor.function([z], outputs, mode=UNCOMPILED)(point)
+    value, gradient, _ = model.records.likelihood.derivatives(point)
+    assert found[0] == pytest.approx(value, rel=1e-10)
+    np.testing.assert_allclose(found[1], gradient, rtol=1e-7, atol=1e-8)
+
+
+def test_dividing_the_records_leaves_the_compiled_density_as_it_was(monkeypatch):
+    model = acgy_model()
+    parts = model._plan(), model._observed(), model.space, model._straightening()
+    whole = compile_density(*parts)
+    monkeypatch.setattr(heaped_graph, "_MANY_SURVIVORS", 1)
+    divided = compile_density(*parts)
+    assert (whole.bulk, divided.is_cheap) == (None, False)
+    w = np.random.default_rng(0).normal(size=model.space.size) * 0.3 - 1
+    np.testing.assert_allclose(np.hstack(divided(w)), np.hstack(whole(w)), rtol=1e-8)

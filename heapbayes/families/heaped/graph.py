@@ -15,11 +15,13 @@ from heapbayes.core.types import Floats, Ints, Tensor
 from heapbayes.core.units import merge_rows
 from heapbayes.families.heaped.population import Population
 from heapbayes.families.heaped.records import HeapedRecords
+from heapbayes.families.heaped.survivors import Survivors
 from heapbayes.families.windowed.laws import Probit
 from heapbayes.families.windowed.structure import Structure
 
 _TINY = 1e-300
 _MAX_UNROLLED = 16
+_MANY_SURVIVORS = 10_000
 
 
 def _log_survival(pt: Any, structure: Structure, u: Tensor, variance: Tensor) -> Tensor:
@@ -56,6 +58,15 @@ def _linear_index(pt: Any, z: Tensor, x: Tensor, count: int) -> Tensor:
     if count > _MAX_UNROLLED:
         return pt.dot(z[:count], x)
     return sum((z[k] * x[k] for k in range(count)), start=pt.zeros(()))
+
+
+def _cumulative(pt: Any, structure: Structure, z: Tensor) -> Tensor:
+    """H at every edge, arm after arm."""
+    parts = []
+    for arm in structure.arms:
+        baseline = structure.baseline.values(pt, z[arm.baseline[0] : arm.baseline[-1] + 1])
+        parts += [pt.zeros(1), pt.cumsum(baseline)]
+    return pt.concatenate(parts)
 
 
 class _Terms(ABC):
@@ -118,20 +129,18 @@ class _Terms(ABC):
 
         structure, windows = self.structure, self.structure.windows
         variance = None if structure.frailty is None else z[structure.frailty]
-        cumulative, weights = [], []
+        weights = []
         # Each window weight is a sum of at most a few of the kernel's options.
         sources = windows.gather.tolil().rows
         padded = np.full((len(sources), max(map(len, sources))), windows.gather.shape[1])
         for row, options in zip(padded, sources, strict=True):
             row[: len(options)] = options
         for arm in structure.arms:
-            baseline = structure.baseline.values(pt, z[arm.baseline[0] : arm.baseline[-1] + 1])
-            cumulative += [pt.zeros(1), pt.cumsum(baseline)]
             if len(arm.kernel):
                 chances = structure.kernel.probabilities(pt, z[arm.kernel[0] : arm.kernel[-1] + 1])
                 options = pt.concatenate([chances.ravel(), pt.zeros(1)])
                 weights.append(options[padded].sum(axis=1) + windows.settled.ravel())
-        total = pt.concatenate(cumulative) * (1.0 if variance is None else variance)
+        total = _cumulative(pt, structure, z) * (1.0 if variance is None else variance)
 
         tail_index = term_index = _linear_index(pt, z, index.get("x"), structure.n_slopes)
         if structure.n_slopes and "tail_edge" in index and "term_record" in index:
@@ -208,10 +217,7 @@ class People(_Terms):
         super().__init__(rows, shape)
         row = np.arange(len(cell)).repeat(rows.counts)
         row = row[np.argsort(self._index(row, cell[row])[1], kind="stable")]
-        weights = None if rows.weights is None else rows.weights[row]
-        self.population = replace(
-            rows, x=rows.x[:, row], arm=rows.arm[row], counts=np.ones_like(row), weights=weights
-        )
+        self.population = replace(rows.take(row), counts=np.ones_like(row))
         self.coords: Mapping[str, Any] = {"person": row}
         self.value = cell[row]
 
@@ -233,6 +239,28 @@ class People(_Terms):
     def draw(self, z: Floats, rng: np.random.Generator) -> Ints:
         person, cell, _ = self.population.draw(z, rng)
         return cell[np.argsort(person)]
+
+    def divide(self) -> tuple["People", Survivors] | None:
+        structure, people = self.structure, self.population
+        alone = structure.windows.width[self.value] == 1
+        if isinstance(structure.law, Probit) or alone.all() or alone.sum() < _MANY_SURVIVORS:
+            return None
+        arrays, place = self._index(np.flatnonzero(alone), self.value[alone])
+        if len(arrays["tail_edge"]) < _MANY_SURVIVORS:
+            return None
+
+        def inputs(z: Tensor) -> Tensor:
+            import pytensor.tensor as pt
+
+            free = structure.frailty
+            variance = [structure.law.variance] if free is None else z[free : free + 1]
+            parts = z[: structure.n_slopes], variance, _cumulative(pt, structure, z)
+            return pt.concatenate(parts)
+
+        weights = np.bincount(place, people.totals[alone]).astype(float)
+        survivors = Survivors(inputs, arrays["tail_edge"], arrays["x"], weights)
+        rest = np.flatnonzero(~alone)
+        return People(people.take(rest), self.value[rest], self._shape), survivors
 
 
 def observe(records: HeapedRecords, shape: str) -> CountTable | People:

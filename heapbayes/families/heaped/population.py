@@ -38,9 +38,12 @@ class Population:
         traits = self.x if self.weights is None else np.vstack([self.x, self.weights])
         rows, group = merge_rows(self.arm, traits)
         counts = np.bincount(group, self.counts).astype(np.int64)
+        return replace(self.take(rows), counts=counts), group
+
+    def take(self, rows: Ints) -> "Population":
         weights = None if self.weights is None else self.weights[rows]
         x = self.x.take(rows, axis=1)
-        return replace(self, x=x, arm=self.arm[rows], counts=counts, weights=weights), group
+        return replace(self, x=x, arm=self.arm[rows], counts=self.counts[rows], weights=weights)
 
     @property
     def totals(self) -> Floats:
