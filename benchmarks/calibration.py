@@ -7,21 +7,18 @@ replicates are pooled into one null distribution (Giacomini, Politis and White 2
 """
 
 import argparse
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from scipy import stats
 
 import heapbayes as hb
-from benchmarks.common import machine, markdown, percent, rate
+from benchmarks.common import Row, machine, markdown, percent, rate, study
 
 SIZES = (250, 5000)
-Row = dict[str, float]
 
 
 def model(data: pd.DataFrame, **options: Any) -> hb.HeapedHazard:
@@ -117,17 +114,6 @@ def estimation_sample(p: float, seed: int) -> Row:
             for label, value in part.items()
         },
     }
-
-
-def quietly(sample: Callable[[int], Row], seed: int) -> Row:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        row = sample(seed)
-    return row | {"warned": any(w.category is hb.ConvergenceWarning for w in caught)}
-
-
-def study(sample: Callable[[int], Row], samples: int, jobs: int) -> pd.DataFrame:
-    return pd.DataFrame(Parallel(jobs)(delayed(quietly)(sample, seed) for seed in range(samples)))
 
 
 def rejection(results: pd.DataFrame, name: str) -> tuple[float, float]:

@@ -4,11 +4,19 @@ import os
 import platform
 import re
 import time
-from collections.abc import Callable, Iterable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import heapbayes as hb
+
+Row = dict[str, float]
+Rows = Iterator[list[str]]
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -43,3 +51,35 @@ def timed(work: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
         result = work()
         times.append(time.perf_counter() - started)
     return float(np.median(times)), result
+
+
+def seconds(value: float) -> str:
+    return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
+
+
+def agree(ours: Any, theirs: Any, within: float) -> str:
+    gap = float(np.max(np.abs(np.subtract(ours, theirs))))
+    if not gap < within:
+        raise AssertionError(f"The answers differ by {gap:g}.")
+    return f"{gap:.0e}"
+
+
+def quietly(sample: Callable[[int], Row], seed: int) -> Row:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        row = sample(seed)
+    return row | {"warned": any(w.category is hb.ConvergenceWarning for w in caught)}
+
+
+def study(sample: Callable[[int], Row], samples: int, jobs: int = 2) -> pd.DataFrame:
+    return pd.DataFrame(Parallel(jobs)(delayed(quietly)(sample, seed) for seed in range(samples)))
+
+
+def mean_and_error(values: pd.Series) -> str:
+    return f"{values.mean():.3f} ± {values.sem():.3f}"
+
+
+def reference_file(name: str) -> Path:
+    if (folder := os.environ.get("HEAPBAYES_REFERENCE_DATA")) is None:
+        raise SystemExit(f"Set HEAPBAYES_REFERENCE_DATA to a folder that holds {name}.")
+    return Path(folder) / name

@@ -12,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -20,26 +20,14 @@ import numpy as np
 
 import heapbayes as hb
 from benchmarks import designs, peers
-from benchmarks.common import machine, markdown, timed
+from benchmarks.common import Rows, agree, machine, markdown, seconds, timed
 from benchmarks.memory import measure
 
 CENSUS = 156_679
-Rows = Iterator[list[str]]
-
-
-def seconds(value: float) -> str:
-    return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
 
 
 def row(work: str, peer: str, ours: float, theirs: float, check: str) -> list[str]:
     return [work, seconds(ours), peer, seconds(theirs), f"{theirs / ours:.3g}×", check]
-
-
-def agree(ours: Any, theirs: Any, within: float) -> str:
-    gap = float(np.max(np.abs(np.subtract(ours, theirs))))
-    if not gap < within:
-        raise AssertionError(f"The answers differ by {gap:g}.")
-    return f"{gap:.0e}"
 
 
 def fits() -> Rows:

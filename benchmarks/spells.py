@@ -14,9 +14,7 @@ from scipy.optimize import minimize
 from statsmodels.duration.hazard_regression import PHReg
 
 import heapbayes as hb
-from benchmarks.calibration import study
-from benchmarks.common import machine, markdown, rate, timed
-from benchmarks.speed import agree, seconds
+from benchmarks.common import agree, machine, markdown, rate, seconds, study, timed
 
 TRUTH = hb.datasets.pgz_truth()
 SLOPES = list(TRUTH.index[:9])

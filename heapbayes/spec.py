@@ -8,14 +8,14 @@ from typing import Any
 
 from heapbayes.bayes.priors import Prior
 from heapbayes.data import datasets
-from heapbayes.data.expressions import require_safe
-from heapbayes.data.formula import Formula
+from heapbayes.data.formula import Formula, require_safe_formulas
 from heapbayes.data.options import choice, suggest
 from heapbayes.data.readers import Data, match_names, read_table
 from heapbayes.data.text import decode
 from heapbayes.errors import DataError, SpecificationError
 from heapbayes.families.baseline import Smooth
 from heapbayes.families.heaped.model import HeapedHazard, HeapedOrdinal
+from heapbayes.families.panel.model import IntervalPanel
 from heapbayes.families.spells.model import HeapedSpells
 from heapbayes.heaping.grids import Grids
 from heapbayes.heaping.heaps import Heaps
@@ -23,13 +23,14 @@ from heapbayes.report.archive import read_archive
 from heapbayes.report.files import PathLike
 
 _MODELS: dict[str, Any] = {
-    model.__name__: model for model in (HeapedHazard, HeapedOrdinal, HeapedSpells)
+    model.__name__: model for model in (HeapedHazard, HeapedOrdinal, HeapedSpells, IntervalPanel)
 }
 _COMPONENTS: dict[str, Any] = {part.__name__: part for part in (Heaps, Grids, Smooth, Prior)}
 _DATASETS: dict[str, Any] = {
     "neonatal": datasets.neonatal,
     "acgy": datasets.acgy,
     "pgz": datasets.pgz,
+    "brackets": datasets.brackets,
 }
 _MAX_SIMULATED_ROWS = 10_000_000
 
@@ -59,9 +60,8 @@ def _component(table: Any, default: str | None = None) -> Any:
 
 def _arguments(table: dict[str, Any]) -> dict[str, Any]:
     """A constructor's arguments from plain values, with the formula checked before it can run."""
-    if "formula" in table:
-        require_safe(Formula(table["formula"]).expressions)
-    arguments = {name: _component(v) for name, v in table.items() if name != "priors"}
+    require_safe_formulas(table)
+    arguments = {n: v if n in ("priors", "cuts") else _component(v) for n, v in table.items()}
     for name in ("frailty", "heaping"):
         # TOML has no None.
         if arguments.get(name) is False or str(arguments.get(name, "")).casefold() == "none":
@@ -161,8 +161,10 @@ def load(path: PathLike) -> Any:
         model = _MODELS[saved["class"]]._restore(
             _arguments(saved["arguments"]), saved["learnt"], content.records
         )
-        kind = model._fit_class if content.metadata["engine"] == "mle" else model._posterior_class
-        return kind._restore(model, content.metadata["result"], content.arrays, content.tables)
+        result = content.metadata["result"]
+        is_fit = content.metadata["engine"] == "mle"
+        kind = model._class_of_fit(result) if is_fit else model._posterior_class
+        return kind._restore(model, result, content.arrays, content.tables)
     except (KeyError, TypeError) as error:
         raise DataError(
             f"{str(path)!r} holds something that this heapbayes does not know ({error}). "

@@ -17,7 +17,15 @@ from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
 from pytensor.graph.replace import graph_replace
 
 from heapbayes.bayes.graph import OBSERVED_NAME, build_model, prior_arrays, shared_arrays
-from heapbayes.bayes.plan import Bulk, Divisible, Observed, Plan, Straightening
+from heapbayes.bayes.plan import (
+    Bulk,
+    Criterion,
+    Divisible,
+    Observed,
+    Plan,
+    Straightening,
+    arrays_of,
+)
 from heapbayes.core.space import Space
 from heapbayes.core.types import Floats, Tensor
 
@@ -98,7 +106,7 @@ def compile_model(
 
 
 def compile_density(
-    plan: Plan, observed: Observed, space: Space, chart: Straightening | None
+    plan: Plan, observed: Observed | Criterion, space: Space, chart: Straightening | None
 ) -> Density:
     divided = observed.divide() if isinstance(observed, Divisible) else None
     observed, bulk = divided or (observed, None)
@@ -109,7 +117,7 @@ def compile_density(
             if len(_compiled) >= _KEPT_GRAPHS:
                 del _compiled[next(iter(_compiled))]
             _compiled[key] = compile_model(build_model(plan, observed, space), chart, bulk)
-        arrays = prior_arrays(plan) | dict(observed.index(observed.value))
+        arrays = prior_arrays(plan) | dict(arrays_of(observed))
         arrays |= {} if chart is None else chart.data
         density = Density([function.given(arrays) for function in _compiled[key]], bulk)
         density(np.zeros(sum(block.size for block in plan.blocks)))  # Numba compiles on first use

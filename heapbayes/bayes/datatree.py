@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from heapbayes.bayes.plan import BayesianModel, Plan, labelled_groups
+from heapbayes.bayes.plan import BayesianModel, Criterion, Plan, labelled_groups
 from heapbayes.core.space import Group
 from heapbayes.core.types import Floats
 
@@ -42,9 +42,8 @@ def to_datatree(
         groups["log_prior"][block.name] = _variable(*own)
     coords = {"chain": np.arange(chains), "draw": np.arange(length)}
     tree = {name: xr.Dataset(variables).assign_coords(coords) for name, variables in groups.items()}
-    if model.has_records:
+    if model.has_records and not isinstance(observed := model._observed(), Criterion):
         units, likelihood = model.records.units, model.records.likelihood
-        observed = model._observed()
         tree["observed_data"] = xr.Dataset(
             {"reported": (tuple(observed.coords), observed.value)}, dict(observed.coords)
         )

@@ -9,7 +9,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 
-from heapbayes.bayes.plan import Observed, Plan, labelled_groups
+from heapbayes.bayes.plan import Criterion, Observed, Plan, arrays_of, labelled_groups
 from heapbayes.core.space import Group, Space
 from heapbayes.core.types import Floats, Tensor
 from heapbayes.errors import SpecificationError
@@ -53,10 +53,9 @@ def _natural(space: Space, z: Tensor) -> Tensor:
     return values
 
 
-def build_model(plan: Plan, observed: Observed, space: Space) -> pm.Model:
-    numbers = shared_arrays(prior_arrays(plan), fixed_shape=True)
-    index = shared_arrays(observed.index(observed.value), fixed_shape=False)
-
+def _observe(
+    model: pm.Model, observed: Observed, z: Tensor, index: dict[str, Tensor], size: int
+) -> None:
     def logp(value: Tensor, z: Tensor) -> Tensor:
         # Which terms a record touches depends on its report, and is worked out in NumPy.
         if not isinstance(value, Constant):
@@ -66,12 +65,28 @@ def build_model(plan: Plan, observed: Observed, space: Space) -> pm.Model:
             )
         same = np.array_equal(value.data, observed.value)
         arrays = index if same else shared_arrays(observed.index(value.data.astype(int)), False)
-        return observed.logp(z.reshape((space.size,)), arrays, observed.value.shape)
+        return observed.logp(z.reshape((size,)), arrays, observed.value.shape)
 
     def random(z: Floats, rng: Any = None, size: Any = None) -> np.ndarray:
-        return observed.draw(z.reshape(space.size), rng)
+        return observed.draw(z.ravel(), rng)
 
-    with pm.Model(coords=dict(observed.coords)) as model:
+    model.add_coords(dict(observed.coords))
+    pm.CustomDist(
+        OBSERVED_NAME,
+        z,
+        logp=logp,
+        random=random,
+        signature="(k)->()",
+        dtype="int64",
+        observed=observed.value,
+        dims=tuple(observed.coords),
+    )
+
+
+def build_model(plan: Plan, observed: Observed | Criterion, space: Space) -> pm.Model:
+    numbers = shared_arrays(prior_arrays(plan), fixed_shape=True)
+    index = shared_arrays(arrays_of(observed), fixed_shape=False)
+    with pm.Model() as model:
         values = {}
         for block in plan.blocks:
             given = {name: numbers[f"{block.name}_{name}"] for name in block.prior.parameters}
@@ -85,14 +100,8 @@ def build_model(plan: Plan, observed: Observed, space: Space) -> pm.Model:
             if group.name not in values:
                 value = natural[where[0] if group.keys is None else where]
                 pm.Deterministic(group.name, value, dims=_dims(model, group))
-        pm.CustomDist(
-            OBSERVED_NAME,
-            z,
-            logp=logp,
-            random=random,
-            signature="(k)->()",
-            dtype="int64",
-            observed=observed.value,
-            dims=tuple(observed.coords),
-        )
+        if isinstance(observed, Criterion):
+            pm.Potential("criterion", observed.potential(z, index))
+        else:
+            _observe(model, observed, z, index, space.size)
     return model

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -164,6 +164,27 @@ class Observed(Protocol):
     def draw(self, z: Floats, rng: np.random.Generator) -> np.ndarray: ...
 
 
+@runtime_checkable
+class Criterion(Protocol):
+    """Stands in for a likelihood where there is none. It is scaled to the sandwich variance."""
+
+    @property
+    def signature(self) -> Hashable: ...
+
+    @property
+    def arrays(self) -> Mapping[str, np.ndarray]: ...
+
+    def potential(self, z: Tensor, arrays: Mapping[str, Tensor]) -> Tensor: ...
+
+    def value_at(self, z: Floats) -> float:
+        """`potential` in NumPy."""
+        ...
+
+
+def arrays_of(observed: Observed | Criterion) -> Mapping[str, np.ndarray]:
+    return observed.arrays if isinstance(observed, Criterion) else observed.index(observed.value)
+
+
 class Bulk(Protocol):
     """A part of the log-likelihood that NumPy sums faster than the compiled graph does."""
 
@@ -197,6 +218,15 @@ class Straightening(Protocol):
     def inverse(self, real: Floats) -> Floats: ...
 
 
+class Run(NamedTuple):
+    """What every sampler is told."""
+
+    draws: int
+    chains: int
+    seed: int
+    progress: bool
+
+
 class BayesianModel(Model, Protocol):
     @property
     def has_records(self) -> bool: ...
@@ -205,7 +235,7 @@ class BayesianModel(Model, Protocol):
 
     def _plan(self) -> Plan: ...
 
-    def _observed(self) -> Observed: ...
+    def _observed(self) -> Observed | Criterion: ...
 
     def _straightening(self) -> Straightening | None: ...
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.bayes.loo import Loo, leave_one_out
-from heapbayes.bayes.plan import BayesianModel, Plan
+from heapbayes.bayes.plan import BayesianModel, Plan, Run
 from heapbayes.bayes.sandwich import scale_to_sandwich
 from heapbayes.bayes.sensitivity import (
     NOTICEABLE,
@@ -38,6 +38,8 @@ class Posterior(Result):
     """Draws from the posterior. `params` are means, and intervals are equal-tailed."""
 
     _engine = "posterior"
+    _without_likelihood: str | None = None
+    """For a model with no full likelihood, a sentence on what stands in for it."""
     _model: BayesianModel
     _draws: Floats
     """The sampled variables, as chains by draws by entries."""
@@ -56,18 +58,26 @@ class Posterior(Result):
         options: dict[str, Any],
     ) -> Self:
         draws, chains = whole_number("draws", draws, 4), whole_number("chains", chains, 1)
-        rng, plan, records = generator(seed), model._plan(), model.records
-        from heapbayes.bayes.sampler import run_chains
-
-        values, stats = run_chains(model, plan, draws, chains, rng, progress, options)
-        if pseudo := not records.units.is_simple:
-            values = scale_to_sandwich(values, plan, records)
+        plan, run = (
+            model._plan(),
+            Run(draws, chains, int(generator(seed).integers(2**31)), progress),
+        )
+        values, stats = cls._run(model, plan, run, options)
+        pseudo = cls._without_likelihood is not None
+        if not pseudo and (pseudo := not model.records.units.is_simple):
+            values = scale_to_sandwich(values, plan, model.records)
         arrays = {"draws": values} | {f"stat_{name}": v.to_numpy() for name, v in stats.items()}
         settings = {name: options[name] for name in ("tune", "target_accept") if name in options}
         posterior = cls._restore(model, {"pseudo": pseudo, "settings": settings}, arrays, {})
         for message in posterior._warnings():
             warn(message, ConvergenceWarning)
         return posterior
+
+    @classmethod
+    def _run(cls, *arguments: Any) -> "tuple[Floats, xr.Dataset]":
+        from heapbayes.bayes.sampler import run_chains
+
+        return run_chains(*arguments)
 
     def _sample_like(self, model: BayesianModel, seed: Seed, progress: bool) -> Self:
         chains, draws, _ = self._draws.shape
@@ -110,12 +120,15 @@ class Posterior(Result):
 
     @cached_property
     def _values(self) -> Floats:
-        return self._model.space.natural(self._z)
+        return self._space.natural(self._z)
 
     @cached_property
     def _log_likelihoods(self) -> Floats:
+        model: Any = self._model
+        has_likelihood = self._without_likelihood is None
+        value = model.records.likelihood.value if has_likelihood else model._observed().value_at
         with one_blas_thread():
-            return np.array([self._model.records.likelihood.value(z) for z in self._z])
+            return np.array([value(z) for z in self._z])
 
     @cached_property
     def _prior_z(self) -> Floats:
@@ -123,12 +136,12 @@ class Posterior(Result):
 
     @property
     def _prior_values(self) -> Floats:
-        return self._model.space.natural(self._prior_z)
+        return self._space.natural(self._prior_z)
 
     @property
     def draws(self) -> pd.DataFrame:
         """The draws of all chains, with one column a label."""
-        shown = self._model.space.shown
+        shown = self._space.shown
         return pd.DataFrame(self._values[:, shown.to_numpy()], columns=shown.index)
 
     @cached_property
@@ -169,7 +182,7 @@ class Posterior(Result):
         )
 
     def _warnings(self) -> list[str]:
-        found, labels = self.diagnostics(), self._model.space.labels
+        found, labels = self.diagnostics(), self._space.labels
         problems, remedies = [], []
         if not found["max_rhat"] <= _MAX_RHAT:
             worst = labels[int(self._convergence["r_hat"].argmax())]
@@ -189,6 +202,8 @@ class Posterior(Result):
         ]
 
     def _require_true_posterior(self, what: str) -> None:
+        if self._without_likelihood is not None:
+            raise SpecificationError(f"{what} needs a true likelihood. {self._without_likelihood}")
         if self._pseudo:
             raise SpecificationError(
                 f"{what} needs a true likelihood, and with weights or clusters this is a "
@@ -257,10 +272,10 @@ class Posterior(Result):
         scaled = (
             "With weights or clusters this is a pseudo-posterior, scaled to the sandwich variance."
         )
-        return self._warnings() + [scaled] * self._pseudo
+        return self._warnings() + [self._without_likelihood or scaled] * self._pseudo
 
     def _summary_columns(self) -> dict[str, pd.Series]:
-        series, measures = self._model.space.series, self._convergence
+        series, measures = self._space.series, self._convergence
         effective = np.nan_to_num(measures["ess_bulk"]).round().astype(int)
         return {"r_hat": series(measures["r_hat"]), "ess_bulk": series(effective)}
 
@@ -271,7 +286,7 @@ class Posterior(Result):
         pulled = np.abs(power_shift(self._values, stated_log_prior(self._plan, self._flat)))
         with np.errstate(all="ignore"):
             kept = width(self._values) / width(self._prior_values)
-        space = self._model.space
+        space = self._space
         # A baseline's prior is on the log scale, where a width says nothing of its location.
         unlearnt = (kept > _DOMINATED) & ~space.mask(*space.tilted)
         words = np.select(
@@ -282,7 +297,7 @@ class Posterior(Result):
         return {label: reason for label, reason in space.series(words).items() if reason}
 
     def _prior_picture(self, **options: Any) -> Any:
-        shown = self._model.space.shown
+        shown = self._space.shown
         prior = pd.DataFrame(self._prior_values[:, shown.to_numpy()], columns=shown.index)
         return plots.prior_and_posterior(prior, self.draws, **options)
 
@@ -290,4 +305,4 @@ class Posterior(Result):
         caption = (
             "Prior (dashed) against posterior (shaded). Where they match, the data said little."
         )
-        return {"prior": Picture(caption, self._prior_picture)}
+        return super()._pictures() | {"prior": Picture(caption, self._prior_picture)}

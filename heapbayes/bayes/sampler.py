@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from joblib import cpu_count
 
 from heapbayes.bayes.compiled import compile_density
 from heapbayes.bayes.graph import build_model
-from heapbayes.bayes.plan import BayesianModel, Plan
+from heapbayes.bayes.plan import BayesianModel, Plan, Run
 from heapbayes.bayes.whitening import LogDensity, whiten
 from heapbayes.core.progress import progress_bar
 from heapbayes.core.replicates import one_blas_thread
@@ -25,7 +26,7 @@ _SMALL: dict[str, Any] = {
     "adaptation": "low_rank",
     "mass_matrix_eigval_cutoff": 2.5,
 }
-_LARGE: dict[str, Any] = {"tune": 300, "target_accept": 0.95}
+_LARGE = _SMALL | {"tune": 300, "mass_matrix_eigval_cutoff": 2.0}
 # Side by side, two cheap models fight over Python's lock and take twice as long as in turn.
 _cheap_turn = threading.Lock()
 
@@ -33,16 +34,13 @@ _cheap_turn = threading.Lock()
 def _with_nutpie(
     density: LogDensity,
     start: tuple[Floats, Floats],
-    draws: int,
-    chains: int,
-    seed: int,
-    progress: bool,
+    run: Run,
     settings: dict[str, Any],
 ) -> xr.DataTree:
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
-    centre, jitter = start
+    (centre, jitter), (draws, chains, seed, progress) = start, run
     program = from_pyfunc(
         len(centre),
         make_logp_fn=lambda: density,
@@ -75,58 +73,79 @@ def _with_nutpie(
             raise
 
 
-def run_chains(
+def _with_pymc(
+    model: BayesianModel, plan: Plan, start: Floats, run: Run, options: dict[str, Any]
+) -> tuple[Floats, xr.DataTree]:
+    initial = initial_values(plan, start)
+    defaults = {"random_seed": run.seed, "progressbar": run.progress, "initvals": initial}
+    with build_model(plan, model._observed(), model.space):
+        trace = pm.sample(run.draws, chains=run.chains, **(defaults | options))
+    return joined_draws(plan, trace), trace
+
+
+def _with_compiled_density(
     model: BayesianModel,
     plan: Plan,
-    draws: int,
-    chains: int,
-    rng: np.random.Generator,
-    progress: bool,
+    start: tuple[Floats, Floats],
+    run: Run,
     options: dict[str, Any],
+) -> tuple[Floats, xr.DataTree]:
+    settings = dict(options)
+    for name in settings.keys() & {"tune", "cores"}:
+        settings[name] = whole_number(name, settings[name], 1)
+    fraction("target_accept", settings.get("target_accept", 0.8))
+    if run.progress and sys.stderr.isatty():
+        print("Compiling the model; the first time is the slowest.", file=sys.stderr)
+    chart = model._straightening()
+    density = compile_density(plan, model._observed(), model.space, chart)
+    if chart is not None:
+        start = chart.inverse(start[0]), start[1]
+    if density.is_cheap:
+        with _cheap_turn:
+            trace = _with_nutpie(density, start, run, _SMALL | settings | {"cores": 1})
+        real = trace["posterior"]["real"].to_numpy()
+    else:
+        with one_blas_thread():
+            white = whiten(density, *start)
+        origin = np.zeros_like(start[0]), np.ones_like(start[0])
+        # While one chain waits for Python's lock, a spare one keeps the core busy.
+        threads = {"cores": min(run.chains, 2 * cpu_count())}
+        trace = _with_nutpie(white, origin, run, _LARGE | threads | settings)
+        real = white.original(trace["posterior"]["real"].to_numpy())
+    if chart is not None:
+        real = np.apply_along_axis(lambda w: chart.forward(np, w, chart.data)[0], -1, real)
+    return plan.from_real(real), trace
+
+
+def run_chains(
+    model: BayesianModel, plan: Plan, run: Run, options: dict[str, Any]
 ) -> tuple[Floats, xr.Dataset]:
     """Draws as chains by draws by entries, and the sampler's statistics."""
-    observed, seed = model._observed(), int(rng.integers(2**31))
     start = plan.start(model.records.likelihood.start())
     if options.keys() - {"tune", "target_accept", "cores"}:
-        near = plan.from_real(start[0])
-        initial = {
-            block.name: block.completed(near[plan.runs[block.name]]).reshape(
-                () if block.group.keys is None else -1
-            )
-            for block in plan.blocks
-        }
-        defaults = {"random_seed": seed, "progressbar": progress, "initvals": initial}
-        with build_model(plan, observed, model.space):
-            trace = pm.sample(draws, chains=chains, **(defaults | options))
-        found = [
-            np.atleast_3d(trace["posterior"][b.name].to_numpy())[..., : b.size] for b in plan.blocks
-        ]
-        values = np.concatenate(found, axis=-1)
+        values, trace = _with_pymc(model, plan, start[0], run, options)
     else:
-        settings = dict(options)
-        for name in settings.keys() & {"tune", "cores"}:
-            settings[name] = whole_number(name, settings[name], 1)
-        fraction("target_accept", settings.get("target_accept", 0.8))
-        if progress and sys.stderr.isatty():
-            print("Compiling the model; the first time is the slowest.", file=sys.stderr)
-        chart = model._straightening()
-        density = compile_density(plan, observed, model.space, chart)
-        if chart is not None:
-            start = chart.inverse(start[0]), start[1]
-        if density.is_cheap:
-            with _cheap_turn:
-                settings = _SMALL | settings | {"cores": 1}
-                trace = _with_nutpie(density, start, draws, chains, seed, progress, settings)
-            real = trace["posterior"]["real"].to_numpy()
-        else:
-            with one_blas_thread():
-                white = whiten(density, *start)
-            start = np.zeros_like(start[0]), np.ones_like(start[0])
-            trace = _with_nutpie(white, start, draws, chains, seed, progress, _LARGE | settings)
-            real = white.original(trace["posterior"]["real"].to_numpy())
-        if chart is not None:
-            real = np.apply_along_axis(lambda w: chart.forward(np, w, chart.data)[0], -1, real)
-        values = plan.from_real(real)
+        values, trace = _with_compiled_density(model, plan, start, run, options)
+    return values, statistics(trace)
+
+
+def initial_values(plan: Plan, real: Floats) -> dict[str, Floats]:
+    near = plan.from_real(real)
+    return {
+        block.name: block.completed(near[plan.runs[block.name]]).reshape(
+            () if block.group.keys is None else -1
+        )
+        for block in plan.blocks
+    }
+
+
+def joined_draws(plan: Plan, trace: xr.DataTree) -> Floats:
+    drawn = trace["posterior"]
+    parts = [np.atleast_3d(drawn[b.name].to_numpy())[..., : b.size] for b in plan.blocks]
+    return np.concatenate(parts, axis=-1)
+
+
+def statistics(trace: xr.DataTree) -> xr.Dataset:
     stats = trace["sample_stats"].to_dataset()
     kept = [n for n, v in stats.items() if v.dims == ("chain", "draw") and v.dtype.kind in "biuf"]
-    return values, stats[kept].drop_attrs()
+    return stats[kept].drop_attrs()

@@ -7,7 +7,7 @@ from heapbayes.core.protocol import Records, outer_information
 from heapbayes.core.types import Floats
 
 
-def _power(matrix: Floats, power: float) -> Floats:
+def matrix_power(matrix: Floats, power: float) -> Floats:
     sizes, directions = np.linalg.eigh(matrix)
     return (directions * np.maximum(sizes, 1e-12) ** power) @ directions.T
 
@@ -29,7 +29,7 @@ def scale_to_sandwich(draws: Floats, plan: Plan, records: Records) -> Floats:
     likelihood = records.likelihood
     precision = slopes @ outer_information(likelihood, z) @ slopes.T + prior
     variance = slopes @ records.units.variance_of_total(likelihood.scores(z)) @ slopes.T + prior
-    root = _power(precision, -0.5)
-    stretch = root @ _power(root @ variance @ root, 0.5) @ _power(precision, 0.5)
+    root = matrix_power(precision, -0.5)
+    stretch = root @ matrix_power(root @ variance @ root, 0.5) @ matrix_power(precision, 0.5)
     moved = mean + ((real - mean) / spread) @ stretch.T * spread
     return plan.from_real(moved).reshape(draws.shape)

@@ -64,10 +64,6 @@ class Likelihood(Objective, Protocol):
     @property
     def weights(self) -> Floats: ...
 
-    def pointwise(self, z: Floats) -> Floats:
-        """The log-probability of each pattern."""
-        ...
-
     def scores(self, z: Floats) -> Iterator[tuple[slice, Floats]]:
         """Runs of patterns, with the gradient of each one's log-probability as a row."""
         ...
@@ -90,9 +86,17 @@ class Likelihood(Objective, Protocol):
         """Points at infinity that an optimiser at z may be heading for."""
         ...
 
-    def restricted(self, restriction: Restriction) -> Self: ...
-
     def reweighted(self, weights: Floats) -> Self: ...
+
+
+class FullLikelihood(Likelihood, Protocol):
+    """One that is not composite, so that its ratios and its left-out records mean something."""
+
+    def pointwise(self, z: Floats) -> Floats:
+        """The log-probability of each pattern."""
+        ...
+
+    def restricted(self, restriction: Restriction) -> Self: ...
 
     def split(self, size: int) -> Iterator[tuple[slice, Self]]:
         """The likelihoods of consecutive runs of about `size` patterns."""
@@ -109,7 +113,7 @@ def outer_information(likelihood: Likelihood, z: Floats) -> Floats:
 class Simulator(Protocol):
     """Draws a new data set like the observed one, and gives its likelihood."""
 
-    def __call__(self, z: Floats, rng: np.random.Generator) -> Likelihood: ...
+    def __call__(self, z: Floats, rng: np.random.Generator) -> FullLikelihood: ...
 
 
 class Records(Protocol):
@@ -124,7 +128,7 @@ class Records(Protocol):
     def units(self) -> Units: ...
 
     @property
-    def likelihood(self) -> Likelihood: ...
+    def likelihood(self) -> FullLikelihood: ...
 
     @property
     def simulator(self) -> Simulator: ...
@@ -137,7 +141,9 @@ class Model(Protocol):
     def space(self) -> Space: ...
 
     @property
-    def records(self) -> Records: ...
+    def records(self) -> Any:
+        """Always has `frame` and `units`; with a full likelihood it is `Records`."""
+        ...
 
     @property
     def nobs(self) -> int: ...

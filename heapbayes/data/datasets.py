@@ -6,7 +6,7 @@ import pandas as pd
 from heapbayes.data.options import choice, whole_number
 from heapbayes.errors import SpecificationError
 
-__all__ = ["acgy", "acgy_truth", "neonatal", "pgz", "pgz_truth"]
+__all__ = ["acgy", "acgy_truth", "brackets", "neonatal", "pgz", "pgz_truth"]
 
 _UNTREATED = (793, 797, 255, 304, 141, 147, 79, 103, 128, 33, 82, 27, 31, 14, 19, 142, 17, 8)
 _TREATED = (217, 224, 86, 91, 38, 41, 20, 21, 25, 10, 19, 6, 6, 2, 8, 23, 3, 4)
@@ -140,3 +140,36 @@ def pgz_truth() -> pd.Series:
     slopes = {f"beta[{name}]": value for name, value in _PGZ_SLOPES.items()}
     baseline = {f"baseline[{key}]": value for key, value in _PGZ_BASELINE.items()}
     return pd.Series(slopes | baseline | _PGZ_ROUNDING)
+
+
+def brackets(
+    n: int = 1000,
+    *,
+    beta: float = 1.0,
+    sigma: float = 5.0,
+    scale_slope: float = 0.0,
+    seed: int | np.random.Generator | None = None,
+) -> pd.DataFrame:
+    """A simulated panel of `n` units and two periods, after Abrevaya and Muris (2019), section 4.
+
+    `latent` is a fixed effect near 65, plus `beta` times `x`, plus a logistic error; `band` is its
+    interval, cut at 60 and 70. The error's scale is `sigma` times exp(`scale_slope` · `x_sum`),
+    where `x_sum` is the unit's sum of `x`.
+    """
+    n, rng = whole_number("n", n, 1), np.random.default_rng(seed)
+    if not sigma > 0:
+        raise SpecificationError(f"sigma must be positive, but {sigma!r} was given.")
+    x = rng.normal(size=(n, 2))
+    total = x.sum(axis=1, keepdims=True)
+    effect = rng.logistic(65 + total / 2)
+    latent = rng.logistic(effect + beta * x, sigma * np.exp(scale_slope * total)).ravel()
+    return pd.DataFrame(
+        {
+            "unit": np.arange(n).repeat(2),
+            "period": np.tile([1, 2], n),
+            "band": np.searchsorted([60, 70], latent, "right"),
+            "x": x.ravel(),
+            "x_sum": total.repeat(2),
+            "latent": latent,
+        }
+    )

@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,7 @@ from formulaic.transforms import TRANSFORMS
 from numpy.typing import NDArray
 
 from heapbayes.data import columns, limits
-from heapbayes.data.expressions import column_names
+from heapbayes.data.expressions import column_names, require_safe
 from heapbayes.errors import DataError, SpecificationError
 
 
@@ -60,6 +61,13 @@ class Formula:
     def variables(self) -> list[str]:
         """The columns that the right side reads."""
         return list(dict.fromkeys(name for factor in self.factors for name in _reads(factor)))
+
+
+def require_safe_formulas(arguments: Mapping[str, Any]) -> None:
+    """Check every argument of a model that holds a formula, before it goes to or from a file."""
+    for name in ("formula", "scale"):
+        if arguments.get(name) is not None:
+            require_safe(Formula(arguments[name]).expressions)
 
 
 def _method(factor: Factor) -> str:

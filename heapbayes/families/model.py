@@ -1,4 +1,4 @@
-"""What every model does with its likelihood and its priors."""
+"""What every model shares: its priors, its sampling, and how it is saved and built again."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
-from heapbayes.bayes.plan import Observed, Plan, Straightening
+from heapbayes.bayes.plan import Criterion, Observed, Plan, Straightening
 from heapbayes.bayes.posterior import Posterior
 from heapbayes.bayes.priors import Prior, read_priors
-from heapbayes.core.protocol import Records
 from heapbayes.core.space import Space
 from heapbayes.core.types import Seed
-from heapbayes.errors import DataError
-from heapbayes.mle.fit import Fit
+from heapbayes.data.formula import Covariates, Formula
+from heapbayes.errors import DataError, warn
+from heapbayes.mle.estimate import Estimate
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -22,12 +22,22 @@ if TYPE_CHECKING:
 type Params = Mapping[str, float] | pd.Series
 
 
-class Model[R: Records, F: Fit, P: Posterior](ABC):
+def arguments_of(scope: dict[str, Any]) -> dict[str, Any]:
+    """A constructor's arguments that a saved model keeps, from its `locals()`."""
+    return {name: value for name, value in scope.items() if name not in ("self", "data", "missing")}
+
+
+class Model[R, F: Estimate, P: Posterior](ABC):
+    """R holds the checked records; F and P are the results of `fit` and `sample`."""
+
     _fit_class: type[F]
     _posterior_class: type[P]
 
-    _records: R | None
+    _formula: Formula
+    _options: dict[str, Any]
     _priors: dict[str, Prior]
+    _covariates: Covariates
+    _records: R | None
     nobs: int
     notes: tuple[str, ...]
 
@@ -40,20 +50,61 @@ class Model[R: Records, F: Fit, P: Posterior](ABC):
         """The specification in a few lines of words."""
 
     @abstractmethod
-    def state(self) -> dict[str, Any]:
-        """Plain values from which `hb.load` builds the model again."""
+    def fit(self) -> Estimate: ...
 
-    @classmethod
     @abstractmethod
-    def _restore(
-        cls, arguments: dict[str, Any], learnt: dict[str, Any], frame: pd.DataFrame | None
-    ) -> Self: ...
+    def _configure(self, formula: str, priors: Mapping[str, Prior] | None, **options: Any) -> None:
+        """Check the arguments that do not depend on the data."""
+
+    @abstractmethod
+    def _learnt(self) -> dict[str, Any]:
+        """What the model took from the data and needs without them, as plain values."""
+
+    @abstractmethod
+    def _resume(self, learnt: dict[str, Any], frame: pd.DataFrame | None) -> None:
+        """Take back `_learnt`, and the records from a table that was checked before."""
 
     @abstractmethod
     def _plan(self) -> Plan: ...
 
     @abstractmethod
-    def _observed(self) -> Observed: ...
+    def _observed(self) -> Observed | Criterion: ...
+
+    def _finish(self, warnings: list[str], notes: tuple[str, ...] = ()) -> None:
+        """End a constructor: check the priors now, and warn of what the results will note."""
+        self.notes = (*warnings, *notes)
+        if self._priors:
+            self._plan()
+        for message in warnings:
+            warn(message)
+
+    def state(self) -> dict[str, Any]:
+        """Plain values from which `hb.load` builds the model again."""
+        shared = {"covariates": self._covariates.state(), "nobs": self.nobs, "notes": self.notes}
+        return {
+            "class": type(self).__name__,
+            "arguments": {"formula": self._formula.text, "priors": self._priors, **self._options},
+            "learnt": shared | self._learnt(),
+        }
+
+    @classmethod
+    def _restore(
+        cls, arguments: dict[str, Any], learnt: dict[str, Any], frame: pd.DataFrame | None
+    ) -> Self:
+        model = cls.__new__(cls)
+        model._configure(**arguments)
+        model._covariates = Covariates.restore(model._formula, learnt["covariates"])
+        model.nobs, model.notes, model._records = learnt["nobs"], tuple(learnt["notes"]), None
+        model._resume(learnt, frame)
+        return model
+
+    def _class_of_fit(self, saved: dict[str, Any]) -> type[Estimate]:
+        return self._fit_class
+
+    @property
+    def _sample_size(self) -> int:
+        """The N of the BIC."""
+        return self.nobs
 
     def _straightening(self) -> Straightening | None:
         return None
@@ -88,16 +139,11 @@ class Model[R: Records, F: Fit, P: Posterior](ABC):
         other._plan()
         return other
 
-    def loglike(self, params: Params) -> float:
-        """The log-likelihood at values given by label."""
-        return self.records.likelihood.value(self.space.read(params))
-
-    def fit(self) -> F:
-        """Maximum likelihood, from several starts and within the parameters' bounds."""
-        return self._fit_class._maximise(self)
-
     def to_pymc(self) -> "pm.Model":
-        """The PyMC model: the priors, and the reports as an observed distribution."""
+        """The PyMC model: the priors, and the reports as an observed distribution.
+
+        Where there is no full likelihood, a `Potential` stands in for the reports.
+        """
         from heapbayes.bayes.graph import build_model
 
         return build_model(self._plan(), self._observed(), self.space)

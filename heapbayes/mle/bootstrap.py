@@ -20,6 +20,8 @@ from heapbayes.errors import SpecificationError
 from heapbayes.mle.optimise import REPLICATE_TOLERANCE, TOLERANCE, refit
 
 type Draw = Callable[[np.random.Generator], Likelihood]
+type Estimator = Callable[[Floats], Floats | None]
+"""From the weights of the patterns to z; None if the search failed."""
 
 _PILOT_REPS = 200
 _CANDIDATE_POWERS = (0.9, 0.84, 0.78, 0.72, 0.66)
@@ -39,6 +41,11 @@ def estimate(
     draw: Draw, near: Floats, rng: np.random.Generator, tolerance: float = REPLICATE_TOLERANCE
 ) -> Floats | None:
     found = refit(draw(rng), near, tolerance=tolerance)
+    return found.z if found.converged else None
+
+
+def reweighted_estimate(likelihood: Likelihood, near: Floats, weights: Floats) -> Floats | None:
+    found = refit(likelihood.reweighted(weights), near)
     return found.z if found.converged else None
 
 
@@ -80,7 +87,7 @@ class Bootstrap:
     failed: int
     m: int
     shrink: float
-    """Turns the replicates' spread into a standard error: √(M / N), or the jackknife's factor."""
+    """Turns the replicates' spread into a standard error, as √(M / N) does."""
 
     @property
     def name(self) -> str:
@@ -132,30 +139,49 @@ class Bootstrap:
             )
 
 
-def bootstrap(records: Records, z: Floats, method: str, m: int | None, loop: Loop) -> Bootstrap:
-    choice("method", method, ["pairs", "moon", "parametric"])
-    likelihood, units = records.likelihood, records.units
+def require_moon(method: str, m: int | None) -> None:
     if m is not None and method != "moon":
         raise SpecificationError('m is the size of a subsample, so it needs method="moon".')
 
+
+def _replicate(estimator: Estimator, units: Units, size: int, rng: np.random.Generator) -> Any:
+    return estimator(units.resample(size, rng))
+
+
+def bootstrap(
+    estimator: Estimator,
+    units: Units,
+    z: Floats,
+    method: str,
+    m: int | None,
+    loop: Loop,
+    rate: float = 1 / 2,
+) -> Bootstrap:
+    """Resample units. The estimator's error shrinks as N to the power of minus `rate`."""
+    require_moon(choice("method", method, ["pairs", "moon"]), m)
+
     def run(size: int, loop: Loop) -> Bootstrap:
-        draw: Draw = partial(resampled, likelihood, units, size)
-        if method == "parametric":
-            draw = partial(records.simulator, z)
-        found = loop.run(partial(estimate, draw, z), "Bootstrap")
-        return Bootstrap(found.values, method, found.failed, size, math.sqrt(size / units.size))
+        found = loop.run(partial(_replicate, estimator, units, size), "Bootstrap")
+        return Bootstrap(found.values, method, found.failed, size, (size / units.size) ** rate)
 
     def roots(size: int, loop: Loop) -> Floats:
         with np.errstate(invalid="ignore"):
-            return math.sqrt(size) * (run(size, loop).z - z)
+            return size**rate * (run(size, loop).z - z)
 
-    if method == "parametric" and units.cluster is not None:
+    whole_number("reps", loop.reps, 2)
+    return run(subsample_size(m, units, loop, roots) if method == "moon" else units.size, loop)
+
+
+def parametric(records: Records, z: Floats, m: int | None, loop: Loop) -> Bootstrap:
+    require_moon("parametric", m)
+    if records.units.cluster is not None:
         raise SpecificationError(
             "The parametric bootstrap draws independent records, so it would ignore the clusters. "
             'Use method="pairs" or "moon", which resample whole clusters.'
         )
     whole_number("reps", loop.reps, 2)
-    return run(subsample_size(m, units, loop, roots) if method == "moon" else units.size, loop)
+    found = loop.run(partial(estimate, partial(records.simulator, z), z), "Bootstrap")
+    return Bootstrap(found.values, "parametric", found.failed, records.units.size, 1.0)
 
 
 def _without_part(likelihood: Likelihood, parts: Any, rng: np.random.Generator) -> Likelihood:

@@ -19,6 +19,11 @@ class Covariance:
     regular: Mask
     """Parameters off their bounds that the data determine: those with a Wald error."""
 
+    @staticmethod
+    def arrays(matrix: Floats) -> dict[str, np.ndarray]:
+        """The fields for an estimator that has one covariance and no bounds."""
+        return {"matrix": matrix, "model_based": matrix, "regular": np.ones(len(matrix), bool)}
+
 
 def interior(z: Floats, bounds: Floats) -> Mask:
     return (z > bounds[0]) & (z < bounds[1])

@@ -1,31 +1,33 @@
 """The result of maximum likelihood."""
 
-import copy
 from dataclasses import asdict, astuple
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit, ndtri
+from scipy.special import ndtri
 
-from heapbayes.core.protocol import Model
 from heapbayes.core.replicates import Loop, generator, one_blas_thread
 from heapbayes.core.types import Floats, Mask, Quantity, Seed
-from heapbayes.data.options import known_keywords, whole_number
+from heapbayes.data.options import choice, known_keywords, whole_number
 from heapbayes.errors import ConvergenceWarning, warn
-from heapbayes.mle.bootstrap import Bootstrap, bootstrap, estimate, jackknife, perturbed
-from heapbayes.mle.covariance import Covariance, covariance, interior, jacobian
+from heapbayes.mle.bootstrap import (
+    Bootstrap,
+    Estimator,
+    estimate,
+    jackknife,
+    parametric,
+    perturbed,
+    reweighted_estimate,
+)
+from heapbayes.mle.covariance import covariance
+from heapbayes.mle.estimate import SCALES, Estimate
 from heapbayes.mle.optimise import maximise
 from heapbayes.mle.profile import End, Profile, difference_interval
 from heapbayes.mle.separation import refuse_separation
-from heapbayes.results.base import Result, Scale
+from heapbayes.results.base import Scale
 
-_SCALES: dict[str, tuple[Any, Any, tuple[float, float]]] = {
-    "linear": (np.asarray, np.asarray, (-np.inf, np.inf)),
-    "log": (np.log, np.exp, (0, np.inf)),
-    "logit": (logit, expit, (0, 1)),
-}
 _NOT_CONVERGED = (
     "The optimiser did not converge, so these are not the maximum-likelihood estimates. "
     "Simplify the model, or use sample()."
@@ -36,25 +38,21 @@ _NEAR_BOUND = 3.0
 """In standard errors."""
 
 
-class Fit(Result):
+class Fit(Estimate):
     """Maximum-likelihood estimates."""
 
-    _engine = "mle"
-    _z: Floats
+    _without_a_maximum = "use sample(), whose prior keeps the slope finite"
     _value: float
-    _converged: bool
-    _covariance: Covariance
     _design: str
-    _bootstrap: Bootstrap | None
     _ends: dict[tuple[int, float, bool], tuple[End, End]]
 
     @classmethod
-    def _maximise(cls, model: Model, start: Floats | None = None) -> Self:
+    def _maximise(cls, model: Any, start: Floats | None = None) -> Self:
         likelihood, units = model.records.likelihood, model.records.units
         with one_blas_thread():
             found = maximise(likelihood, likelihood.starts() if start is None else [start])
             spread = covariance(likelihood, units, found.z, np.nan_to_num(found.hessian))
-            refuse_separation(likelihood, found, spread)
+            refuse_separation(likelihood, found, spread, cls._without_a_maximum)
         if not found.converged:
             warn(_NOT_CONVERGED, ConvergenceWarning)
         design = "" if units.is_simple else "sandwich"
@@ -71,24 +69,15 @@ class Fit(Result):
     @classmethod
     def _restore(
         cls,
-        model: Model,
+        model: Any,
         metadata: dict[str, Any],
         arrays: dict[str, np.ndarray],
         tables: dict[str, pd.DataFrame],
     ) -> Self:
-        fit = cls()
-        resampling = metadata.get("bootstrap")
+        fit = super()._restore(model, metadata, arrays, tables)
         fit._set(
-            _model=model,
-            _z=arrays["z"],
             _value=float(metadata["loglike"]),
-            _converged=bool(metadata["converged"]),
             _design=metadata["design"],
-            _covariance=Covariance(
-                arrays["matrix"], arrays["model_based"], arrays["regular"].astype(bool)
-            ),
-            _bootstrap=Bootstrap(arrays["replicates"], **resampling) if resampling else None,
-            _kept=tables,
             _ends={
                 tuple(key): tuple(End(value, np.array(z), reliable) for value, z, reliable in ends)
                 for key, *ends in metadata.get("profiles", [])
@@ -97,12 +86,8 @@ class Fit(Result):
         return fit
 
     def _state(self, with_records: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        metadata = {"loglike": self._value, "converged": self._converged, "design": self._design}
-        arrays = {"z": self._z, **asdict(self._covariance)}
-        if self._bootstrap is not None:
-            resampling = asdict(self._bootstrap)
-            arrays["replicates"] = resampling.pop("z")
-            metadata["bootstrap"] = resampling
+        metadata, arrays = super()._state(with_records)
+        metadata |= {"loglike": self._value, "design": self._design}
         if not with_records:
             # Predictions for new data need these, and they cannot be found without the records.
             metadata["profiles"] = [[key, *map(astuple, ends)] for key, ends in self._ends.items()]
@@ -114,58 +99,26 @@ class Fit(Result):
         return self._value
 
     @property
-    def converged(self) -> bool:
-        """Whether the Karush–Kuhn–Tucker conditions hold at the estimate."""
-        return self._converged
+    def _free_parameters(self) -> float:
+        return self._space.size
 
     @property
     def aic(self) -> float:
-        return 2 * self._model.space.size - 2 * self.loglike
+        """Akaike's information criterion."""
+        return 2 * self._free_parameters - 2 * self.loglike
 
     @property
     def bic(self) -> float:
-        return float(np.log(self.nobs) * self._model.space.size - 2 * self.loglike)
+        """Schwarz's information criterion."""
+        return float(np.log(self._model._sample_size) * self._free_parameters - 2 * self.loglike)
 
-    @property
-    def on_boundary(self) -> list[str]:
-        """The labels whose estimate is at a limit of its range, infinity included."""
-        return self._labels(self._on_bound)
+    def _estimator(self) -> Estimator:
+        return partial(reweighted_estimate, self._model.records.likelihood, self._z)
 
-    @property
-    def cov(self) -> pd.DataFrame:
-        """The covariance of `params`; NaN for a parameter that has no standard error."""
-        shown = self._model.space.shown
-        matrix = self._labelled_covariance[np.ix_(shown, shown)]
-        return pd.DataFrame(matrix, index=shown.index, columns=shown.index)
-
-    @property
-    def replicates(self) -> pd.DataFrame | None:
-        """After `bootstrap` or `jackknife`, the estimates of each replicate that converged."""
-        if self._bootstrap is None:
-            return None
-        space = self._model.space
-        values = space.natural(self._bootstrap.z)[:, space.shown.to_numpy()]
-        return pd.DataFrame(values, columns=space.shown.index)
-
-    @known_keywords
-    def bootstrap(
-        self,
-        reps: int = 999,
-        method: str = "pairs",
-        m: int | None = None,
-        seed: Seed = None,
-        n_jobs: int = 1,
-        *,
-        progress: bool = True,
-    ) -> Self:
-        """A new result whose errors and intervals come from refits on resampled data.
-
-        "pairs" resamples records, or clusters. "moon" draws `m` of them, by default as many as
-        the rule of Bickel and Sakov picks, and stays valid on a bound. "parametric" simulates
-        from the fit. A seed gives the same numbers for any `n_jobs`.
-        """
-        loop = Loop.checked(reps, seed, n_jobs, progress)
-        return self._resampled(bootstrap(self._model.records, self._z, method, m, loop))
+    def _resample(self, method: str, m: int | None, loop: Loop) -> Bootstrap:
+        if choice("method", method, ["pairs", "moon", "parametric"]) == "parametric":
+            return parametric(self._model.records, self._z, m, loop)
+        return super()._resample(method, m, loop)
 
     @known_keywords
     def jackknife(
@@ -178,56 +131,8 @@ class Fit(Result):
         loop = Loop.checked(whole_number("groups", groups, 2), seed, n_jobs, progress)
         return self._resampled(jackknife(self._model.records, self._z, loop))
 
-    def _resampled(self, resampled: Bootstrap) -> Self:
-        result = copy.copy(self)
-        result.__dict__.pop("_labelled_covariance", None)
-        result._set(_bootstrap=resampled, _kept={})
-        return result
-
-    def _labels(self, mask: Mask) -> list[str]:
-        return [label for label, i in self._model.space.shown.items() if mask[i]]
-
     def _pointwise(self) -> Floats:
         return self.model.records.likelihood.pointwise(self._z)
-
-    def _estimates(self) -> Floats:
-        return self._model.space.natural(self._z)
-
-    @cached_property
-    def _on_bound(self) -> Mask:
-        space = self._model.space
-        at_limit = ~interior(self._z, space.bounds) & ~np.isnan(self._z)
-        for where, _ in space.recoded:
-            at_limit[where] |= np.isinf(self._estimates()[where])
-        return at_limit
-
-    @property
-    def _regular(self) -> Mask:
-        return self._covariance.regular & ~self._on_bound
-
-    def _slopes(self, quantity: Quantity, z: Floats) -> Floats:
-        return jacobian(quantity, z, self._covariance.model_based, self._model.space.bounds)
-
-    def _delta_errors(self, quantity: Quantity, z: Floats) -> Floats:
-        slopes = self._slopes(quantity, z)
-        return np.sqrt(np.maximum(((slopes @ self._covariance.matrix) * slopes).sum(axis=1), 0))
-
-    @cached_property
-    def _labelled_covariance(self) -> Floats:
-        natural = self._model.space.natural
-        if self._bootstrap is not None:
-            values = natural(self._bootstrap.z)
-            finite = pd.DataFrame(np.where(np.isfinite(values), values, np.nan))
-            matrix = finite.cov().to_numpy() * self._bootstrap.shrink**2
-            np.fill_diagonal(matrix, self._bootstrap.errors(values) ** 2)
-            return matrix
-        slopes = self._slopes(natural, self._z)
-        with np.errstate(over="ignore", invalid="ignore"):
-            matrix = slopes @ self._covariance.matrix @ slopes.T
-        return np.where(np.outer(self._regular, self._regular), matrix, np.nan)
-
-    def _errors(self) -> Floats:
-        return np.sqrt(np.maximum(np.diag(self._labelled_covariance), 0))
 
     def _design_effect(self, j: int) -> float:
         """Sandwich over model-based variance; for an estimate on a bound, the others' mean."""
@@ -240,7 +145,7 @@ class Fit(Result):
         )
 
     def _profile(self, j: int, level: float, at_mean: bool = False) -> tuple[End, End]:
-        key = j, level, at_mean and bool(self._model.space.centre.any())
+        key = j, level, at_mean and bool(self._space.centre.any())
         if key not in self._ends:
             likelihood, plain = self._model.records.likelihood, self._covariance.model_based
             target = ndtri((1 + level) / 2) * np.sqrt(self._design_effect(j))
@@ -251,42 +156,28 @@ class Fit(Result):
 
     def _profiled(self) -> Mask:
         """Bounded parameters, and the slopes too once any estimate lies on a bound."""
-        space = self._model.space
+        space = self._space
         slopes = np.arange(space.size) < len(space.spread)
         bounded = np.isfinite(space.limits).any(axis=0)
         return bounded | self._on_bound | (slopes & self._on_bound.any())
 
-    def _interval(self, level: float) -> tuple[Floats, Floats]:
-        space, estimates = self._model.space, self._estimates()
-        if self._bootstrap is not None:
-            lower, upper = self._bootstrap.interval(
-                estimates, space.natural(self._bootstrap.z), level
+    def _analytic_interval(self, level: float) -> tuple[Floats, Floats]:
+        lower, upper = super()._analytic_interval(level)
+        doubtful = np.zeros(len(lower), dtype=bool)
+        for j in np.flatnonzero(self._profiled()).tolist():
+            ends = self._profile(j, level)
+            lower[j], upper[j] = sorted(end.value for end in ends)
+            doubtful[j] = not all(end.reliable for end in ends)
+        if doubtful.any():
+            warn(
+                f"The profile intervals of {', '.join(self._labels(doubtful))} did not "
+                "converge and may be wrong. Check them with bootstrap() or sample().",
+                ConvergenceWarning,
             )
-        else:
-            half = ndtri((1 + level) / 2) * self._errors()
-            lower, upper = estimates - half, estimates + half
-            doubtful = np.zeros(space.size, dtype=bool)
-            for j in np.flatnonzero(self._profiled()).tolist():
-                ends = self._profile(j, level)
-                lower[j], upper[j] = sorted(end.value for end in ends)
-                doubtful[j] = not all(end.reliable for end in ends)
-            if doubtful.any():
-                warn(
-                    f"The profile intervals of {', '.join(self._labels(doubtful))} did not "
-                    "converge and may be wrong. Check them with bootstrap() or sample().",
-                    ConvergenceWarning,
-                )
-        low, high = space.limits
-        return np.fmin(np.fmax(lower, low), high), np.fmax(np.fmin(upper, high), low)
+        return lower, upper
 
-    def _propagate(self, quantity: Quantity, level: float, scale: Scale) -> tuple[Floats, ...]:
-        forward, back, limits = _SCALES[scale]
-        estimates = quantity(self._z)
-        if self._bootstrap is not None:
-            values = np.array([quantity(z) for z in self._bootstrap.z])
-            ends = self._bootstrap.interval(estimates, values, level)
-            return estimates, self._bootstrap.errors(values), *np.clip(ends, *limits)
-
+    def _delta_method(self, quantity: Quantity, level: float, scale: Scale) -> tuple[Floats, ...]:
+        (forward, back, limits), estimates = SCALES[scale], quantity(self._z)
         critical, centre = ndtri((1 + level) / 2), forward(estimates)
         errors = self._delta_errors(quantity, self._z)
         stretch = {"linear": 1, "log": estimates, "logit": estimates * (1 - estimates)}[scale]
@@ -295,7 +186,7 @@ class Fit(Result):
         hull, plain = np.tile(estimates, (2, 1)), np.zeros_like(squares)
         # The delta method cannot see a parameter on a bound, so its profile interval is added.
         # Near a bound it misjudges one side, so the interval is stretched to hold the profile's.
-        room = np.abs(self._z - self._model.space.bounds).min(axis=0)
+        room = np.abs(self._z - self._space.bounds).min(axis=0)
         near = room < _NEAR_BOUND * np.sqrt(np.diag(self._covariance.matrix))
         for j in np.flatnonzero((near | ~self._regular) & ~np.isnan(self._z)).tolist():
             for end in self._profile(j, level, at_mean=True):
@@ -324,7 +215,7 @@ class Fit(Result):
     @np.errstate(all="ignore")
     def _contrast_interval(self, after: int, before: int, level: float, log: bool) -> Floats:
         """For a difference or a log ratio, from both profile intervals."""
-        space, matrix = self._model.space, self._covariance.matrix
+        space, matrix = self._space, self._covariance.matrix
 
         def triple(j: int) -> Floats:
             if np.isnan(self._z[j]):
@@ -350,20 +241,21 @@ class Fit(Result):
     def _heading(self) -> str:
         return "maximum likelihood"
 
-    def _facts(self, level: float) -> list[str]:
-        fit = f"Log-likelihood {self.loglike:,.3f}, AIC {self.aic:,.1f}, BIC {self.bic:,.1f}"
+    def _criterion(self) -> str:
         if self._design:
-            fit = f"Log pseudo-likelihood {self.loglike:,.3f}"
-        if (resampled := self._bootstrap) is not None:
-            size = f" with M = {resampled.m:,}" if resampled.method == "moon" else ""
-            method = f"{resampled.name}{size}, {len(resampled.z):,} replicates"
-            return [fit, f"Errors and {level * 100:g}% intervals: {method}"]
+            return f"Log pseudo-likelihood {self.loglike:,.3f}"
+        return f"Log-likelihood {self.loglike:,.3f}, AIC {self.aic:,.1f}, BIC {self.bic:,.1f}"
+
+    def _facts(self, level: float) -> list[str]:
+        return [self._criterion(), *super()._facts(level)]
+
+    def _analytic_errors(self, level: float) -> str:
         profiled = self._profiled()
         method = "profile likelihood" if profiled.any() else "Wald"
         if profiled.any() and not profiled.all():
             method += " for bounded parameters, Wald for the others"
         errors = f"Errors: {self._design}. " if self._design else ""
-        return [fit, f"{errors}{level * 100:g}% intervals: {method}"]
+        return f"{errors}{level * 100:g}% intervals: {method}"
 
     def _remarks(self) -> np.ndarray:
         return np.select(
@@ -373,10 +265,10 @@ class Fit(Result):
         )
 
     def _summary_columns(self) -> dict[str, pd.Series]:
-        return {"note": self._model.space.series(self._remarks())}
+        return {"note": self._space.series(self._remarks())}
 
     def _overflows(self) -> list[str]:
-        space = self._model.space
+        space = self._space
         if not space.tilted or abs(space.offset(self._z)) < 300:
             return []
         return [
@@ -396,12 +288,10 @@ class Fit(Result):
         ):
             if labels := self._labels(remarks == remark):
                 notes.append(f"{words}: {', '.join(labels)}.")
-        if self._bootstrap is not None:
-            notes += self._bootstrap.notes(self._model.space, bool(self._on_bound.any()))
-        return notes
+        return notes + super()._notes()
 
     def _caveats(self) -> dict[str, str]:
-        remarks = self._model.space.series(self._remarks())
+        remarks = self._space.series(self._remarks())
         words = {"on bound": "on a bound"}
         return {
             label: f"the estimate is {words.get(remark, remark)}"

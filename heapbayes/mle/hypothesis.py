@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc, chdtri
 
 from heapbayes.core.types import Floats
 from heapbayes.report.tables import Printed, Table, number
@@ -45,6 +46,14 @@ class HypothesisTest(Printed):
 
 def critical_values(values: Floats) -> pd.Series:
     return pd.Series(values, index=pd.Index(LEVELS, name="level"), name="critical_value")
+
+
+def chi_square(
+    null: str, alternative: str, statistic: float, df: int, description: str
+) -> HypothesisTest:
+    pvalue, critical = float(chdtrc(df, statistic)), critical_values(chdtri(df, LEVELS))
+    words = f"{description}; chi-square({df})"
+    return HypothesisTest(null, alternative, statistic, pvalue, critical, "chi2", words)
 
 
 def simulated_reference(statistic: float, replicates: Floats) -> tuple[float, pd.Series]:

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from heapbayes.core.protocol import Likelihood, Restriction
+from heapbayes.core.protocol import FullLikelihood, Restriction
 from heapbayes.core.types import Floats
 from heapbayes.mle.hypothesis import LEVELS, HypothesisTest, critical_values
 from heapbayes.mle.likelihood_ratio import restricted_maximum
 
 
 def signed_root(
-    likelihood: Likelihood, z: Floats, value: float, restriction: Restriction, sign: float
+    likelihood: FullLikelihood, z: Floats, value: float, restriction: Restriction, sign: float
 ) -> float:
     """The likelihood-ratio counterpart of estimate / error, which needs no standard error."""
     if not abs(sign) > 0:

@@ -1,19 +1,20 @@
 """Likelihood-ratio tests, with each way of finding the statistic's null distribution."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
-from heapbayes.core.protocol import Box, Likelihood, Records, Restriction, outer_information
+from heapbayes.core.protocol import Box, FullLikelihood, Records, Restriction, outer_information
 from heapbayes.core.replicates import Loop, Replicates
 from heapbayes.core.types import Floats
 from heapbayes.core.units import Units
 from heapbayes.data.options import choice
-from heapbayes.errors import ConvergenceWarning, SpecificationError, warn
-from heapbayes.mle.bootstrap import Draw, resampled, subsample_size
+from heapbayes.errors import ConvergenceWarning, warn
+from heapbayes.mle.bootstrap import require_moon, resampled, subsample_size
 from heapbayes.mle.covariance import interior, invert_information
 from heapbayes.mle.hypothesis import LEVELS, HypothesisTest, critical_values, simulated_reference
 from heapbayes.mle.optimise import REPLICATE_TOLERANCE, Maximum, climb, maximise, refit
@@ -21,14 +22,17 @@ from heapbayes.mle.optimise import REPLICATE_TOLERANCE, Maximum, climb, maximise
 _PAPER_SHARE = 0.8
 
 
-def restricted_maximum(likelihood: Likelihood, restriction: Restriction, z: Floats) -> Maximum:
+def restricted_maximum(likelihood: FullLikelihood, restriction: Restriction, z: Floats) -> Maximum:
     null = likelihood.restricted(restriction)
     found = maximise(null, [*null.starts(), null.feasible(z)])
     return replace(found, z=restriction.impose(found.z))
 
 
 def _ratio(
-    draw: Draw, restriction: Restriction, near: Floats, rng: np.random.Generator
+    draw: Callable[[np.random.Generator], Any],
+    restriction: Restriction,
+    near: Floats,
+    rng: np.random.Generator,
 ) -> float | None:
     likelihood = draw(rng)
     null = refit(likelihood.restricted(restriction), near)
@@ -59,7 +63,7 @@ class _Limit:
     """
 
     def __init__(
-        self, likelihood: Likelihood, units: Units, restriction: Restriction, z: Floats
+        self, likelihood: FullLikelihood, units: Units, restriction: Restriction, z: Floats
     ) -> None:
         self.information = outer_information(likelihood, z)
         variance = self.information
@@ -109,8 +113,7 @@ class RatioTest:
 
     def run(self, method: str | None, m: int | None, loop: Loop) -> HypothesisTest:
         method = choice("method", self.methods[0] if method is None else method, self.methods)
-        if m is not None and method != "moon":
-            raise SpecificationError('m is the size of a subsample, so it needs method="moon".')
+        require_moon(method, m)
         if method.startswith("moon"):
             test = self._subsampled(method, m, loop)
         elif not self.records.units.is_simple:

@@ -11,7 +11,9 @@ from heapbayes.mle.optimise import Maximum
 _ABSURD_ERROR = 100.0
 
 
-def refuse_separation(likelihood: Likelihood, found: Maximum, spread: Covariance) -> None:
+def refuse_separation(
+    likelihood: Likelihood, found: Maximum, spread: Covariance, otherwise: str
+) -> None:
     """At the end of a runaway the likelihood is flat, so the slope's error is absurd."""
     count = len(likelihood.space.spread)
     errors = np.sqrt(np.diag(spread.model_based))[:count]
@@ -23,5 +25,5 @@ def refuse_separation(likelihood: Likelihood, found: Maximum, spread: Covariance
         raise DataError(
             f"Separation: {labels} has no finite estimate. The covariate predicts the outcome "
             "perfectly for some records, as when one level has no events. Merge that level or "
-            "leave the covariate out; or use sample(), whose prior keeps the slope finite."
+            f"leave the covariate out; or {otherwise}."
         )

@@ -9,6 +9,7 @@ from heapbayes.core.replicates import generator
 from heapbayes.core.types import Floats, Seed
 from heapbayes.core.units import merge_rows
 from heapbayes.errors import SpecificationError
+from heapbayes.mle.estimate import Estimate
 from heapbayes.mle.fit import Fit
 from heapbayes.mle.hypothesis import LEVELS, HypothesisTest, critical_values
 from heapbayes.results.base import require_same_data
@@ -27,7 +28,7 @@ def vuong(a: Fit, b: Fit, *, seed: Seed = 0) -> HypothesisTest:
     so a variance pre-test first asks whether the fits can be told apart at all; the p-value is
     the larger of the two steps'. `seed` serves the pre-test's simulated reference.
     """
-    if not (isinstance(a, Fit) and isinstance(b, Fit)):
+    if not (isinstance(a, Estimate) and isinstance(b, Estimate)):
         raise SpecificationError("vuong takes two results of fit(). For posteriors, compare_loo.")
     require_same_data(a, b)
     first, second = a.model.records.units, b.model.records.units

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.core.protocol import Model
-from heapbayes.core.types import Floats, Quantity, Seed
-from heapbayes.data.expressions import require_safe
-from heapbayes.data.formula import Formula
+from heapbayes.core.space import Space
+from heapbayes.core.types import Floats, Quantity
+from heapbayes.data.formula import require_safe_formulas
 from heapbayes.data.options import choice, fraction
-from heapbayes.errors import DataError
+from heapbayes.errors import DataError, SpecificationError
+from heapbayes.report import plots
 from heapbayes.report.files import PathLike
 from heapbayes.report.tables import Printed, Table
 
@@ -56,26 +57,30 @@ class Result(Printed, ABC):
         return self._model
 
     @property
+    def _space(self) -> Space:
+        return self._model.space
+
+    @property
     def nobs(self) -> int:
-        """The number of people: rows, or the sum of `counts`."""
+        """The number of people, with `counts` their sum; in a panel, the number of rows."""
         return self._model.nobs
 
     @property
     def params(self) -> pd.Series:
         """The estimates, or the posterior means, by label."""
-        return self._model.space.series(self._estimates(), "estimate")
+        return self._space.series(self._estimates(), "estimate")
 
     @property
     def std_errors(self) -> pd.Series:
         """Standard errors, or posterior standard deviations. An estimate on a bound has none."""
-        return self._model.space.series(self._errors(), "std_error")
+        return self._space.series(self._errors(), "std_error")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Intervals that stay inside each parameter's range, as columns `lower` and `upper`."""
         level = fraction("level", level)
 
         def compute() -> pd.DataFrame:
-            lower, upper = map(self._model.space.series, self._interval(level))
+            lower, upper = map(self._space.series, self._interval(level))
             return pd.DataFrame({"lower": lower, "upper": upper})
 
         return self._remember(f"conf_int {level}", compute)
@@ -117,7 +122,11 @@ class Result(Printed, ABC):
         return {"estimates": self.summary()}
 
     def _pictures(self) -> dict[str, Picture]:
-        return {}
+        def estimates(**options: Any) -> "Figure":
+            frame = self.conf_int().assign(estimate=self.params)
+            return plots.forest({self._heading(): frame}, **options)
+
+        return {"estimates": Picture("The estimates, with 95% intervals.", estimates)}
 
     def save(self, path: PathLike, data: bool = True) -> None:
         """Write one netCDF file that `hb.load` opens. `data=False` leaves the records out."""
@@ -125,7 +134,7 @@ class Result(Printed, ABC):
 
         model = self._model.state()
         # Refuse now a file that could not be opened later.
-        require_safe(Formula(model["arguments"]["formula"]).expressions)
+        require_safe_formulas(model["arguments"])
         if not data:
             self._keep_tables()
         metadata, arrays = self._state(data)
@@ -162,10 +171,6 @@ class Result(Printed, ABC):
     def _propagate(self, quantity: Quantity, level: float, scale: Scale) -> tuple[Floats, ...]: ...
 
     @abstractmethod
-    def _plausible(self, count: int, seed: Seed) -> Floats:
-        """Internal parameter vectors that reflect the uncertainty, as rows."""
-
-    @abstractmethod
     def _heading(self) -> str: ...
 
     @abstractmethod
@@ -174,12 +179,12 @@ class Result(Printed, ABC):
     @abstractmethod
     def _notes(self) -> list[str]: ...
 
-    @abstractmethod
-    def _summary_columns(self) -> dict[str, pd.Series]: ...
+    def _summary_columns(self) -> dict[str, pd.Series]:
+        return {}
 
-    @abstractmethod
     def _caveats(self) -> dict[str, str]:
         """By label, a known reason why the estimate might differ from another engine's."""
+        return {}
 
     @abstractmethod
     def _state(self, with_records: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -187,6 +192,12 @@ class Result(Printed, ABC):
 
 
 def require_same_data(a: Result, b: Result) -> None:
+    for model in (a.model, b.model):
+        if not hasattr(model, "same_reports"):
+            raise SpecificationError(
+                f"This compares likelihoods record by record, and {type(model).__name__} has no "
+                "full likelihood. Set its results side by side with hb.compare."
+            )
     if not a.model.same_reports(b.model):
         raise DataError(
             "The two results must describe the same records in the same order, with the same "

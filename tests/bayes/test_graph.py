@@ -184,7 +184,11 @@ def test_fitting_imports_neither_pymc_nor_matplotlib():
 
 @pytest.mark.parametrize(
     "options",
-    [{"treatment": "treated", "weights": "w", "event": "ended"}, {"frailty": None}, {"link": "logit"}],
+    [
+        {"treatment": "treated", "weights": "w", "event": "ended"},
+        {"frailty": None},
+        {"link": "logit"},
+    ],
 )
 def test_survivors_summed_in_numpy_complete_the_likelihood(options, monkeypatch):
     monkeypatch.setattr(heaped_graph, "_MANY_SURVIVORS", 1)
@@ -194,7 +198,9 @@ def test_survivors_summed_in_numpy_complete_the_likelihood(options, monkeypatch)
     kind = hb.HeapedOrdinal if "link" in options else hb.HeapedHazard
     model = kind("duration ~ age + school", data, **hb.stata_options(), **options)
     (rest, bulk), z = model._observed().divide(), pt.vector(shape=(model.space.size,))
-    point = model.space.read(random_params(model, rng) | {"beta[age]": 0.02, "beta[school]": 0.1})
+    point = model.space.read(
+        dict(random_params(model, rng)) | {"beta[age]": 0.02, "beta[school]": 0.1}
+    )
     part, pull = bulk(bulk.inputs(z).eval({z: point}, mode=UNCOMPILED))
     logp = rest.logp(z, shared_arrays(rest.index(rest.value), False), rest.value.shape).sum()
     outputs = [logp + part, pt.grad(logp + bulk.inputs(z) @ pull, z)]

@@ -15,7 +15,7 @@ from heapbayes.data import columns, limits
 from heapbayes.data.formula import Covariates, Formula, standardise
 from heapbayes.data.options import choice, known_keywords, whole_number
 from heapbayes.data.readers import Data, as_frame
-from heapbayes.errors import DataError, SpecificationError, warn
+from heapbayes.errors import DataError, SpecificationError
 from heapbayes.families.baseline import Smooth, flat_ranges, make_baseline
 from heapbayes.families.heaped.checks import predictive_check
 from heapbayes.families.heaped.fit import HeapedFit
@@ -30,9 +30,9 @@ from heapbayes.families.heaped.records import (
     read_reports,
 )
 from heapbayes.families.heaped.ridge import Ridge, find_ridge
-from heapbayes.families.model import Params
+from heapbayes.families.model import Params, arguments_of
 from heapbayes.families.windowed.laws import LINKS, Gamma, Law
-from heapbayes.families.windowed.model import WindowedModel, arguments_of
+from heapbayes.families.windowed.model import WindowedModel
 from heapbayes.families.windowed.structure import Structure
 from heapbayes.heaping.grids import Grids
 from heapbayes.heaping.heaps import Heaps
@@ -85,11 +85,7 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
                 raise DataError(f"Every count in {self._roles.counts!r} is zero. Check the column.")
         with one_blas_thread():
             warnings = [*dropped, *self._take(frame)]
-        self.notes = (*warnings, *self._structure.kernel.notes)
-        if self._priors:
-            self._plan()
-        for message in warnings:
-            warn(message)
+        self._finish(warnings, tuple(self._structure.kernel.notes))
 
     def _take(self, frame: pd.DataFrame) -> list[str]:
         """Check and index the records; return any warnings."""
@@ -306,7 +302,7 @@ class HeapedHazard(HeapedModel):
         priors: Mapping[str, Prior] | None = None,
     ) -> None:
         choice("frailty", frailty, ["auto", "gamma", None])
-        self._build(**arguments_of(locals()))
+        self._build(data, missing, **arguments_of(locals()))
 
     def _law(self, has_covariates: bool) -> Law:
         frailty = self._options["frailty"]
@@ -346,4 +342,4 @@ class HeapedOrdinal(HeapedModel):
         priors: Mapping[str, Prior] | None = None,
     ) -> None:
         choice("link", link, list(LINKS))
-        self._build(**arguments_of(locals()))
+        self._build(data, missing, **arguments_of(locals()))

@@ -1,7 +1,8 @@
 """The records that need one survival term each, summed in NumPy for the sampler.
 
 In a census they are nearly all of the data. Numba takes exp and log1p one number at a time;
-NumPy vectorises them, and here it works on blocks that stay in the processor's cache.
+NumPy vectorises them. Blocks keep the work arrays in the processor's cache, yet are long enough
+that chains seldom wait for Python's lock.
 """
 
 import threading
@@ -11,7 +12,7 @@ import numpy as np
 
 from heapbayes.core.types import Floats, Ints, Tensor
 
-_NUMBERS_IN_A_BLOCK = 1_000_000
+_NUMBERS_IN_A_BLOCK = 2_000_000
 
 
 class Survivors:

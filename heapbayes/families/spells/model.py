@@ -17,9 +17,9 @@ from heapbayes.data.formula import Covariates, Formula, standardise
 from heapbayes.data.months import Window
 from heapbayes.data.options import choice, known_keywords, whole_number
 from heapbayes.data.readers import Data, as_frame
-from heapbayes.errors import SpecificationError, warn
+from heapbayes.errors import SpecificationError
 from heapbayes.families.baseline import Smooth, flat_ranges, make_baseline
-from heapbayes.families.model import Params
+from heapbayes.families.model import Params, arguments_of
 from heapbayes.families.spells.breslow import BreslowLikelihood
 from heapbayes.families.spells.em import expectation_maximisation
 from heapbayes.families.spells.graph import ObservedSpells
@@ -29,7 +29,7 @@ from heapbayes.families.spells.reports import count_months, month_index
 from heapbayes.families.spells.results import SpellsFit, SpellsPosterior
 from heapbayes.families.spells.uniformity import uniformity_warning
 from heapbayes.families.windowed.laws import Gamma
-from heapbayes.families.windowed.model import WindowedModel, arguments_of
+from heapbayes.families.windowed.model import WindowedModel
 from heapbayes.families.windowed.structure import Structure
 from heapbayes.heaping.dates import DATES, Calendar, Spells, date_windows
 from heapbayes.report import plots
@@ -86,9 +86,7 @@ class HeapedSpells(WindowedModel[SpellRecords, SpellsFit, SpellsPosterior]):
         missing: str = "raise",
         priors: Mapping[str, Prior] | None = None,
     ) -> None:
-        arguments = arguments_of(locals())
-        del arguments["data"], arguments["missing"]
-        self._configure(**arguments)
+        self._configure(**arguments_of(locals()))
         names = [name for name in (begin, end, event, last_seen, cluster) if name is not None]
         names += self._formula.variables
         frame = columns.select(as_frame(data, names), names)
@@ -100,11 +98,7 @@ class HeapedSpells(WindowedModel[SpellRecords, SpellsFit, SpellsPosterior]):
         self.nobs, self._crude = len(frame), self.records.likelihood.support.crude_hazard
         if not self._calendar.trend:
             warnings += uniformity_warning(self._calendar, self.records.spells)
-        self.notes = tuple(warnings)
-        if self._priors:
-            self._plan()
-        for message in warnings:
-            warn(message)
+        self._finish(warnings)
 
     def _configure(self, formula: str, priors: Mapping[str, Prior] | None, **options: Any) -> None:
         self._formula, self._priors = Formula(formula), read_priors(priors)

@@ -1,45 +1,30 @@
-"""What windowed models share: their priors, and how they are saved and built again."""
+"""What windowed models share: their likelihood, their priors and their checks."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from heapbayes.bayes.plan import Plan
 from heapbayes.bayes.posterior import Posterior
-from heapbayes.bayes.priors import Prior
 from heapbayes.core.protocol import Records
 from heapbayes.core.replicates import generator
 from heapbayes.core.space import Space
 from heapbayes.core.types import Floats, Seed
-from heapbayes.data.formula import Covariates, Formula
 from heapbayes.data.options import whole_number
 from heapbayes.errors import SpecificationError
-from heapbayes.families.model import Model
+from heapbayes.families.model import Model, Params
 from heapbayes.families.windowed.priors import make_plan
 from heapbayes.families.windowed.structure import Structure
 from heapbayes.mle.fit import Fit
 from heapbayes.results.checks import PredictiveCheck
 
 
-def arguments_of(scope: dict[str, Any]) -> dict[str, Any]:
-    """A constructor's arguments, from its `locals()`."""
-    return {name: value for name, value in scope.items() if name != "self"}
-
-
 class WindowedModel[R: Records, F: Fit, P: Posterior](Model[R, F, P]):
-    _formula: Formula
-    _options: dict[str, Any]
-    _covariates: Covariates
     _structure: Structure
     _crude: float
     _heaping_arguments = "heaping="
-
-    @abstractmethod
-    def _configure(self, formula: str, priors: Mapping[str, Prior] | None, **options: Any) -> None:
-        """Check the arguments that do not depend on the data."""
 
     @abstractmethod
     def _shape(self, mean: Floats, spread: Floats) -> None:
@@ -52,6 +37,14 @@ class WindowedModel[R: Records, F: Fit, P: Posterior](Model[R, F, P]):
     @property
     def space(self) -> Space:
         return self._structure.space
+
+    def loglike(self, params: Params) -> float:
+        """The log-likelihood at values given by label."""
+        return self.records.likelihood.value(self.space.read(params))
+
+    def fit(self) -> F:
+        """Maximum likelihood, from several starts and within the parameters' bounds."""
+        return self._fit_class._maximise(self)
 
     def _require_heaping(self, what: str) -> None:
         if not self._structure.kernel.heaps:
@@ -81,30 +74,12 @@ class WindowedModel[R: Records, F: Fit, P: Posterior](Model[R, F, P]):
     def _plan(self) -> Plan:
         return make_plan(self._structure, self._crude, self._priors)
 
-    def state(self) -> dict[str, Any]:
-        return {
-            "class": type(self).__name__,
-            "arguments": {"formula": self._formula.text, "priors": self._priors, **self._options},
-            "learnt": {
-                "covariates": self._covariates.state(),
-                "mean": self._structure.mean,
-                "spread": self._structure.spread,
-                "crude_hazard": self._crude,
-                "nobs": self.nobs,
-                "notes": self.notes,
-            },
-        }
+    def _learnt(self) -> dict[str, Any]:
+        structure = self._structure
+        return {"mean": structure.mean, "spread": structure.spread, "crude_hazard": self._crude}
 
-    @classmethod
-    def _restore(
-        cls, arguments: dict[str, Any], learnt: dict[str, Any], frame: pd.DataFrame | None
-    ) -> Self:
-        model = cls.__new__(cls)
-        model._configure(**arguments)
-        model._covariates = Covariates.restore(model._formula, learnt["covariates"])
-        model._shape(np.array(learnt["mean"], float), np.array(learnt["spread"], float))
-        model._crude, model.nobs = learnt["crude_hazard"], learnt["nobs"]
-        model.notes, model._records = tuple(learnt["notes"]), None
+    def _resume(self, learnt: dict[str, Any], frame: pd.DataFrame | None) -> None:
+        self._shape(np.array(learnt["mean"], float), np.array(learnt["spread"], float))
+        self._crude = learnt["crude_hazard"]
         if frame is not None:
-            model._attach(frame, model._structure.scaled(model._covariates.matrix(frame)))
-        return model
+            self._attach(frame, self._structure.scaled(self._covariates.matrix(frame)))

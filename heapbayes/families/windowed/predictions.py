@@ -35,6 +35,8 @@ def curve(structure: Structure, kind: str, mass: Floats) -> Floats:
 
 class Predictions(Result):
     _model: Any
+    _plausible: Any
+    """From the engine: `count` vectors z that reflect the uncertainty, given a seed."""
 
     @property
     def _structure(self) -> Structure:

@@ -1,0 +1,1 @@
+"""IntervalPanel: a linear fixed-effects model whose outcome is seen only as a bracket."""

@@ -1,0 +1,78 @@
+"""Finer against coarser brackets (Abrevaya and Muris, section 6).
+
+Neither estimator is efficient, so the variance of their difference comes from both their scores.
+"""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.core.types import Floats
+from heapbayes.errors import DataError, SpecificationError
+from heapbayes.families.panel.brackets import period_name, read_cuts
+from heapbayes.families.panel.records import spread_of_changes
+from heapbayes.mle.covariance import invert_information
+from heapbayes.mle.hypothesis import HypothesisTest, chi_square
+from heapbayes.mle.optimise import TOLERANCE, refit
+
+if TYPE_CHECKING:
+    from heapbayes.families.panel.model import IntervalPanel
+
+
+def _kept(model: "IntervalPanel", given: Any) -> list[list[int]]:
+    """For each scheme of cuts, the places of those that stay."""
+    brackets = model.records.brackets
+    if max(map(len, brackets.cuts)) < 3:
+        raise SpecificationError(
+            "Three intervals cannot be made coarser and still identify the scale. "
+            "Use test_overidentification()."
+        )
+    if given is None:
+        # Every other cut, placed as evenly about the middle as their number allows.
+        return [list(range(len(c) >= 5 and len(c) % 2, len(c), 2)) for c in brackets.cuts]
+    cuts, kept = read_cuts(given), []
+    names = model.records.frame[model._options["time"]].map(period_name).to_numpy()
+    for i, own in enumerate(brackets.cuts):
+        periods = dict.fromkeys(names[brackets.scheme == i])
+        wanted = [cuts if isinstance(cuts, list) else cuts.get(name) for name in periods]
+        if wanted[0] is None or wanted.count(wanted[0]) < len(wanted) or set(wanted[0]) - set(own):
+            raise SpecificationError(
+                f"The coarser cuts must be some of the model's own, {list(own)}, and the same in "
+                "periods that share those."
+            )
+        kept.append([own.index(cut) for cut in wanted[0]])
+    if list(map(len, kept)) == list(map(len, brackets.cuts)):
+        raise SpecificationError("These are the model's own cuts. Leave at least one out.")
+    return kept
+
+
+def compare_brackets(
+    model: "IntervalPanel", z: Floats, inverse: Floats, cuts: Any
+) -> HypothesisTest:
+    records, space = model.records, model.space
+    fine = records.likelihood
+    coarse = replace(fine, pairs=fine.pairs.coarsened(_kept(model, cuts)))
+    kept = "; ".join(", ".join(f"{cut:.10g}" for cut in own) for own in coarse.pairs.cuts)
+    try:
+        spread_of_changes(coarse.pairs, fine.pairs.change, model._covariates.names)
+        if not (found := refit(coarse, z, tolerance=TOLERANCE)).converged:
+            raise DataError("The fit did not converge.")
+    except DataError as error:
+        raise DataError(f"With cuts at {kept}: {error} Try other cuts=.") from None
+    ((_, in_fine),), ((_, in_coarse),) = fine.scores(z), coarse.scores(found.z)
+    influence = in_fine @ inverse - in_coarse @ np.linalg.inv(-found.hessian)
+    variance = records.units.variance_of_total([(slice(None), influence)])
+    weight, _ = invert_information(variance, np.ones(len(z), dtype=bool))
+    details = pd.DataFrame(
+        {"fine": space.series(space.natural(z)), "coarse": space.series(space.natural(found.z))}
+    )
+    test = chi_square(
+        f"the estimates stay the same with cuts only at {kept}",
+        "they differ, so the model is misspecified",
+        float((z - found.z) @ weight @ (z - found.z)),
+        round(np.trace(weight @ variance)),
+        "Finer against coarser brackets, clustered by unit",
+    )
+    return replace(test, details=details.rename_axis("parameter"))
