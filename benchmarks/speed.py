@@ -89,8 +89,10 @@ def log_density(graph: Any) -> Callable[[], Any]:
 def gradient_times() -> tuple[Any, float, float, str]:
     data = designs.census(CENSUS)
     model = designs.census_model(data)
-    own, ours = timed(log_density(model.to_pymc()), 201)
-    peer, theirs = timed(log_density(peers.direct_pymc(data, model.priors)), 21)
+    sides = log_density(model.to_pymc()), log_density(peers.direct_pymc(data, model.priors))
+    # In turns, so that both meet the same drift in the machine's speed.
+    own, peer = np.median([(timed(sides[0], 41)[0], timed(sides[1], 3)[0]) for _ in range(21)], 0)
+    ours, theirs = (side() for side in sides)
     agree(ours[1] / theirs[1], 1, 1e-5)
     return model, own, peer, agree(ours[0], theirs[0], 1e-4)
 
@@ -163,8 +165,8 @@ def growth() -> Rows:
     }
     for name, setup in cases.items():
         fit = measure(setup, "assert build().fit().converged")
-        slope = measure(f"{setup}\n{gradient}", "for _ in range(100): density(point)")
-        yield [name, seconds(fit[0]), f"{fit[1]:.2f}", seconds(slope[0] / 100), f"{slope[1]:.2f}"]
+        slope = measure(f"{setup}\n{gradient}", "for _ in range(1000): density(point)")
+        yield [name, seconds(fit[0]), f"{fit[1]:.2f}", seconds(slope[0] / 1000), f"{slope[1]:.2f}"]
 
 
 def demo() -> Rows:

@@ -9,6 +9,7 @@ from heapbayes.data.readers import read_table
 from heapbayes.errors import ConvergenceWarning, DataError, SpecificationError
 from heapbayes.families.baseline import Smooth
 from heapbayes.families.heaped.model import HeapedHazard, HeapedOrdinal
+from heapbayes.families.instrumented.model import InstrumentedDuration
 from heapbayes.families.panel.model import IntervalPanel
 from heapbayes.families.spells.model import HeapedSpells
 from heapbayes.heaping.grids import Grids
@@ -29,6 +30,7 @@ __all__ = [
     "HeapedOrdinal",
     "HeapedSpells",
     "Heaps",
+    "InstrumentedDuration",
     "IntervalPanel",
     "Prior",
     "Smooth",

@@ -44,13 +44,12 @@ def _for_json(value: Any) -> Any:
 
 
 def _summary(result: Any) -> dict[str, Any]:
-    own = {
-        name: getattr(result, name)
-        for name in ("loglike", "converged", "on_boundary")
-        if hasattr(result, name)
-    }
     if hasattr(result, "diagnostics"):
-        own["diagnostics"] = result.diagnostics()
+        own = {"diagnostics": result.diagnostics()}
+    else:
+        own = {
+            name: getattr(result, name, None) for name in ("loglike", "converged", "on_boundary")
+        }
     return own | {
         "nobs": result.nobs,
         "params": result.params,
@@ -89,8 +88,8 @@ def run(
         found = results["posterior"].diagnostics()
         print(built, hb.compare(**results), sep="\n\n")
         print(
-            f"\nLog-likelihood at the MLE {results['mle'].loglike:,.3f}. Chains: R-hat at most "
-            f"{found['max_rhat']:.3f}, bulk ESS at least {found['min_ess_bulk']:.0f}, "
+            f"\n{results['mle']._facts(0.95)[0]}.\nChains: R-hat at most {found['max_rhat']:.3f}, "
+            f"bulk ESS at least {found['min_ess_bulk']:.0f}, "
             f"{found['divergences']:.0f} divergences."
         )
     if out is not None:

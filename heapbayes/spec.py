@@ -15,6 +15,7 @@ from heapbayes.data.text import decode
 from heapbayes.errors import DataError, SpecificationError
 from heapbayes.families.baseline import Smooth
 from heapbayes.families.heaped.model import HeapedHazard, HeapedOrdinal
+from heapbayes.families.instrumented.model import InstrumentedDuration
 from heapbayes.families.panel.model import IntervalPanel
 from heapbayes.families.spells.model import HeapedSpells
 from heapbayes.heaping.grids import Grids
@@ -23,14 +24,12 @@ from heapbayes.report.archive import read_archive
 from heapbayes.report.files import PathLike
 
 _MODELS: dict[str, Any] = {
-    model.__name__: model for model in (HeapedHazard, HeapedOrdinal, HeapedSpells, IntervalPanel)
+    model.__name__: model
+    for model in (HeapedHazard, HeapedOrdinal, HeapedSpells, IntervalPanel, InstrumentedDuration)
 }
 _COMPONENTS: dict[str, Any] = {part.__name__: part for part in (Heaps, Grids, Smooth, Prior)}
 _DATASETS: dict[str, Any] = {
-    "neonatal": datasets.neonatal,
-    "acgy": datasets.acgy,
-    "pgz": datasets.pgz,
-    "brackets": datasets.brackets,
+    name: getattr(datasets, name) for name in datasets.__all__ if not name.endswith("_truth")
 }
 _MAX_SIMULATED_ROWS = 10_000_000
 

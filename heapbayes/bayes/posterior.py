@@ -74,10 +74,12 @@ class Posterior(Result):
         return posterior
 
     @classmethod
-    def _run(cls, *arguments: Any) -> "tuple[Floats, xr.Dataset]":
+    def _run(
+        cls, model: BayesianModel, plan: Plan, run: Run, options: dict[str, Any]
+    ) -> "tuple[Floats, xr.Dataset]":
         from heapbayes.bayes.sampler import run_chains
 
-        return run_chains(*arguments)
+        return run_chains(model, plan, run, options)
 
     def _sample_like(self, model: BayesianModel, seed: Seed, progress: bool) -> Self:
         chains, draws, _ = self._draws.shape

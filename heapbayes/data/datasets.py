@@ -6,7 +6,7 @@ import pandas as pd
 from heapbayes.data.options import choice, whole_number
 from heapbayes.errors import SpecificationError
 
-__all__ = ["acgy", "acgy_truth", "brackets", "neonatal", "pgz", "pgz_truth"]
+__all__ = ["acgy", "acgy_truth", "bonus", "brackets", "neonatal", "pgz", "pgz_truth"]
 
 _UNTREATED = (793, 797, 255, 304, 141, 147, 79, 103, 128, 33, 82, 27, 31, 14, 19, 142, 17, 8)
 _TREATED = (217, 224, 86, 91, 38, 41, 20, 21, 25, 10, 19, 6, 6, 2, 8, 23, 3, 4)
@@ -171,5 +171,43 @@ def brackets(
             "x": x.ravel(),
             "x_sum": total.repeat(2),
             "latent": latent,
+        }
+    )
+
+
+def bonus(
+    n: int = 4000,
+    *,
+    effect: float = 0.4,
+    late_effect: float | None = None,
+    seed: int | np.random.Generator | None = None,
+) -> pd.DataFrame:
+    """Simulated unemployment spells under a re-employment bonus that people may refuse.
+
+    Half are `offered` it at random. The motivated find work sooner and more often have `agreed`,
+    so take-up is selective. Time runs faster by exp(−0.6 log(`age`) + 0.2 `male`), and under the
+    bonus by exp(`effect`), or after week 11 by exp(`late_effect`) if that is given. `weeks` is
+    censored at 26.
+    """
+    n, rng = whole_number("n", n, 1), np.random.default_rng(seed)
+    age, male, offered = rng.integers(20, 55, n), rng.integers(2, size=n), rng.integers(2, size=n)
+    motivation = rng.normal(size=n)
+    agreed = offered * (rng.logistic(size=n) < 0.8 + 1.5 * motivation)
+    untreated = rng.exponential(size=n) * np.exp(
+        1 - 0.8 * motivation + 0.6 * np.log(age) - 0.2 * male
+    )
+    early, late = (
+        np.exp(agreed * one) for one in (effect, effect if late_effect is None else late_effect)
+    )
+    weeks = np.where(
+        untreated < 11 * early, untreated / early, 11 + (untreated - 11 * early) / late
+    )
+    return pd.DataFrame(
+        {
+            "weeks": np.minimum(weeks, 26),
+            "offered": offered,
+            "agreed": agreed,
+            "age": age,
+            "male": male,
         }
     )

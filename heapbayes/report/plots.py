@@ -298,3 +298,32 @@ def prior_and_posterior(
         if i == 0:
             panel.legend(frameon=False, fontsize="small")
     return figure
+
+
+def _band(ax: "Axes", x: Any, frame: pd.DataFrame, column: str, i: int, label: object) -> None:
+    colour, dashes = _COLOURS[i % len(_COLOURS)], ("-", "--", "-.", ":")[i % 4]
+    ax.plot(x, frame[column], color=colour, linestyle=dashes, label=literal(label))
+    ax.fill_between(x, frame["lower"], frame["upper"], color=colour, alpha=0.16, linewidth=0)
+
+
+def survival(
+    curves: Mapping[str, pd.DataFrame], outcome: str, *, ax: "Axes | None" = None
+) -> "Figure":
+    """Columns of each curve: value, estimate, lower, upper."""
+    figure, ax = _canvas(ax)
+    for i, (name, curve) in enumerate(curves.items()):
+        _band(ax, curve["value"], curve, "estimate", i, name)
+    ax.set_ylim(0, 1.02)
+    _finish(ax, outcome, "Share remaining", whole_x=False)
+    return figure
+
+
+def quantile_effects(frame: pd.DataFrame, *, ax: "Axes | None" = None) -> "Figure":
+    """Indexed by row and survival. Columns: effect, lower, upper."""
+    figure, ax = _canvas(ax)
+    for i, (row, part) in enumerate(frame.groupby(level=0, sort=False)):
+        _band(ax, 100 * part.index.get_level_values(1), part, "effect", i, row)
+    ax.axhline(1, color="grey", linewidth=0.8)
+    ax.invert_xaxis()
+    _finish(ax, "Share remaining, %", "Time taken, treated over untreated")
+    return figure

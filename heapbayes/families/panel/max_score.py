@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import differential_evolution
 
 from heapbayes.core.types import Floats
-from heapbayes.families.panel.pairs import Pairs
+from heapbayes.families.panel.likelihood import CompositeLikelihood
 
 _VALUES_AT_ONCE = 1_000_000
 _REACH = 8.0
@@ -22,13 +22,6 @@ class Score:
     change: Floats
     gap: Floats
     weight: Floats
-
-    @classmethod
-    def of(cls, pairs: Pairs, weights: Floats) -> "Score":
-        pair, (sign, gap, count) = pairs.terms()
-        kept = (weights[pair] > 0) & pairs.change.any(axis=0)[pair]
-        weight = (sign * count * weights[pair])[kept]
-        return cls(pairs.change.take(pair[kept], axis=1), gap[kept], weight)
 
     def __call__(self, slopes: Floats) -> Floats:
         """The score of each row of slopes."""
@@ -81,13 +74,37 @@ class Score:
         return slopes
 
 
-def maximum_score(pairs: Pairs, guess: Floats, root: Floats, weights: Floats) -> Floats | None:
-    """None if the maximum is reached on a set without bounds.
+class Search:
+    """From the weights of the pairs to the slopes; None if the maximum has no bounds.
 
-    With several covariates, differential evolution searches a box around `guess` whose axes are
-    the columns of `root`. The box moves to the best point until that lies well inside it.
+    With several covariates, differential evolution searches a box around least squares on the
+    midpoints, which exists even where the logit does not. The box moves to the best point and
+    grows, until that point lies well inside it.
     """
-    score, size = Score.of(pairs, weights), len(guess)
+
+    def __init__(self, likelihood: CompositeLikelihood) -> None:
+        pairs, start = likelihood.pairs, likelihood.start()
+        pair, (sign, gap, times) = pairs.terms()
+        x, moves = pairs.change, pairs.change.any(axis=0)[pair]
+        self._change, self._pair, self._gap = x, pair[moves], gap[moves]
+        self._weight, self._guess = (sign * times)[moves], start[: len(x)]
+        shape = np.linalg.cholesky(np.linalg.inv(x @ x.T / x.shape[1]))
+        self._root = shape * 2 * np.exp(start[len(x)]) * (pairs.unit.max() + 1) ** (-1 / 3)
+
+    def score(self, weights: Floats) -> Score:
+        kept = np.flatnonzero(weights[self._pair] > 0)
+        pair = self._pair[kept]
+        weight = self._weight[kept] * weights[pair]
+        return Score(self._change.take(pair, axis=1), self._gap[kept], weight)
+
+    def __call__(self, weights: Floats) -> Floats | None:
+        if not len((score := self.score(weights)).gap):
+            return None
+        return _maximum(score, self._guess, self._root * weights.mean() ** (-1 / 3))
+
+
+def _maximum(score: Score, guess: Floats, root: Floats) -> Floats | None:
+    size = len(guess)
     if size == 1:
         step = score.best_step(np.zeros(1), np.ones(1))
         return np.array([step]) if np.isfinite(step) else None

@@ -1,17 +1,16 @@
 """The result of the maximum-score estimator, whose errors come from subsamples."""
 
 import math
-from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from heapbayes.core.replicates import Loop, generator, one_blas_thread
 from heapbayes.core.space import Space
-from heapbayes.core.types import Floats, Seed
+from heapbayes.core.types import Seed
 from heapbayes.data.options import known_keywords
 from heapbayes.errors import DataError, SpecificationError, warn
-from heapbayes.families.panel.max_score import Score, maximum_score
+from heapbayes.families.panel.max_score import Search
 from heapbayes.families.panel.results import PanelResult
 from heapbayes.mle.bootstrap import Bootstrap, Estimator, bootstrap
 from heapbayes.mle.covariance import Covariance
@@ -23,16 +22,6 @@ if TYPE_CHECKING:
 _DEFAULT_REPS = 199
 _SUBSAMPLE_POWER = 2 / 3
 _FEWEST_DISTINCT_CHANGES = 20
-
-
-def _search(model: "IntervalPanel", weights: Floats) -> Floats | None:
-    """Least squares on midpoints places the box: it exists even where the logit does not."""
-    likelihood = model.records.likelihood
-    pairs, start = likelihood.pairs, likelihood.start()
-    x, size = pairs.change, model.n_units * weights.mean()
-    shape = np.linalg.cholesky(np.linalg.inv(x @ x.T / x.shape[1]))
-    root = shape * (2 * np.exp(start[len(x)]) * size ** (-1 / 3))
-    return maximum_score(pairs, start[: len(x)], root, weights)
 
 
 class ScoreFit(PanelResult, Estimate):
@@ -50,7 +39,8 @@ class ScoreFit(PanelResult, Estimate):
         if not len(changes := likelihood.pairs.change):
             raise SpecificationError("The maximum score estimates slopes. Add a covariate.")
         with one_blas_thread():
-            z = _search(model, likelihood.weights)
+            search = Search(likelihood)
+            z = search(likelihood.weights)
         if z is None:
             raise DataError(
                 "The score is as high at an infinite slope as at any finite one, so there is no "
@@ -63,7 +53,7 @@ class ScoreFit(PanelResult, Estimate):
                 "a set of slopes. This is one point of it, and its intervals are not valid."
             )
             warn(remarks[0])
-        score = Score.of(likelihood.pairs, likelihood.weights)(z[None])[0]
+        score = search.score(likelihood.weights)(z[None])[0]
         metadata = {"converged": True, "score": float(score), "remarks": remarks}
         return cls._restore(
             model, metadata, {"z": z, **Covariance.arrays(np.zeros((len(z),) * 2))}, {}
@@ -105,7 +95,7 @@ class ScoreFit(PanelResult, Estimate):
         return super().bootstrap(reps, method, m, seed, n_jobs, progress=progress)
 
     def _estimator(self) -> Estimator:
-        return partial(_search, self._model)
+        return Search(self._model.records.likelihood)
 
     def _resample(self, method: str, m: int | None, loop: Loop) -> Bootstrap:
         if method != "moon":

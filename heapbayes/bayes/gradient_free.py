@@ -1,0 +1,102 @@
+"""Sampling a criterion that has no gradient, with PyMC's DEMetropolisZ."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.step_methods.metropolis import MultivariateNormalProposal
+from pytensor.compile import Mode
+from pytensor.graph import Apply, Op
+
+from heapbayes.bayes.graph import build_model
+from heapbayes.bayes.plan import BayesianModel, Plan, Run
+from heapbayes.bayes.sampler import initial_values, joined_draws, statistics
+from heapbayes.core.replicates import one_blas_thread
+from heapbayes.core.types import Floats, Tensor
+from heapbayes.data.options import whole_number
+from heapbayes.errors import SpecificationError
+
+_STEPS_PER_PARAMETER = 1.5
+"""Between kept draws. A random walk needs about three for each parameter to forget a draw."""
+
+
+class Evaluate(Op):
+    """A NumPy function of a vector, as a node of a graph."""
+
+    def __init__(self, function: Callable[[Floats], float]) -> None:
+        self.function = _Remembered(function)
+
+    def make_node(self, z: Tensor) -> Apply:
+        return Apply(self, [pt.as_tensor(z)], [pt.dscalar()])
+
+    def perform(self, node: Apply, inputs: list[Floats], outputs: list[list[Any]]) -> None:
+        outputs[0][0] = np.array(self.function(inputs[0]))
+
+
+class _Remembered:
+    """PyMC asks for the present point again at every step."""
+
+    def __init__(self, function: Callable[[Floats], float]) -> None:
+        self._function, self._seen = function, dict[bytes, float]()
+
+    def __call__(self, z: Floats) -> float:
+        key = z.tobytes()
+        value = self._seen.pop(key) if key in self._seen else self._function(z)
+        self._seen[key] = value
+        if len(self._seen) > 4:
+            del self._seen[next(iter(self._seen))]
+        return value
+
+
+def walk_chains(
+    model: BayesianModel, plan: Plan, run: Run, options: dict[str, Any], z: Floats, spread: Floats
+) -> tuple[Floats, xr.Dataset]:
+    """`z` and its covariance `spread` give the chains their starts and their first proposals."""
+    if "target_accept" in options:
+        raise SpecificationError("target_accept belongs to NUTS; this sampler tunes itself.")
+    size, rng = len(z), np.random.default_rng(run.seed)
+    thin = math.ceil(_STEPS_PER_PARAMETER * size) + 1
+    tune = thin * whole_number("tune", options.get("tune", 200), 1)
+    centre = plan.start(z)[0]
+    steps = 1e-6 * np.eye(size)
+    inverse = np.linalg.inv(
+        (plan.z(plan.from_real(centre + steps)) - plan.z(plan.from_real(centre[None]))).T / 1e-6
+    )
+    # A firm prior narrows the proposals.
+    firmness = np.diag(1 / np.maximum(plan.to_real(plan.draw(500, rng)).var(axis=0), 1e-300))
+    proposal = np.linalg.inv(np.linalg.inv(inverse @ spread @ inverse.T) + firmness)
+    starts = [
+        initial_values(plan, real) for real in rng.multivariate_normal(centre, proposal, run.chains)
+    ]
+    plain = {"mode": Mode(linker="py", optimizer="fast_compile")}  # nothing here gains by compiling
+    defaults = {
+        "random_seed": run.seed,
+        "progressbar": run.progress,
+        "initvals": starts,
+        "compile_kwargs": plain,
+        "compute_convergence_checks": False,
+        "quiet": not run.progress,
+    }
+    with build_model(plan, model._observed(), model.space) as graph, one_blas_thread():
+        step = pm.DEMetropolisZ(
+            graph.value_vars,
+            S=proposal,
+            proposal_dist=MultivariateNormalProposal,
+            scaling=1.7 / np.sqrt(size),
+            lamb=1.2 / np.sqrt(size),
+            tune_drop_fraction=0.3,
+            compile_kwargs=plain,
+        )
+        settings = defaults | {"step": step} | options | {"tune": tune}
+        trace = pm.sample(run.draws * thin, chains=run.chains, **settings)
+    if (
+        trace["posterior"].sizes["draw"] * trace["posterior"].sizes["chain"]
+        < run.draws * thin * run.chains
+    ):
+        raise KeyboardInterrupt  # PyMC answers Ctrl-C with chains cut short
+    trace = trace.isel(draw=slice(thin - 1, None, thin))
+    return joined_draws(plan, trace), statistics(trace)

@@ -1,0 +1,1 @@
+"""InstrumentedDuration: durations with a treatment that people chose, and an instrument for it."""

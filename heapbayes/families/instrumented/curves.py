@@ -1,0 +1,255 @@
+"""Survival curves and effects on quantiles, for a treatment that is set from outside.
+
+Both read the Nelson–Aalen estimate of U through a person's clock. That estimate is asymptotically
+independent of the rank statistic, so intervals combine draws of each.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.core.replicates import generator, one_blas_thread
+from heapbayes.core.types import Floats, Seed
+from heapbayes.data import columns
+from heapbayes.data.options import choice, fraction, known_keywords
+from heapbayes.data.readers import Data, as_frame
+from heapbayes.errors import SpecificationError
+from heapbayes.families.instrumented.comparison import compare_estimators
+from heapbayes.report import plots
+from heapbayes.report.tables import Table
+from heapbayes.results.base import Picture, Result
+
+_DRAWS = 400
+_NODES = 100
+_TAILS = (0.2, 5)
+"""Past the data the hazard is taken to go on, and intervals allow for these multiples of it."""
+_FIGURE = np.linspace(0.9, 0.25, 131)
+
+
+class Law(NamedTuple):
+    """One value of z, with the cumulative hazard of U at its distinct times."""
+
+    z: Floats
+    times: Floats
+    hazard: Floats
+    tail: float
+    """The hazard past the last time at which anyone is at risk."""
+
+    def survival(self, u: Floats) -> Floats:
+        """P(U ≥ u)."""
+        seen = np.r_[0, self.hazard][np.searchsorted(self.times, u)]
+        return np.exp(-seen - self.tail * np.maximum(u - self.times[-1], 0))
+
+    def quantile(self, survival: Floats) -> Floats:
+        return np.r_[self.times, np.nan][np.searchsorted(self.hazard, -np.log(survival))]
+
+
+class Curves(Result):
+    _model: Any
+
+    @abstractmethod
+    def _plausible(self, count: int, seed: Seed) -> Floats: ...
+
+    def _law(self, z: Floats, rng: np.random.Generator | None = None) -> Law:
+        risk = self._model.records.statistic.risk_sets(z)[0]
+        exits = risk.exits if rng is None else rng.gamma(risk.exits)
+        # With ties, the Kaplan–Meier step is the right size and the Nelson–Aalen step too small.
+        share = np.minimum(risk.exits / risk.at_risk, 1 - 1e-12)
+        step = -np.log1p(-share) * exits / np.maximum(risk.exits, 1e-300)
+        late = np.searchsorted(np.cumsum(risk.exits), 0.9 * risk.exits.sum())
+        exposure = risk.at_risk[late:] @ np.diff(risk.times, prepend=0)[late:]
+        return Law(z, risk.times, np.cumsum(step), exits[late:].sum() / exposure)
+
+    def _with_intervals(self, quantity: Callable[[Law], Floats], level: float) -> Floats:
+        """The estimate and the two ends, along a first axis; NaN where the data give out."""
+        tails, rng = (1 + np.array([-1, 1]) * fraction("level", level)) / 2, generator(0)
+        with one_blas_thread(), np.errstate(all="ignore"):
+            laws = (self._law(z, rng) for z in self._plausible(_DRAWS, rng))
+            draws = np.array(
+                [[quantity(law._replace(tail=law.tail * f)) for f in _TAILS] for law in laws]
+            )
+            estimate = quantity(self._law(self._space.internal(self._estimates())))
+        known = np.isnan(draws).mean(axis=(0, 1)) < 0.1 * tails[0]
+        lower, upper = np.nanquantile(np.where(known, draws, 0), tails, axis=0)
+        return np.array(
+            [estimate, *np.where(known, [lower.min(axis=0), upper.max(axis=0)], np.nan)]
+        )
+
+    def _clock(self, z: Floats, treated: int) -> tuple[Floats, Floats, Floats]:
+        """At the mean covariates: the start of each stretch of time, U there, and its rate."""
+        options, slopes = self._model._options, len(self._space.spread)
+        effect, baseline = options["effect_knots"], options["baseline_knots"]
+        start = np.unique([0.0, *effect, *baseline])
+        effects, levels = np.split(np.r_[z[slopes:], 0], [len(effect) + 1])
+        rate = np.exp(
+            levels[np.searchsorted(baseline, start, "right")]
+            + treated * effects[np.searchsorted(effect, start, "right")]
+        )
+        return start, np.r_[0, np.cumsum(rate[:-1] * np.diff(start))], rate
+
+    def _new_rows(self, newdata: Data, *also: str) -> tuple[pd.DataFrame, Floats]:
+        names = [*self._model._formula.variables, *also]
+        frame = columns.complete(columns.select(as_frame(newdata, names), names), "raise")[0]
+        return frame, self._model._scaled(frame)
+
+    @known_keywords
+    def predict(
+        self,
+        newdata: Data | None = None,
+        kind: str = "survival",
+        *,
+        treated: bool | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Curves with intervals, over the sample or for each row of `newdata`.
+
+        They hold for a treatment that is imposed throughout, not chosen: `treated`, or else each
+        row's own. Covariates stay at their first values. "survival" is P(duration ≥ value), "true"
+        the chance of ending before the next value, and "hazard" the second over the first.
+        """
+        if choice("kind", kind, ["survival", "hazard", "true", "reported"]) == "reported":
+            raise SpecificationError('This model has no rounding. Use kind="true".')
+        if treated not in (None, True, False):
+            raise SpecificationError(f"treated must be True, False or None, not {treated!r}.")
+        if newdata is None:
+            compute = partial(self._predict, None, kind, treated, level)
+            return self._remember(f"predict {kind} {treated} {level}", compute)
+        return self._predict(newdata, kind, treated, level)
+
+    def _predict(
+        self, newdata: Data | None, kind: str, treated: bool | None, level: float
+    ) -> pd.DataFrame:
+        model = self._model
+        if newdata is None:
+            x, own = model.records.first_covariates, model.records.spells.took_up
+        else:
+            name = model._options["treatment"]
+            frame, x = self._new_rows(newdata, *[name] * (treated is None))
+            own = columns.binary(frame[name], "1 for treated") if treated is None else None
+        own = own if treated is None else np.full(x.shape[1], bool(treated))
+        values = model._time_grid()
+
+        def curves(law: Law) -> Floats:
+            risk, clocks = np.exp(law.z[: len(x)] @ x), []
+            for start, reached, rate in (self._clock(law.z, d) for d in (0, 1)):
+                i = np.searchsorted(start, values, "right") - 1
+                clocks.append(reached[i] + rate[i] * (values - start[i]))
+            survival: Any
+            if newdata is not None:
+                survival = law.survival(risk[:, None] * np.array(clocks)[own.astype(int)])
+            else:
+                survival = sum(
+                    (own == d).mean()
+                    * law.survival(np.outer(nodes, clocks[d])).mean(axis=0, keepdims=True)
+                    for d in (0, 1)
+                    if len(nodes := _nodes(risk[own == d]))
+                )
+            if kind == "survival":
+                return survival
+            ending = -np.diff(survival, append=0)
+            return ending if kind == "true" else (ending / survival)[:, :-1]
+
+        found = self._with_intervals(curves, level)
+        table = pd.DataFrame(found.reshape(3, -1).T, columns=["estimate", "lower", "upper"])
+        table.insert(0, "value", np.tile(values[: found.shape[2]], found.shape[1]))
+        if newdata is not None:
+            table.insert(0, "row", frame.index.to_flat_index().repeat(found.shape[2]))
+        return table
+
+    def impute(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available: this model takes every duration as true."""
+        raise SpecificationError(
+            "InstrumentedDuration takes the durations as true, so there is nothing to impute. "
+            "For rounded durations, use HeapedHazard."
+        )
+
+    def _quantile_effects(
+        self, newdata: Data | None, survival: Floats, level: float
+    ) -> pd.DataFrame:
+        rows: Any = ["mean"]
+        x: Floats = np.zeros((len(self._space.spread), 1))
+        if newdata is not None:
+            frame, x = self._new_rows(newdata)
+            rows = frame.index.to_flat_index()
+
+        def effects(law: Law) -> Floats:
+            u = np.outer(np.exp(-law.z[: len(x)] @ x), law.quantile(survival))
+            times, rates = [], []
+            for start, reached, rate in (self._clock(law.z, d) for d in (0, 1)):
+                i = np.maximum(np.searchsorted(reached, u) - 1, 0)
+                times.append(start[i] + (u - reached[i]) / rate[i])
+                rates.append(np.where(np.isnan(u), np.nan, rate[i]))
+            return np.array([*times, rates[0] / rates[1]]).reshape(3, -1)
+
+        found = self._with_intervals(effects, level)
+        names = ["untreated", "treated", "effect", "lower", "upper"]
+        index = pd.MultiIndex.from_product([rows, survival], names=["row", "survival"])
+        return pd.DataFrame(np.vstack([found[0], found[1:, 2]]).T, index, names)
+
+    @known_keywords
+    def quantile_effects(
+        self,
+        newdata: Data | None = None,
+        survival: Sequence[float] = (0.8, 0.6, 0.4),
+        *,
+        level: float = 0.95,
+    ) -> Table:
+        """When `survival` shares remain, without and with treatment, and the effect there.
+
+        The effect is the paper's equation 3: the time that the treated take to pass a quantile,
+        over that of the untreated. It is for the mean covariates, or for each row of `newdata`.
+        `.plot()` draws it from 90% to 25% remaining.
+        """
+        shares = np.array([fraction("survival", q) for q in np.atleast_1d(survival).tolist()])
+
+        def table(shares: Floats) -> pd.DataFrame:
+            compute = partial(self._quantile_effects, newdata, shares, level)
+            key = f"quantiles {shares.round(4).tolist()} {level}"
+            return self._remember(key, compute) if newdata is None else compute()
+
+        return Table.of(
+            table(shares),
+            f"Effects on quantiles, with {level * 100:g}% intervals",
+            ["An effect below one shortens durations."],
+            ["Times past the censoring time extend the last rates. Past all data they are n/a."],
+            lambda _, **options: plots.quantile_effects(table(_FIGURE), **options),
+        )
+
+    def compare_estimators(self, level: float = 0.95) -> Table:
+        """The effect beside as-treated and intention-to-treat hazards with gamma frailty."""
+        return compare_estimators(self, level)
+
+    def _survival_picture(self, **options: Any) -> Any:
+        curves = {"Untreated": self.predict(treated=False), "Treated": self.predict(treated=True)}
+        return plots.survival(curves, self._model._formula.outcome, **options)
+
+    def _pictures(self) -> dict[str, Picture]:
+        return {
+            "survival": Picture(
+                "The share remaining if nobody, or everybody, were treated; 95% bands.",
+                self._survival_picture,
+            ),
+            "quantiles": Picture(
+                "The effect on each quantile, at the mean covariates, with a 95% band.",
+                lambda **options: self.quantile_effects().plot(**options),
+            ),
+        } | super()._pictures()
+
+    def _report_tables(self) -> dict[str, Table]:
+        return super()._report_tables() | {"quantile_effects": self.quantile_effects()}
+
+    def _keep_tables(self) -> None:
+        super()._keep_tables()
+        for treated in (None, False, True):
+            self.predict(treated=treated)
+        for survival in ((0.8, 0.6, 0.4), _FIGURE.tolist()):
+            self.quantile_effects(survival=survival)
+
+
+def _nodes(risk: Floats) -> Floats:
+    """A large sample is stood in for by evenly spaced quantiles of its risks."""
+    return risk if len(risk) <= _NODES else np.quantile(risk, (np.arange(_NODES) + 0.5) / _NODES)

@@ -1,0 +1,191 @@
+"""From a table to checked spells, with one row a person or with start and stop rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.core.types import Floats, Ints, Mask
+from heapbayes.data import columns
+from heapbayes.errors import DataError, SpecificationError
+
+_USELESS_F, _WEAK_F, _WEAK_DIFFERENCE = 1.0, 10.0, 0.1
+
+
+@dataclass(frozen=True)
+class Spells:
+    """The first five fields go by row, in order of person and time; the others by person."""
+
+    order: Ints
+    """Where each row is in the table."""
+    person: Ints
+    entry: Floats
+    stop: Floats
+    treated: Mask
+    duration: Floats
+    censor: Floats
+    offered: Mask
+    """The side of the instrument with the higher take-up."""
+    took_up: Mask
+    is_followed_to_censor: bool
+    """Whether everyone's rows go on after the exit, up to the censoring time."""
+
+    @property
+    def ended(self) -> Mask:
+        return self.duration < self.censor
+
+    @property
+    def first_row(self) -> Ints:
+        return np.flatnonzero(np.diff(self.person, prepend=-1))
+
+
+def read_knots(name: str, given: Any) -> list[float]:
+    try:
+        knots = np.atleast_1d(np.array(given, dtype=float))
+    except (TypeError, ValueError):
+        knots = np.array([np.nan])
+    if knots.ndim != 1 or not (np.isfinite(knots) & (knots > 0)).all():
+        raise SpecificationError(f"{name} must be a list of times above zero, not {given!r}.")
+    if (np.diff(knots) <= 0).any():
+        raise SpecificationError(f"{name} are out of order: {given!r}. List each once, rising.")
+    return knots.tolist()
+
+
+def interval_names(knots: list[float]) -> tuple[str, ...]:
+    ends = [f"{knot:.10g}" for knot in knots]
+    return tuple(f"{a}-{b}" for a, b in zip(["0", *ends], [*ends, ""], strict=True))
+
+
+def _of_person(column: pd.Series, values: np.ndarray, person: Ints, first: Ints) -> Any:
+    remedy = "It is fixed at the start, so give it one value for each person."
+    columns.refuse(column, values != values[first][person], "unlike the person's first", remedy)
+    return values[first]
+
+
+def read_spells(frame: pd.DataFrame, outcome: str, options: dict[str, Any]) -> Spells:
+    stop = columns.non_negative(frame[outcome])
+    entry: Floats = np.zeros(len(frame))
+    if options["grouped"]:
+        columns.whole(frame[outcome], "grouped=True is for whole periods; leave it out.")
+    order = person = np.arange(len(frame))
+    if options["unit"] is not None:
+        person, entry = (
+            pd.factorize(frame[options["unit"]])[0],
+            columns.non_negative(frame[options["entry"]]),
+        )
+        order = np.lexsort((stop, entry, person))
+        frame, person, entry, stop = frame.iloc[order], person[order], entry[order], stop[order]
+        columns.refuse(frame[outcome], stop < entry, "before their entry", "Check the row's times.")
+        columns.refuse(
+            frame[options["entry"]],
+            entry != np.where(np.diff(person, prepend=-1), 0, np.roll(stop, 1)),
+            "not where the person's previous row ends",
+            "A person's rows must start at 0 and follow each other without gap or overlap.",
+        )
+    first = np.flatnonzero(np.diff(person, prepend=-1))
+    last = np.r_[first[1:], len(person)] - 1
+    if isinstance(name := options["censor"], str):
+        censor = _of_person(frame[name], columns.non_negative(frame[name]), person, first)
+    else:
+        censor = np.full(len(first), np.inf if name is None else float(name))
+    duration = stop[last]
+    if options["event"] is not None:
+        duration = _exits(frame[options["event"]], person, stop, last, censor)
+    treated = columns.binary(frame[options["treatment"]], "1 for treated and 0 for untreated")
+    instrument = frame[options["instrument"]]
+    offered = _of_person(
+        instrument, columns.binary(instrument, "1 for assigned, 0 for not"), person, first
+    )
+    took_up = np.bincount(person, treated & ((entry < duration[person]) | (entry == 0))) > 0
+    if offered.any() and not offered.all() and took_up[offered].mean() < took_up[~offered].mean():
+        offered = ~offered
+    half = 0.5 * options["grouped"]
+    return Spells(
+        order,
+        person,
+        entry,
+        stop,
+        treated,
+        np.minimum(duration, censor) + half,
+        censor + half,
+        offered,
+        took_up,
+        bool((stop[last] >= np.minimum(censor, duration.max())).all()),
+    )
+
+
+def _exits(event: pd.Series, person: Ints, stop: Floats, last: Ints, censor: Floats) -> Floats:
+    marked = columns.binary(event, "1 in the row at whose end the spell ends, and 0 elsewhere")
+    count = np.bincount(person, marked)
+    columns.refuse(
+        event, marked & (count[person] > 1), "one of a person's several exits", "Mark one."
+    )
+    early = np.zeros(len(person), dtype=bool)
+    early[last] = (count == 0) & (stop[last] < censor)
+    columns.refuse(
+        event,
+        early,
+        "0 for a spell that stops before censor",
+        "This method needs everyone's potential censoring time, whether they reached it or not. "
+        "Give it as a column in censor=.",
+    )
+    duration = stop[last]
+    duration[person[marked]] = stop[marked]
+    return duration
+
+
+def check_instrument(spells: Spells, treatment: str, instrument: str) -> tuple[str, list[str]]:
+    """The take-up rates in words, and a warning if they are close."""
+    groups = spells.took_up[spells.offered], spells.took_up[~spells.offered]
+    if not min(map(len, groups)):
+        raise DataError(
+            f"{instrument!r} has one value for everyone, so it does not move take-up. "
+            "Keep both the assigned and the controls in the data."
+        )
+    high, low = (float(group.mean()) for group in groups)
+    variance = sum(group.var() / len(group) for group in groups)
+    strength = (high - low) ** 2 / variance if variance else np.inf
+    rates = f"{high:.1%} against {low:.1%}"
+    if high == low or strength < _USELESS_F:
+        raise DataError(
+            f"{instrument!r} does not move take-up: {treatment!r} is 1 for {rates} on its two "
+            "sides, which is within chance. Check the two columns; the effect is not identified."
+        )
+    weak = (
+        f"{instrument!r} is a weak instrument: take-up is {rates} (F = {strength:.1f}). The "
+        "effect is poorly determined, and its interval may be too narrow."
+    )
+    return rates, [weak] * bool(strength < _WEAK_F or high - low < _WEAK_DIFFERENCE)
+
+
+def check_exits(spells: Spells, outcome: str, options: dict[str, Any]) -> list[str]:
+    if not spells.ended.any():
+        raise DataError(
+            f"Every {outcome!r} is at or above censor, so no spell ends. Raise censor=."
+        )
+    rows = np.flatnonzero(spells.entry <= spells.duration[spells.person])
+    rows = rows[
+        (spells.entry[rows] < spells.duration[spells.person[rows]]) | (spells.entry[rows] == 0)
+    ]
+    at_exit = np.zeros(len(spells.duration), dtype=bool)
+    at_exit[spells.person[rows]] = spells.treated[rows]  # the last row assigned stays
+    for name, among, who in (
+        ("baseline_knots", True, "exits"),
+        ("effect_knots", True, "exits"),
+        ("effect_knots", at_exit, "exits under treatment"),
+    ):
+        knots = options[name]
+        places = np.searchsorted(knots, spells.duration[spells.ended & among])
+        if not (counts := np.bincount(places, minlength=len(knots) + 1)).all():
+            where = f" in the interval {interval_names(knots)[counts.argmin()]}" * bool(knots)
+            remedy = f"Take a knot out of {name}." if knots else "Check treatment= and censor=."
+            raise DataError(
+                f"There are no {who}{where}, so nothing can be estimated there. {remedy}"
+            )
+    if not (zeros := int((spells.duration == 0).sum())):
+        return []
+    return [
+        f"{columns.plural(zeros, 'duration')} of zero count as tied exits that no covariate or "
+        "treatment could have delayed. If durations are whole periods, pass grouped=True."
+    ]

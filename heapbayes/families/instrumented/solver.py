@@ -1,0 +1,174 @@
+"""Roots of the rank equations.
+
+They are step functions, but close to linear over a standard error or so. So slopes come from
+differences of about that size, and steps are Newton's, halved whenever they jump across the root.
+Equations are multiplied by the inverse root of their variance, which frees them of all units:
+a distance of 0.01 from zero is then a hundredth of a standard error.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.fft import dct
+
+from heapbayes.bayes.sandwich import matrix_power
+from heapbayes.core.types import Floats
+from heapbayes.families.instrumented.statistic import RankStatistic
+
+type Equations = Callable[[Floats], Floats]
+
+TOLERANCE = 0.005
+_GOOD_ENOUGH = 0.2
+_LONGEST_STEP = 0.5
+"""In any parameter, which is a log rate for each standard deviation of its variable."""
+_DIFFERENCE = 3.0
+"""In standard errors."""
+_FEWEST_EXITS = 0.1
+_FAR = 1e6
+_APART = 2.0
+"""Roots within so many standard errors count as one."""
+
+
+@dataclass(frozen=True)
+class Root:
+    z: Floats
+    distance: float
+    converged: bool
+    slopes: Floats
+    """Q, the derivative of the statistic."""
+    variance: Floats
+    """Ω, its variance."""
+
+    @property
+    def covariance(self) -> Floats:
+        inverse = np.linalg.pinv(self.slopes)
+        return inverse @ self.variance @ inverse.T
+
+    def errors_away(self, z: Floats) -> float:
+        return float(np.linalg.norm(matrix_power(self.variance, -0.5) @ self.slopes @ (z - self.z)))
+
+
+def standardised(statistic: RankStatistic, variance: Floats) -> Equations:
+    """Far out, the extra censoring takes all of an effect's exits, and S is zero for want of data.
+
+    That is no root, so such points count as far from one.
+    """
+    root = matrix_power(variance, -0.5)
+    fewest = _FEWEST_EXITS * statistic.with_exits(np.zeros(len(variance)))[1]
+
+    def equations(z: Floats) -> Floats:
+        total, exits = statistic.with_exits(z)
+        usable = (exits >= fewest).all() and np.isfinite(total).all()
+        return root @ total if usable else np.full(len(z), _FAR)
+
+    return equations
+
+
+def _capped(steps: Floats) -> Floats:
+    return steps / np.maximum(np.abs(steps).max(axis=-1, keepdims=True) / _LONGEST_STEP, 1)
+
+
+def slopes_at(statistic: RankStatistic, z: Floats, covariance: Floats, sets: int = 1) -> Floats:
+    """Q, by least squares on central differences along `sets` sets of axes of the covariance."""
+    sizes, directions = np.linalg.eigh(covariance)
+    lengths = np.minimum(_DIFFERENCE * np.sqrt(np.abs(sizes)), _LONGEST_STEP)
+    axes, smooth = np.eye(len(z)), statistic.smoothed
+    turned = [dct(axes, kind, norm="ortho") * size for kind, size in ((2, 0.8), (4, 1.2), (3, 1.1))]
+    steps = np.vstack([axes, *turned][:sets]) @ (directions * lengths) @ directions.T
+    changes = np.array([smooth(z + step) - smooth(z - step) for step in steps]) / 2
+    return np.linalg.lstsq(steps, changes)[0].T
+
+
+def _approach(
+    equations: Equations, z: Floats, slopes: Floats | None, known: Root | None = None
+) -> tuple[Floats, Floats]:
+    """Broyden's method, to within a standard error. Returns the point and the slopes there."""
+    here, fresh, failures = equations(z), False, 0
+    for _ in range(40):
+        if slopes is None:
+            slopes = np.array([equations(z + step) - here for step in 0.1 * np.eye(len(z))]).T / 0.1
+            fresh = True
+        if here @ here < 1 or (known is not None and known.errors_away(z) < 1):
+            break
+        step = _capped(-np.linalg.lstsq(slopes, here)[0])
+        for length in (1, 0.3, 0.1) if fresh else (1,):
+            if (there := equations(z + length * step)) @ there < here @ here:
+                step = length * step
+                slopes = slopes + np.outer(there - here - slopes @ step, step) / (step @ step)
+                z, here, fresh = z + step, there, False
+                break
+        else:
+            if fresh or (failures := failures + 1) > 4:
+                break
+            slopes = None
+    return z, np.eye(len(z)) if slopes is None else slopes
+
+
+def settle(statistic: RankStatistic, near: Root, tolerance: float = TOLERANCE) -> Root:
+    """The point nearest to a root on a damped Newton path, with slopes and variance held."""
+    equations = standardised(statistic, near.variance)
+    inverse = np.linalg.pinv(matrix_power(near.variance, -0.5) @ near.slopes)
+    z = best = near.z
+    here, damping, crossed = equations(z), 1.0, False
+    least = size = float(np.linalg.norm(here))
+    for _ in range(60):
+        if least < tolerance or damping * size < (3 * tolerance if crossed else tolerance / 5):
+            break
+        z = z - _capped(damping * inverse @ here)
+        there, length = equations(z), damping * size
+        if there[0] == _FAR:
+            break
+        if there @ here < 0:
+            # Where the equations jump across zero, as with tied durations, that is the root.
+            between = here - (there - here) * (here @ (there - here)) / np.sum((there - here) ** 2)
+            crossed |= bool(length < _GOOD_ENOUGH and between @ between < 0.25)
+            damping *= 0.5 if there @ there > 0.25 * size**2 else 1
+        elif there @ here > 0.8 * size**2:
+            damping = min(1.3 * damping, 2)
+        here, size = there, float(np.linalg.norm(there))
+        if size <= least:
+            best, least = z, size
+    return replace(near, z=best, distance=least, converged=bool(least < _GOOD_ENOUGH or crossed))
+
+
+def _from_start(statistic: RankStatistic, start: Floats, known: Root | None) -> Root:
+    variance = statistic.smoothed.variance(start) if known is None else known.variance
+    guess = None if known is None else matrix_power(variance, -0.5) @ known.slopes
+    z, slopes = _approach(standardised(statistic.smoothed, variance), start, guess, known)
+    if known is not None and known.errors_away(z) < _APART:
+        # On a coarse stair, another path may end nearer to zero.
+        return known if known.distance < _GOOD_ENOUGH else settle(statistic, replace(known, z=z))
+    found = Root(z, np.inf, False, matrix_power(variance, 0.5) @ slopes, variance)
+    for _ in range(4):
+        found = replace(found, slopes=slopes_at(statistic, found.z, found.covariance))
+        again = settle(statistic, replace(found, variance=statistic.variance(found.z)))
+        if again.converged:
+            return again
+        found = min(found, again, key=lambda one: one.distance)
+    return found
+
+
+def solve(statistic: RankStatistic, starts: list[Floats]) -> tuple[Root, list[Root]]:
+    """The root from the first start that finds one, and any others that lie well apart."""
+    roots: list[Root] = []
+    for start in starts:
+        roots.append(_from_start(statistic, start, next((r for r in roots if r.converged), None)))
+    if (first := next((r for r in roots if r.converged), None)) is None:
+        return min(roots, key=lambda r: r.distance), []
+    best = min((r for r in roots if first.errors_away(r.z) < _APART), key=lambda r: r.distance)
+    best = replace(best, converged=True, variance=statistic.variance(best.z))
+    if statistic.paths.has_baseline:
+        # Its weak direction has a small slope, which needs more differences to show.
+        best = replace(best, slopes=slopes_at(statistic, best.z, best.covariance, sets=4))
+    return best, [r for r in roots if r.converged and first.errors_away(r.z) >= _APART]
+
+
+def resolve(statistic: RankStatistic, near: Root, weights: Floats) -> Floats | None:
+    """The root of a resample, from that of the data."""
+    statistic = statistic.reweighted(weights)
+    share = weights.mean()
+    near = replace(near, slopes=near.slopes * share, variance=near.variance * share)
+    if not (found := settle(statistic, near, 4 * TOLERANCE)).converged:
+        found = _from_start(statistic, near.z, None)
+    return found.z if found.converged else None
