@@ -173,7 +173,7 @@ def scored(n: int, slopes: int, seed: int) -> Row:
     fit, logit = built.fit("max_score"), built.fit()
     return {
         "error": fit.params.iloc[0] - 4,
-        "covers": covers(fit.bootstrap(199, seed=seed, progress=False), [4, -2][:slopes]).iloc[0],
+        "covers": covers(fit.bootstrap(99, seed=seed, progress=False), [4, -2][:slopes]).iloc[0],
         "logit error": logit.params.iloc[0] - 4,
         "logit covers": covers(logit, 4).iloc[0],
     }
@@ -181,7 +181,7 @@ def scored(n: int, slopes: int, seed: int) -> Row:
 
 def score(samples: int) -> None:
     sizes, rows, spreads = [500, 2000, 8000, 32_000], [], []
-    for n, slopes, count in [*((n, 1, samples) for n in sizes), (2000, 2, samples // 10)]:
+    for n, slopes, count in [*((n, 1, samples) for n in sizes), (2000, 2, samples // 16)]:
         found = study(partial(scored, n, slopes), count)
         spreads.append(np.sqrt((found.error**2).mean()))
         own = mean_and_error(found.error), f"{spreads[-1]:.3f}", rate(found.covers)
@@ -236,7 +236,7 @@ def speed() -> Rows:
         tracemalloc.stop()
         return f"{peak / 1e6:,.0f}"
 
-    for count in (5, 11, 21):
+    for count in (5, 11):
         cuts = np.linspace(2500, 4500, count).tolist()
         data["band"] = np.searchsorted(cuts, data.grams)
         sides = partial(ours, cuts), partial(stacked_logit, data, names, cuts)

@@ -88,6 +88,8 @@ class Bootstrap:
     m: int
     shrink: float
     """Turns the replicates' spread into a standard error, as √(M / N) does."""
+    symmetric: bool = False
+    """Whether an interval is the estimate plus or minus a percentile of the absolute error."""
 
     @property
     def name(self) -> str:
@@ -125,6 +127,10 @@ class Bootstrap:
             half = stdtrit(len(values) - 1, (1 + level) / 2) * self.errors(values)
             with np.errstate(invalid="ignore"):
                 return estimate - half, estimate + half
+        if self.symmetric:
+            rank = min(math.ceil(level * (len(values) + 1) - 1e-9), len(values))
+            half = self.shrink * np.sort(np.abs(values - estimate), axis=0)[rank - 1]
+            return estimate - half, estimate + half
         defined = (~np.isnan(values)).sum(axis=0)
         rank = np.maximum(np.floor((defined + 1) * (1 - level) / 2 + 1e-9).astype(int), 1)
         ordered, columns = np.sort(values, axis=0), np.arange(values.shape[1])

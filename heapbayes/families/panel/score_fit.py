@@ -1,6 +1,7 @@
 """The result of the maximum-score estimator, whose errors come from subsamples."""
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from heapbayes.families.panel.model import IntervalPanel
 
 _DEFAULT_REPS = 199
-_SUBSAMPLE_POWER = 2 / 3
+_SUBSAMPLE_POWER = 0.6
 _FEWEST_DISTINCT_CHANGES = 20
 
 
@@ -105,7 +106,9 @@ class ScoreFit(PanelResult, Estimate):
             )
         units = self._model.records.units
         m = math.ceil(units.size**_SUBSAMPLE_POWER) if m is None else m
-        return bootstrap(self._estimator(), units, self._z, method, m, loop, rate=1 / 3)
+        found = bootstrap(self._estimator(), units, self._z, method, m, loop, rate=1 / 3)
+        # Subsamples centre on the truth more than on the estimate, so equal tails cover too rarely.
+        return replace(found, symmetric=True)
 
     def _heading(self) -> str:
         return "composite maximum score"
