@@ -3,19 +3,33 @@ UV := $(or $(shell command -v uv 2>/dev/null),.tools/bin/uv)
 BIN := .venv/bin
 export UV_COMPILE_BYTECODE := 1
 
-.PHONY: demo test lint notebooks
+PYTEST := pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile --nbmake --nbmake-timeout=900
+
+.PHONY: demo test test-oldest test-newest lint docs notebooks
 
 demo: .venv/.core
 	$(BIN)/heapbayes run neonatal --seed 1
 
 test: .venv/.dev
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile --nbmake --nbmake-timeout=900 $(ARGS)
+	$(BIN)/$(PYTEST) $(ARGS)
+
+test-oldest: PYTHON := 3.12
+test-oldest: RESOLUTION := lowest-direct
+test-newest: PYTHON := 3.13
+test-newest: RESOLUTION := highest
+test-oldest test-newest: | $(UV)
+	$(UV) venv --quiet --allow-existing --python $(PYTHON) .venv-$@
+	$(UV) pip install --quiet --python .venv-$@ --resolution $(RESOLUTION) --editable ".[dev]"
+	.venv-$@/bin/$(PYTEST) $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.dev
+	$(BIN)/python -m tools.api
 
 notebooks: .venv/.dev
 	$(BIN)/jupyter nbconvert --to notebook --execute --inplace \

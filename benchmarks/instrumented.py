@@ -80,7 +80,7 @@ def sample(n: int, design: str, seed: int) -> Row:
         low, high = fit.conf_int().iloc[2]
         row |= {name: fit.params.iloc[2] - EFFECT, f"{name} covers": low <= EFFECT <= high}
     if design == "constant":
-        statistic = model.records.statistic
+        statistic = model._checked.statistic
         paths = WithoutExtraCensoring(*(getattr(statistic.paths, f.name) for f in fields(Paths)))
         row["naive"] = solve(replace(statistic, paths=paths), [fit._z])[0].z[2] - EFFECT
         table = fit.compare_estimators()
@@ -146,10 +146,10 @@ def table2(data: pd.DataFrame) -> Rows:
 
 def powell(model: Any, precision: float) -> tuple[float, int, np.ndarray]:
     """From our first start, on our standardised equations, restarted until as near to zero."""
-    statistic = model.records.statistic
+    statistic = model._checked.statistic
     z = starting_points(statistic)[0]
     equations = standardised(statistic, statistic.variance(z))
-    final, calls = standardised(statistic, model.records.roots[0].variance), 0
+    final, calls = standardised(statistic, model._checked.roots[0].variance), 0
 
     def stop(intermediate_result: Any) -> None:
         if np.linalg.norm(final(intermediate_result.x)) <= precision:
@@ -188,7 +188,7 @@ def growth() -> Rows:
         data = hb.datasets.bonus(n, seed=0)
         spent, fit = timed(lambda data=data: simulated(data).fit(), 3)
         with one_blas_thread():
-            once = timed(partial(fit.model.records.statistic, fit._z), 9)[0]
+            once = timed(partial(fit.model._checked.statistic, fit._z), 9)[0]
         yield [f"{n:,}", seconds(once), seconds(spent), f"{1e9 * spent / (n * np.log2(n)):.0f}"]
 
 

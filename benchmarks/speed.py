@@ -112,7 +112,7 @@ def sample() -> Rows:
     from heapbayes.bayes.compiled import compile_density
 
     model, _, peer_gradient, _ = gradient_times()
-    compile_density(model._plan(), model._observed(), model.space, model._straightening())
+    compile_density(model._plan(), model._observed(), model._space, model._straightening())
     spent, posterior = timed(lambda: model.sample(seed=0, progress=False), 1)
     ess = posterior.diagnostics()["min_ess_bulk"]
     with model.to_pymc():
@@ -152,8 +152,8 @@ def growth() -> Rows:
     gradient = (
         "from heapbayes.bayes.compiled import compile_density\n"
         "model = build(); plan = model._plan()\n"
-        "density = compile_density(plan, model._observed(), model.space, None)\n"
-        "point = plan.start(model.records.likelihood.start())[0]"
+        "density = compile_density(plan, model._observed(), model._space, None)\n"
+        "point = plan.start(model._checked.likelihood.start())[0]"
     )
     cases = {
         f"N = {n:,}": f"data = designs.census({n}); build = lambda: designs.census_model(data)"

@@ -63,7 +63,7 @@ def coverage(samples: int) -> None:
 
 def lbfgsb(spells: Any, scaled: bool) -> float:
     """The package's own likelihood and start, in the labelled parameters or in its scaled ones."""
-    likelihood, space = spells.records.likelihood, spells.space
+    likelihood, space = spells._checked.likelihood, spells._space
     bounds = [(None, None)] * 9 + [(1e-8, None)] * 3 + [(1e-8, 0.5)] * 4
 
     def loss(values: np.ndarray) -> float:

@@ -48,3 +48,8 @@ __all__ = [
     "stata_options",
     "vuong",
 ]
+
+
+def __dir__() -> list[str]:
+    """The subpackages are not public, so completion does not offer them."""
+    return [*__all__, "__version__"]

@@ -29,7 +29,8 @@ _MODELS: dict[str, Any] = {
 }
 _COMPONENTS: dict[str, Any] = {part.__name__: part for part in (Heaps, Grids, Smooth, Prior)}
 _DATASETS: dict[str, Any] = {
-    name: getattr(datasets, name) for name in datasets.__all__ if not name.endswith("_truth")
+    maker.__name__: maker
+    for maker in (datasets.neonatal, datasets.acgy, datasets.pgz, datasets.brackets, datasets.bonus)
 }
 _MAX_SIMULATED_ROWS = 10_000_000
 

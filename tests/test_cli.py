@@ -32,9 +32,9 @@ def test_every_bundled_model_fits(run, path):
     code, out, _ = run("run", path.stem, "--method", "mle", "--json")
     found = json.loads(out)
     assert (code, list(found), found["mle"]["converged"]) == (0, ["mle"], True)
-    assert found["mle"]["loglike"] == pytest.approx(
-        hb.read_model(path).loglike(found["mle"]["params"])
-    )
+    model = hb.read_model(path)
+    loglike = model.loglike(found["mle"]["params"]) if hasattr(model, "loglike") else None
+    assert found["mle"]["loglike"] == pytest.approx(loglike)
 
 
 def test_a_run_writes_the_page_the_tables_and_the_fits(run, tmp_path):
@@ -91,6 +91,10 @@ def test_a_model_file_saved_on_windows(tmp_path, encoding):
         ("~ 1", "~ I([x for x in treated])", "may not use"),
         ("~ 1", "~ I(treated + 9**9**9)", "may not use"),
         ("~ 1", "~ poly(treated, 100000000)", "may not use"),
+        ("~ 1", "~ (treated + births + log(births))**99", "far too many interactions"),
+        ("~ 1", "~ ((a + b + c)^5)^5", "far too many interactions"),
+        ("~ 1", "~ " + " * ".join("abcdefghijklmnopqrstuvwxyz"), "far too many interactions"),
+        ("~ 1", "~ .", "List the covariates by name"),
     ],
 )
 def test_a_bad_model_file_exits_2_with_a_message(run, tmp_path, old, new, message):

@@ -23,11 +23,11 @@ def to_datatree(
     model: BayesianModel, plan: Plan, draws: Floats, z: Floats, stats: dict[str, np.ndarray]
 ) -> xr.DataTree:
     chains, length, _ = draws.shape
-    values = model.space.natural(z).reshape(chains, length, -1)
+    values = model._space.natural(z).reshape(chains, length, -1)
     density = plan.log_density(draws)
     groups: dict[str, dict[str, Any]] = {
         "posterior": {
-            g.name: _variable(g, values[..., i]) for g, i in labelled_groups(model.space)
+            g.name: _variable(g, values[..., i]) for g, i in labelled_groups(model._space)
         },
         "sample_stats": {name: (_SAMPLE, column.copy()) for name, column in stats.items()},
         "log_prior": {},
@@ -42,8 +42,8 @@ def to_datatree(
         groups["log_prior"][block.name] = _variable(*own)
     coords = {"chain": np.arange(chains), "draw": np.arange(length)}
     tree = {name: xr.Dataset(variables).assign_coords(coords) for name, variables in groups.items()}
-    if model.has_records and not isinstance(observed := model._observed(), Criterion):
-        units, likelihood = model.records.units, model.records.likelihood
+    if model._has_records and not isinstance(observed := model._observed(), Criterion):
+        units, likelihood = model._checked.units, model._checked.likelihood
         tree["observed_data"] = xr.Dataset(
             {"reported": (tuple(observed.coords), observed.value)}, dict(observed.coords)
         )

@@ -81,7 +81,7 @@ def walk_chains(
         "compute_convergence_checks": False,
         "quiet": not run.progress,
     }
-    with build_model(plan, model._observed(), model.space) as graph, one_blas_thread():
+    with build_model(plan, model._observed(), model._space) as graph, one_blas_thread():
         step = pm.DEMetropolisZ(
             graph.value_vars,
             S=proposal,

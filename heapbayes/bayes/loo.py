@@ -49,7 +49,9 @@ class Loo(Printed):
         )
         facts = [f"One person is left out at a time; N = {self.n_data_points:,}"]
         return [
-            Table.of(frame, "Leave-one-out cross-validation", facts, self.notes, decimals=_DECIMALS)
+            Table._of(
+                frame, "Leave-one-out cross-validation", facts, self.notes, decimals=_DECIMALS
+            )
         ]
 
 
@@ -104,7 +106,7 @@ def compare_loo(*posteriors: "Posterior", **named: "Posterior") -> Table:
             raise SpecificationError(f"{name} is not a posterior. For fits, use aic or hb.vuong.")
         require_same_data(first, one)
     scores = dict(sorted(((n, p.loo()) for n, p in everyone.items()), key=lambda s: -s[1].elpd))
-    best, counts = next(iter(scores.values())).elpd_i.to_numpy(), first.model.records.units.counts
+    best, counts = next(iter(scores.values())).elpd_i.to_numpy(), first.model._checked.units.counts
     frame = pd.DataFrame(
         [
             (one.elpd, one.se, one.p, *_total_and_error(one.elpd_i.to_numpy() - best, counts))
@@ -114,4 +116,4 @@ def compare_loo(*posteriors: "Posterior", **named: "Posterior") -> Table:
         columns=["elpd", "se", "p", "elpd_diff", "dse"],
     )
     notes = [f"{name}: {note}" for name, one in scores.items() for note in one.notes]
-    return Table.of(frame, "Leave-one-out comparison, best first", notes=notes, decimals=_DECIMALS)
+    return Table._of(frame, "Leave-one-out comparison, best first", notes=notes, decimals=_DECIMALS)

@@ -27,8 +27,8 @@ class Block:
 
     def __post_init__(self) -> None:
         lower, upper = self.group.limits
-        if self.prior.is_joint != (self.remainder is not None) or (
-            self.prior.is_joint and self.prior.parameters["a"].size != self.size + 1
+        if self.prior._is_joint != (self.remainder is not None) or (
+            self.prior._is_joint and self.prior.parameters["a"].size != self.size + 1
         ):
             shares = ", ".join((*(self.group.keys or ()), str(self.remainder)))
             wanted = f"a Dirichlet with one a for each of {shares}"
@@ -37,7 +37,7 @@ class Block:
                 f"not {self.prior}."
             )
         for name, value in self.prior.parameters.items():
-            if value.size not in (1, self.size + self.prior.is_joint):
+            if value.size not in (1, self.size + self.prior._is_joint):
                 raise SpecificationError(
                     f"The prior of {self.key} has {value.size} values of {name} for "
                     f"{', '.join(self.group.labels)}. Give one number, or {self.size}."
@@ -229,7 +229,7 @@ class Run(NamedTuple):
 
 class BayesianModel(Model, Protocol):
     @property
-    def has_records(self) -> bool: ...
+    def _has_records(self) -> bool: ...
 
     def with_priors(self, priors: Mapping[str, Prior]) -> "BayesianModel": ...
 

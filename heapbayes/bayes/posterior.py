@@ -64,8 +64,8 @@ class Posterior(Result):
         )
         values, stats = cls._run(model, plan, run, options)
         pseudo = cls._without_likelihood is not None
-        if not pseudo and (pseudo := not model.records.units.is_simple):
-            values = scale_to_sandwich(values, plan, model.records)
+        if not pseudo and (pseudo := not model._checked.units.is_simple):
+            values = scale_to_sandwich(values, plan, model._checked)
         arrays = {"draws": values} | {f"stat_{name}": v.to_numpy() for name, v in stats.items()}
         settings = {name: options[name] for name in ("tune", "target_accept") if name in options}
         posterior = cls._restore(model, {"pseudo": pseudo, "settings": settings}, arrays, {})
@@ -128,7 +128,7 @@ class Posterior(Result):
     def _log_likelihoods(self) -> Floats:
         model: Any = self._model
         has_likelihood = self._without_likelihood is None
-        value = model.records.likelihood.value if has_likelihood else model._observed().value_at
+        value = model._checked.likelihood.value if has_likelihood else model._observed().value_at
         with one_blas_thread():
             return np.array([value(z) for z in self._z])
 
@@ -218,7 +218,7 @@ class Posterior(Result):
         if "_loo" not in self.__dict__:
             efficiency = float(self._convergence["ess_bulk"].mean()) / len(self._z)
             with one_blas_thread():
-                self._set(_loo=leave_one_out(self._model.records, self._z, efficiency, progress))
+                self._set(_loo=leave_one_out(self._model._checked, self._z, efficiency, progress))
         return self.__dict__["_loo"]
 
     @known_keywords

@@ -95,14 +95,15 @@ class Prior:
 
     @property
     def parameters(self) -> Mapping[str, Floats]:
+        """By name, with the defaults filled in."""
         return MappingProxyType(self._parameters)
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         values = {name: value.tolist() for name, value in self._parameters.items()}
         return {"distribution": self.distribution, **values}
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Prior) and self.arguments() == other.arguments()
+        return isinstance(other, Prior) and self._arguments() == other._arguments()
 
     def __hash__(self) -> int:
         return hash(self.distribution)
@@ -118,24 +119,26 @@ class Prior:
 
     @property
     def support(self) -> tuple[Any, Any]:
+        """The lowest and the highest possible value."""
         if self.distribution == "Uniform":
             return self._parameters["lower"], self._parameters["upper"]
         return _KINDS[self.distribution].support
 
     @property
-    def is_joint(self) -> bool:
+    def _is_joint(self) -> bool:
         """A Dirichlet covers shares that sum to one. The last is implied, and is not stored."""
         return self.distribution == "Dirichlet"
 
     def to_scipy(self) -> Any:
+        """The same law as a frozen SciPy distribution."""
         from scipy import stats
 
-        if self.is_joint:
+        if self._is_joint:
             return _Shares(self._parameters["a"])
         kind = _KINDS[self.distribution]
         return getattr(stats, kind.scipy_name)(*kind.scipy_arguments(*self._parameters.values()))
 
-    def widened(self, factor: float) -> "Prior":
+    def _widened(self, factor: float) -> "Prior":
         powers = _KINDS[self.distribution].widens
         values = {k: v * factor ** powers.get(k, 0) for k, v in self._parameters.items()}
         return Prior(self.distribution, **values)
@@ -166,7 +169,7 @@ def with_remainder(shares: Floats) -> Floats:
 
 def to_real(prior: Prior, values: Floats) -> Floats:
     """PyMC's default transform to the whole line."""
-    if prior.is_joint:
+    if prior._is_joint:
         logs = np.log(with_remainder(values))
         return (logs - logs.mean(axis=-1, keepdims=True))[..., :-1]
     lower, upper = prior.support
@@ -177,7 +180,7 @@ def to_real(prior: Prior, values: Floats) -> Floats:
 
 def from_real(prior: Prior, real: Floats) -> tuple[Floats, Floats]:
     """The inverse of `to_real`, and the log of its derivative."""
-    if prior.is_joint:
+    if prior._is_joint:
         logs = log_softmax(np.concatenate([real, -real.sum(-1, keepdims=True)], axis=-1), axis=-1)
         stretch = np.log(logs.shape[-1]) + logs.sum(axis=-1, keepdims=True)
         return np.exp(logs[..., :-1]), stretch / real.shape[-1] + np.zeros_like(real)

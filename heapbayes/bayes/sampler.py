@@ -78,7 +78,7 @@ def _with_pymc(
 ) -> tuple[Floats, xr.DataTree]:
     initial = initial_values(plan, start)
     defaults = {"random_seed": run.seed, "progressbar": run.progress, "initvals": initial}
-    with build_model(plan, model._observed(), model.space):
+    with build_model(plan, model._observed(), model._space):
         trace = pm.sample(run.draws, chains=run.chains, **(defaults | options))
     return joined_draws(plan, trace), trace
 
@@ -97,7 +97,7 @@ def _with_compiled_density(
     if run.progress and sys.stderr.isatty():
         print("Compiling the model; the first time is the slowest.", file=sys.stderr)
     chart = model._straightening()
-    density = compile_density(plan, model._observed(), model.space, chart)
+    density = compile_density(plan, model._observed(), model._space, chart)
     if chart is not None:
         start = chart.inverse(start[0]), start[1]
     if density.is_cheap:
@@ -121,7 +121,7 @@ def run_chains(
     model: BayesianModel, plan: Plan, run: Run, options: dict[str, Any]
 ) -> tuple[Floats, xr.Dataset]:
     """Draws as chains by draws by entries, and the sampler's statistics."""
-    start = plan.start(model.records.likelihood.start())
+    start = plan.start(model._checked.likelihood.start())
     if options.keys() - {"tune", "target_accept", "cores"}:
         values, trace = _with_pymc(model, plan, start[0], run, options)
     else:

@@ -3,13 +3,9 @@
 import numpy as np
 
 from heapbayes.bayes.plan import Plan
+from heapbayes.core.matrices import matrix_power
 from heapbayes.core.protocol import Records, outer_information
 from heapbayes.core.types import Floats
-
-
-def matrix_power(matrix: Floats, power: float) -> Floats:
-    sizes, directions = np.linalg.eigh(matrix)
-    return (directions * np.maximum(sizes, 1e-12) ** power) @ directions.T
 
 
 def scale_to_sandwich(draws: Floats, plan: Plan, records: Records) -> Floats:

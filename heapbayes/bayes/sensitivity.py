@@ -49,8 +49,8 @@ def default_alternatives(plan: Plan) -> dict[str, dict[str, Prior]]:
     alternatives = {
         "rounding_rare": chances(1, 3),
         "rounding_common": chances(3, 1),
-        "narrower": {block.key: block.prior.widened(1 / 2) for block in others},
-        "wider": {block.key: block.prior.widened(2) for block in others},
+        "narrower": {block.key: block.prior._widened(1 / 2) for block in others},
+        "wider": {block.key: block.prior._widened(2) for block in others},
     }
     return {name: priors for name, priors in alternatives.items() if priors}
 
@@ -134,7 +134,7 @@ def sensitivity(
         columns[name] = (moved - mean) / spread
         stated = "; ".join(f"{key} ~ {prior}" for key, prior in priors.items())
         notes.append(f"{name} ({how.rstrip('.')}): {stated}.")
-    space = posterior._model.space
+    space = posterior._model._space
     frame = pd.DataFrame({name: space.series(column) for name, column in columns.items()})
     moves = ["prior_power", *chosen]
     frame["verdict"] = [_verdict(row, moves) for _, row in frame.iterrows()]
@@ -145,7 +145,7 @@ def sensitivity(
         "flat prior; the alternatives do.",
     ]
     draw = partial(plots.shifts_in_sd, columns=moves, threshold=NOTICEABLE)
-    return Table.of(
+    return Table._of(
         frame.rename_axis("parameter"),
         "Prior sensitivity",
         facts,
@@ -198,4 +198,4 @@ def prior_sweep(
             show(len(parts))
     frame = pd.concat(parts, names=["prior"]).reset_index()
     title = f"Posterior means and {level * 100:g}% intervals under each prior"
-    return Table.of(frame, title, notes=notes, draw=_sweep_plot)
+    return Table._of(frame, title, notes=notes, draw=_sweep_plot)

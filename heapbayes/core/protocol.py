@@ -135,13 +135,13 @@ class Records(Protocol):
 
 
 class Model(Protocol):
-    """A model as results see it. One that was loaded without its data has no `records`."""
+    """A model as results see it. One that was loaded without its data has no `_checked`."""
 
     @property
-    def space(self) -> Space: ...
+    def _space(self) -> Space: ...
 
     @property
-    def records(self) -> Any:
+    def _checked(self) -> Any:
         """Always has `frame` and `units`; with a full likelihood it is `Records`."""
         ...
 
@@ -155,6 +155,6 @@ class Model(Protocol):
         """The specification in a few lines of words."""
         ...
 
-    def state(self) -> dict[str, Any]:
+    def _state(self) -> dict[str, Any]:
         """Plain values from which the model can be built again."""
         ...

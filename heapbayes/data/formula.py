@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from heapbayes.data import columns, limits
 from heapbayes.data.expressions import column_names, require_safe
+from heapbayes.data.interactions import refuse_unbounded
 from heapbayes.errors import DataError, SpecificationError
 
 
@@ -32,6 +33,7 @@ class Formula:
         example = 'Write it like "days ~ age + C(region)", or "days ~ 1" with no covariates.'
         if not isinstance(text, str) or "~" not in text:
             raise SpecificationError(f"The formula must be text that holds a '~'. {example}")
+        refuse_unbounded(text)
         try:
             parsed = formulaic.Formula(text)
         except (FormulaicError, SyntaxError) as error:
@@ -51,6 +53,19 @@ class Formula:
         self.outcome: str | None = outcomes[0].expr if outcomes else None
         self.terms = [term for term in right if str(term) != "1"]
         self.factors = [factor for term in self.terms for factor in term.factors]
+
+    def refuse_covariate(self, role: str, name: object) -> None:
+        if name in self.variables:
+            raise SpecificationError(
+                f"{name!r} is the {role}, so it cannot also be a covariate. "
+                "Take it out of the right side of the formula."
+            )
+
+    def require_outcome(self) -> str:
+        if self.outcome is None:
+            raise SpecificationError(f'The formula needs an outcome, as in "days {self.text}".')
+        self.refuse_covariate("outcome", self.outcome)
+        return self.outcome
 
     @property
     def expressions(self) -> list[str]:

@@ -28,7 +28,7 @@ class Smooth:
     def __init__(self, df: int = 6) -> None:
         object.__setattr__(self, "df", whole_number("df", df, 4))
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         return {"df": self.df}
 
 

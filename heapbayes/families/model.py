@@ -43,7 +43,7 @@ class Model[R, F: Estimate, P: Posterior](ABC):
 
     @property
     @abstractmethod
-    def space(self) -> Space: ...
+    def _space(self) -> Space: ...
 
     @abstractmethod
     def describe(self) -> list[str]:
@@ -78,7 +78,7 @@ class Model[R, F: Estimate, P: Posterior](ABC):
         for message in warnings:
             warn(message)
 
-    def state(self) -> dict[str, Any]:
+    def _state(self) -> dict[str, Any]:
         """Plain values from which `hb.load` builds the model again."""
         shared = {"covariates": self._covariates.state(), "nobs": self.nobs, "notes": self.notes}
         return {
@@ -110,7 +110,7 @@ class Model[R, F: Estimate, P: Posterior](ABC):
         return None
 
     @property
-    def records(self) -> R:
+    def _checked(self) -> R:
         if self._records is None:
             raise DataError(
                 "This needs the records, but the result was saved with data=False. Load a file "
@@ -119,13 +119,13 @@ class Model[R, F: Estimate, P: Posterior](ABC):
         return self._records
 
     @property
-    def has_records(self) -> bool:
+    def _has_records(self) -> bool:
         return self._records is not None
 
     @property
     def labels(self) -> list[str]:
         """The names of the parameters."""
-        return list(self.space.shown.index)
+        return list(self._space.shown.index)
 
     @property
     def priors(self) -> dict[str, Prior]:
@@ -146,7 +146,7 @@ class Model[R, F: Estimate, P: Posterior](ABC):
         """
         from heapbayes.bayes.graph import build_model
 
-        return build_model(self._plan(), self._observed(), self.space)
+        return build_model(self._plan(), self._observed(), self._space)
 
     def sample(
         self,
@@ -159,7 +159,8 @@ class Model[R, F: Estimate, P: Posterior](ABC):
         """Draw from the posterior with NUTS, and warn if the chains have not converged.
 
         `tune`, `target_accept` and `cores` go to nutpie, which reuses compiled models. With any
-        other keyword, `pm.sample` runs instead and receives them all.
+        other keyword, `pm.sample` runs instead and receives them all. `InstrumentedDuration`
+        has no gradient, so there `pm.sample` always runs, with a random walk.
         """
         return self._posterior_class._sample(self, draws, chains, seed, progress, pm_sample_kwargs)
 

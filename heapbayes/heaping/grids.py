@@ -43,16 +43,16 @@ class Grids:
         object.__setattr__(self, "steps", tuple(sorted(sizes)))
         object.__setattr__(self, "drift", flag("drift", drift))
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         return {"steps": list(self.steps), "drift": self.drift}
 
     def __repr__(self) -> str:
         return f"Grids({list(self.steps)}{'' if self.drift else ', drift=False'})"
 
-    def split_by(self, censor: int) -> None:
+    def _split_by(self, censor: int) -> None:
         """Any `censor` will do, since the true values are extended past it."""
 
-    def bind(self, start: int, censor: int) -> "GridKernel":
+    def _bind(self, start: int, censor: int) -> "GridKernel":
         return GridKernel(self, start, censor)
 
 

@@ -73,7 +73,7 @@ class Heaps:
             object.__setattr__(self, name, values)
         object.__setattr__(self, "symmetric", flag("symmetric", symmetric))
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         """The shortest arguments that build these heaps again."""
 
         def short(sizes: tuple[int, ...]) -> int | list[int]:
@@ -85,18 +85,18 @@ class Heaps:
         return {"at": list(self.at), **sides} | ({"symmetric": True} if self.symmetric else {})
 
     def __repr__(self) -> str:
-        at, *rest = self.arguments().items()
+        at, *rest = self._arguments().items()
         return f"Heaps({at[1]}, {', '.join(f'{name}={value}' for name, value in rest)})"
 
-    def split_by(self, censor: int) -> tuple[int, int, int] | None:
+    def _split_by(self, censor: int) -> tuple[int, int, int] | None:
         """The heap, with the ends of its reach, that rounding would carry across `censor`."""
         for heap, below, above in zip(self.at, self.below, self.above, strict=True):
             if heap - below < censor <= heap + above:
                 return heap, heap - below, heap + above
         return None
 
-    def bind(self, start: int, censor: int) -> "HeapKernel":
-        if split := self.split_by(censor):
+    def _bind(self, start: int, censor: int) -> "HeapKernel":
+        if split := self._split_by(censor):
             heap, low, high = split
             raise SpecificationError(
                 f"censor={censor} lies inside the reach of the heap at {heap} ({low} to {high}). "

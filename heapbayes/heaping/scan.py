@@ -50,6 +50,7 @@ class Scan(Printed):
 
     @property
     def heaps(self) -> list[int]:
+        """The values that stand out."""
         return [int(value) for value in self.table.index[self.table["heap"]]]
 
     @property
@@ -79,7 +80,7 @@ class Scan(Printed):
         ]
         lines.insert(2, f"formula = {self._formula}")
         if self.heaping is not None:
-            table = {"kind": type(self.heaping).__name__, **self.heaping.arguments()}
+            table = {"kind": type(self.heaping).__name__, **self.heaping._arguments()}
             listed = ", ".join(f"{key} = {json.dumps(value)}" for key, value in table.items())
             lines += [
                 f"heaping = {{ {listed} }}",
@@ -88,11 +89,12 @@ class Scan(Printed):
         return "\n".join(lines)
 
     def summary(self, code: str | None = None) -> Table:
+        """The heaps as a table, followed by `code`; by default the suggested specification."""
         found = self.table.loc[self.table["heap"], ["observed", "expected", "qvalue"]]
         notes = [*self.notes, "A model to start from; for a count or a score, use HeapedOrdinal:"]
         frame = found if len(found) else pd.DataFrame()
         title = f"Heaps in {self.name}: {', '.join(map(str, self.heaps)) or 'none found'}"
-        return Table.of(frame, title, self.facts, notes, code=code or self.specification)
+        return Table._of(frame, title, self.facts, notes, code=code or self.specification)
 
     def _tables(self) -> list[Table]:
         return [self.summary()]
@@ -107,6 +109,7 @@ class Scan(Printed):
         return max([self.censor - 1, *self.heaps])
 
     def text_histogram(self) -> str:
+        """The reports as bars of text, for a terminal."""
         shown = self.table.loc[: self._last_shown]
         bins = shown.groupby(np.arange(len(shown)) // math.ceil(len(shown) / _HISTOGRAM_ROWS))
         top, lines = bins["observed"].sum().max(), []

@@ -113,7 +113,7 @@ class Estimate(Result):
     def _estimator(self) -> Estimator: ...
 
     def _resample(self, method: str, m: int | None, loop: Loop) -> Bootstrap:
-        return bootstrap(self._estimator(), self._model.records.units, self._z, method, m, loop)
+        return bootstrap(self._estimator(), self._model._checked.units, self._z, method, m, loop)
 
     def _resampled(self, resampled: Bootstrap) -> Self:
         result = copy.copy(self)

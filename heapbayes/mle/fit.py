@@ -1,5 +1,6 @@
 """The result of maximum likelihood."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, astuple
 from functools import partial
 from typing import Any, Self
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from heapbayes.core.protocol import Restriction
 from heapbayes.core.replicates import Loop, generator, one_blas_thread
 from heapbayes.core.types import Floats, Mask, Quantity, Seed
 from heapbayes.data.options import choice, known_keywords, whole_number
@@ -23,6 +25,7 @@ from heapbayes.mle.bootstrap import (
 )
 from heapbayes.mle.covariance import covariance
 from heapbayes.mle.estimate import SCALES, Estimate
+from heapbayes.mle.likelihood_ratio import RatioTest
 from heapbayes.mle.optimise import maximise
 from heapbayes.mle.profile import End, Profile, difference_interval
 from heapbayes.mle.separation import refuse_separation
@@ -48,7 +51,7 @@ class Fit(Estimate):
 
     @classmethod
     def _maximise(cls, model: Any, start: Floats | None = None) -> Self:
-        likelihood, units = model.records.likelihood, model.records.units
+        likelihood, units = model._checked.likelihood, model._checked.units
         with one_blas_thread():
             found = maximise(likelihood, likelihood.starts() if start is None else [start])
             spread = covariance(likelihood, units, found.z, np.nan_to_num(found.hessian))
@@ -113,11 +116,11 @@ class Fit(Estimate):
         return float(np.log(self._model._sample_size) * self._free_parameters - 2 * self.loglike)
 
     def _estimator(self) -> Estimator:
-        return partial(reweighted_estimate, self._model.records.likelihood, self._z)
+        return partial(reweighted_estimate, self._model._checked.likelihood, self._z)
 
     def _resample(self, method: str, m: int | None, loop: Loop) -> Bootstrap:
         if choice("method", method, ["pairs", "moon", "parametric"]) == "parametric":
-            return parametric(self._model.records, self._z, m, loop)
+            return parametric(self._model._checked, self._z, m, loop)
         return super()._resample(method, m, loop)
 
     @known_keywords
@@ -129,10 +132,16 @@ class Fit(Estimate):
         Records, or clusters, go into the groups at random. Intervals use Student's t.
         """
         loop = Loop.checked(whole_number("groups", groups, 2), seed, n_jobs, progress)
-        return self._resampled(jackknife(self._model.records, self._z, loop))
+        return self._resampled(jackknife(self._model._checked, self._z, loop))
+
+    def _ratio_test(
+        self, restriction: Restriction, null: str, alternative: str, methods: Sequence[str]
+    ) -> RatioTest:
+        records = self._model._checked
+        return RatioTest(records, self._z, self._value, restriction, null, alternative, methods)
 
     def _pointwise(self) -> Floats:
-        return self.model.records.likelihood.pointwise(self._z)
+        return self.model._checked.likelihood.pointwise(self._z)
 
     def _design_effect(self, j: int) -> float:
         """Sandwich over model-based variance; for an estimate on a bound, the others' mean."""
@@ -147,7 +156,7 @@ class Fit(Estimate):
     def _profile(self, j: int, level: float, at_mean: bool = False) -> tuple[End, End]:
         key = j, level, at_mean and bool(self._space.centre.any())
         if key not in self._ends:
-            likelihood, plain = self._model.records.likelihood, self._covariance.model_based
+            likelihood, plain = self._model._checked.likelihood, self._covariance.model_based
             target = ndtri((1 + level) / 2) * np.sqrt(self._design_effect(j))
             with one_blas_thread():
                 profile = Profile(likelihood, self._z, self._value, plain, j, at_mean)
@@ -231,7 +240,7 @@ class Fit(Estimate):
         return difference_interval(triple(after), triple(before), np.nan_to_num(together))
 
     def _plausible(self, count: int, seed: Seed) -> Floats:
-        records, rng = self._model.records, generator(seed)
+        records, rng = self._model._checked, generator(seed)
         task = partial(estimate, partial(perturbed, records.likelihood, records.units), self._z)
         found = Loop(count, rng).run(task, "Drawing parameters").values
         while len(found) < count:

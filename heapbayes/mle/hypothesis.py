@@ -41,7 +41,7 @@ class HypothesisTest(Printed):
             f"Critical values: {critical}",
         ]
         frame = pd.DataFrame() if self.details is None else self.details
-        return [Table.of(frame, self.description, facts, self.notes)]
+        return [Table._of(frame, self.description, facts, self.notes)]
 
 
 def critical_values(values: Floats) -> pd.Series:

@@ -93,7 +93,7 @@ class _Limit:
 
 @dataclass(frozen=True)
 class RatioTest:
-    """One hypothesis about one fit. `methods` lists those that apply, the default first."""
+    """One hypothesis about one fit. `methods` lists those that apply."""
 
     records: Records
     z: Floats
@@ -111,8 +111,8 @@ class RatioTest:
     def statistic(self) -> float:
         return max(2 * (self.value - self._null.value), 0.0)
 
-    def run(self, method: str | None, m: int | None, loop: Loop) -> HypothesisTest:
-        method = choice("method", self.methods[0] if method is None else method, self.methods)
+    def run(self, method: str, m: int | None, loop: Loop) -> HypothesisTest:
+        choice("method", method, self.methods)
         require_moon(method, m)
         if method.startswith("moon"):
             test = self._subsampled(method, m, loop)

@@ -18,7 +18,7 @@ _PRETEST_DRAWS = 20_000
 
 
 def _scores(fit: Fit) -> Floats:
-    return np.concatenate([rows for _, rows in fit.model.records.likelihood.scores(fit._z)])
+    return np.concatenate([rows for _, rows in fit.model._checked.likelihood.scores(fit._z)])
 
 
 def vuong(a: Fit, b: Fit, *, seed: Seed = 0) -> HypothesisTest:
@@ -31,7 +31,7 @@ def vuong(a: Fit, b: Fit, *, seed: Seed = 0) -> HypothesisTest:
     if not (isinstance(a, Estimate) and isinstance(b, Estimate)):
         raise SpecificationError("vuong takes two results of fit(). For posteriors, compare_loo.")
     require_same_data(a, b)
-    first, second = a.model.records.units, b.model.records.units
+    first, second = a.model._checked.units, b.model._checked.units
     rows, pattern = merge_rows(first.pattern, second.pattern[None, :].astype(float))
     units, in_a, in_b = replace(first, pattern=pattern), first.pattern[rows], second.pattern[rows]
     with np.errstate(invalid="ignore"):
@@ -41,7 +41,7 @@ def vuong(a: Fit, b: Fit, *, seed: Seed = 0) -> HypothesisTest:
     variance = units.variance_of_total([(slice(None), joint)])
 
     # If the models coincide at the truth, the variance is a weighted sum of chi-squares.
-    size = a.model.space.size
+    size = a.model._space.size
     bread = np.zeros_like(variance[1:, 1:])
     bread[:size, :size], bread[size:, size:] = a._covariance.model_based, -b._covariance.model_based
     weights = np.linalg.eigvals(variance[1:, 1:] @ bread).real ** 2

@@ -29,8 +29,8 @@ class Archive:
 
 def plain(value: Any) -> Any:
     """Values that JSON can hold. A component becomes a table with a `kind`, as in a model file."""
-    if hasattr(value, "arguments"):
-        return {"kind": type(value).__name__, **plain(value.arguments())}
+    if hasattr(value, "_arguments"):
+        return {"kind": type(value).__name__, **plain(value._arguments())}
     if isinstance(value, dict):
         if all(isinstance(key, str) for key in value):
             return {key: plain(item) for key, item in value.items()}

@@ -101,7 +101,7 @@ class Table(pd.DataFrame):
     _draw: Callable[..., "Figure"] | None = None
 
     @classmethod
-    def of(
+    def _of(
         cls,
         frame: pd.DataFrame,
         title: str,

@@ -58,7 +58,7 @@ class Result(Printed, ABC):
 
     @property
     def _space(self) -> Space:
-        return self._model.space
+        return self._model._space
 
     @property
     def nobs(self) -> int:
@@ -89,7 +89,7 @@ class Result(Printed, ABC):
         """Estimates, errors and intervals as a DataFrame, which prints with N and any warning."""
         frame = pd.concat([self.params, self.std_errors, self.conf_int(level)], axis=1)
         frame = frame.assign(**self._summary_columns()).rename_axis("parameter")
-        return Table.of(
+        return Table._of(
             frame,
             f"{type(self._model).__name__}: {self._heading()}",
             [*self._model.describe(), *self._facts(level)],
@@ -132,7 +132,7 @@ class Result(Printed, ABC):
         """Write one netCDF file that `hb.load` opens. `data=False` leaves the records out."""
         from heapbayes.report.archive import Archive, write_archive
 
-        model = self._model.state()
+        model = self._model._state()
         # Refuse now a file that could not be opened later.
         require_safe_formulas(model["arguments"])
         if not data:
@@ -141,7 +141,7 @@ class Result(Printed, ABC):
         content = Archive(
             metadata={"engine": self._engine, "model": model, "result": metadata},
             arrays=arrays,
-            records=self._model.records.frame if data else None,
+            records=self._model._checked.frame if data else None,
             tables={"params": self.params.to_frame()} | ({} if data else self._kept),
         )
         write_archive(path, content)
@@ -193,12 +193,12 @@ class Result(Printed, ABC):
 
 def require_same_data(a: Result, b: Result) -> None:
     for model in (a.model, b.model):
-        if not hasattr(model, "same_reports"):
+        if not hasattr(model, "_same_reports"):
             raise SpecificationError(
                 f"This compares likelihoods record by record, and {type(model).__name__} has no "
                 "full likelihood. Set its results side by side with hb.compare."
             )
-    if not a.model.same_reports(b.model):
+    if not a.model._same_reports(b.model):
         raise DataError(
             "The two results must describe the same records in the same order, with the same "
             "outcome, censor=, weights and clusters. Build both models from one table, and "

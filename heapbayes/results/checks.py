@@ -37,6 +37,7 @@ class PredictiveCheck(Printed):
         return [self.frequencies] + ([self.excess] if len(self.excess) else [])
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw the observed reports against the expected ones, on `ax` if one is given."""
         return self._draw(self.frequencies, ax)
 
 
@@ -84,13 +85,13 @@ def compare_replicates(
             show(i)
     narrow = "Replicates are independent records, so with clusters the bands are too narrow."
     return PredictiveCheck(
-        Table.of(
+        Table._of(
             _against(observed, replicates, level),
             f"{request.kind} predictive check: the number of reports",
             [f"{len(z):,} replicated data sets, with {level * 100:g}% intervals"],
             [note] + [narrow] * request.clustered,
         ),
-        Table.of(
+        Table._of(
             _against(observed @ excess, replicates @ excess.to_numpy(), level),
             "Excess at each heap over the mean of its neighbours",
             notes=["A p-value near 0 or 1 marks a heap that the model does not reproduce."],

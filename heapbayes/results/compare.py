@@ -85,7 +85,7 @@ def compare(*results: Result, level: float = 0.95, **named: Result) -> Table:
             "the other's interval."
         )
     title = f"Estimates with {level * 100:g}% intervals"
-    return Table.of(frame, title, facts, notes, partial(_forest, list(everyone)))
+    return Table._of(frame, title, facts, notes, partial(_forest, list(everyone)))
 
 
 def _forest(names: list[str], frame: pd.DataFrame, **options: Any) -> Any:

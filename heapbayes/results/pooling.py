@@ -60,4 +60,4 @@ def pool(
         },
         index=values.columns.rename("parameter"),
     )
-    return Table.of(frame, f"Pooled over {m} imputations, with {level * 100:g}% intervals")
+    return Table._of(frame, f"Pooled over {m} imputations, with {level * 100:g}% intervals")

@@ -36,16 +36,16 @@ def test_value_and_gradient_agree(law, kernel):
             {"counts": "n"},
         )
     model = build(law, kernel, data, smooth=case % 2 == 1, **options)
-    observed, z = model._observed(), pt.vector(shape=(model.space.size,))
+    observed, z = model._observed(), pt.vector(shape=(model._space.size,))
     index = shared_arrays(observed.index(observed.value), fixed_shape=False)
     logp = observed.logp(z, index, observed.value.shape).sum()
     function = pytensor.function([z], [logp, pt.grad(logp, z)], mode=UNCOMPILED)
     for level, variance in [(1, 0.4), (1, 1e-6), (1e-6, 1e-4), (1e-20, 3), (30, 1e-3)]:
-        point = model.space.read(random_params(model, rng))
-        scaled = model.space.mask("baseline", "baseline_treated")
+        point = model._space.read(random_params(model, rng))
+        scaled = model._space.mask("baseline", "baseline_treated")
         point[scaled] *= level
-        point[model.space.mask("frailty_var")] = variance
-        value, gradient, _ = model.records.likelihood.derivatives(point)
+        point[model._space.mask("frailty_var")] = variance
+        value, gradient, _ = model._checked.likelihood.derivatives(point)
         found, size = function(point), np.where(scaled, point, 1)
         assert found[0] == pytest.approx(value, rel=1e-10)
         np.testing.assert_allclose(
@@ -94,7 +94,7 @@ SMOOTH_GRIDS = {"heaping": hb.Grids([5, 10]), "baseline": hb.Smooth(4), "flat": 
 def test_the_pymc_model_is_the_priors_times_the_likelihood(options):
     model = acgy_model(200, **options)
     plan, graph = model._plan(), model.to_pymc()
-    real = np.random.default_rng(0).normal(size=model.space.size) * 0.1 - 0.1
+    real = np.random.default_rng(0).normal(size=model._space.size) * 0.1 - 0.1
     point = {
         value.name: real[run].reshape(value.type.shape)
         for value, run in zip(graph.value_vars, plan.runs.values(), strict=True)
@@ -113,9 +113,10 @@ def test_a_users_prior_applies_to_the_label_as_reported():
     assert model.priors["baseline"] == model.priors["baseline_treated"] == prior
     assert model.priors["p"] == hb.Prior("Beta", alpha=1, beta=1)
     plan = model._plan()
-    draws = model.space.natural(plan.z(plan.draw(2000, np.random.default_rng(0))))
+    draws = model._space.natural(plan.z(plan.draw(2000, np.random.default_rng(0))))
     assert (
-        stats.kstest(draws[:, model.space.shown["baseline[3]"]], prior.to_scipy().cdf).pvalue > 1e-3
+        stats.kstest(draws[:, model._space.shown["baseline[3]"]], prior.to_scipy().cdf).pvalue
+        > 1e-3
     )
 
 
@@ -129,8 +130,8 @@ def test_default_priors_do_not_depend_on_a_covariates_unit():
 def test_the_samplers_coordinates_carry_their_jacobian(neonatal, frailty):
     model = acgy_model() if frailty else neonatal
     plan, chart = model._plan(), model._straightening()
-    density = compile_density(plan, model._observed(), model.space, chart)
-    w = chart.inverse(plan.start(model.records.likelihood.start())[0])
+    density = compile_density(plan, model._observed(), model._space, chart)
+    w = chart.inverse(plan.start(model._checked.likelihood.start())[0])
 
     def forward(w):
         return chart.forward(np, w, chart.data)[0]
@@ -138,7 +139,7 @@ def test_the_samplers_coordinates_carry_their_jacobian(neonatal, frailty):
     steps = 1e-6 * np.eye(len(w))
     slopes = np.array([forward(w + step) - forward(w - step) for step in steps]) / 2e-6
     real = forward(w)
-    expected = model.records.likelihood.value(plan.z(plan.from_real(real[None]))[0])
+    expected = model._checked.likelihood.value(plan.z(plan.from_real(real[None]))[0])
     expected += plan.log_density_of_real(real).sum() + np.linalg.slogdet(slopes)[1]
     assert density(w)[0] == pytest.approx(expected, abs=1e-5)
     np.testing.assert_allclose(chart.inverse(real), w)
@@ -167,7 +168,7 @@ def test_pymc_draws_predictions_and_pointwise_likelihoods(counts, neonatal):
     other = (
         pm.logp(graph["reported"], drawn[1])
         .sum()
-        .eval({z: model.space.read(params).reshape(z.type.shape)}, mode=UNCOMPILED)
+        .eval({z: model._space.read(params).reshape(z.type.shape)}, mode=UNCOMPILED)
     )
     assert other != pytest.approx(model.loglike(params))
 
@@ -197,25 +198,25 @@ def test_survivors_summed_in_numpy_complete_the_likelihood(options, monkeypatch)
     data = hb.datasets.acgy(400, seed=0).assign(w=rng.random(400) + 1, ended=rng.random(400) < 0.7)
     kind = hb.HeapedOrdinal if "link" in options else hb.HeapedHazard
     model = kind("duration ~ age + school", data, **hb.stata_options(), **options)
-    (rest, bulk), z = model._observed().divide(), pt.vector(shape=(model.space.size,))
-    point = model.space.read(
+    (rest, bulk), z = model._observed().divide(), pt.vector(shape=(model._space.size,))
+    point = model._space.read(
         dict(random_params(model, rng)) | {"beta[age]": 0.02, "beta[school]": 0.1}
     )
     part, pull = bulk(bulk.inputs(z).eval({z: point}, mode=UNCOMPILED))
     logp = rest.logp(z, shared_arrays(rest.index(rest.value), False), rest.value.shape).sum()
     outputs = [logp + part, pt.grad(logp + bulk.inputs(z) @ pull, z)]
     found = pytensor.function([z], outputs, mode=UNCOMPILED)(point)
-    value, gradient, _ = model.records.likelihood.derivatives(point)
+    value, gradient, _ = model._checked.likelihood.derivatives(point)
     assert found[0] == pytest.approx(value, rel=1e-10)
     np.testing.assert_allclose(found[1], gradient, rtol=1e-7, atol=1e-8)
 
 
 def test_dividing_the_records_leaves_the_compiled_density_as_it_was(monkeypatch):
     model = acgy_model()
-    parts = model._plan(), model._observed(), model.space, model._straightening()
+    parts = model._plan(), model._observed(), model._space, model._straightening()
     whole = compile_density(*parts)
     monkeypatch.setattr(heaped_graph, "_MANY_SURVIVORS", 1)
     divided = compile_density(*parts)
     assert (whole.bulk, divided.is_cheap) == (None, False)
-    w = np.random.default_rng(0).normal(size=model.space.size) * 0.3 - 1
+    w = np.random.default_rng(0).normal(size=model._space.size) * 0.3 - 1
     np.testing.assert_allclose(np.hstack(divided(w)), np.hstack(whole(w)), rtol=1e-8)

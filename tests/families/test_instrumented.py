@@ -143,7 +143,7 @@ def test_the_fast_statistic_equals_a_plain_one(tied, knots):
     )
     statistic = build(
         data, "weeks ~ x", effect_knots=knots[0], baseline_knots=knots[1]
-    ).records.statistic
+    )._checked.statistic
     for z in np.random.default_rng(0).normal(size=(3, len(statistic.paths.design))) * [
         [0],
         [0.4],
@@ -163,10 +163,10 @@ def test_the_statistic_has_mean_zero_and_its_stated_variance_at_the_truth(design
         return changing(1500, seed, design == "followed"), CHANGING
 
     model, truth = draw(1000)
-    optimal = OptimalWeights.fit(model.records.statistic.paths, model.space.read(truth))
+    optimal = OptimalWeights.fit(model._checked.statistic.paths, model._space.read(truth))
     scores = []
     for model, _ in map(draw, range(120)):
-        z, first = model.space.read(truth), model.records.statistic
+        z, first = model._space.read(truth), model._checked.statistic
         both = first, RankStatistic(first.paths, first.weights, optimal)
         scores.append([np.r_[one(z), np.diag(one.variance(z))] for one in both])
     totals, variances = np.split(np.array(scores), 2, axis=2)
@@ -178,8 +178,8 @@ def test_the_statistic_has_mean_zero_and_its_stated_variance_at_the_truth(design
 def test_the_optimal_weights_make_the_slope_equal_the_variance():
     """Theorem 3 holds only for the true derivative of the log hazard."""
     model = build(hb.datasets.bonus(150_000, seed=0), effect_knots=[6], baseline_knots=[3])
-    z = model.space.read(dict(zip(model.labels, [-0.6, 0.2, 0.4, 0.4, 0], strict=True)))
-    first = model.records.statistic
+    z = model._space.read(dict(zip(model.labels, [-0.6, 0.2, 0.4, 0.4, 0], strict=True)))
+    first = model._checked.statistic
     optimal = RankStatistic(first.paths, first.weights, OptimalWeights.fit(first.paths, z))
     slopes, variance = slopes_at(optimal, z, 0.04**2 * np.eye(5)), optimal.variance(z)
     scale = np.sqrt(np.outer(np.diag(variance), np.diag(variance)))
@@ -257,7 +257,7 @@ def test_without_covariates_the_estimate_is_where_the_statistic_changes_sign(cen
     data = hb.datasets.bonus(seed=0)
     data = data[data.weeks < (censor or 26) + bool(censor)].assign(weeks=lambda d: d.weeks // 2)
     fit = build(data, "weeks ~ 1", grouped=True, censor=censor and censor / 2).fit()
-    statistic, step = fit.model.records.statistic, 0.5 * fit.std_errors.to_numpy()
+    statistic, step = fit.model._checked.statistic, 0.5 * fit.std_errors.to_numpy()
     assert fit.converged
     assert statistic(fit._z - step) > 0 > statistic(fit._z + step)
 

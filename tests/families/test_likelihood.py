@@ -111,8 +111,8 @@ def test_cell_probabilities_sum_to_one(law, kernel, smooth, seed):
     rng = np.random.default_rng(seed)
     data = every_report(rng).query("ended == 1").assign(x=lambda d: d["copy"] * 1.5)
     model = build(law, kernel, data, smooth)
-    records = model.records
-    by_row = records.likelihood.pointwise(model.space.read(random_params(model, rng)))
+    records = model._checked
+    by_row = records.likelihood.pointwise(model._space.read(random_params(model, rng)))
     chances = data.assign(chance=np.exp(by_row[records.units.pattern]))
     np.testing.assert_allclose(chances.groupby(["arm", "x"]).chance.sum(), 1, rtol=1e-12)
 
@@ -143,7 +143,7 @@ def assert_derivatives(likelihood, z):
 def test_derivatives_match_finite_differences(law, kernel, smooth, seed):
     rng = np.random.default_rng(seed)
     model = build(law, kernel, every_report(rng), smooth, weights="w")
-    assert_derivatives(model.records.likelihood, model.space.read(random_params(model, rng)))
+    assert_derivatives(model._checked.likelihood, model._space.read(random_params(model, rng)))
 
 
 @pytest.mark.parametrize("variance", [0, 1e-12, 1e-7, 3e-4])
@@ -152,11 +152,11 @@ def test_derivatives_are_smooth_through_zero_frailty(variance):
     model = build("hazard", "heaps", every_report(rng))
     params = random_params(model, rng)
     params["frailty_var"] = 0
-    likelihood, at_zero = model.records.likelihood, model.space.read(params)
+    likelihood, at_zero = model._checked.likelihood, model._space.read(params)
     assert_derivatives(likelihood, at_zero)
     params["frailty_var"] = variance
     for near, there in zip(
-        *map(likelihood.derivatives, (model.space.read(params), at_zero)), strict=True
+        *map(likelihood.derivatives, (model._space.read(params), at_zero)), strict=True
     ):
         np.testing.assert_allclose(near, there, atol=300 * variance * np.abs(there).max() + 1e-12)
 
@@ -168,7 +168,7 @@ def test_derivatives_hold_in_far_tails(law, level):
     model = build(law, "heaps", every_report(rng))
     params = random_params(model, rng)
     params[params.index.str.startswith("baseline")] *= level
-    assert_derivatives(model.records.likelihood, model.space.read(params))
+    assert_derivatives(model._checked.likelihood, model._space.read(params))
 
 
 def test_a_block_of_one_large_cell_has_the_same_derivatives():
@@ -176,10 +176,10 @@ def test_a_block_of_one_large_cell_has_the_same_derivatives():
         data=hb.datasets.acgy(30_000, seed=1).assign(age=lambda d: d.age + d.index / 1e5)
     )
     assert any(
-        len(block.cells) == 1 and block.width > 2 for block in model.records.likelihood.blocks
+        len(block.cells) == 1 and block.width > 2 for block in model._checked.likelihood.blocks
     )
     params = hb.datasets.acgy_truth().to_dict() | {"frailty_var": 0.2}
-    assert_derivatives(model.records.likelihood, model.space.read(params))
+    assert_derivatives(model._checked.likelihood, model._space.read(params))
 
 
 @pytest.mark.parametrize("threshold", [-45.0, 45.0])

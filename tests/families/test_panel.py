@@ -104,7 +104,7 @@ def test_table_3(birthweight, cuts, slopes, errors, log_sigma):
     np.testing.assert_allclose(fit.params[:9], slopes, atol=0.02)
     np.testing.assert_allclose(fit.std_errors[:9], errors, rtol=0.1)
     assert np.log(fit.params["sigma"]) == pytest.approx(log_sigma, abs=1e-3)
-    data = fit.model.records.frame.rename(columns={"mother": "unit", "birth": "period"})
+    data = fit.model._checked.frame.rename(columns={"mother": "unit", "birth": "period"})
     assert_equals_statsmodels(fit, stacked(data, NAMES, {1: cuts, 2: cuts}))
 
 
@@ -137,7 +137,7 @@ def test_the_heteroskedastic_objective_and_its_derivatives():
     sigma = np.exp(-1 + 0.3 * data.groupby("unit").z.first()[switches.index].to_numpy())
     v = (0.7 * switches.x - 0.2 * switches.w + switches.gap).to_numpy(float) / sigma
     assert model.loglike(params) == pytest.approx(log_expit(np.where(switches.up, v, -v)).sum())
-    likelihood, z = model.records.likelihood, model.space.read(params)
+    likelihood, z = model._checked.likelihood, model._space.read(params)
     _, gradient, hessian = likelihood.derivatives(z)
     np.testing.assert_allclose(gradient, approx_fprime(z, likelihood.value), rtol=1e-4)
     numerical = approx_fprime(z, lambda z: likelihood.derivatives(z)[1])
@@ -169,7 +169,7 @@ def test_every_way_of_writing_the_outcome_gives_one_fit():
     ):
         pd.testing.assert_series_equal(model.fit().params, simple(data).fit().params)
         again = model.simulate({"beta[x]": 1, "sigma": 5}, seed=0)
-        assert again.dtypes.equals(model.records.frame.dtypes)
+        assert again.dtypes.equals(model._checked.frame.dtypes)
 
 
 def test_bounds_that_differ_by_period():

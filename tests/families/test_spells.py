@@ -76,8 +76,8 @@ def pgz_model(data=None, **options):
 def test_the_likelihood_equals_enumeration_and_sums_to_one(every_report):
     model = small_model(every_report)
     assert (every_report["last"] < every_report["first"]).any()
-    records = model.records
-    found = np.exp(records.likelihood.pointwise(model.space.read(TRUTH))[records.units.pattern])
+    records = model._checked
+    found = np.exp(records.likelihood.pointwise(model._space.read(TRUTH))[records.units.pattern])
     np.testing.assert_allclose(found, every_report.chance, rtol=1e-11)
     np.testing.assert_allclose(every_report.assign(p=found).groupby(["x", "seen"]).p.sum(), 1)
     assert model.loglike(TRUTH) == pytest.approx(np.log(every_report.chance).sum())
@@ -108,8 +108,8 @@ def test_exactly_the_reports_outside_the_enumeration_are_refused(every_report):
 def test_derivatives_match_finite_differences(every_report, breslow, baseline):
     model = small_model(every_report, baseline=baseline)
     params = {label: TRUTH.get(label, -1.5) for label in model.labels}
-    records = (model._with_breslow() if breslow else model).records
-    assert_derivatives(records.likelihood, model.space.read(params))
+    records = (model._with_breslow() if breslow else model)._checked
+    assert_derivatives(records.likelihood, model._space.read(params))
 
 
 def test_simulation_and_expected_counts_follow_the_enumeration(every_report):
@@ -173,11 +173,11 @@ def test_pytensor_equals_numpy_with_dirichlet_priors(every_report):
     prior = hb.Prior("Dirichlet", a=[2, 3, 5])
     model = small_model(every_report, priors={"end": prior})
     plan, graph = model._plan(), model.to_pymc()
-    real = np.random.default_rng(0).normal(-0.5, 0.3, model.space.size)
+    real = np.random.default_rng(0).normal(-0.5, 0.3, model._space.size)
 
     def expected(real):
         z = plan.z(plan.from_real(real[None]))[0]
-        return model.records.likelihood.value(z) + plan.log_density_of_real(real).sum()
+        return model._checked.likelihood.value(z) + plan.log_density_of_real(real).sum()
 
     function = pytensor.function(graph.value_vars, [graph.logp(), graph.dlogp()], mode=UNCOMPILED)
     value, gradient = function(*(real[run] for run in plan.runs.values()))

@@ -71,7 +71,7 @@ def test_shifts_and_incidence_recover_the_truth(changed):
     shifts = changed.shifts()
     truth = np.where(shifts.index.str.startswith("gamma"), np.log(0.5), -0.35)
     assert (abs(shifts.estimate - truth) < 3.5 * shifts.std_error).all()
-    data = changed.model.records.frame
+    data = changed.model._checked.frame
     exposure = np.exp(0.1 * (data.school - data.age)) * 0.3 * 4
     effect = changed.incidence_effect().set_index("value").loc[3]
     expected = np.mean(np.exp(-exposure) - np.exp(-exposure / 2))
@@ -127,7 +127,7 @@ def test_vuong_prefers_the_true_scheme():
     right, wrong = (
         acgy_model(data=data, heaping=hb.Heaps([5, 10, 15], above=above)).fit() for above in (1, 0)
     )
-    rows = [fit._pointwise()[fit.model.records.units.pattern] for fit in (right, wrong)]
+    rows = [fit._pointwise()[fit.model._checked.units.pattern] for fit in (right, wrong)]
     gaps = rows[0] - rows[1]
     test = hb.vuong(right, wrong)
     assert test.statistic == pytest.approx(gaps.mean() * np.sqrt(3000) / gaps.std())

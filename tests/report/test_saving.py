@@ -47,7 +47,7 @@ def test_a_loaded_fit_has_the_same_numbers(fit, data, tmp_path, with_data):
     pd.testing.assert_frame_equal(loaded.predict(data.iloc[5:7]), fit.predict(data.iloc[5:7]))
     assert loaded.plot("baseline").axes[0].lines
     if with_data:
-        pd.testing.assert_frame_equal(loaded.model.records.frame, fit.model.records.frame)
+        pd.testing.assert_frame_equal(loaded.model._checked.frame, fit.model._checked.frame)
         assert loaded.test_heaping(reps=9, seed=0).statistic == pytest.approx(
             fit.test_heaping(reps=9).statistic
         )

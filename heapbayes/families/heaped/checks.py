@@ -1,5 +1,7 @@
 """The predictive check of a rounded whole number."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -15,7 +17,7 @@ def predictive_check(
     z: Floats,
     kind: str,
     outcome: str,
-    heaps: tuple[int, ...],
+    heaps: Sequence[int],
     level: float,
     rng: np.random.Generator,
     progress: bool,

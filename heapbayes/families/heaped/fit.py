@@ -1,7 +1,5 @@
 """A heaped model's fit, with the tests of Arulampalam, Corradi and Gutknecht (2017)."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
@@ -32,11 +30,10 @@ class HeapedFit(HeapedPictures, Fit):
     weights or clusters, likelihood-ratio tests other than "moon" become Rao–Scott tests.
     """
 
-    def _ratio_test(
-        self, restriction: Restriction, null: str, alternative: str, methods: Sequence[str]
-    ) -> RatioTest:
-        records = self._model.records
-        return RatioTest(records, self._z, self._value, restriction, null, alternative, methods)
+    def _test_arms(self, part: str, words: tuple[str, str]) -> RatioTest:
+        """That both arms share this part of their parameters."""
+        before, after = (getattr(arm, part) for arm in self._structure.arms)
+        return self._ratio_test(_ties(after, before), *words, ("parametric", "chi2", *_SUBSAMPLING))
 
     @known_keywords
     def test_heaping(
@@ -83,13 +80,13 @@ class HeapedFit(HeapedPictures, Fit):
         """Did treatment change the rounding? By "parametric", "chi2", "moon" or "moon-paper"."""
         self._require_treatment("test_heaping_change()")
         self._model._require_heaping("test_heaping_change()")
-        before, after = self._structure.arms
-        return self._ratio_test(
-            _ties(after.kernel, before.kernel),
+        words = (
             "treatment left the rounding unchanged",
             "it changed at least one rounding parameter",
-            ("parametric", "chi2", *_SUBSAMPLING),
-        ).run(method, m, Loop.checked(reps, seed, n_jobs, progress))
+        )
+        return self._test_arms("kernel", words).run(
+            method, m, Loop.checked(reps, seed, n_jobs, progress)
+        )
 
     @known_keywords
     def test_baseline_change(
@@ -104,13 +101,10 @@ class HeapedFit(HeapedPictures, Fit):
     ) -> HypothesisTest:
         """Did treatment change the baseline? By "parametric", "chi2", "moon" or "moon-paper"."""
         self._require_treatment("test_baseline_change()")
-        before, after = self._structure.arms
-        return self._ratio_test(
-            _ties(after.baseline, before.baseline),
-            "treatment left the baseline unchanged",
-            "it changed the baseline in at least one period",
-            ("parametric", "chi2", *_SUBSAMPLING),
-        ).run(method, m, Loop.checked(reps, seed, n_jobs, progress))
+        words = "treatment left the baseline unchanged", "it changed it in at least one period"
+        return self._test_arms("baseline", words).run(
+            method, m, Loop.checked(reps, seed, n_jobs, progress)
+        )
 
     @known_keywords
     def test_frailty(
@@ -163,7 +157,7 @@ class HeapedFit(HeapedPictures, Fit):
         with np.errstate(divide="ignore", invalid="ignore"):
             statistics = np.where(estimates == 0, 0.0, estimates / errors)
         by_ratio = np.flatnonzero(~np.isfinite(statistics) | (method == "lr"))
-        likelihood = self._model.records.likelihood
+        likelihood = self._model._checked.likelihood
         for i in by_ratio:
             tested = next(iter({**nulls[i].fixed, **nulls[i].tied}))
             root = signed_root(likelihood, self._z, self._value, nulls[i], estimates[i])
@@ -185,7 +179,7 @@ class HeapedFit(HeapedPictures, Fit):
             "at least one rounding probability is zero",
             "all are positive",
             method,
-            [self._model.space.labels[i] for i in tested],
+            [self._model._space.labels[i] for i in tested],
             self._z[tested],
             statistics,
             1,
@@ -223,4 +217,4 @@ class HeapedFit(HeapedPictures, Fit):
     ) -> GoodnessOfFit:
         """Observed against expected reports, the deviance, and its parametric-bootstrap p-value."""
         loop = Loop.checked(reps, seed, n_jobs, progress)
-        return goodness_of_fit(self._model.records, self._z, self._model._roles.outcome, loop)
+        return goodness_of_fit(self._model._checked, self._z, self._model._roles.outcome, loop)

@@ -85,9 +85,10 @@ class GoodnessOfFit(Printed):
         facts = [
             f"Deviance {self.deviance:.1f} over {len(self.table)} cells, p-value {self.pvalue:.4g}"
         ]
-        return [Table.of(self.table, "Goodness of fit", facts, self.notes)]
+        return [Table._of(self.table, "Goodness of fit", facts, self.notes)]
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw the observed reports against the expected ones, on `ax` if one is given."""
         frame = self.table[["observed", "expected"]].groupby(level="value").sum().iloc[:-1]
         return plots.replicated(frame, self.outcome, ax=ax)
 

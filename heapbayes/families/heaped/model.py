@@ -51,8 +51,7 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
 
     def _configure(self, formula: str, priors: Mapping[str, Prior] | None, **options: Any) -> None:
         self._formula = Formula(formula)
-        if self._formula.outcome is None:
-            raise SpecificationError(f'The formula needs an outcome, as in "days {formula}".')
+        outcome = self._formula.require_outcome()
         if not isinstance(options["heaping"], Heaps | Grids | None):
             raise SpecificationError(
                 f"heaping must be hb.Heaps([5, 10, 15]), hb.Grids([5, 10]) or None, "
@@ -63,16 +62,11 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
             if options[name] is not None:
                 options[name] = whole_number(name, options[name])
         self._options = options | {"flat": flat_ranges(options["flat"])}
-        self._roles = Roles(self._formula.outcome, *(options[f.name] for f in fields(Roles)[1:]))
+        self._roles = Roles(outcome, *(options[f.name] for f in fields(Roles)[1:]))
         self._priors = read_priors(priors)
-        for role in ("outcome", "treatment"):
-            if (name := getattr(self._roles, role)) in self._formula.variables and (
-                role == "outcome" or any(str(term) == name for term in self._formula.terms)
-            ):
-                raise SpecificationError(
-                    f"{name!r} is the {role}, so it cannot also be a covariate. "
-                    "Take it out of the right side of the formula."
-                )
+        # It may interact with a covariate, but the arms' baselines already hold its own effect.
+        if any(str(term) == self._roles.treatment for term in self._formula.terms):
+            self._formula.refuse_covariate("treatment", self._roles.treatment)
 
     def _build(self, data: Data, missing: str, **arguments: Any) -> None:
         self._configure(**arguments)
@@ -117,7 +111,7 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
         )
         if censor is None:
             censor = int(seen.max())
-            while heaping is not None and (split := heaping.split_by(censor)):
+            while heaping is not None and (split := heaping._split_by(censor)):
                 censor = int(seen.max(where=seen <= split[1], initial=-1))
         if censor <= start:
             raise DataError(
@@ -135,7 +129,7 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
     def _shape(self, mean: Floats, spread: Floats) -> None:
         options = self._options
         start, censor, heaping = options["start"], options["censor"], options["heaping"]
-        kernel = Exact(censor - start) if heaping is None else heaping.bind(start, censor)
+        kernel = Exact(censor - start) if heaping is None else heaping._bind(start, censor)
         latent = len(kernel.destinations)
         self._structure = Structure(
             law=self._law(bool(self._covariates.names)),
@@ -189,22 +183,22 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
 
     def without_heaping(self) -> Self:
         """The same model and data, taking every report as true."""
-        state, rounding = self.state(), tuple(g.name for g in self._structure.kernel.groups)
+        state, rounding = self._state(), tuple(g.name for g in self._structure.kernel.groups)
         priors = {
             name: prior
             for name, prior in self._priors.items()
             if not name.startswith("grid_") and name.removesuffix("_treated") not in rounding
         }
         arguments = state["arguments"] | {"heaping": None, "priors": priors}
-        return self._restore(arguments, state["learnt"], self.records.frame)
+        return self._restore(arguments, state["learnt"], self._checked.frame)
 
-    def same_reports(self, other: object) -> bool:
+    def _same_reports(self, other: object) -> bool:
         """Whether another model gives probabilities to the very same observations."""
         if not isinstance(other, HeapedModel) or self.censor != other.censor:
             return False
 
         def observations(model: HeapedModel) -> list[Any]:
-            records = model.records
+            records = model._checked
             cells = records.likelihood.keys % (2 * model._structure.periods + 1) + 2 * model.start
             return [
                 cells[records.units.pattern],
@@ -219,8 +213,8 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
         Reports of `censor` or more are given as `censor`. With `event=`, censoring times come
         from the reverse Kaplan–Meier estimate.
         """
-        roles, frame = self._roles, self.records.frame
-        row, cell, count = self.records.by_row.draw(self.space.read(params), generator(seed))
+        roles, frame = self._roles, self._checked.frame
+        row, cell, count = self._checked.by_row.draw(self._space.read(params), generator(seed))
         size = 2 * self._structure.periods + 1
         entries, entry = np.unique(row * size + cell, return_inverse=True)
         row, cell = np.divmod(entries, size)
@@ -239,17 +233,26 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
         ]
 
     def _check(
-        self, kind: str, z: Floats, rng: np.random.Generator, level: float, progress: bool
+        self,
+        kind: str,
+        z: Floats,
+        rng: np.random.Generator,
+        level: float,
+        progress: bool,
+        heaps: Sequence[int] | None = None,
     ) -> PredictiveCheck:
-        outcome, heaps = self._roles.outcome, self._structure.kernel.heaps
-        return predictive_check(self.records, z, kind, outcome, heaps, level, rng, progress)
+        outcome, heaps = (
+            self._roles.outcome,
+            self._structure.kernel.heaps if heaps is None else heaps,
+        )
+        return predictive_check(self._checked, z, kind, outcome, heaps, level, rng, progress)
 
     def _straightening(self) -> Ridge | None:
-        return find_ridge(self._structure, self._plan(), self.records.likelihood.support.totals)
+        return find_ridge(self._structure, self._plan(), self._checked.likelihood.support.totals)
 
     def _observed(self) -> Observed:
         shape = {name: self._options[name] for name in ("heaping", "flat", "baseline", "start")}
-        return observe(self.records, repr(shape))
+        return observe(self._checked, repr(shape))
 
 
 class HeapedHazard(HeapedModel):

@@ -13,7 +13,7 @@ from heapbayes.results.base import Picture
 class HeapedPictures(HeapedQuantities):
     def _reported_shares(self) -> pd.DataFrame:
         """The life table of the reports, which allows for individual censoring."""
-        totals = self._model.records.likelihood.support.totals
+        totals = self._model._checked.likelihood.support.totals
         at_risk = np.cumsum(totals[:, ::-1], axis=1)[:, ::-1][:, 1::2]
         hazard = np.divide(totals[:, 1::2], at_risk, out=np.zeros_like(at_risk), where=at_risk > 0)
         hazard[:, 1:] *= np.cumprod(1 - hazard, axis=1)[:, :-1]

@@ -10,7 +10,6 @@ from heapbayes.core.replicates import generator
 from heapbayes.core.types import Floats, Seed
 from heapbayes.data.options import known_keywords, whole_number, whole_numbers
 from heapbayes.errors import SpecificationError
-from heapbayes.families.heaped.checks import predictive_check
 from heapbayes.families.heaped.pictures import HeapedPictures
 from heapbayes.families.windowed.evidence import RoundingPosterior
 from heapbayes.report.tables import Table
@@ -47,12 +46,11 @@ class HeapedPosterior(HeapedPictures, RoundingPosterior):
                 "that the model describes."
             )
         z = self._plausible(whole_number("draws", draws, 2), rng)
-        records, outcome = self._model.records, self._model._roles.outcome
-        return predictive_check(records, z, "Posterior", outcome, points, level, rng, progress)
+        return self._model._check("Posterior", z, rng, level, progress, points)
 
     def _chances(self, z: Floats) -> pd.DataFrame:
         """Draws of p and q, or of the share who use at least each grid at a middling value."""
-        structure, space = self._structure, self._model.space
+        structure, space = self._structure, self._model._space
         if structure.kernel.is_linear:
             rounding = np.concatenate([arm.kernel for arm in structure.arms])
             shown = space.shown[space.shown.isin(rounding)]
@@ -69,7 +67,7 @@ class HeapedPosterior(HeapedPictures, RoundingPosterior):
     def policy_probabilities(self) -> Table:
         """Posterior counterparts of the policy tests, such as that the baseline fell throughout."""
         self._require_treatment("policy_probabilities()")
-        structure, space = self._structure, self._model.space
+        structure, space = self._structure, self._model._space
         fell = np.array([self._log_ratios(z) < 0 for z in self._z])
         totals = np.array(
             [[structure.cumulative(z, a)[structure.periods] for a in (0, 1)] for z in self._z]
@@ -87,7 +85,7 @@ class HeapedPosterior(HeapedPictures, RoundingPosterior):
             events[f"{space.labels[i]} fell"] = self._values[:, j] < self._values[:, i]
         frame = pd.DataFrame(events).mean().rename_axis("statement").to_frame("probability")
         notes = [f"Zero means fewer than one in {len(self._z):,} draws.", *self._warnings()]
-        return Table.of(frame, "Posterior probabilities, treated against untreated", notes=notes)
+        return Table._of(frame, "Posterior probabilities, treated against untreated", notes=notes)
 
     def _report_tables(self) -> dict[str, Table]:
         tables = super()._report_tables()

@@ -27,7 +27,7 @@ class HeapedQuantities(Predictions):
 
     def _averaged(self, z: Floats, kind: str, everyone_in: int | None = None) -> Floats:
         """A curve for the whole sample, in their own arms or with `everyone_in` one."""
-        structure, people = self._structure, self._model.records.simulator
+        structure, people = self._structure, self._model._checked.simulator
         total = np.zeros(())
         for own, (_, x, weights) in enumerate(people.by_arm):
             arm = own if everyone_in is None else everyone_in
@@ -74,12 +74,12 @@ class HeapedQuantities(Predictions):
         return structure.baseline.basis[: structure.periods] @ (after - before)
 
     def _shift_labels(self) -> list[str]:
-        rounding = [self._model.space.labels[i] for i in self._structure.arms[0].kernel]
+        rounding = [self._model._space.labels[i] for i in self._structure.arms[0].kernel]
         return [f"gamma[{key}]" for key in self._baseline_keys()] + rounding
 
     def _changes(self, z: Floats) -> Floats:
         before, after = self._structure.arms
-        values = self._model.space.natural(z)
+        values = self._model._space.natural(z)
         return np.concatenate([self._log_ratios(z), values[after.kernel] - values[before.kernel]])
 
     def _shifts(self, level: float) -> pd.DataFrame:
@@ -104,7 +104,7 @@ class HeapedQuantities(Predictions):
             )
         facts = ["gamma is the log of the baselines' ratio; the rest are differences."]
         title = f"Treated against untreated, with {level * 100:g}% intervals"
-        return Table.of(frame, title, facts, notes)
+        return Table._of(frame, title, facts, notes)
 
     def incidence_effect(self, level: float = 0.95) -> Table:
         """The effect of treatment on P(true value ≤ value), corrected for heaping.
@@ -122,7 +122,7 @@ class HeapedQuantities(Predictions):
         before, after, _ = found["estimate"].to_numpy().reshape(3, -1)
         frame = found.iloc[2 * len(before) :].clip(-1, 1).reset_index(drop=True)
         frame = frame.assign(value=self._values_of("hazard"), untreated=before, treated=after)
-        return Table.of(
+        return Table._of(
             frame[["value", "untreated", "treated", *found.columns]],
             f"Effect of treatment on cumulative incidence, with {level * 100:g}% intervals",
             ["The share with a true value up to and including each value: treated less untreated."],
@@ -130,7 +130,7 @@ class HeapedQuantities(Predictions):
 
     def cutpoints(self, level: float = 0.95) -> Table:
         """The thresholds log H, at covariates zero; "3/4" lies between the values 3 and 4."""
-        structure, space = self._structure, self._model.space
+        structure, space = self._structure, self._model._space
 
         def thresholds(z: Floats) -> Floats:
             totals = [structure.cumulative(z, arm) for arm in range(structure.n_arms)]
@@ -145,17 +145,17 @@ class HeapedQuantities(Predictions):
             ],
             name="cutpoint",
         )
-        return Table.of(frame, f"Cut points, with {level * 100:g}% intervals")
+        return Table._of(frame, f"Cut points, with {level * 100:g}% intervals")
 
     def _contrasts(self) -> Iterator[tuple[str, pd.DataFrame, pd.DataFrame, float]]:
         """For each effect, the data before and after a change, and the size of that change."""
-        frame, formula = self._model.records.frame, self._model._formula
+        frame, formula = self._model._checked.frame, self._model._formula
         for name in formula.variables:
             column = frame[name]
             factor = any(e.startswith((f"C({name}", f"C(`{name}`")) for e in formula.expressions)
             if column.dtype.kind in "iuf" and not factor and column.nunique() > 2:
                 step = 1e-3 * float(
-                    np.sqrt(np.cov(column, fweights=self._model.records.units.counts))
+                    np.sqrt(np.cov(column, fweights=self._model._checked.units.counts))
                 )
                 # One-sided at the ends, where a spline or a root may not reach further.
                 lower, upper = (
@@ -181,7 +181,7 @@ class HeapedQuantities(Predictions):
         structure, model = self._structure, self._model
         if not structure.n_slopes:
             raise SpecificationError("Marginal effects need a covariate, and this model has none.")
-        people, parts = model.records.by_row, {}
+        people, parts = model._checked.by_row, {}
         for name, before, after, step in self._contrasts():
             low, high = (structure.scaled(model._covariates.matrix(one)) for one in (before, after))
             share = people.totals / self.nobs
@@ -203,7 +203,7 @@ class HeapedQuantities(Predictions):
             parts[name] = self._derived(effect, level).set_axis(self._values_of("true"))
         frame = pd.concat(parts, names=["variable", "value"]).reset_index()
         title = f"Average marginal effects on the true value, with {level * 100:g}% intervals"
-        return Table.of(frame, title, [f"The last value stands for {structure.censor} or more."])
+        return Table._of(frame, title, [f"The last value stands for {structure.censor} or more."])
 
     def impute(self, m: int = 20, seed: Seed = None) -> pd.DataFrame:
         """`m` draws of each record's true value, as columns; combine analyses with `hb.pool`.
@@ -211,7 +211,7 @@ class HeapedQuantities(Predictions):
         Each column has its own draw of the parameters. A row with `counts` is repeated once for
         each person. Censored records are completed too, and `censor` stands for `censor` or more.
         """
-        rng, records = generator(seed), self._model.records
+        rng, records = generator(seed), self._model._checked
         draws = [impute(records, z, rng) for z in self._plausible(whole_number("m", m, 1), rng)]
         return pd.DataFrame(
             np.column_stack(draws) + self._structure.start,

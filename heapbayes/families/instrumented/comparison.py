@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from heapbayes.core.types import Floats
 from heapbayes.errors import SpecificationError
@@ -16,7 +17,7 @@ _MAX_PERIODS = 40
 
 def _hazard_fits(model: Any, interval: int, high: float) -> dict[str, Any]:
     """Among those who reach the interval. The baseline is free, so periods need not be equal."""
-    spells, paths = model.records.spells, model.records.statistic.paths
+    spells, paths = model._checked.spells, model._checked.statistic.paths
     inside = (paths.interval == interval) & (paths.lived > 0)
     inside[0] |= (interval == 0) & ~inside.any(axis=0)
     people = np.flatnonzero(inside.any(axis=0))
@@ -60,10 +61,12 @@ def compare_estimators(result: Any, level: float) -> Table:
     shown, rows = ["estimate", "std_error", "lower", "upper"], {}
     bounds = [*model._options["effect_knots"], np.inf]
     for interval, (label, high) in enumerate(zip(labels, bounds, strict=True)):
-        rows[label, "instrumented"] = summary.loc[label, shown]
+        rows[label, "instrumented"] = summary.loc[label, shown].tolist()
         for name, fit in _hazard_fits(model, interval, high).items():
-            rows[label, name] = fit.summary(level).loc[f"beta[{name}]", shown]
-    frame = pd.DataFrame(rows).T.astype(float).rename_axis(["parameter", "estimator"])
+            estimate, error = fit.params[f"beta[{name}]"], fit.std_errors[f"beta[{name}]"]
+            half = ndtri((1 + level) / 2) * error
+            rows[label, name] = [estimate, error, estimate - half, estimate + half]
+    frame = pd.DataFrame(rows, shown).T.astype(float).rename_axis(["parameter", "estimator"])
     notes = [
         "as_treated is biased if take-up is selective, and intention_to_treat is the effect of "
         "the offer. Both are log hazard ratios, each among those who reach the interval; the "
@@ -72,7 +75,7 @@ def compare_estimators(result: Any, level: float) -> Table:
         *result._notes(),
     ]
     title = f"Three estimates of the effect, with {level * 100:g}% intervals"
-    return Table.of(frame, title, model.describe(), notes, _forest)
+    return Table._of(frame, title, model.describe(), notes, _forest)
 
 
 def _forest(frame: pd.DataFrame, **options: Any) -> Any:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from heapbayes.core.types import Floats, Tensor
-from heapbayes.families.instrumented.solver import standardised
+from heapbayes.families.instrumented.solver import Root, standardised
 from heapbayes.families.instrumented.statistic import RankStatistic
 
 
@@ -14,8 +14,8 @@ class QuadraticForm:
 
     signature = "rank"
 
-    def __init__(self, statistic: RankStatistic, variance: Floats) -> None:
-        self._equations = standardised(statistic, variance)
+    def __init__(self, statistic: RankStatistic, root: Root) -> None:
+        self._equations = standardised(statistic, root.variance, root.z)
         self.arrays: Mapping[str, np.ndarray] = {}
 
     def value_at(self, z: Floats) -> float:

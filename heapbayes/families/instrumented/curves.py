@@ -55,7 +55,7 @@ class Curves(Result):
     def _plausible(self, count: int, seed: Seed) -> Floats: ...
 
     def _law(self, z: Floats, rng: np.random.Generator | None = None) -> Law:
-        risk = self._model.records.statistic.risk_sets(z)[0]
+        risk = self._model._checked.statistic.risk_sets(z)[0]
         exits = risk.exits if rng is None else rng.gamma(risk.exits)
         # With ties, the Kaplan–Meier step is the right size and the Nelson–Aalen step too small.
         share = np.minimum(risk.exits / risk.at_risk, 1 - 1e-12)
@@ -125,7 +125,7 @@ class Curves(Result):
     ) -> pd.DataFrame:
         model = self._model
         if newdata is None:
-            x, own = model.records.first_covariates, model.records.spells.took_up
+            x, own = model._checked.first_covariates, model._checked.spells.took_up
         else:
             name = model._options["treatment"]
             frame, x = self._new_rows(newdata, *[name] * (treated is None))
@@ -211,7 +211,7 @@ class Curves(Result):
             key = f"quantiles {shares.round(4).tolist()} {level}"
             return self._remember(key, compute) if newdata is None else compute()
 
-        return Table.of(
+        return Table._of(
             table(shares),
             f"Effects on quantiles, with {level * 100:g}% intervals",
             ["An effect below one shortens durations."],

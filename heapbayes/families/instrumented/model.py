@@ -127,14 +127,12 @@ class InstrumentedDuration(Model[DurationRecords, RankFit, RankPosterior]):
             standardise(np.vstack([x, offered]), (*self._covariates.names, instrument), share)
             self._attach(frame, spells, x)
         self.nobs, self._longest = len(spells.duration), float(spells.duration.max())
-        unknown = self.records.statistic.paths.possible is not None and censor is not None
+        unknown = self._checked.statistic.paths.possible is not None and censor is not None
         self._finish(warnings + [_UNKNOWN_FUTURE] * unknown)
 
     def _configure(self, formula: str, priors: Mapping[str, Prior] | None, **options: Any) -> None:
         self._formula, self._priors = Formula(formula), read_priors(priors)
-        if self._formula.outcome is None:
-            raise SpecificationError(f'The formula needs an outcome, as in "weeks {formula}".')
-        self._outcome, censor = self._formula.outcome, options["censor"]
+        self._outcome, censor = self._formula.require_outcome(), options["censor"]
         real = isinstance(censor, numbers.Real) and not isinstance(censor, bool)
         if not (isinstance(censor, str | None) or (real and censor > 0)):
             raise SpecificationError(
@@ -142,13 +140,8 @@ class InstrumentedDuration(Model[DurationRecords, RankFit, RankPosterior]):
             )
         if (options["unit"] is None) != (options["entry"] is None):
             raise SpecificationError("Start and stop rows need both unit= and entry=.")
-        roles = {"outcome": self._outcome} | {role: options[role] for role in _ROLES[:2]}
-        for role, name in roles.items():
-            if isinstance(name, str) and name in self._formula.variables:
-                raise SpecificationError(
-                    f"{name!r} is the {role}, so it cannot also be a covariate. "
-                    "Take it out of the right side of the formula."
-                )
+        for role in _ROLES[:2]:
+            self._formula.refuse_covariate(role, options[role])
         knots = {n: reading.read_knots(n, options[n]) for n in ("baseline_knots", "effect_knots")}
         self._options = options | knots | {"grouped": flag("grouped", options["grouped"])}
         if knots["baseline_knots"] and not self._formula.terms:
@@ -187,7 +180,7 @@ class InstrumentedDuration(Model[DurationRecords, RankFit, RankPosterior]):
             self._attach(frame, spells, self._scaled(frame))
 
     @cached_property
-    def space(self) -> Space:
+    def _space(self) -> Space:
         names, groups = self._covariates.names, []
         if names:
             groups.append(Group("beta", names, "covariate"))
@@ -227,7 +220,7 @@ class InstrumentedDuration(Model[DurationRecords, RankFit, RankPosterior]):
         return RankFit._estimate(self, flag("efficient", efficient))
 
     def _plan(self) -> Plan:
-        space = self.space
+        space = self._space
         spreads = {"beta": 2.5 / self._spread, "effect": 1.5, "log_baseline": 2.0}
         refuse_unknown(self._priors, [group.name for group in space.groups])
         blocks = tuple(
@@ -246,4 +239,4 @@ class InstrumentedDuration(Model[DurationRecords, RankFit, RankPosterior]):
         return Plan(blocks, assemble, disassemble, {"spread": space.internal(np.ones(space.size))})
 
     def _observed(self) -> Criterion:
-        return QuadraticForm(self.records.statistic, self.records.roots[0].variance)
+        return QuadraticForm(self._checked.statistic, self._checked.roots[0])

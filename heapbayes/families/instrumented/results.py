@@ -25,7 +25,7 @@ _BARELY_IDENTIFIED = 3.0
 
 def _doubts(model: "InstrumentedDuration") -> list[str]:
     """What the first stage says against trusting any result of this model."""
-    (root, others), statistic = model.records.roots, model.records.statistic
+    (root, others), statistic = model._checked.roots, model._checked.statistic
     paths, doubts = statistic.paths, []
     if others:
         effects = ", ".join(f"{value:.3g}" for value in others[0].z[paths.effects])
@@ -55,7 +55,7 @@ class RankFit(Curves, Estimate):
 
     @classmethod
     def _estimate(cls, model: "InstrumentedDuration", efficient: bool) -> Self:
-        statistic, first = model.records.statistic, model.records.roots[0]
+        statistic, first = model._checked.statistic, model._checked.roots[0]
         with one_blas_thread():
             root = one_step(statistic, first)[1] if efficient else first
         doubts = _doubts(model)
@@ -83,7 +83,7 @@ class RankFit(Curves, Estimate):
         return float(self._facts_of_fit["distance"])
 
     def _estimator(self) -> Estimator:
-        statistic, first = self._model.records.statistic, self._model.records.roots[0]
+        statistic, first = self._model._checked.statistic, self._model._checked.roots[0]
         if not self._facts_of_fit["efficient"]:
             return partial(resolve, statistic, first)
         with one_blas_thread():
@@ -128,7 +128,7 @@ class RankPosterior(Curves, Posterior):
     def _run(cls, model: Any, plan: Plan, run: Run, options: dict[str, Any]) -> Any:
         from heapbayes.bayes.gradient_free import walk_chains
 
-        root = model.records.roots[0]
+        root = model._checked.roots[0]
         for message in _doubts(model):
             warn(message)
         return walk_chains(model, plan, run, options, root.z, root.covariance)

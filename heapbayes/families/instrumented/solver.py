@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.fft import dct
 
-from heapbayes.bayes.sandwich import matrix_power
+from heapbayes.core.matrices import matrix_power
 from heapbayes.core.types import Floats
 from heapbayes.families.instrumented.statistic import RankStatistic
 
@@ -49,18 +49,23 @@ class Root:
         return float(np.linalg.norm(matrix_power(self.variance, -0.5) @ self.slopes @ (z - self.z)))
 
 
-def standardised(statistic: RankStatistic, variance: Floats) -> Equations:
+def standardised(statistic: RankStatistic, variance: Floats, at: Floats | None = None) -> Equations:
     """Far out, the extra censoring takes all of an effect's exits, and S is zero for want of data.
 
-    That is no root, so such points count as far from one.
+    That is no root, so such points count as far from one. Given the point `at` which the variance
+    holds, each effect's equation is also rescaled as its exits dwindle.
     """
     root = matrix_power(variance, -0.5)
     fewest = _FEWEST_EXITS * statistic.with_exits(np.zeros(len(variance)))[1]
+    usual = None if at is None else statistic.with_exits(at)[1]
 
     def equations(z: Floats) -> Floats:
         total, exits = statistic.with_exits(z)
-        usable = (exits >= fewest).all() and np.isfinite(total).all()
-        return root @ total if usable else np.full(len(z), _FAR)
+        if not ((exits >= fewest).all() and exits.all() and np.isfinite(total).all()):
+            return np.full(len(z), _FAR)
+        if usual is not None:
+            total[statistic.paths.effects] *= np.sqrt(usual / exits)
+        return root @ total
 
     return equations
 

@@ -1,6 +1,6 @@
 """From the three ways of writing a bracket to interval numbers and cut points."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,6 +34,10 @@ def period_name(period: Any) -> str:
     if isinstance(period, float | np.floating) and float(period).is_integer():
         period = int(period)
     return str(period).removesuffix(" 00:00:00")
+
+
+def listed(cuts: Iterable[float]) -> str:
+    return ", ".join(f"{cut:.0f}" if float(cut).is_integer() else f"{cut:.5g}" for cut in cuts)
 
 
 def _rising(given: Any, where: str) -> list[float]:

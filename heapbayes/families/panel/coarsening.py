@@ -11,7 +11,7 @@ import pandas as pd
 
 from heapbayes.core.types import Floats
 from heapbayes.errors import DataError, SpecificationError
-from heapbayes.families.panel.brackets import period_name, read_cuts
+from heapbayes.families.panel.brackets import listed, period_name, read_cuts
 from heapbayes.families.panel.records import spread_of_changes
 from heapbayes.mle.covariance import invert_information
 from heapbayes.mle.hypothesis import HypothesisTest, chi_square
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 def _kept(model: "IntervalPanel", given: Any) -> list[list[int]]:
     """For each scheme of cuts, the places of those that stay."""
-    brackets = model.records.brackets
+    brackets = model._checked.brackets
     if max(map(len, brackets.cuts)) < 3:
         raise SpecificationError(
             "Three intervals cannot be made coarser and still identify the scale. "
@@ -33,7 +33,7 @@ def _kept(model: "IntervalPanel", given: Any) -> list[list[int]]:
         # Every other cut, placed as evenly about the middle as their number allows.
         return [list(range(len(c) >= 5 and len(c) % 2, len(c), 2)) for c in brackets.cuts]
     cuts, kept = read_cuts(given), []
-    names = model.records.frame[model._options["time"]].map(period_name).to_numpy()
+    names = model._checked.frame[model._options["time"]].map(period_name).to_numpy()
     for i, own in enumerate(brackets.cuts):
         periods = dict.fromkeys(names[brackets.scheme == i])
         wanted = [cuts if isinstance(cuts, list) else cuts.get(name) for name in periods]
@@ -51,10 +51,10 @@ def _kept(model: "IntervalPanel", given: Any) -> list[list[int]]:
 def compare_brackets(
     model: "IntervalPanel", z: Floats, inverse: Floats, cuts: Any
 ) -> HypothesisTest:
-    records, space = model.records, model.space
+    records, space = model._checked, model._space
     fine = records.likelihood
     coarse = replace(fine, pairs=fine.pairs.coarsened(_kept(model, cuts)))
-    kept = "; ".join(", ".join(f"{cut:.10g}" for cut in own) for own in coarse.pairs.cuts)
+    kept = "; ".join(map(listed, coarse.pairs.cuts))
     try:
         spread_of_changes(coarse.pairs, fine.pairs.change, model._covariates.names)
         if not (found := refit(coarse, z, tolerance=TOLERANCE)).converged:

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from heapbayes.bayes.sandwich import matrix_power
+from heapbayes.core.matrices import matrix_power
 from heapbayes.core.types import Floats, Tensor
 from heapbayes.families.panel.likelihood import CompositeLikelihood
 

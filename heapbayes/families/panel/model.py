@@ -57,6 +57,7 @@ class IntervalPanel(Model[PanelRecords, PanelFit, PanelPosterior]):
         priors: a `Prior` for "beta", "sigma" or "scale".
     """
 
+    n_units: int
     _fit_class = PanelFit
     _posterior_class = PanelPosterior
 
@@ -84,8 +85,8 @@ class IntervalPanel(Model[PanelRecords, PanelFit, PanelPosterior]):
             self._covariates, x = Covariates.learn(self._formula, frame)
             self._scale_covariates, z = Covariates.learn(self._scale, frame)
             self._attach(frame, x, z, None)
-        self.nobs, self.n_units = len(frame), self.records.units.size
-        empty = reading.empty_brackets(self.records.brackets, bounds is not None)
+        self.nobs, self.n_units = len(frame), self._checked.units.size
+        empty = reading.empty_brackets(self._checked.brackets, bounds is not None)
         self._finish([*dropped, *once, *empty])
 
     def _configure(self, formula: str, priors: Mapping[str, Prior] | None, **options: Any) -> None:
@@ -102,10 +103,8 @@ class IntervalPanel(Model[PanelRecords, PanelFit, PanelPosterior]):
         if bounds is not None and (not isinstance(bounds, list | tuple) or len(bounds) != 2):
             raise SpecificationError('bounds must name two columns, as in ("low", "high").')
         self._outcome: list[Any] = list(bounds or [outcome])
-        if used := set(self._outcome) & {*self._formula.variables, *self._scale.variables}:
-            raise SpecificationError(
-                f"{used.pop()!r} is the outcome, so it cannot also be a covariate. Take it out."
-            )
+        for name in self._outcome:
+            self._formula.refuse_covariate("outcome", name)
         cuts = None if options["cuts"] is None else reading.read_cuts(options["cuts"])
         self._options = options | {"cuts": cuts}
 
@@ -146,7 +145,7 @@ class IntervalPanel(Model[PanelRecords, PanelFit, PanelPosterior]):
         ]
         self._scaling, count = known, len(pairs.unit)
         likelihood = CompositeLikelihood(
-            self.space, replace(pairs, span=known.span), np.ones(count)
+            self._space, replace(pairs, span=known.span), np.ones(count)
         )
         units = Units(np.arange(count), np.ones(count, dtype=np.int64), None, pairs.unit)
         self._records = PanelRecords(frame, unit, brackets, x, z, likelihood, units)
@@ -177,7 +176,7 @@ class IntervalPanel(Model[PanelRecords, PanelFit, PanelPosterior]):
             self._attach(frame, self._covariates.matrix(frame), own.matrix(frame), self._scaling)
 
     @property
-    def space(self) -> Space:
+    def _space(self) -> Space:
         return self._scaling.space
 
     @property
@@ -185,11 +184,7 @@ class IntervalPanel(Model[PanelRecords, PanelFit, PanelPosterior]):
         return self.n_units
 
     def describe(self) -> list[str]:
-        options = self._options
-
-        def listed(cuts: list[float]) -> str:
-            return ", ".join(f"{cut:.10g}" for cut in cuts)
-
+        options, listed = self._options, reading.listed
         if isinstance(cuts := options["cuts"], dict):
             cuts = "; ".join(f"{listed(own)} in {period}" for period, own in cuts.items())
         else:
@@ -203,7 +198,7 @@ class IntervalPanel(Model[PanelRecords, PanelFit, PanelPosterior]):
 
     def loglike(self, params: Params) -> float:
         """The composite conditional log-likelihood at values given by label."""
-        return self.records.likelihood.value(self.space.read(params))
+        return self._checked.likelihood.value(self._space.read(params))
 
     @known_keywords
     def fit(self, method: str = "logit") -> Any:
@@ -225,8 +220,8 @@ class IntervalPanel(Model[PanelRecords, PanelFit, PanelPosterior]):
         The fixed effects cannot be estimated well. Each is set to the unit's mean of its brackets'
         midpoints less xβ, which no estimator here depends on for its validity.
         """
-        records = self.records
-        values = self.space.natural(self.space.read(params))
+        records = self._checked
+        values = self._space.natural(self._space.read(params))
         slopes, scale = np.split(values, [len(records.x)])
         sigma = (
             scale
@@ -251,5 +246,5 @@ class IntervalPanel(Model[PanelRecords, PanelFit, PanelPosterior]):
         fit = self.fit()
         spread = fit._covariance
         return AdjustedLikelihood(
-            self.records.likelihood, fit._z, spread.model_based, spread.matrix
+            self._checked.likelihood, fit._z, spread.model_based, spread.matrix
         )

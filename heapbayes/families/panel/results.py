@@ -99,12 +99,12 @@ class GmmFit(PanelResult, Estimate):
     @classmethod
     def _second_step(cls, first: PanelFit) -> Self:
         with one_blas_thread():
-            found, df = two_step(first.model.records.likelihood, first._z)
+            found, df = two_step(first.model._checked.likelihood, first._z)
         metadata = {"converged": found.converged, "statistic": -2 * found.value, "df": df}
         arrays = {"z": found.z, **Covariance.arrays(np.linalg.inv(-found.hessian))}
         fit = cls._restore(first.model, metadata, arrays, {})
-        for message in fit._notes():
-            warn(message, ConvergenceWarning)
+        if not found.converged:
+            warn(fit._notes()[0], ConvergenceWarning)
         return fit
 
     @classmethod
@@ -118,7 +118,7 @@ class GmmFit(PanelResult, Estimate):
         return metadata | {"method": "gmm", "statistic": self._statistic, "df": self._df}, arrays
 
     def _estimator(self) -> Estimator:
-        return partial(reweighted_two_step, self._model.records.likelihood, self._z)
+        return partial(reweighted_two_step, self._model._checked.likelihood, self._z)
 
     def test_overidentification(self) -> HypothesisTest:
         """Do all pairs of cuts agree? Hansen's J."""
@@ -137,7 +137,9 @@ class GmmFit(PanelResult, Estimate):
 
     def _notes(self) -> list[str]:
         failed = "The second step did not converge, so this is not its minimum. Use fit()."
-        return [failed] * (not self._converged) + super()._notes()
+        optimistic = "Two-step errors leave out the noise in the weights, and tend to be too small."
+        own = [failed] * (not self._converged) + [optimistic] * (self._bootstrap is None)
+        return own + super()._notes()
 
 
 class PanelPosterior(PanelResult, Posterior):

@@ -36,7 +36,7 @@ class ScoreFit(PanelResult, Estimate):
 
     @classmethod
     def _estimate(cls, model: "IntervalPanel") -> Self:
-        likelihood = model.records.likelihood
+        likelihood = model._checked.likelihood
         if not len(changes := likelihood.pairs.change):
             raise SpecificationError("The maximum score estimates slopes. Add a covariate.")
         with one_blas_thread():
@@ -96,7 +96,7 @@ class ScoreFit(PanelResult, Estimate):
         return super().bootstrap(reps, method, m, seed, n_jobs, progress=progress)
 
     def _estimator(self) -> Estimator:
-        return Search(self._model.records.likelihood)
+        return Search(self._model._checked.likelihood)
 
     def _resample(self, method: str, m: int | None, loop: Loop) -> Bootstrap:
         if method != "moon":
@@ -104,7 +104,7 @@ class ScoreFit(PanelResult, Estimate):
                 "The ordinary bootstrap is not valid for the maximum score (Abrevaya and Huang "
                 '2005). Use method="moon", which draws fewer units than there are.'
             )
-        units = self._model.records.units
+        units = self._model._checked.units
         m = math.ceil(units.size**_SUBSAMPLE_POWER) if m is None else m
         found = bootstrap(self._estimator(), units, self._z, method, m, loop, rate=1 / 3)
         # Subsamples centre on the truth more than on the estimate, so equal tails cover too rarely.

@@ -95,9 +95,9 @@ class HeapedSpells(WindowedModel[SpellRecords, SpellsFit, SpellsPosterior]):
             self._covariates, x = Covariates.learn(self._formula, frame)
             self._shape(*standardise(x, self._covariates.names, np.ones(len(frame))))
             self._attach(frame, x)
-        self.nobs, self._crude = len(frame), self.records.likelihood.support.crude_hazard
+        self.nobs, self._crude = len(frame), self._checked.likelihood.support.crude_hazard
         if not self._calendar.trend:
-            warnings += uniformity_warning(self._calendar, self.records.spells)
+            warnings += uniformity_warning(self._calendar, self._checked.spells)
         self._finish(warnings)
 
     def _configure(self, formula: str, priors: Mapping[str, Prior] | None, **options: Any) -> None:
@@ -168,12 +168,12 @@ class HeapedSpells(WindowedModel[SpellRecords, SpellsFit, SpellsPosterior]):
 
     def loglike(self, params: Params) -> float:
         """The exact log-likelihood at values given by label."""
-        return self.records.likelihood.value(self._read(params))
+        return self._checked.likelihood.value(self._read(params))
 
     def _read(self, params: Params) -> Floats:
-        z = self.space.read(params)
+        z = self._space.read(params)
         for date in DATES:
-            if z[self.space.mask(f"{date}_back", f"{date}_forward")].sum() > 1:
+            if z[self._space.mask(f"{date}_back", f"{date}_forward")].sum() > 1:
                 raise SpecificationError(f"{date}_back and {date}_forward must sum to at most 1.")
         return z
 
@@ -197,14 +197,14 @@ class HeapedSpells(WindowedModel[SpellRecords, SpellsFit, SpellsPosterior]):
         if method == "direct" and not breslow:
             return SpellsFit._maximise(model)
         with one_blas_thread():
-            z, path = expectation_maximisation(model.records)
-        fit = SpellsFit._maximise(model, model.records.likelihood.feasible(z))
-        exact = self.records.likelihood.value(fit._z) if breslow else None
+            z, path = expectation_maximisation(model._checked)
+        fit = SpellsFit._maximise(model, model._checked.likelihood.feasible(z))
+        exact = self._checked.likelihood.value(fit._z) if breslow else None
         fit._set(_path=tuple(path), _exact=exact, _given=self)
         return fit
 
     def _proof_of_heaping(self) -> str | None:
-        spells = self.records.spells
+        spells = self._checked.spells
         impossible = (spells.begin > spells.end) | (spells.end > spells.last_seen)
         if count := int(impossible.sum()):
             return f"{columns.plural(count, 'report')} could not arise without rounding."
@@ -212,17 +212,17 @@ class HeapedSpells(WindowedModel[SpellRecords, SpellsFit, SpellsPosterior]):
 
     def without_heaping(self) -> Self:
         """The same model and data, taking every date as true."""
-        state = self.state()
+        state = self._state()
         priors = {name: prior for name, prior in self._priors.items() if name not in DATES}
         arguments = state["arguments"] | {"begin_heaps": (), "end_heaps": (), "priors": priors}
-        return self._restore(arguments, state["learnt"], self.records.frame)
+        return self._restore(arguments, state["learnt"], self._checked.frame)
 
-    def same_reports(self, other: object) -> bool:
+    def _same_reports(self, other: object) -> bool:
         """Whether another model gives probabilities to the very same observations."""
         if not isinstance(other, HeapedSpells) or self._window != other._window:
             return False
         mine, theirs = (
-            (*astuple(m.records.spells), m.records.units.cluster) for m in (self, other)
+            (*astuple(m._checked.spells), m._checked.units.cluster) for m in (self, other)
         )
         return all(
             np.array_equal(np.asarray(a), np.asarray(b)) for a, b in zip(mine, theirs, strict=True)
@@ -231,10 +231,10 @@ class HeapedSpells(WindowedModel[SpellRecords, SpellsFit, SpellsPosterior]):
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
         """A table like the data, with new dates for the same people, followed for as long."""
         spells, options = (
-            self.records.simulator.draw(self._read(params), generator(seed)),
+            self._checked.simulator.draw(self._read(params), generator(seed)),
             self._options,
         )
-        return self.records.frame.assign(
+        return self._checked.frame.assign(
             **{
                 options["begin"]: self._window.values(spells.begin),
                 options["end"]: self._window.values(spells.end),
@@ -245,7 +245,7 @@ class HeapedSpells(WindowedModel[SpellRecords, SpellsFit, SpellsPosterior]):
     def _check(
         self, kind: str, z: Floats, rng: np.random.Generator, level: float, progress: bool
     ) -> PredictiveCheck:
-        records, months, index = self.records, self._calendar.months, month_index(self._window)
+        records, months, index = self._checked, self._calendar.months, month_index(self._window)
         parts = {
             date: excess_at(pd.RangeIndex(months), heaps).rename(columns=self._window.label)
             for date, heaps in zip(DATES, self._calendar.heaps, strict=True)
@@ -264,5 +264,5 @@ class HeapedSpells(WindowedModel[SpellRecords, SpellsFit, SpellsPosterior]):
 
     def _observed(self) -> Observed:
         return ObservedSpells(
-            self.records, repr((self._options["flat"], self._options["baseline"]))
+            self._checked, repr((self._options["flat"], self._options["baseline"]))
         )

@@ -22,7 +22,6 @@ from heapbayes.families.windowed.mass import average_mass, defined, true_mass
 from heapbayes.families.windowed.predictions import Predictions, curve
 from heapbayes.mle.fit import Fit
 from heapbayes.mle.hypothesis import LEVELS, HypothesisTest, critical_values
-from heapbayes.mle.likelihood_ratio import RatioTest
 from heapbayes.report import plots
 from heapbayes.results.base import Picture
 from heapbayes.results.checks import PredictiveCheck
@@ -54,7 +53,7 @@ class SpellQuantities(Predictions):
         return found / found.sum()
 
     def _averaged(self, z: Floats, kind: str) -> Floats:
-        people = self._model.records.simulator
+        people = self._model._checked.simulator
         if kind == "reported":
             return self._reported(z, *people_by_last_month(people, z))
         share = np.full(self.nobs, 1 / self.nobs)
@@ -80,7 +79,7 @@ class SpellQuantities(Predictions):
         Each of those has one column an imputation. A censored spell keeps its last month, so its
         duration is the time that it had run by then.
         """
-        rng, records, window = generator(seed), self._model.records, self._model._window
+        rng, records, window = generator(seed), self._model._checked, self._model._window
         draws = [records.impute(z, rng) for z in self._plausible(whole_number("m", m, 1), rng)]
         parts = {("begin", i): window.values(begin) for i, (begin, _) in enumerate(draws)}
         parts |= {("end", i): window.values(end) for i, (_, end) in enumerate(draws)}
@@ -89,8 +88,8 @@ class SpellQuantities(Predictions):
 
     def _months(self) -> pd.DataFrame:
         def compute() -> pd.DataFrame:
-            records, calendar = self._model.records, self._model._calendar
-            z = self._model.space.internal(self._estimates())
+            records, calendar = self._model._checked, self._model._calendar
+            z = self._model._space.internal(self._estimates())
             mass, last_seen = people_by_last_month(records.simulator, z)
             expected = expected_months(calendar, z[self._structure.arms[0].kernel], mass, last_seen)
             observed = count_months(records.spells, calendar.months)
@@ -183,8 +182,7 @@ class SpellsFit(SpellQuantities, Fit):
             return HypothesisTest(
                 *words, np.inf, 0.0, bounds, "exact", "Likelihood-ratio test", notes
             )
-        test = RatioTest(self._model.records, self._z, self._value, restriction, *words, methods)
-        return test.run(method, m, loop)
+        return self._ratio_test(restriction, *words, methods).run(method, m, loop)
 
 
 class SpellsPosterior(SpellQuantities, RoundingPosterior):
@@ -203,4 +201,4 @@ class SpellsPosterior(SpellQuantities, RoundingPosterior):
 
     def _chances(self, z: Floats) -> pd.DataFrame:
         rounding = self._rounding()
-        return pd.DataFrame(z[:, rounding], columns=np.array(self._model.space.labels)[rounding])
+        return pd.DataFrame(z[:, rounding], columns=np.array(self._model._space.labels)[rounding])

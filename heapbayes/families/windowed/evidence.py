@@ -32,6 +32,7 @@ class HeapingEvidence(Printed):
 
     @property
     def bayes_factor(self) -> float:
+        """Infinite where it is beyond floating point."""
         with np.errstate(over="ignore"):
             return float(np.exp(self.log_bayes_factor))
 
@@ -43,7 +44,7 @@ class HeapingEvidence(Printed):
             f"evidence {'for' if size > 0 else 'against'} heaping",
             f"The probability that each chance of rounding is below {self.threshold:g}:",
         ]
-        return [Table.of(self.below_threshold, "Evidence for heaping", facts, self.notes)]
+        return [Table._of(self.below_threshold, "Evidence for heaping", facts, self.notes)]
 
 
 class RoundingPosterior(Posterior):
@@ -79,7 +80,7 @@ class RoundingPosterior(Posterior):
         null = self._sample_like(self._model.without_heaping(), rng, progress)
         with one_blas_thread():
             (heaped, error), (plain, other_error) = (
-                log_marginal_likelihood(one._draws, one._plan, one._model.records.likelihood, rng)
+                log_marginal_likelihood(one._draws, one._plan, one._model._checked.likelihood, rng)
                 for one in (self, null)
             )
         notes = (
@@ -92,7 +93,7 @@ class RoundingPosterior(Posterior):
 
     def _pictures(self) -> dict[str, Picture]:
         pictures = super()._pictures()
-        if self._model.has_records:
+        if self._model._has_records:
             pictures["check"] = Picture(
                 "Observed reports against data sets replicated from the posterior.",
                 lambda **options: self.check(400, seed=0).plot(**options),

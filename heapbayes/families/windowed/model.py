@@ -35,12 +35,12 @@ class WindowedModel[R: Records, F: Fit, P: Posterior](Model[R, F, P]):
         """Set `_records` from a table that was checked before."""
 
     @property
-    def space(self) -> Space:
+    def _space(self) -> Space:
         return self._structure.space
 
     def loglike(self, params: Params) -> float:
         """The log-likelihood at values given by label."""
-        return self.records.likelihood.value(self.space.read(params))
+        return self._checked.likelihood.value(self._space.read(params))
 
     def fit(self) -> F:
         """Maximum likelihood, from several starts and within the parameters' bounds."""

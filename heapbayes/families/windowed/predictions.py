@@ -110,5 +110,5 @@ class Predictions(Result):
             self.predict(kind=kind)
 
     def _report_tables(self) -> dict[str, Table]:
-        table = Table.of(self.predict(), "The true distribution")
+        table = Table._of(self.predict(), "The true distribution")
         return super()._report_tables() | {"true_distribution": table}
