@@ -134,6 +134,8 @@ def test_the_installed_package_runs_outside_the_checkout(source, tmp_path):
     own = next((tmp_path / "env").rglob("site-packages"))
     (own / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     assert (own / "heapbayes" / "py.typed").exists()
+    assert (own / "heapbayes" / "CITATION.cff").exists()
+    assert [path.name for path in own.glob("heapbayes-*/licenses/*")] == ["LICENSE"]
     command = [
         tmp_path / "env" / ("Scripts" if os.name == "nt" else "bin") / "heapbayes",
         "run",

@@ -55,7 +55,7 @@ class Formula:
         self.factors = [factor for term in self.terms for factor in term.factors]
 
     def refuse_covariate(self, role: str, name: object) -> None:
-        if name in self.variables:
+        if isinstance(name, str) and name in self.variables:
             raise SpecificationError(
                 f"{name!r} is the {role}, so it cannot also be a covariate. "
                 "Take it out of the right side of the formula."
@@ -139,7 +139,8 @@ def _check_kinds(formula: Formula, frame: pd.DataFrame) -> None:
             columns.numbers(column)
         if column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
             distinct = pd.to_numeric(pd.Series(column.unique(), dtype=object), errors="coerce")
-            if distinct.notna().sum() >= 5 and distinct.notna().mean() > 0.7:
+            count = distinct.notna().sum()
+            if count >= 20 or (count >= 5 and count > 0.7 * len(distinct)):
                 remedy = f"Convert it to numbers, or write C({factor.expr}) for a factor."
                 words = pd.to_numeric(column, errors="coerce").isna().to_numpy()
                 columns.refuse(column, words, "not numeric", remedy)
@@ -261,7 +262,7 @@ def standardise(
     for name, centre, deviation in zip(names, mean, spread, strict=True):
         if deviation <= 1e-12 * abs(centre):
             raise DataError(
-                f"The covariate {name!r} is constant, so the baseline already holds it. "
+                f"The covariate {name!r} is constant, and the model already has a level. "
                 "Leave it out of the formula."
             )
     matrix /= spread[:, None]

@@ -171,15 +171,16 @@ def read_table(
 
 
 def as_frame(data: Data, wanted: Sequence[str]) -> pd.DataFrame:
-    """A DataFrame as it is; or a file's table, with headers matched loosely to the wanted names."""
+    """A DataFrame, whose index may hold wanted names; or a file, with headers matched loosely."""
+    named = [name for name in wanted if isinstance(name, str)]
     if isinstance(data, pd.DataFrame):
-        return data
+        levels = [n for n in data.index.names if n in named and n not in data.columns]
+        return data.assign(**{name: data.index.get_level_values(name) for name in levels})
     if not isinstance(data, str | os.PathLike):
         raise SpecificationError(
             f"data must be a pandas DataFrame or the path of a file, not a {type(data).__name__}."
         )
-    wanted = [name for name in wanted if isinstance(name, str)]
-    return match_names(_read(data, wanted), wanted)
+    return match_names(_read(data, named), named)
 
 
 def match_names(frame: pd.DataFrame, wanted: Sequence[str]) -> pd.DataFrame:

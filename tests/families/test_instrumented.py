@@ -327,6 +327,11 @@ def test_a_weak_instrument_is_reported_with_the_take_up_rates():
         build(data.assign(agreed=data.agreed * (data.index < 200)))
 
 
+def test_forgetting_the_censoring_draws_a_warning():
+    with pytest.warns(UserWarning, match="pile up on the largest"):
+        build(hb.datasets.bonus(seed=0), censor=None)
+
+
 def test_a_person_with_an_incomplete_row_is_dropped_whole():
     data = hb.datasets.bonus(seed=0).assign(person=range(4000))
     rows = pd.concat(
@@ -356,6 +361,8 @@ def test_a_person_with_an_incomplete_row_is_dropped_whole():
         ("copy = offered", {"formula": "weeks ~ copy"}, "collinear"),
         ("", {"grouped": True}, "not whole numbers"),
         ("", {"censor": 0}, "above zero"),
+        ("stuck = (weeks >= 26) & (person < 99)", {"formula": "weeks ~ stuck"}, "Separation"),
+        ("", {"treatment": pd.Series([0, 1])}, "given by name"),
         ("weeks = 26", {}, "no spell ends"),
         ("", {"unit": "person"}, "both unit= and entry="),
         ("entry = weeks / 2", ROWS, "must start at 0"),

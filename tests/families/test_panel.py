@@ -162,6 +162,7 @@ def test_every_way_of_writing_the_outcome_gives_one_fit():
     infinite = data.fillna({"low": -np.inf, "high": np.inf})
     for model in (
         simple(data, "word ~ x"),
+        simple(data.set_index(["unit", "period"])),
         simple(data, "cut ~ x", cuts=None),
         simple(data, cuts={"1": [60, 70], 2.0: [60, 70]}),
         simple(data, "~ x", cuts=None, bounds=("low", "high")),
@@ -318,6 +319,13 @@ def test_units_seen_once_are_dropped_and_counted():
     assert (fit.model.n_units, fit.nobs) == (997, 1994)
     assert "Dropped 3 units" in str(fit)
     np.testing.assert_allclose(fit.params, simple(data[6:]).fit().params)
+
+
+def test_accountants_negatives_do_not_turn_a_covariate_into_a_factor():
+    data = hb.datasets.brackets(100, seed=0)
+    written = [f"({-x:.3f})" if x < 0 else f"{x:.3f}" for x in data.x]
+    with pytest.raises(hb.DataError, match="'x' has .* not numeric"):
+        simple(data.assign(x=written))
 
 
 def test_a_closed_lowest_bracket_is_pointed_out():

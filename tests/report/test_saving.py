@@ -126,3 +126,17 @@ def test_files_of_format_1_open_whole(engine):
     assert result.std_errors.to_dict() == pytest.approx(expected["std_errors"], rel=1e-6)
     assert result.model.loglike(result.params) == pytest.approx(expected["loglike"], rel=1e-10)
     np.testing.assert_allclose(result.predict().estimate, expected["true"], rtol=1e-8)
+
+
+OTHER_KINDS = json.loads((FIXTURES / "format1_kinds.json").read_text())
+
+
+@pytest.mark.parametrize("kind", OTHER_KINDS)
+def test_every_kind_of_result_in_format_1_opens_whole(kind):
+    result, expected = hb.load(FIXTURES / f"format1_{kind}.nc"), OTHER_KINDS[kind]
+    summary = result.summary()[["estimate", "std_error", "lower", "upper"]]
+    assert list(summary.index) == expected["labels"]
+    np.testing.assert_allclose(summary, expected["summary"], rtol=1e-4)
+    # The records came back too, and mean what they did.
+    again = result.model.fit()
+    assert (np.abs(again.params - expected["refit"]) < 0.1 * again.std_errors).all()

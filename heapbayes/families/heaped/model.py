@@ -65,7 +65,7 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
         self._roles = Roles(outcome, *(options[f.name] for f in fields(Roles)[1:]))
         self._priors = read_priors(priors)
         # It may interact with a covariate, but the arms' baselines already hold its own effect.
-        if any(str(term) == self._roles.treatment for term in self._formula.terms):
+        if str(self._roles.treatment) in map(str, self._formula.terms):
             self._formula.refuse_covariate("treatment", self._roles.treatment)
 
     def _build(self, data: Data, missing: str, **arguments: Any) -> None:

@@ -17,7 +17,7 @@ from heapbayes.core.types import Floats, Seed
 from heapbayes.data import columns
 from heapbayes.data.options import choice, fraction, known_keywords
 from heapbayes.data.readers import Data, as_frame
-from heapbayes.errors import SpecificationError
+from heapbayes.errors import DataError, SpecificationError
 from heapbayes.families.instrumented.comparison import compare_estimators
 from heapbayes.report import plots
 from heapbayes.report.tables import Table
@@ -128,6 +128,10 @@ class Curves(Result):
             x, own = model._checked.first_covariates, model._checked.spells.took_up
         else:
             name = model._options["treatment"]
+            if treated is None and name not in (newdata := as_frame(newdata, [name])):
+                raise DataError(
+                    f"newdata needs the column {name!r}, or pass treated=True or False."
+                )
             frame, x = self._new_rows(newdata, *[name] * (treated is None))
             own = columns.binary(frame[name], "1 for treated") if treated is None else None
         own = own if treated is None else np.full(x.shape[1], bool(treated))

@@ -122,6 +122,7 @@ class InstrumentedDuration(Model[DurationRecords, RankFit, RankPosterior]):
             share = np.empty(len(frame))
             share[spells.order] = 1 / np.bincount(spells.person)[spells.person]
             self._mean, self._spread = standardise(x, self._covariates.names, share)
+            reading.refuse_separation(spells, x, self._covariates.names)
             offered = np.empty(len(frame))
             offered[spells.order] = spells.offered[spells.person]
             standardise(np.vstack([x, offered]), (*self._covariates.names, instrument), share)

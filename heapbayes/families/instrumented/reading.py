@@ -183,9 +183,33 @@ def check_exits(spells: Spells, outcome: str, options: dict[str, Any]) -> list[s
             raise DataError(
                 f"There are no {who}{where}, so nothing can be estimated there. {remedy}"
             )
-    if not (zeros := int((spells.duration == 0).sum())):
-        return []
-    return [
-        f"{columns.plural(zeros, 'duration')} of zero count as tied exits that no covariate or "
-        "treatment could have delayed. If durations are whole periods, pass grouped=True."
-    ]
+    return _piles(spells, outcome)
+
+
+def _piles(spells: Spells, outcome: str) -> list[str]:
+    warnings, (values, counts) = [], np.unique(spells.duration, return_counts=True)
+    if values[0] == 0:
+        warnings.append(
+            f"{columns.plural(int(counts[0]), 'duration')} of zero count as tied exits that no "
+            "covariate or treatment could have delayed. If durations are whole periods, pass "
+            "grouped=True."
+        )
+    if spells.ended.all() and counts[-1] > max(0.01 * counts.sum(), 3 * counts[-2:][0], 5):
+        warnings.append(
+            f"{counts[-1]:,} values of {outcome!r} pile up on the largest, yet all count as exits. "
+            "If they were censored there, set censor= to it; otherwise the estimates are wrong."
+        )
+    return warnings
+
+
+def refuse_separation(spells: Spells, x: Floats, names: tuple[str, ...]) -> None:
+    """A group without exits has a rate of zero, which the equations would approach unnoticed."""
+    own = x.take(spells.order[spells.ended[spells.person]], axis=1)
+    own = own - own.mean(axis=1, keepdims=True)
+    sizes, directions = np.linalg.eigh(own @ own.T / own.shape[1])
+    if len(sizes) and sizes[0] < 1e-11:
+        involved = [n for n, load in zip(names, directions[:, 0], strict=True) if abs(load) > 1e-4]
+        raise DataError(
+            f"Separation: no spell ends in some group of {', '.join(map(repr, involved))}, so its "
+            "coefficient has no finite estimate. Merge that level, or leave the covariate out."
+        )

@@ -139,6 +139,8 @@ class GmmFit(PanelResult, Estimate):
         failed = "The second step did not converge, so this is not its minimum. Use fit()."
         optimistic = "Two-step errors leave out the noise in the weights, and tend to be too small."
         own = [failed] * (not self._converged) + [optimistic] * (self._bootstrap is None)
+        if self.test_overidentification().pvalue < 0.01:
+            own.append("J rejects the model, and then the estimates depend on the weighting.")
         return own + super()._notes()
 
 
