@@ -1,6 +1,6 @@
 """IntervalPanel: the simulations of Abrevaya and Muris (2019), calibration, and speed.
 
-    python -m benchmarks.panel [--samples 1000] [table1 table2 tests score speed]
+    python -m benchmarks.panel [--samples 1000] [table1 table2 bootstrap tests score speed]
 
 Sample i of every cell has seed i. `speed` reads birthweight.csv.gz from the folder named in
 HEAPBAYES_REFERENCE_DATA; all other data are simulated.
@@ -125,6 +125,17 @@ def table2(samples: int) -> None:
         return [slope, *cells, rate(found.covers), found.warned.sum()]
 
     markdown(["γ₁", "β, one σ", "β", "γ₀", "γ₁", "coverage of β", "warned"], map(row, TABLE_2))
+
+
+def resampled(seed: int) -> Row:
+    fit = model(
+        hb.datasets.brackets(1000, sigma=2, scale_slope=2, seed=seed), scale="~ x_sum"
+    ).fit()
+    return {"covers": covers(fit.bootstrap(79, seed=seed, progress=False), 1).iloc[0]}
+
+
+def bootstrap(samples: int) -> None:
+    print(f"\nAt γ₁ = 2, the bootstrap covers β in {rate(study(resampled, samples // 3).covers)}%.")
 
 
 def specification(n: int, slope: float, seed: int) -> Row:
@@ -252,7 +263,7 @@ def speed() -> Rows:
 
 
 def main() -> None:
-    studies = {one.__name__: one for one in (table1, table2, tests, score)}
+    studies = {one.__name__: one for one in (table1, table2, bootstrap, tests, score)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[*studies, "speed"])
     parser.add_argument("--samples", type=int, default=1000)

@@ -67,7 +67,8 @@ def check_result(result, name, folder):
 def test_every_call(name, tmp_path, monkeypatch, capsys):
     model = hb.read_model(BUNDLED[name])
     assert type(model) is getattr(hb, name)
-    fit, post = model.fit(), model.sample(draws=150, chains=2, seed=0, progress=False)
+    fit, post = model.fit(), model.sample(draws=150, chains=2, seed=0)
+    assert not capsys.readouterr().out  # or --json would not be JSON
     assert fit.converged and set(fit.on_boundary) <= set(model.labels)
     assert list(fit.cov.index) == list(post.params.index) == model.labels
     assert {variable.name for variable in model.to_pymc().free_RVs} == set(model.priors)

@@ -1,5 +1,6 @@
 """Sampling a criterion that has no gradient, with PyMC's DEMetropolisZ."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +16,7 @@ from pytensor.graph import Apply, Op
 from heapbayes.bayes.graph import build_model
 from heapbayes.bayes.plan import BayesianModel, Plan, Run
 from heapbayes.bayes.sampler import initial_values, joined_draws, statistics
+from heapbayes.core.progress import progress_bar
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.core.types import Floats, Tensor
 from heapbayes.data.options import whole_number
@@ -75,13 +77,15 @@ def walk_chains(
     plain = {"mode": Mode(linker="py", optimizer="fast_compile")}  # nothing here gains by compiling
     defaults = {
         "random_seed": run.seed,
-        "progressbar": run.progress,
+        "progressbar": False,  # PyMC draws its own on standard output
         "initvals": starts,
         "compile_kwargs": plain,
         "compute_convergence_checks": False,
-        "quiet": not run.progress,
+        "quiet": True,
     }
-    with build_model(plan, model._observed(), model._space) as graph, one_blas_thread():
+    done, total = itertools.count(1), run.chains * (tune + run.draws * thin)
+    graph = build_model(plan, model._observed(), model._space)
+    with graph, one_blas_thread(), progress_bar("Sampling", total, run.progress) as show:
         step = pm.DEMetropolisZ(
             graph.value_vars,
             S=proposal,
@@ -91,7 +95,12 @@ def walk_chains(
             tune_drop_fraction=0.3,
             compile_kwargs=plain,
         )
-        settings = defaults | {"step": step} | options | {"tune": tune}
+        settings = (
+            defaults
+            | {"step": step, "callback": lambda **_: show(next(done))}
+            | options
+            | {"tune": tune}
+        )
         trace = pm.sample(run.draws * thin, chains=run.chains, **settings)
     if (
         trace["posterior"].sizes["draw"] * trace["posterior"].sizes["chain"]

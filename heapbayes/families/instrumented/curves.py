@@ -23,7 +23,7 @@ from heapbayes.report import plots
 from heapbayes.report.tables import Table
 from heapbayes.results.base import Picture, Result
 
-_DRAWS = 400
+_DRAWS = 512
 _NODES = 100
 _TAILS = (0.2, 5)
 """Past the data the hazard is taken to go on, and intervals allow for these multiples of it."""
@@ -174,7 +174,7 @@ class Curves(Result):
     def _quantile_effects(
         self, newdata: Data | None, survival: Floats, level: float
     ) -> pd.DataFrame:
-        rows: Any = ["mean"]
+        rows: Any = ["mean covariates"]
         x: Floats = np.zeros((len(self._space.spread), 1))
         if newdata is not None:
             frame, x = self._new_rows(newdata)

@@ -91,10 +91,12 @@ class RankFit(Curves, Estimate):
         return partial(resolve_and_step, statistic, first, optimal, root.slopes)
 
     def _plausible(self, count: int, seed: Seed) -> Floats:
+        from scipy.stats import qmc
+
         spread = self._covariance.matrix
         if self._bootstrap is not None:
             spread = np.atleast_2d(np.cov(self._bootstrap.z.T)) * self._bootstrap.shrink**2
-        return generator(seed).multivariate_normal(self._z, spread, count)
+        return qmc.MultivariateNormalQMC(self._z, spread, rng=generator(seed)).random(count)
 
     def _heading(self) -> str:
         step = "one step with optimal weights" if self._facts_of_fit["efficient"] else "first stage"

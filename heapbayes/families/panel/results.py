@@ -23,6 +23,8 @@ from heapbayes.results.base import Result
 if TYPE_CHECKING:
     from heapbayes.families.panel.model import IntervalPanel
 
+_STEEP_SCALE = 0.7
+
 
 class PanelResult(Result):
     def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
@@ -69,6 +71,15 @@ class PanelFit(PanelResult, Fit):
 
     def _heading(self) -> str:
         return "composite conditional logit"
+
+    def _notes(self) -> list[str]:
+        # Each is the change in log σ for a standard deviation of its variable.
+        steep = np.linalg.norm(self._z[len(self._space.spread) + 1 :]) > _STEEP_SCALE
+        narrow = (
+            "The scale varies so much that a few units carry the slopes, and these intervals tend "
+            "to be too narrow. Prefer those of bootstrap()."
+        )
+        return super()._notes() + [narrow] * bool(steep and self._bootstrap is None)
 
     def _criterion(self) -> str:
         return f"Composite log-likelihood {self.loglike:,.3f}"
