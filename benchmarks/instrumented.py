@@ -165,11 +165,13 @@ def powell(model: Any, precision: float) -> tuple[float, int, np.ndarray]:
 
 def speed(data: pd.DataFrame) -> Rows:
     for group in ("claimant", "employer"):
-        fresh = iter([illinois(data, group) for _ in range(9)])
-        own, fit = timed(lambda fresh=fresh: next(fresh).fit(), 9)
-        with one_blas_thread():
-            precision = 1.1 * fit.distance
-            peer, (distance, calls, z) = timed(partial(powell, fit.model, precision), 3)
+        rounds = []
+        for model in (illinois(data, group) for _ in range(9)):  # in turns, to share any drift
+            own, fit = timed(model.fit, 1)
+            with one_blas_thread():
+                peer, (distance, calls, z) = timed(partial(powell, model, 1.1 * fit.distance), 1)
+            rounds.append((own, peer))
+        own, peer = np.median(rounds, axis=0)
         effects = f"{fit.params['effect']:.3f}, {z[-1]:.3f}"
         theirs = f"{seconds(peer)} ({calls:,} calls)"
         yield [

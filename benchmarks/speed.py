@@ -1,6 +1,6 @@
 """heapbayes beside its peers, in one run, with a check that the answers agree.
 
-    python -m benchmarks.speed [fits replicate gradient sample growth start workers demo]
+    python -m benchmarks.speed [fits replicate gradient sample tenfold growth start workers demo]
 
 Run it on an idle machine. The data are simulated (see designs.py).
 """
@@ -13,7 +13,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -165,8 +165,25 @@ def growth() -> Rows:
     }
     for name, setup in cases.items():
         fit = measure(setup, "assert build().fit().converged")
-        slope = measure(f"{setup}\n{gradient}", "for _ in range(1000): density(point)")
-        yield [name, seconds(fit[0]), f"{fit[1]:.2f}", seconds(slope[0] / 1000), f"{slope[1]:.2f}"]
+        slope = measure(f"{setup}\n{gradient}", "for _ in range(200): density(point)")
+        yield [name, seconds(fit[0]), f"{fit[1]:.2f}", seconds(slope[0] / 200), f"{slope[1]:.2f}"]
+
+
+def tenfold() -> Rows:
+    """Separate processes meet different drift, so here the two sizes take turns in one."""
+    from heapbayes.bayes.compiled import compile_density
+    from heapbayes.core.replicates import one_blas_thread
+
+    def gradient(n: int) -> Callable[[], Any]:
+        model = designs.census_model(designs.census(n))
+        plan = model._plan()
+        density = compile_density(plan, model._observed(), model._space, None)
+        return partial(density, plan.start(model._checked.likelihood.start())[0])
+
+    small, large = gradient(150_000), gradient(1_500_000)
+    with one_blas_thread():
+        times = np.median([(timed(small, 101)[0], timed(large, 11)[0]) for _ in range(31)], axis=0)
+    yield row("the sampler's gradient, N = 150,000", "N = 1,500,000", *times, "")
 
 
 def demo() -> Rows:
@@ -187,7 +204,9 @@ def demo() -> Rows:
 
 
 def main() -> None:
-    ratios = {one.__name__: one for one in (fits, replicate, gradient, sample, start, workers)}
+    ratios = {
+        one.__name__: one for one in (fits, replicate, gradient, sample, tenfold, start, workers)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[*ratios, "growth", "demo"])
     parts = parser.parse_args().parts

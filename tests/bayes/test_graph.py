@@ -193,6 +193,7 @@ def test_fitting_imports_neither_pymc_nor_matplotlib():
 )
 def test_survivors_summed_in_numpy_complete_the_likelihood(options, monkeypatch):
     monkeypatch.setattr(heaped_graph, "_MANY_SURVIVORS", 1)
+    monkeypatch.setattr(survivors, "_NUMBERS_IN_CACHE", 0)
     monkeypatch.setattr(survivors, "_NUMBERS_IN_A_BLOCK", 60)
     rng = np.random.default_rng(0)
     data = hb.datasets.acgy(400, seed=0).assign(w=rng.random(400) + 1, ended=rng.random(400) < 0.7)

@@ -1,8 +1,7 @@
 """The records that need one survival term each, summed in NumPy for the sampler.
 
 In a census they are nearly all of the data. Numba takes exp and log1p one number at a time;
-NumPy vectorises them. Blocks keep the work arrays in the processor's cache, yet are long enough
-that chains seldom wait for Python's lock.
+NumPy vectorises them.
 """
 
 import threading
@@ -12,7 +11,10 @@ import numpy as np
 
 from heapbayes.core.types import Floats, Ints, Tensor
 
-_NUMBERS_IN_A_BLOCK = 2_000_000
+# Data that fit the processor's cache go in one block, so that chains seldom wait for Python's lock.
+# Larger data go in small ones, so that each is fetched from memory once.
+_NUMBERS_IN_CACHE = 2_000_000
+_NUMBERS_IN_A_BLOCK = 600_000
 
 
 class Survivors:
@@ -25,7 +27,8 @@ class Survivors:
         self, inputs: Callable[[Tensor], Tensor], edge: Ints, x: Floats, weights: Floats
     ) -> None:
         self.inputs, self._slopes = inputs, len(x)
-        size = _NUMBERS_IN_A_BLOCK // (len(x) + 2)
+        width = len(x) + 2
+        size = len(edge) if len(edge) * width <= _NUMBERS_IN_CACHE else _NUMBERS_IN_A_BLOCK // width
         self._blocks, self._size, self._thread = [], size, threading.local()
         for first in range(0, len(edge), size):
             run = slice(first, first + size)

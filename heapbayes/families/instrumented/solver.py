@@ -56,7 +56,7 @@ def standardised(statistic: RankStatistic, variance: Floats, at: Floats | None =
     holds, each effect's equation is also rescaled as its exits dwindle.
     """
     root = matrix_power(variance, -0.5)
-    fewest = _FEWEST_EXITS * statistic.with_exits(np.zeros(len(variance)))[1]
+    fewest = _FEWEST_EXITS * statistic.unscaled_exits
     usual = None if at is None else statistic.with_exits(at)[1]
 
     def equations(z: Floats) -> Floats:
@@ -94,7 +94,7 @@ def _approach(
         if slopes is None:
             slopes = np.array([equations(z + step) - here for step in 0.1 * np.eye(len(z))]).T / 0.1
             fresh = True
-        if here @ here < 1 or (known is not None and known.errors_away(z) < 1):
+        if here @ here < 1 or (known is not None and known.errors_away(z) < _APART):
             break
         step = _capped(-np.linalg.lstsq(slopes, here)[0])
         for length in (1, 0.3, 0.1) if fresh else (1,):

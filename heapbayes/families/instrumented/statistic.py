@@ -6,6 +6,7 @@ Tied times share one risk set, as in Breslow's method.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -66,7 +67,12 @@ class RankStatistic:
     def reweighted(self, weights: Floats) -> Self:
         return replace(self, weights=weights)
 
-    @property
+    @cached_property
+    def unscaled_exits(self) -> Floats:
+        """By effect, the exits of the offered, before any extra censoring."""
+        return self.with_exits(np.zeros(len(self.paths.design)))[1]
+
+    @cached_property
     def smoothed(self) -> Self:
         """For slopes. Tied exits cross the extra censoring together, and make S a coarse stair."""
         return replace(self, paths=replace(self.paths, lived=self.paths.spread_out))
