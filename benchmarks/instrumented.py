@@ -1,6 +1,6 @@
 """InstrumentedDuration: bias and coverage on simulated data, Bijwaard's Table 2, and speed.
 
-    python -m benchmarks.instrumented [--samples 1000] [bias table2 speed growth]
+    python -m benchmarks.instrumented [--samples 1000] [bias generalised table2 speed growth]
 
 Sample i of every cell has seed i. `table2` and `speed` read illinois.csv.gz from the folder named
 in HEAPBAYES_REFERENCE_DATA.
@@ -73,6 +73,8 @@ def simulated(data: pd.DataFrame, **options: Any) -> Any:
 def sample(n: int, design: str, seed: int) -> Row:
     data = hb.datasets.bonus(n, late_effect=0.0 if design == "changing" else None, seed=seed)
     options: dict[str, Any] = {"effect_knots": [11]} if design == "changing" else {}
+    if design == "generalised":
+        options = {"baseline_knots": [4, 11]}
     if design == "whole weeks":
         data, options = data.assign(weeks=data.weeks // 1), {"grouped": True}
     model, row = simulated(data, **options), {}
@@ -88,7 +90,7 @@ def sample(n: int, design: str, seed: int) -> Row:
     return row
 
 
-def bias(samples: int) -> None:
+def bias(samples: int, cells: list[tuple[int, str]]) -> None:
     def row(n: int, design: str) -> list[object]:
         found = study(partial(sample, n, design), samples)
         cells = [
@@ -105,7 +107,6 @@ def bias(samples: int) -> None:
         )
         return [f"{n:,}", design, *cells, *others, found.warned.sum()]
 
-    cells = [(1000, "constant"), (4000, "constant"), (4000, "changing"), (4000, "whole weeks")]
     header = ["N", "design", *["bias", "SD", "coverage"] * 2, "as treated", "no extra censoring"]
     markdown([*header, "not converged"], (row(*cell) for cell in cells))
 
@@ -196,13 +197,18 @@ def growth() -> Rows:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["bias", "table2", "speed", "growth"])
+    parser.add_argument(
+        "parts", nargs="*", default=["bias", "generalised", "table2", "speed", "growth"]
+    )
     parser.add_argument("--samples", type=int, default=1000)
     given = parser.parse_args()
     warnings.filterwarnings("ignore", "The baseline is barely identified")
     print(machine())
     if "bias" in given.parts:
-        bias(given.samples)
+        designs = ("constant", "changing", "whole weeks")
+        bias(given.samples, [(1000, "constant"), *((4000, design) for design in designs)])
+    if "generalised" in given.parts:
+        bias(given.samples // 5, [(4000, "generalised")])
     if "table2" in given.parts:
         header = ["group", "model", "effect", "first stage", "printed", "one step", "printed"]
         markdown(header, table2(pd.read_csv(reference_file("illinois.csv.gz"))))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 
+from heapbayes.bayes.plan import Plan, Run
 from heapbayes.bayes.posterior import Posterior
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.core.types import Mask
@@ -161,3 +162,8 @@ class PanelPosterior(PanelResult, Posterior):
     _without_likelihood = (
         "This is a pseudo-posterior, from a composite likelihood scaled to the sandwich variance."
     )
+
+    @classmethod
+    def _run(cls, model: Any, plan: Plan, run: Run, options: dict[str, Any]) -> Any:
+        """There is no ridge here, so longer steps are safe."""
+        return super()._run(model, plan, run, {"target_accept": 0.8} | options)
