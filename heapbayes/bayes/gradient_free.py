@@ -95,17 +95,11 @@ def walk_chains(
             tune_drop_fraction=0.3,
             compile_kwargs=plain,
         )
-        settings = (
-            defaults
-            | {"step": step, "callback": lambda **_: show(next(done))}
-            | options
-            | {"tune": tune}
-        )
+        defaults |= {"step": step, "callback": lambda **_: show(next(done))}
+        settings = defaults | options | {"tune": tune}
         trace = pm.sample(run.draws * thin, chains=run.chains, **settings)
-    if (
-        trace["posterior"].sizes["draw"] * trace["posterior"].sizes["chain"]
-        < run.draws * thin * run.chains
-    ):
+    sizes = trace["posterior"].sizes
+    if (sizes["chain"], sizes["draw"]) != (run.chains, run.draws * thin):
         raise KeyboardInterrupt  # PyMC answers Ctrl-C with chains cut short
     trace = trace.isel(draw=slice(thin - 1, None, thin))
     return joined_draws(plan, trace), statistics(trace)

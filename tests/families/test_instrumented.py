@@ -327,6 +327,12 @@ def test_a_weak_instrument_is_reported_with_the_take_up_rates():
         build(data.assign(agreed=data.agreed * (data.index < 200)))
 
 
+def test_a_late_effect_that_the_extra_censoring_hides_is_not_reported_as_found():
+    model = build(hb.datasets.bonus(2000, effect=1.5, seed=1), effect_knots=[11])
+    with pytest.warns(hb.ConvergenceWarning, match="no root"):
+        assert not model.fit().converged
+
+
 def test_forgetting_the_censoring_draws_a_warning():
     with pytest.warns(UserWarning, match="pile up on the largest"):
         build(hb.datasets.bonus(seed=0), censor=None)

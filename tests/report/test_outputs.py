@@ -113,7 +113,7 @@ def test_the_page_stands_alone_in_a_browser(awkward, tmp_path):
     page = Page(
         subprocess.run(command, capture_output=True, text=True, check=True, timeout=180).stdout
     )
-    assert page.tags.count("img") == 2
+    assert page.tags.count("img") == 3
     assert "script" not in page.tags
     assert all(f"beta[g[T.{name}]]" in page.text for name in NAMES)
     bars = (

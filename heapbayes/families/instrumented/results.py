@@ -21,6 +21,10 @@ if TYPE_CHECKING:
     from heapbayes.families.instrumented.model import InstrumentedDuration
 
 _BARELY_IDENTIFIED = 3.0
+_NO_ROOT = (
+    "The rank equations have no root that the search could find, so these are not the "
+    "estimates. Use fewer knots, or a stronger instrument."
+)
 
 
 def _doubts(model: "InstrumentedDuration") -> list[str]:
@@ -111,11 +115,8 @@ class RankFit(Curves, Estimate):
         ]
 
     def _notes(self) -> list[str]:
-        failed = (
-            "The rank equations have no root that the search could find, so these are not the "
-            "estimates. Use fewer knots, or a stronger instrument."
-        )
-        return [failed] * (not self._converged) + self._facts_of_fit["doubts"] + super()._notes()
+        failed = [_NO_ROOT] * (not self._converged)
+        return failed + self._facts_of_fit["doubts"] + super()._notes()
 
 
 class RankPosterior(Curves, Posterior):
@@ -131,6 +132,8 @@ class RankPosterior(Curves, Posterior):
         from heapbayes.bayes.gradient_free import walk_chains
 
         root = model._checked.roots[0]
+        if not root.converged:
+            warn(_NO_ROOT, ConvergenceWarning)
         for message in _doubts(model):
             warn(message)
         return walk_chains(model, plan, run, options, root.z, root.covariance)

@@ -1,6 +1,6 @@
 """Roots of the rank equations.
 
-They are step functions, but close to linear over a standard error or so. So slopes come from
+They are step functions, but close to linear over a few standard errors. So slopes come from
 differences of about that size, and steps are Newton's, halved whenever they jump across the root.
 Equations are multiplied by the inverse root of their variance, which frees them of all units:
 a distance of 0.01 from zero is then a hundredth of a standard error.
@@ -77,7 +77,8 @@ def _capped(steps: Floats) -> Floats:
 def slopes_at(statistic: RankStatistic, z: Floats, covariance: Floats, sets: int = 1) -> Floats:
     """Q, by least squares on central differences along `sets` sets of axes of the covariance."""
     sizes, directions = np.linalg.eigh(covariance)
-    lengths = np.minimum(_DIFFERENCE * np.sqrt(np.abs(sizes)), _LONGEST_STEP)
+    shortest = 0.3 / np.sqrt(statistic.weights @ statistic.paths.ended)
+    lengths = np.clip(_DIFFERENCE * np.sqrt(np.abs(sizes)), shortest, _LONGEST_STEP)
     axes, smooth = np.eye(len(z)), statistic.smoothed
     turned = [dct(axes, kind, norm="ortho") * size for kind, size in ((2, 0.8), (4, 1.2), (3, 1.1))]
     steps = np.vstack([axes, *turned][:sets]) @ (directions * lengths) @ directions.T
@@ -137,6 +138,17 @@ def settle(statistic: RankStatistic, near: Root, tolerance: float = TOLERANCE) -
     return replace(near, z=best, distance=least, converged=bool(least < _GOOD_ENOUGH or crossed))
 
 
+def _with_slopes(statistic: RankStatistic, root: Root) -> Root:
+    """The differences are sized by the errors, so they are taken again if those were far off."""
+    for _ in range(3):
+        before = np.diag(root.covariance)
+        root = replace(root, slopes=slopes_at(statistic, root.z, root.covariance))
+        after = np.diag(root.covariance)
+        if ((after < 9 * before) & (before < 9 * after)).all():
+            break
+    return root
+
+
 def _from_start(statistic: RankStatistic, start: Floats, known: Root | None) -> Root:
     variance = statistic.smoothed.variance(start) if known is None else known.variance
     guess = None if known is None else matrix_power(variance, -0.5) @ known.slopes
@@ -146,7 +158,7 @@ def _from_start(statistic: RankStatistic, start: Floats, known: Root | None) -> 
         return known if known.distance < _GOOD_ENOUGH else settle(statistic, replace(known, z=z))
     found = Root(z, np.inf, False, matrix_power(variance, 0.5) @ slopes, variance)
     for _ in range(4):
-        found = replace(found, slopes=slopes_at(statistic, found.z, found.covariance))
+        found = _with_slopes(statistic, found)
         again = settle(statistic, replace(found, variance=statistic.variance(found.z)))
         if again.converged:
             return again
