@@ -151,6 +151,8 @@ def workers() -> Rows:
 def growth() -> Rows:
     gradient = (
         "from heapbayes.bayes.compiled import compile_density\n"
+        "from heapbayes.core.replicates import one_blas_thread\n"
+        "one_blas_thread()  # as while sampling\n"
         "model = build(); plan = model._plan()\n"
         "density = compile_density(plan, model._observed(), model._space, None)\n"
         "point = plan.start(model._checked.likelihood.start())[0]"
