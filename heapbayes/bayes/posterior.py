@@ -58,13 +58,12 @@ class Posterior(Result):
         options: dict[str, Any],
     ) -> Self:
         draws, chains = whole_number("draws", draws, 4), whole_number("chains", chains, 1)
-        plan, run = (
-            model._plan(),
-            Run(draws, chains, int(generator(seed).integers(2**31)), progress),
-        )
+        plan = model._plan()
+        run = Run(draws, chains, int(generator(seed).integers(2**31)), progress)
         values, stats = cls._run(model, plan, run, options)
-        pseudo = cls._without_likelihood is not None
-        if not pseudo and (pseudo := not model._checked.units.is_simple):
+        is_criterion = cls._without_likelihood is not None
+        pseudo = is_criterion or not model._checked.units.is_simple
+        if pseudo and not is_criterion:  # a criterion comes already scaled
             values = scale_to_sandwich(values, plan, model._checked)
         arrays = {"draws": values} | {f"stat_{name}": v.to_numpy() for name, v in stats.items()}
         settings = {name: options[name] for name in ("tune", "target_accept") if name in options}

@@ -270,10 +270,16 @@ def standardise(
     return mean, spread
 
 
-def refuse_collinear(correlation: NDArray[np.floating], names: tuple[str, ...]) -> None:
+def dependent_columns(correlation: NDArray[np.floating], names: tuple[str, ...]) -> list[str]:
+    """The names in a combination that does not vary, if there is one."""
     sizes, directions = np.linalg.eigh(correlation)
-    if len(sizes) and sizes[0] < 1e-11:
-        involved = [n for n, load in zip(names, directions[:, 0], strict=True) if abs(load) > 1e-4]
+    if not (len(sizes) and sizes[0] < 1e-11):
+        return []
+    return [name for name, load in zip(names, directions[:, 0], strict=True) if abs(load) > 1e-4]
+
+
+def refuse_collinear(correlation: NDArray[np.floating], names: tuple[str, ...]) -> None:
+    if involved := dependent_columns(correlation, names):
         raise DataError(
             f"The covariates {', '.join(map(repr, involved))} are collinear: one is a sum of "
             "multiples of the others. Leave one out, or centre a variable before taking powers."

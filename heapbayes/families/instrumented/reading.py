@@ -8,6 +8,7 @@ import pandas as pd
 
 from heapbayes.core.types import Floats, Ints, Mask
 from heapbayes.data import columns
+from heapbayes.data.formula import dependent_columns
 from heapbayes.errors import DataError, SpecificationError
 
 _USELESS_F, _WEAK_F, _WEAK_DIFFERENCE = 1.0, 10.0, 0.1
@@ -63,6 +64,11 @@ def _of_person(column: pd.Series, values: np.ndarray, person: Ints, first: Ints)
     return values[first]
 
 
+def _before_exit(entry: Floats, duration: Floats) -> Mask:
+    """The rows that a person lives through. A duration of zero still has its first."""
+    return (entry < duration) | (entry == 0)
+
+
 def read_spells(frame: pd.DataFrame, outcome: str, options: dict[str, Any]) -> Spells:
     stop = columns.non_negative(frame[outcome])
     entry: Floats = np.zeros(len(frame))
@@ -97,7 +103,7 @@ def read_spells(frame: pd.DataFrame, outcome: str, options: dict[str, Any]) -> S
     offered = _of_person(
         instrument, columns.binary(instrument, "1 for assigned, 0 for not"), person, first
     )
-    took_up = np.bincount(person, treated & ((entry < duration[person]) | (entry == 0))) > 0
+    took_up = np.bincount(person, treated & _before_exit(entry, duration[person])) > 0
     if offered.any() and not offered.all() and took_up[offered].mean() < took_up[~offered].mean():
         offered = ~offered
     half = 0.5 * options["grouped"]
@@ -164,10 +170,7 @@ def check_exits(spells: Spells, outcome: str, options: dict[str, Any]) -> list[s
         raise DataError(
             f"Every {outcome!r} is at or above censor, so no spell ends. Raise censor=."
         )
-    rows = np.flatnonzero(spells.entry <= spells.duration[spells.person])
-    rows = rows[
-        (spells.entry[rows] < spells.duration[spells.person[rows]]) | (spells.entry[rows] == 0)
-    ]
+    rows = _before_exit(spells.entry, spells.duration[spells.person])
     at_exit = np.zeros(len(spells.duration), dtype=bool)
     at_exit[spells.person[rows]] = spells.treated[rows]  # the last row assigned stays
     for name, among, who in (
@@ -206,9 +209,7 @@ def refuse_separation(spells: Spells, x: Floats, names: tuple[str, ...]) -> None
     """A group without exits has a rate of zero, which the equations would approach unnoticed."""
     own = x.take(spells.order[spells.ended[spells.person]], axis=1)
     own = own - own.mean(axis=1, keepdims=True)
-    sizes, directions = np.linalg.eigh(own @ own.T / own.shape[1])
-    if len(sizes) and sizes[0] < 1e-11:
-        involved = [n for n, load in zip(names, directions[:, 0], strict=True) if abs(load) > 1e-4]
+    if involved := dependent_columns(own @ own.T / own.shape[1], names):
         raise DataError(
             f"Separation: no spell ends in some group of {', '.join(map(repr, involved))}, so its "
             "coefficient has no finite estimate. Merge that level, or leave the covariate out."

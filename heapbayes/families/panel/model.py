@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -242,9 +243,11 @@ class IntervalPanel(Model[PanelRecords, PanelFit, PanelPosterior]):
     def _plan(self) -> Plan:
         return self._scaling.plan(self._priors)
 
-    def _observed(self) -> Criterion:
+    @cached_property
+    def _sandwich(self) -> tuple[Floats, Floats, Floats]:
+        """The estimate and its two covariances, which no prior changes."""
         fit = self.fit()
-        spread = fit._covariance
-        return AdjustedLikelihood(
-            self._checked.likelihood, fit._z, spread.model_based, spread.matrix
-        )
+        return fit._z, fit._covariance.model_based, fit._covariance.matrix
+
+    def _observed(self) -> Criterion:
+        return AdjustedLikelihood(self._checked.likelihood, *self._sandwich)

@@ -1,4 +1,4 @@
-"""The three fits and the pseudo-posterior of IntervalPanel."""
+"""The logit and GMM fits, and the pseudo-posterior of IntervalPanel."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
