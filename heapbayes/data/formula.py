@@ -217,10 +217,19 @@ class Covariates:
                 expression: (Factor.Kind(kind), learnt)
                 for expression, (kind, learnt) in state["encoders"].items()
             }
-            spec = _blank_spec(formula).update(
-                transform_state=state["transforms"], encoder_state=encoders
-            )
+            transforms = {
+                expression: _with_arrays(learnt)
+                for expression, learnt in state["transforms"].items()
+            }
+            spec = _blank_spec(formula).update(transform_state=transforms, encoder_state=encoders)
         return cls(formula, tuple(state["names"]), spec)
+
+
+def _with_arrays(learnt: dict[str, Any]) -> dict[str, Any]:
+    """A file holds a spline's constraints as lists, and formulaic needs them as an array."""
+    if isinstance(learnt.get("constraints"), list):
+        return learnt | {"constraints": np.array(learnt["constraints"])}
+    return learnt
 
 
 def _blank_spec(formula: Formula) -> Any:
