@@ -70,6 +70,10 @@ class Posterior(Result):
         posterior = cls._restore(model, {"pseudo": pseudo, "settings": settings}, arrays, {})
         for message in posterior._warnings():
             warn(message, ConvergenceWarning)
+        with one_blas_thread():
+            posterior._set(_findings=tuple(posterior._examine()))
+        for message in posterior._findings:
+            warn(message)
         return posterior
 
     @classmethod
@@ -99,13 +103,15 @@ class Posterior(Result):
             _stats={n.removeprefix("stat_"): v for n, v in arrays.items() if n.startswith("stat_")},
             _pseudo=metadata["pseudo"],
             _settings=metadata["settings"],
+            _findings=tuple(metadata.get("findings", ())),
             _kept=tables,
         )
         return posterior
 
     def _state(self, with_records: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays = {"draws": self._draws} | {f"stat_{name}": v for name, v in self._stats.items()}
-        return {"pseudo": self._pseudo, "settings": self._settings}, arrays
+        metadata = {"pseudo": self._pseudo, "settings": self._settings, "findings": self._findings}
+        return metadata, arrays
 
     @cached_property
     def _plan(self) -> Plan:
@@ -273,7 +279,8 @@ class Posterior(Result):
         scaled = (
             "With weights or clusters this is a pseudo-posterior, scaled to the sandwich variance."
         )
-        return self._warnings() + [self._without_likelihood or scaled] * self._pseudo
+        kind = [self._without_likelihood or scaled] * self._pseudo
+        return [*self._warnings(), *self._findings, *kind]
 
     def _summary_columns(self) -> dict[str, pd.Series]:
         series, measures = self._space.series, self._convergence

@@ -20,6 +20,14 @@ class Recoding(Protocol):
     def natural(self, internal: Tensor, xp: ModuleType = np) -> Tensor: ...
     def internal(self, natural: Floats) -> Floats: ...
 
+    def beside(self, entry: int, internal: Floats) -> Floats:
+        """Coordinates, with the bounds of the internal ones, that move while one label is held."""
+        ...
+
+    def holding(self, entry: int, label: float, others: Floats) -> Floats:
+        """The internal values for that label and those coordinates, which may be complex."""
+        ...
+
 
 @dataclass(frozen=True)
 class Group:

@@ -115,6 +115,23 @@ class GridKernel:
         shares = np.divide(at_least, before, out=np.zeros_like(before), where=at_least > 0)
         return np.concatenate([shares, natural[..., self._count :]], axis=-1)
 
+    def beside(self, entry: int, internal: Floats) -> Floats:
+        """The finer grids' shares count from the other end: P(step < s | step < the next)."""
+        finer = 1 - np.cumprod(internal[: entry + 1])
+        others = internal.copy()
+        others[:entry] = np.divide(finer[:-1], finer[1:], out=np.ones(entry), where=finer[1:] > 0)
+        others[entry] = 0
+        return others
+
+    def holding(self, entry: int, label: float, others: Floats) -> Floats:
+        tilt = others[..., -1] * self._middle if self._drifts else 0 * others[..., 0]
+        at_least, internal = 1 / (1 + np.exp(label - tilt)), others.copy()
+        for i in reversed(range(entry)):
+            before = at_least + (1 - others[..., i]) * (1 - at_least)
+            internal[..., i + 1], at_least = at_least / before, before
+        internal[..., 0] = at_least
+        return internal
+
     def shares(self, xp: ModuleType, cuts: Tensor, drift: Tensor) -> Tensor:
         """The internal shares for cuts that are finite and in order."""
         at_least = 1 / (1 + xp.exp(cuts - drift * self._middle))

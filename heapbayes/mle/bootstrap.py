@@ -17,7 +17,7 @@ from heapbayes.core.types import Floats
 from heapbayes.core.units import Units
 from heapbayes.data.options import choice, whole_number
 from heapbayes.errors import SpecificationError
-from heapbayes.mle.optimise import REPLICATE_TOLERANCE, TOLERANCE, refit
+from heapbayes.mle.optimise import maximum_likelihood
 
 type Draw = Callable[[np.random.Generator], Likelihood]
 type Estimator = Callable[[Floats], Floats | None]
@@ -37,15 +37,13 @@ def perturbed(likelihood: Likelihood, units: Units, rng: np.random.Generator) ->
     return likelihood.reweighted(units.perturb(rng))
 
 
-def estimate(
-    draw: Draw, near: Floats, rng: np.random.Generator, tolerance: float = REPLICATE_TOLERANCE
-) -> Floats | None:
-    found = refit(draw(rng), near, tolerance=tolerance)
+def estimate(draw: Draw, rng: np.random.Generator) -> Floats | None:
+    found = maximum_likelihood(draw(rng))
     return found.z if found.converged else None
 
 
-def reweighted_estimate(likelihood: Likelihood, near: Floats, weights: Floats) -> Floats | None:
-    found = refit(likelihood.reweighted(weights), near)
+def reweighted_estimate(likelihood: Likelihood, weights: Floats) -> Floats | None:
+    found = maximum_likelihood(likelihood.reweighted(weights))
     return found.z if found.converged else None
 
 
@@ -186,7 +184,7 @@ def parametric(records: Records, z: Floats, m: int | None, loop: Loop) -> Bootst
             'Use method="pairs" or "moon", which resample whole clusters.'
         )
     whole_number("reps", loop.reps, 2)
-    found = loop.run(partial(estimate, partial(records.simulator, z), z), "Bootstrap")
+    found = loop.run(partial(estimate, partial(records.simulator, z)), "Bootstrap")
     return Bootstrap(found.values, "parametric", found.failed, records.units.size, 1.0)
 
 
@@ -195,12 +193,11 @@ def _without_part(likelihood: Likelihood, parts: Any, rng: np.random.Generator) 
     return likelihood.reweighted(np.where(left > 1e-9 * likelihood.weights, left, 0.0))
 
 
-def jackknife(records: Records, z: Floats, loop: Loop) -> Bootstrap:
+def jackknife(records: Records, loop: Loop) -> Bootstrap:
     """Leave out each of `loop.reps` groups in turn."""
     units, groups = records.units, loop.reps
     if not 2 <= groups <= units.size:
         raise SpecificationError(f"groups must be from 2 to {units.size:,}, the number of units.")
     draw = partial(_without_part, records.likelihood, units.partition(groups, loop.rng))
-    # Its replicates differ little, so they are refitted to the full tolerance.
-    found = loop.run(partial(estimate, draw, z, tolerance=TOLERANCE), "Jackknife")
+    found = loop.run(partial(estimate, draw), "Jackknife")
     return Bootstrap(found.values, "jackknife", found.failed, groups, (groups - 1) / groups**0.5)

@@ -26,8 +26,9 @@ from heapbayes.mle.bootstrap import (
 from heapbayes.mle.covariance import covariance
 from heapbayes.mle.estimate import SCALES, Estimate
 from heapbayes.mle.likelihood_ratio import RatioTest
-from heapbayes.mle.optimise import maximise
+from heapbayes.mle.optimise import maximise, maximum_likelihood
 from heapbayes.mle.profile import End, Profile, difference_interval
+from heapbayes.mle.recoded_profile import RecodedProfile
 from heapbayes.mle.separation import refuse_separation
 from heapbayes.results.base import Scale
 
@@ -53,7 +54,9 @@ class Fit(Estimate):
     def _maximise(cls, model: Any, start: Floats | None = None) -> Self:
         likelihood, units = model._checked.likelihood, model._checked.units
         with one_blas_thread():
-            found = maximise(likelihood, likelihood.starts() if start is None else [start])
+            found = (
+                maximum_likelihood(likelihood) if start is None else maximise(likelihood, [start])
+            )
             spread = covariance(likelihood, units, found.z, np.nan_to_num(found.hessian))
             refuse_separation(likelihood, found, spread, cls._without_a_maximum)
         if not found.converged:
@@ -65,8 +68,10 @@ class Fit(Estimate):
                 warn(f"With only {units.size} clusters, errors and p-values tend to be too small.")
         metadata = {"loglike": found.value, "converged": found.converged, "design": design}
         fit = cls._restore(model, metadata, {"z": found.z, **asdict(spread)}, {})
-        if fit._overflows():
-            warn(fit._overflows()[0])
+        with one_blas_thread():
+            fit._set(_findings=tuple(fit._examine()))
+        for message in (*fit._overflows(), *fit._findings):
+            warn(message)
         return fit
 
     @classmethod
@@ -81,6 +86,7 @@ class Fit(Estimate):
         fit._set(
             _value=float(metadata["loglike"]),
             _design=metadata["design"],
+            _findings=tuple(metadata.get("findings", ())),
             _ends={
                 tuple(key): tuple(End(value, np.array(z), reliable) for value, z, reliable in ends)
                 for key, *ends in metadata.get("profiles", [])
@@ -90,7 +96,7 @@ class Fit(Estimate):
 
     def _state(self, with_records: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         metadata, arrays = super()._state(with_records)
-        metadata |= {"loglike": self._value, "design": self._design}
+        metadata |= {"loglike": self._value, "design": self._design, "findings": self._findings}
         if not with_records:
             # Predictions for new data need these, and they cannot be found without the records.
             metadata["profiles"] = [[key, *map(astuple, ends)] for key, ends in self._ends.items()]
@@ -116,7 +122,7 @@ class Fit(Estimate):
         return float(np.log(self._model._sample_size) * self._free_parameters - 2 * self.loglike)
 
     def _estimator(self) -> Estimator:
-        return partial(reweighted_estimate, self._model._checked.likelihood, self._z)
+        return partial(reweighted_estimate, self._model._checked.likelihood)
 
     def _resample(self, method: str, m: int | None, loop: Loop) -> Bootstrap:
         if choice("method", method, ["pairs", "moon", "parametric"]) == "parametric":
@@ -132,7 +138,7 @@ class Fit(Estimate):
         Records, or clusters, go into the groups at random. Intervals use Student's t.
         """
         loop = Loop.checked(whole_number("groups", groups, 2), seed, n_jobs, progress)
-        return self._resampled(jackknife(self._model._checked, self._z, loop))
+        return self._resampled(jackknife(self._model._checked, loop))
 
     def _ratio_test(
         self, restriction: Restriction, null: str, alternative: str, methods: Sequence[str]
@@ -153,28 +159,57 @@ class Fit(Estimate):
             robust[j] / plain[j] if regular[j] else np.mean(robust[regular] / plain[regular])
         )
 
+    def _profile_target(self, j: int, level: float) -> float:
+        return float(ndtri((1 + level) / 2) * np.sqrt(self._design_effect(j)))
+
     def _profile(self, j: int, level: float, at_mean: bool = False) -> tuple[End, End]:
         key = j, level, at_mean and bool(self._space.centre.any())
         if key not in self._ends:
             likelihood, plain = self._model._checked.likelihood, self._covariance.model_based
-            target = ndtri((1 + level) / 2) * np.sqrt(self._design_effect(j))
+            target = self._profile_target(j, level)
             with one_blas_thread():
                 profile = Profile(likelihood, self._z, self._value, plain, j, at_mean)
                 self._ends[key] = profile.end(-1, target), profile.end(1, target)
         return self._ends[key]
 
+    @property
+    def _near_bound(self) -> Mask:
+        room = np.abs(self._z - self._space.bounds).min(axis=0)
+        return room < _NEAR_BOUND * np.sqrt(np.diag(self._covariance.matrix))
+
+    @property
+    def _recoded(self) -> Mask:
+        """Labels that are functions of several entries of z, one of them on or near a bound."""
+        space, found = self._space, np.zeros(self._space.size, dtype=bool)
+        # Without the records no profile can be found, so only a bound itself rules out Wald's.
+        awkward = self._on_bound | (self._near_bound & self._model._has_records)
+        for where, _ in space.recoded:
+            found[where] = awkward[where].any()
+        return found & ~np.isfinite(space.limits).any(axis=0)
+
+    @property
+    def _slopes_are_skewed(self) -> bool:
+        return bool(self._on_bound.any())
+
     def _profiled(self) -> Mask:
-        """Bounded parameters, and the slopes too once any estimate lies on a bound."""
         space = self._space
         slopes = np.arange(space.size) < len(space.spread)
         bounded = np.isfinite(space.limits).any(axis=0)
-        return bounded | self._on_bound | (slopes & self._on_bound.any())
+        return bounded | self._on_bound | self._recoded | (slopes & self._slopes_are_skewed)
+
+    def _labelled_ends(self, j: int, level: float) -> tuple[End, End]:
+        if not self._recoded[j]:
+            return self._profile(j, level)
+        profile = RecodedProfile(self._model._checked.likelihood, self._z, self._value, j)
+        target = self._profile_target(j, level)
+        with one_blas_thread():
+            return profile.end(-1, target), profile.end(1, target)
 
     def _analytic_interval(self, level: float) -> tuple[Floats, Floats]:
         lower, upper = super()._analytic_interval(level)
         doubtful = np.zeros(len(lower), dtype=bool)
         for j in np.flatnonzero(self._profiled()).tolist():
-            ends = self._profile(j, level)
+            ends = self._labelled_ends(j, level)
             lower[j], upper[j] = sorted(end.value for end in ends)
             doubtful[j] = not all(end.reliable for end in ends)
         if doubtful.any():
@@ -195,9 +230,7 @@ class Fit(Estimate):
         hull, plain = np.tile(estimates, (2, 1)), np.zeros_like(squares)
         # The delta method cannot see a parameter on a bound, so its profile interval is added.
         # Near a bound it misjudges one side, so the interval is stretched to hold the profile's.
-        room = np.abs(self._z - self._space.bounds).min(axis=0)
-        near = room < _NEAR_BOUND * np.sqrt(np.diag(self._covariance.matrix))
-        for j in np.flatnonzero((near | ~self._regular) & ~np.isnan(self._z)).tolist():
+        for j in np.flatnonzero((self._near_bound | ~self._regular) & ~np.isnan(self._z)).tolist():
             for end in self._profile(j, level, at_mean=True):
                 there = quantity(end.z)
                 hull = np.array([np.fmin(hull[0], there), np.fmax(hull[1], there)])
@@ -241,7 +274,7 @@ class Fit(Estimate):
 
     def _plausible(self, count: int, seed: Seed) -> Floats:
         records, rng = self._model._checked, generator(seed)
-        task = partial(estimate, partial(perturbed, records.likelihood, records.units), self._z)
+        task = partial(estimate, partial(perturbed, records.likelihood, records.units))
         found = Loop(count, rng).run(task, "Drawing parameters").values
         while len(found) < count:
             found = np.vstack([found, Loop(count, rng).run(task, "Drawing parameters").values])
@@ -262,7 +295,9 @@ class Fit(Estimate):
         profiled = self._profiled()
         method = "profile likelihood" if profiled.any() else "Wald"
         if profiled.any() and not profiled.all():
-            method += " for bounded parameters, Wald for the others"
+            kinds = ["slopes"] * bool(profiled[: len(self._space.spread)].any())
+            kinds += ["cuts"] * bool(self._recoded.any())
+            method += f" for {' and '.join([*kinds, 'bounded parameters'])}, Wald for the others"
         errors = f"Errors: {self._design}. " if self._design else ""
         return f"{errors}{level * 100:g}% intervals: {method}"
 
@@ -288,6 +323,7 @@ class Fit(Estimate):
 
     def _notes(self) -> list[str]:
         notes = ([] if self._converged else [_NOT_CONVERGED]) + self._overflows()
+        notes += self._findings
         remarks = self._remarks()
         for remark, words in (
             ("on bound", "On a limit of its range, where no Wald error holds"),

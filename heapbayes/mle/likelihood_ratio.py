@@ -17,7 +17,7 @@ from heapbayes.errors import ConvergenceWarning, warn
 from heapbayes.mle.bootstrap import require_moon, resampled, subsample_size
 from heapbayes.mle.covariance import interior, invert_information
 from heapbayes.mle.hypothesis import LEVELS, HypothesisTest, critical_values, simulated_reference
-from heapbayes.mle.optimise import REPLICATE_TOLERANCE, Maximum, climb, maximise, refit
+from heapbayes.mle.optimise import Maximum, climb, maximise, maximum_likelihood
 
 _PAPER_SHARE = 0.8
 
@@ -29,15 +29,11 @@ def restricted_maximum(likelihood: FullLikelihood, restriction: Restriction, z: 
 
 
 def _ratio(
-    draw: Callable[[np.random.Generator], Any],
-    restriction: Restriction,
-    near: Floats,
-    rng: np.random.Generator,
+    draw: Callable[[np.random.Generator], Any], restriction: Restriction, rng: np.random.Generator
 ) -> float | None:
     likelihood = draw(rng)
-    null = refit(likelihood.restricted(restriction), near)
-    # The observed statistic had several starts; with one, replicates would come out too small.
-    full = refit(likelihood, restriction.impose(null.z), likelihood.start())
+    full = maximum_likelihood(likelihood)
+    null = restricted_maximum(likelihood, restriction, full.z)
     return max(2 * (full.value - null.value), 0.0) if null.converged and full.converged else None
 
 
@@ -86,8 +82,8 @@ class _Limit:
     def __call__(self, rng: np.random.Generator) -> float | None:
         score, origin = self.root @ rng.normal(size=len(self.root)), np.zeros(len(self.root))
         tied = _Quadratic(score @ self.ties, self.ties.T @ self.information @ self.ties)
-        null = climb(tied, origin, self.null, REPLICATE_TOLERANCE)
-        full = climb(_Quadratic(score, self.information), origin, self.full, REPLICATE_TOLERANCE)
+        null = climb(tied, origin, self.null)
+        full = climb(_Quadratic(score, self.information), origin, self.full)
         return max(2 * (full.value - null.value), 0) if null.converged and full.converged else None
 
 
@@ -177,7 +173,7 @@ class RatioTest:
 
     def _null_replicates(self, loop: Loop) -> Replicates:
         draw = partial(self.records.simulator, self._null.z)
-        return loop.run(partial(_ratio, draw, self.restriction, self._null.z), "Testing")
+        return loop.run(partial(_ratio, draw, self.restriction), "Testing")
 
     def _parametric(self, loop: Loop) -> HypothesisTest:
         words = "parametric bootstrap from the null fit"
@@ -215,7 +211,7 @@ class RatioTest:
 
         def run(size: int, loop: Loop) -> Replicates:
             draw = partial(resampled, likelihood, units, size)
-            return loop.run(partial(_ratio, draw, self.restriction, self._null.z), "Testing")
+            return loop.run(partial(_ratio, draw, self.restriction), "Testing")
 
         if method == "moon":
             size = subsample_size(m, units, loop, lambda size, pilot: run(size, pilot).values)

@@ -1,6 +1,6 @@
 """Newton's method inside a box.
 
-SciPy's bounded optimisers take milliseconds a step or stop short of a bound. Here a refit takes
+SciPy's bounded optimisers take milliseconds a step or stop short of a bound. Here a climb takes
 a few steps in all, and an estimate that belongs on a bound lands exactly on it.
 """
 
@@ -18,6 +18,8 @@ TOLERANCE = 1e-9
 REPLICATE_TOLERANCE = 1e-4
 """Within 0.015 standard errors before the last step, which is still taken."""
 _MAX_STEPS = 300
+_PATIENCE = 20
+"""Steps after which a climb is taken to be creeping."""
 _MAX_LOG_STEP = 2.0
 
 
@@ -114,6 +116,17 @@ class _Chart:
         return z
 
 
+def _extended(objective: Objective, chart: _Chart, step: Floats, height: float) -> float:
+    """The length, doubled as often as that climbs higher and stays within the chart."""
+    length = 1.0
+    while ((2 * length * step >= chart.low) & (2 * length * step <= chart.high)).all():
+        further = objective.value(chart.moved(2 * length * step))
+        if not further > height:
+            break
+        length, height = 2 * length, further
+    return length
+
+
 @np.errstate(all="ignore")
 def climb(
     objective: Objective,
@@ -155,6 +168,11 @@ def climb(
             height = objective.value(trial)
         if length <= 1e-9:
             return Maximum(z, value, gradient, hessian, gain < 1e-6, steps)
+        # A straight slope gains twice what the quadratic model expects. It is met where a spline
+        # sinks without end over values that nobody reports, too flatly for the Hessian to show.
+        if length == 1 and steps >= _PATIENCE and height - value > 1.5 * gain:
+            length = _extended(objective, chart, step, height)
+            trial = chart.moved(length * step)
         z = trial
         value, gradient, hessian = reached if length == 1 else objective.derivatives(z)
     return Maximum(z, value if np.isfinite(value) else -np.inf, gradient, hessian, False, steps)
@@ -180,6 +198,15 @@ def maximise(
                 break
         else:
             return best
+
+
+def maximum_likelihood(likelihood: Likelihood) -> Maximum:
+    """The one search behind an estimate and each of its replicates.
+
+    A replicate found from fewer starts, or less precisely, would have another distribution than
+    the statistic that it stands for.
+    """
+    return maximise(likelihood, likelihood.starts())
 
 
 def refit(likelihood: Likelihood, *near: Floats, tolerance: float = REPLICATE_TOLERANCE) -> Maximum:

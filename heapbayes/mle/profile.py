@@ -10,10 +10,12 @@ from heapbayes.mle.optimise import Maximum, climb
 
 _PRECISION = 1e-4
 """On the scale of the signed root of the likelihood ratio."""
-_INNER_TOLERANCE = 1e-7
+INNER_TOLERANCE = 1e-7
 _MAX_TRIALS = 60
 _ENDLESS = 1e9
 """A baseline this many times its ordinary size stands for infinity."""
+_FAR = 1e4
+"""The same for a parameter on the log scale already, such as a slope or a spline's."""
 
 
 @dataclass(frozen=True)
@@ -89,12 +91,12 @@ class Profile:
         """The maximum with s held, and the root of its likelihood ratio."""
         if self.logged:
             tilted = _Tilted(self.likelihood, self.j, s, self.centre)
-            found = climb(tilted, start, self.held, _INNER_TOLERANCE)
+            found = climb(tilted, start, self.held, INNER_TOLERANCE)
             found = replace(found, z=tilted.placed(found.z))
         else:
             start = start.copy()
             start[self.j] = s
-            found = climb(self.likelihood, start, self.held, _INNER_TOLERANCE)
+            found = climb(self.likelihood, start, self.held, INNER_TOLERANCE)
         self.reliable &= found.value < self.value + 1e-3
         return found, float(np.sqrt(2 * max(self.value - found.value, 0)))
 
@@ -109,6 +111,14 @@ class Profile:
     def _end(self, z: Floats, value: float | None = None) -> End:
         labelled = self.likelihood.space.natural(z)[self.j] if value is None else value
         return End(float(labelled), z, self.reliable)
+
+    def _is_endless(self, side: int, reached: float) -> bool:
+        """Whether a value so far out stands for infinity."""
+        ordinary = self.box.stride[self.j]
+        if self.logged:
+            return bool(side * np.log(reached / ordinary) > np.log(_ENDLESS))
+        far = _FAR * ordinary + 2 * abs(self.estimate)
+        return bool(np.isinf(self.range[side > 0]) and abs(reached - self.estimate) > far)
 
     @np.errstate(all="ignore")
     def end(self, side: int, target: float) -> End:
@@ -142,8 +152,7 @@ class Profile:
                 inside = s
                 if s == limit:
                     return self._end(found.z, farthest if np.isinf(farthest) else None)
-                beyond = side * np.log(found.z[j] / self.box.stride[j]) > np.log(_ENDLESS)
-                if self.logged and outside is None and beyond:
+                if outside is None and self._is_endless(side, found.z[j]):
                     return self._end(found.z, farthest)
             else:
                 outside = s

@@ -38,6 +38,8 @@ class Result(Printed, ABC):
     _engine: str
     _model: Model
     _kept: dict[str, pd.DataFrame]
+    _findings: tuple[str, ...] = ()
+    """What `_examine` found when the result was made."""
 
     def _set(self, **fields: Any) -> None:
         self.__dict__.update(fields)
@@ -178,6 +180,10 @@ class Result(Printed, ABC):
 
     @abstractmethod
     def _notes(self) -> list[str]: ...
+
+    def _examine(self) -> list[str]:
+        """Warnings that need the records. They are saved, and shown among the notes."""
+        return []
 
     def _summary_columns(self) -> dict[str, pd.Series]:
         return {}

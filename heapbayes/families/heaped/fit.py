@@ -9,8 +9,15 @@ from heapbayes.core.types import Floats, Ints, Seed
 from heapbayes.data.options import choice, known_keywords
 from heapbayes.errors import SpecificationError
 from heapbayes.families.baseline import Steps
+from heapbayes.families.heaped.frailty import (
+    FRAILTY_WIDENS,
+    confounding_notes,
+    could_matter,
+    rough_ceiling,
+)
 from heapbayes.families.heaped.goodness import GoodnessOfFit, goodness_of_fit
 from heapbayes.families.heaped.pictures import HeapedPictures
+from heapbayes.families.windowed.sinking import sunk_notes
 from heapbayes.mle.fit import Fit
 from heapbayes.mle.hypothesis import HypothesisTest
 from heapbayes.mle.intersection_union import intersection_union, signed_root
@@ -29,6 +36,23 @@ class HeapedFit(HeapedPictures, Fit):
     Tests that resample take `reps`, `seed` and `n_jobs`, and `m` for the size of "moon". With
     weights or clusters, likelihood-ratio tests other than "moon" become Rao–Scott tests.
     """
+
+    def _examine(self) -> list[str]:
+        def slope(j: int) -> tuple[float, float, float]:
+            lower, upper = self._profile(j, 0.95)
+            return self._estimates()[j], lower.value, upper.value
+
+        notes, records = sunk_notes(self._structure, self._z, self._regular), self._model._checked
+        if self._model._frailty_by_default and self._converged:
+            ceiling = rough_ceiling(records.likelihood, self._z)
+            if could_matter(records.likelihood, ceiling):
+                notes += confounding_notes(records, self._z, self._value, self._errors(), slope)
+        return notes
+
+    @property
+    def _slopes_are_skewed(self) -> bool:
+        confounded = any(note.startswith(FRAILTY_WIDENS) for note in self._findings)
+        return confounded or super()._slopes_are_skewed
 
     def _test_arms(self, part: str, words: tuple[str, str]) -> RatioTest:
         """That both arms share this part of their parameters."""

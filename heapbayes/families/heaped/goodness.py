@@ -14,7 +14,7 @@ from heapbayes.families.heaped.population import Population
 from heapbayes.families.heaped.records import HeapedRecords
 from heapbayes.families.windowed.structure import Structure
 from heapbayes.mle.hypothesis import simulated_reference
-from heapbayes.mle.optimise import refit
+from heapbayes.mle.optimise import maximum_likelihood
 from heapbayes.report import plots
 from heapbayes.report.tables import Printed, Table
 
@@ -49,7 +49,7 @@ def _tables(people: Population, z: Floats) -> tuple[Floats, Floats]:
 
 def _replicate(people: Population, z: Floats, rng: np.random.Generator) -> float | None:
     likelihood = people(z, rng)
-    found = refit(likelihood, z)
+    found = maximum_likelihood(likelihood)
     if not found.converged:
         return None
     return float(_deviances(*_tables(replace(people, likelihood=likelihood), found.z)).sum())

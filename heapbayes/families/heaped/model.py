@@ -144,6 +144,10 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
         )
 
     @property
+    def _frailty_by_default(self) -> bool:
+        return self._options.get("frailty") == "auto" and self._structure.frailty is not None
+
+    @property
     def start(self) -> int:
         """The first possible value."""
         return self._structure.start
@@ -276,7 +280,8 @@ class HeapedHazard(HeapedModel):
         counts: a column of frequencies, the same as repeating the rows.
         weights: a column of survey weights.
         cluster: a column of sampling units.
-        frailty: "gamma", None, or "auto" for gamma whenever there is a covariate.
+        frailty: "gamma", None, or "auto" for gamma whenever there is a covariate. "auto" warns
+            where the data cannot tell the frailty from the baseline.
         missing: "raise", or "drop" to leave out incomplete rows and say how many.
         priors: a `Prior` for any label without its brackets, such as "p" or "beta".
     """

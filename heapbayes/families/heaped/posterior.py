@@ -10,8 +10,10 @@ from heapbayes.core.replicates import generator
 from heapbayes.core.types import Floats, Seed
 from heapbayes.data.options import known_keywords, whole_number, whole_numbers
 from heapbayes.errors import SpecificationError
+from heapbayes.families.heaped.frailty import confounding_notes, could_matter
 from heapbayes.families.heaped.pictures import HeapedPictures
 from heapbayes.families.windowed.evidence import RoundingPosterior
+from heapbayes.mle.optimise import maximum_likelihood
 from heapbayes.report.tables import Table
 from heapbayes.results.checks import PredictiveCheck
 
@@ -23,6 +25,17 @@ class HeapedPosterior(HeapedPictures, RoundingPosterior):
     """The result of `HeapedHazard.sample` or `HeapedOrdinal.sample`."""
 
     _model: "HeapedModel"
+
+    def _examine(self) -> list[str]:
+        if not self._model._frailty_by_default:
+            return []
+        records, (lower, upper) = self._model._checked, self._interval(0.95)
+        if not could_matter(records.likelihood, upper[self._structure.frailty]):
+            return []
+        found, means = maximum_likelihood(records.likelihood), self._estimates()
+        return confounding_notes(
+            records, found.z, found.value, self._errors(), lambda j: (means[j], lower[j], upper[j])
+        )
 
     @known_keywords
     def check(

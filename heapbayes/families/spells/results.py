@@ -20,6 +20,7 @@ from heapbayes.families.spells.reports import (
 from heapbayes.families.windowed.evidence import RoundingPosterior
 from heapbayes.families.windowed.mass import average_mass, defined, true_mass
 from heapbayes.families.windowed.predictions import Predictions, curve
+from heapbayes.families.windowed.sinking import sunk_notes
 from heapbayes.mle.fit import Fit
 from heapbayes.mle.hypothesis import LEVELS, HypothesisTest, critical_values
 from heapbayes.report import plots
@@ -149,6 +150,9 @@ class SpellsFit(SpellQuantities, Fit):
         fit = super()._restore(model if exact is None else model._with_breslow(), metadata, *stored)
         fit._set(_path=tuple(metadata.get("em_path", ())), _exact=exact, _given=model)
         return fit
+
+    def _examine(self) -> list[str]:
+        return sunk_notes(self._structure, self._z, self._regular)
 
     def _heading(self) -> str:
         if self._exact is not None:

@@ -1,0 +1,29 @@
+"""A spline whose maximum lies at infinity, because it can sink over values that nobody has."""
+
+import numpy as np
+
+from heapbayes.core.types import Floats, Mask
+from heapbayes.families.baseline import Spline
+from heapbayes.families.windowed.structure import Structure
+
+_NEGLIGIBLE = 1e-8
+"""As a share of the median baseline."""
+
+
+def sunk_notes(structure: Structure, z: Floats, regular: Mask) -> list[str]:
+    if not isinstance(structure.baseline, Spline):
+        return []
+    sunk = np.zeros(structure.periods, dtype=bool)
+    for arm in structure.arms:
+        if not regular[arm.baseline].all():
+            with np.errstate(over="ignore"):
+                values = structure.baseline.values(np, z[arm.baseline])[: structure.periods]
+            sunk |= values < _NEGLIGIBLE * np.median(values[values > 0])
+    if not sunk.any():
+        return []
+    first, last = np.flatnonzero(sunk)[[0, -1]] + structure.start
+    return [
+        f"The spline sinks to zero over values from {first} to {last} that nobody reports, so "
+        "some of its coefficients have no finite estimate, and intervals at those values are too "
+        "narrow. The rest is sound. A lower df avoids this, and so does sample()."
+    ]
