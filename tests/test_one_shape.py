@@ -132,7 +132,12 @@ def test_the_other_estimators(name, option, tmp_path):
     fit = model.fit(option)
     check_result(fit, type(model).__name__, tmp_path)
     assert len(fit.bootstrap(12, seed=0, n_jobs=2).replicates) == 12
-    assert hb.compare(model.fit(), fit).notna().any(axis=None)
+    default = model.fit()
+    table = hb.compare(default=default, other=fit)
+    for column, result in (("default", default), ("other", fit)):
+        shown = table.loc[result.params.index, [column, f"{column}_lower", f"{column}_upper"]]
+        assert shown.notna().all(axis=None)
+        assert (shown.to_numpy() == result.summary()[["estimate", "lower", "upper"]]).all(axis=None)
 
 
 def test_a_missing_extra_says_what_to_install(monkeypatch):

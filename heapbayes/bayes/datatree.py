@@ -42,7 +42,7 @@ def to_datatree(
         groups["log_prior"][block.name] = _variable(*own)
     coords = {"chain": np.arange(chains), "draw": np.arange(length)}
     tree = {name: xr.Dataset(variables).assign_coords(coords) for name, variables in groups.items()}
-    if model._has_records and not isinstance(observed := model._observed(), Criterion):
+    if model._has_records and not isinstance(observed := model._observed_by_row(), Criterion):
         units, likelihood = model._checked.units, model._checked.likelihood
         tree["observed_data"] = xr.Dataset(
             {"reported": (tuple(observed.coords), observed.value)}, dict(observed.coords)
@@ -51,8 +51,9 @@ def to_datatree(
         one_each = units.is_simple and units.nobs == len(units.counts)
         if one_each and units.nobs * len(z) <= _MAX_POINTWISE_VALUES:
             pointwise = np.array([likelihood.pointwise(point)[units.pattern] for point in z])
+            people = np.arange(units.nobs)
             tree["log_likelihood"] = xr.Dataset(
-                {"reported": ((*_SAMPLE, "record"), pointwise.reshape(chains, length, -1))},
-                coords | {"record": np.arange(units.nobs)},
+                {"reported": ((*_SAMPLE, "person"), pointwise.reshape(chains, length, -1))},
+                coords | {"person": people, "record": ("person", people)},
             )
     return xr.DataTree.from_dict(tree)

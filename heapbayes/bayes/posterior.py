@@ -8,13 +8,14 @@ import pandas as pd
 
 from heapbayes.bayes.loo import Loo, leave_one_out
 from heapbayes.bayes.plan import BayesianModel, Plan, Run
+from heapbayes.bayes.precision import double_precision
 from heapbayes.bayes.sandwich import scale_to_sandwich
 from heapbayes.bayes.sensitivity import (
     NOTICEABLE,
     Alternatives,
-    power_shift,
+    keeps_its_prior,
+    prior_pull,
     sensitivity,
-    stated_log_prior,
 )
 from heapbayes.core.replicates import generator, one_blas_thread
 from heapbayes.core.types import Floats, Quantity, Seed
@@ -30,8 +31,6 @@ if TYPE_CHECKING:
 _MAX_RHAT = 1.01
 _MIN_ESS = 400
 _PRIOR_DRAWS = 20_000
-_DOMINATED = 0.8
-"""The share of the prior's interquartile range that a posterior keeps when data say little."""
 
 
 class Posterior(Result):
@@ -60,7 +59,8 @@ class Posterior(Result):
         draws, chains = whole_number("draws", draws, 4), whole_number("chains", chains, 1)
         plan = model._plan()
         run = Run(draws, chains, int(generator(seed).integers(2**31)), progress)
-        values, stats = cls._run(model, plan, run, options)
+        with double_precision():
+            values, stats = cls._run(model, plan, run, options)
         is_criterion = cls._without_likelihood is not None
         pseudo = is_criterion or not model._checked.units.is_simple
         if pseudo and not is_criterion:  # a criterion comes already scaled
@@ -72,8 +72,6 @@ class Posterior(Result):
             warn(message, ConvergenceWarning)
         with one_blas_thread():
             posterior._set(_findings=tuple(posterior._examine()))
-        for message in posterior._findings:
-            warn(message)
         return posterior
 
     @classmethod
@@ -244,6 +242,10 @@ class Posterior(Result):
         """
         return sensitivity(self, alternatives, refit, seed, progress)
 
+    @property
+    def _centre(self) -> Floats:
+        return self._z.mean(axis=0)
+
     def _estimates(self) -> Floats:
         return self._values.mean(axis=0)
 
@@ -288,21 +290,13 @@ class Posterior(Result):
         return {"r_hat": series(measures["r_hat"]), "ess_bulk": series(effective)}
 
     def _caveats(self) -> dict[str, str]:
-        def width(values: Floats) -> Floats:
-            return np.diff(np.quantile(values, [0.25, 0.75], axis=0), axis=0)[0]
-
-        pulled = np.abs(power_shift(self._values, stated_log_prior(self._plan, self._flat)))
-        with np.errstate(all="ignore"):
-            kept = width(self._values) / width(self._prior_values)
-        space = self._space
-        # A baseline's prior is on the log scale, where a width says nothing of its location.
-        unlearnt = (kept > _DOMINATED) & ~space.mask(*space.tilted)
+        pull, source = prior_pull(self._plan, self._flat, self._values)
         words = np.select(
-            [unlearnt | (pulled > 2 * NOTICEABLE), pulled > NOTICEABLE],
-            ["the prior dominates", "the prior pulls on it"],
+            [keeps_its_prior(self._values, self._prior_values), np.abs(pull) > NOTICEABLE],
+            ["the prior dominates", [f"the prior of {name} pulls on it" for name in source]],
             "",
         )
-        return {label: reason for label, reason in space.series(words).items() if reason}
+        return {label: reason for label, reason in self._space.series(words).items() if reason}
 
     def _prior_picture(self, **options: Any) -> Any:
         shown = self._space.shown

@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from heapbayes.bayes.importance import reliable_below, smooth
 from heapbayes.bayes.plan import Plan
+from heapbayes.bayes.precision import double_precision
 from heapbayes.bayes.priors import Prior, read_priors
 from heapbayes.core.replicates import check_jobs, generator
-from heapbayes.core.types import Floats, Seed
+from heapbayes.core.types import Floats, Mask, Seed
 from heapbayes.errors import SpecificationError
 from heapbayes.report import plots
 from heapbayes.report.tables import Table
@@ -24,6 +26,8 @@ type Alternatives = Mapping[str, Mapping[str, Prior]]
 NOTICEABLE = 0.25
 """A shift in posterior standard deviations."""
 _LARGE = 0.5
+_DOMINATED = 0.7
+"""At this share of the prior's width, prior and data have equal weight."""
 _FEWEST_EFFECTIVE_DRAWS = 200
 
 
@@ -65,13 +69,39 @@ def power_shift(values: Floats, log_density: Floats) -> Floats:
     return np.log(2) * covariance / values.std(axis=0)
 
 
-def stated_log_prior(plan: Plan, draws: Floats) -> Floats:
-    """A log-normal is stated on the log scale; its 1/x would pass for prior information."""
-    density = plan.log_density(draws).sum(axis=1)
+def stated_log_priors(plan: Plan, draws: Floats) -> dict[str, Floats]:
+    """By variable. A log-normal is stated on the log scale; its 1/x would pass for information."""
+    density, parts = plan.log_density(draws), {}
     for block in plan.blocks:
+        run = plan.runs[block.name]
+        parts[block.key] = density[:, run].sum(axis=1)
         if block.prior.distribution == "LogNormal":
-            density += np.log(draws[:, plan.runs[block.name]]).sum(axis=1)
-    return density
+            parts[block.key] += np.log(draws[:, run]).sum(axis=1)
+    return parts
+
+
+def prior_pull(plan: Plan, draws: Floats, values: Floats) -> tuple[Floats, list[str]]:
+    """Each value's `power_shift` under all the priors, and the prior that gives most of it."""
+    parts = stated_log_priors(plan, draws)
+    shifts = np.array([power_shift(values, density) for density in parts.values()])
+    total = shifts.sum(axis=0)
+    return total, [list(parts)[i] for i in (shifts * np.sign(total)).argmax(axis=0)]
+
+
+def keeps_its_prior(values: Floats, prior_values: Floats) -> Mask:
+    """Where the posterior is nearly as wide as its own prior, so that the data said little.
+
+    Widths are between quartiles, on the scale that makes the prior normal. Beyond the prior's
+    draws that scale is unknown, and the plain one serves.
+    """
+    quartiles = np.quantile(values, [0.25, 0.75], axis=0)
+    scores = ndtri(np.mean(prior_values[:, None] < quartiles, axis=0))
+    with np.errstate(all="ignore"):
+        plain = np.diff(quartiles, axis=0) / np.diff(
+            np.quantile(prior_values, [0.25, 0.75], 0), axis=0
+        )
+        normal = np.diff(scores, axis=0) / (2 * ndtri(0.75))
+    return np.where((np.abs(scores) < 3).all(axis=0), normal[0], plain[0]) > _DOMINATED
 
 
 def _reweighted(old: Plan, new: Plan, draws: Floats) -> tuple[Floats | None, str]:
@@ -91,12 +121,12 @@ def _reweighted(old: Plan, new: Plan, draws: Floats) -> tuple[Floats | None, str
     return weights, f"Pareto k = {k:.2f}"
 
 
-def _verdict(row: pd.Series, moves: list[str]) -> str:
+def _verdict(row: pd.Series, moves: list[str], dominated: bool) -> str:
     sizes = row[moves].abs()
     worst = sizes.idxmax()
     if sizes[worst] < NOTICEABLE:
         return "not fully checked" if sizes.isna().any() else "robust"
-    if abs(row["prior_power"]) > max(NOTICEABLE, 2 * abs(row["likelihood_power"])):
+    if dominated:
         return "the prior dominates"
     return f"{'sensitive' if sizes[worst] >= _LARGE else 'mildly sensitive'} ({worst})"
 
@@ -111,10 +141,11 @@ def sensitivity(
     plan, draws, values = posterior._plan, posterior._flat, posterior._values
     chosen = default_alternatives(plan) if alternatives is None else _checked(alternatives)
     mean, spread = values.mean(axis=0), values.std(axis=0, ddof=1)
+    pull, source = prior_pull(plan, draws, values)
     columns = {
         "mean": mean,
         "sd": spread,
-        "prior_power": power_shift(values, stated_log_prior(plan, draws)),
+        "prior_power": pull,
         "likelihood_power": power_shift(values, posterior._log_likelihoods),
     }
     if clash := chosen.keys() & {*columns, "verdict"}:
@@ -137,12 +168,19 @@ def sensitivity(
     space = posterior._model._space
     frame = pd.DataFrame({name: space.series(column) for name, column in columns.items()})
     moves = ["prior_power", *chosen]
-    frame["verdict"] = [_verdict(row, moves) for _, row in frame.iterrows()]
+    dominated = space.series(keeps_its_prior(values, posterior._prior_values))
+    frame["verdict"] = [_verdict(row, moves, dominated[label]) for label, row in frame.iterrows()]
+    pulled = space.series(np.array(source))[frame["prior_power"].abs() >= NOTICEABLE]
+    notes += [
+        f"prior_power comes mostly from the prior of {name} for {', '.join(labels.index)}."
+        for name, labels in pulled.groupby(pulled, sort=False)
+    ]
     facts = [
         "Shifts of the posterior mean, in posterior standard deviations: when the power of the "
         "prior or of the likelihood doubles, and under each alternative prior.",
         f"Below {NOTICEABLE} is robust, and from {_LARGE} sensitive. Power-scaling cannot move a "
-        "flat prior; the alternatives do.",
+        "flat prior; the alternatives do. A prior dominates where the posterior keeps over "
+        f"{_DOMINATED:.0%} of its width.",
     ]
     draw = partial(plots.shifts_in_sd, columns=moves, threshold=NOTICEABLE)
     return Table._of(
@@ -186,12 +224,14 @@ def prior_sweep(
     seeds = generator(seed).integers(2**63, size=len(models)).tolist()
     threads = min(joblib.effective_n_jobs(check_jobs(n_jobs)), len(models))
     settings = {"cores": max(joblib.cpu_count() // threads, 1), **sample_kwargs}
-    posteriors = joblib.Parallel(threads, backend="threading", return_as="generator")(
-        joblib.delayed(one.sample)(seed=own, progress=False, **settings)
-        for one, own in zip(models.values(), seeds, strict=True)
-    )
     parts, notes = {}, []
-    with progress_bar("Sampling under each prior", len(models), progress) as show:
+    label = "Sampling under each prior"
+    # The setting is global, so it is made once for all threads.
+    with double_precision(), progress_bar(label, len(models), progress) as show:
+        posteriors = joblib.Parallel(threads, backend="threading", return_as="generator")(
+            joblib.delayed(one.sample)(seed=own, progress=False, **settings)
+            for one, own in zip(models.values(), seeds, strict=True)
+        )
         for name, posterior in zip(models, posteriors, strict=True):
             parts[name] = posterior.summary(level)
             notes += [f"{name}: {warning}" for warning in posterior._warnings()]

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from types import ModuleType
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,11 @@ class Recoding(Protocol):
 
     def natural(self, internal: Tensor, xp: ModuleType = np) -> Tensor: ...
     def internal(self, natural: Floats) -> Floats: ...
+
+
+@runtime_checkable
+class BoundedRecoding(Recoding, Protocol):
+    """One whose internal values have bounds, so that its labels may need a profile."""
 
     def beside(self, entry: int, internal: Floats) -> Floats:
         """Coordinates, with the bounds of the internal ones, that move while one label is held."""
@@ -134,7 +139,7 @@ class Space:
         position = {label: i for i, label in enumerate(self.labels)}
         return pd.Series(position | {new: position[old] for new, old in self.aliases.items()})
 
-    def series(self, values: Floats, name: str | None = None) -> pd.Series:
+    def series(self, values: np.ndarray, name: str | None = None) -> pd.Series:
         return pd.Series(values[self.shown.to_numpy()], index=self.shown.index, name=name)
 
     def read(self, params: Mapping[str, float] | pd.Series) -> Floats:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from heapbayes.bayes.plan import Criterion, Observed, Plan, Straightening
 from heapbayes.bayes.posterior import Posterior
+from heapbayes.bayes.precision import double_precision
 from heapbayes.bayes.priors import Prior, read_priors
 from heapbayes.core.space import Space
 from heapbayes.core.types import Seed
@@ -69,6 +70,10 @@ class Model[R, F: Estimate, P: Posterior](ABC):
 
     @abstractmethod
     def _observed(self) -> Observed | Criterion: ...
+
+    def _observed_by_row(self) -> Observed | Criterion:
+        """In the order of the data's rows, as users see it. The sampler may take another."""
+        return self._observed()
 
     def _finish(self, warnings: list[str], notes: tuple[str, ...] = ()) -> None:
         """End a constructor: check the priors now, and warn of what the results will note."""
@@ -142,11 +147,13 @@ class Model[R, F: Estimate, P: Posterior](ABC):
     def to_pymc(self) -> "pm.Model":
         """The PyMC model: the priors, and the reports as an observed distribution.
 
-        Where there is no full likelihood, a `Potential` stands in for the reports.
+        Where there is no full likelihood, a `Potential` stands in for the reports. People
+        keep the order of the data's rows, so that ArviZ can pair them across models.
         """
         from heapbayes.bayes.graph import build_model
 
-        return build_model(self._plan(), self._observed(), self._space)
+        with double_precision():
+            return build_model(self._plan(), self._observed_by_row(), self._space)
 
     def sample(
         self,

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit, ndtri
+from scipy.special import expit, logit, ndtr, ndtri
 
 from heapbayes.core.replicates import Loop
 from heapbayes.core.types import Floats, Mask, Quantity, Seed
@@ -124,6 +124,10 @@ class Estimate(Result):
     def _labels(self, mask: Mask) -> list[str]:
         return [label for label, i in self._space.shown.items() if mask[i]]
 
+    @property
+    def _centre(self) -> Floats:
+        return self._z
+
     def _estimates(self) -> Floats:
         return self._space.natural(self._z)
 
@@ -162,6 +166,10 @@ class Estimate(Result):
 
     def _errors(self) -> Floats:
         return np.sqrt(np.maximum(np.diag(self._labelled_covariance), 0))
+
+    def _z_tests(self) -> list[pd.Series]:
+        ratio = self.params / self.std_errors
+        return [ratio.rename("z"), (2 * ndtr(-ratio.abs())).rename("P>|z|")]
 
     def _interval(self, level: float) -> tuple[Floats, Floats]:
         space, estimates = self._space, self._estimates()

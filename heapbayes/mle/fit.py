@@ -68,10 +68,10 @@ class Fit(Estimate):
                 warn(f"With only {units.size} clusters, errors and p-values tend to be too small.")
         metadata = {"loglike": found.value, "converged": found.converged, "design": design}
         fit = cls._restore(model, metadata, {"z": found.z, **asdict(spread)}, {})
+        for message in fit._overflows():
+            warn(message)
         with one_blas_thread():
             fit._set(_findings=tuple(fit._examine()))
-        for message in (*fit._overflows(), *fit._findings):
-            warn(message)
         return fit
 
     @classmethod

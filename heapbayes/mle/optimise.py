@@ -43,7 +43,8 @@ class Maximum:
 def _positive_definite(curvature: Floats) -> Floats:
     """Mirror negative eigenvalues, so that a step leaves a saddle instead of seeking it."""
     sizes, directions = np.linalg.eigh(curvature)
-    return (directions * np.maximum(np.abs(sizes), 1e-9)) @ directions.T
+    floor = max(1e-9, 1e-14 * np.abs(sizes).max())
+    return (directions * np.maximum(np.abs(sizes), floor)) @ directions.T
 
 
 def _newton_step(

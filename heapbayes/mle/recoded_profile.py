@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from heapbayes.core.protocol import Likelihood
-from heapbayes.core.space import Recoding
+from heapbayes.core.space import BoundedRecoding
 from heapbayes.core.types import Floats, Ints
 from heapbayes.mle.optimise import climb
 from heapbayes.mle.profile import INNER_TOLERANCE, End
@@ -19,11 +19,11 @@ _FARTHEST = 100.0
 
 @dataclass(frozen=True)
 class _Held:
-    """The likelihood with one label held, in the coordinates of `Recoding.beside`."""
+    """The likelihood with one label held, in the coordinates of `beside`."""
 
     likelihood: Likelihood
     where: Ints
-    recoding: Recoding
+    recoding: BoundedRecoding
     entry: int
     label: float
 
@@ -58,7 +58,9 @@ class RecodedProfile:
     def __init__(self, likelihood: Likelihood, z: Floats, value: float, j: int) -> None:
         space = likelihood.space
         self.likelihood, self.z, self.value, self.j = likelihood, z, value, j
-        self.where, self.recoding = next(pair for pair in space.recoded if j in pair[0])
+        self.where, recoding = next(pair for pair in space.recoded if j in pair[0])
+        assert isinstance(recoding, BoundedRecoding)
+        self.recoding = recoding
         self.entry = j - int(self.where[0])
         self.estimate = float(space.natural(z)[j])
         box = likelihood.box()

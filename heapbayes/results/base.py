@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from heapbayes.core.protocol import Model
 from heapbayes.core.space import Space
 from heapbayes.core.types import Floats, Quantity
 from heapbayes.data.formula import require_safe_formulas
-from heapbayes.data.options import choice, fraction
+from heapbayes.data.options import choice, flag, fraction
 from heapbayes.errors import DataError, SpecificationError
 from heapbayes.report import plots
 from heapbayes.report.files import PathLike
@@ -24,6 +25,11 @@ if TYPE_CHECKING:
 
 type Scale = Literal["linear", "log", "logit"]
 """The scale on which a quantity is nearest to normal; it also keeps intervals in range."""
+RANGES = {"linear": (-np.inf, np.inf), "log": (0.0, np.inf), "logit": (0.0, 1.0)}
+_ZERO_ON_BOUND = (
+    "Zero is a bound of baselines, variances and probabilities, and there P>|z| is no valid test. "
+    "Use the interval, or the fit's own tests."
+)
 
 
 @dataclass(frozen=True)
@@ -87,15 +93,30 @@ class Result(Printed, ABC):
 
         return self._remember(f"conf_int {level}", compute)
 
-    def summary(self, level: float = 0.95) -> Table:
-        """Estimates, errors and intervals as a DataFrame, which prints with N and any warning."""
-        frame = pd.concat([self.params, self.std_errors, self.conf_int(level)], axis=1)
+    def summary(self, level: float = 0.95, *, z: bool = False) -> Table:
+        """Estimates, errors and intervals as a DataFrame, which prints with N and any warning.
+
+        For a fit, `z=True` adds Stata's columns `z` and `P>|z|`, which test each value against 0.
+        """
+        tests = self._z_tests() if flag("z", z) else []
+        frame = pd.concat([self.params, self.std_errors, *tests, self.conf_int(level)], axis=1)
         frame = frame.assign(**self._summary_columns()).rename_axis("parameter")
         return Table._of(
             frame,
             f"{type(self._model).__name__}: {self._heading()}",
             [*self._model.describe(), *self._facts(level)],
-            [*self._notes(), *self._model.notes],
+            [*self._notes(), *self._model.notes, *[_ZERO_ON_BOUND] * (z and self._zero_is_a_bound)],
+            decimals={"z": 2, "P>|z|": 3} if z else None,
+        )
+
+    @property
+    def _zero_is_a_bound(self) -> bool:
+        return bool((self._space.limits[0] == 0).any())
+
+    def _z_tests(self) -> list[pd.Series]:
+        raise SpecificationError(
+            "z and P>|z| belong to the result of fit(). For a posterior, read the intervals, or "
+            "count the draws, as in (posterior.draws > 0).mean()."
         )
 
     def _tables(self) -> list[Table]:
@@ -152,13 +173,39 @@ class Result(Printed, ABC):
         """Compute the tables that a result without its records should still show."""
         self.conf_int()
 
-    def _derived(self, quantity: Quantity, level: float, scale: Scale = "linear") -> pd.DataFrame:
-        """The estimate of any function of the parameters, with its error and interval."""
+    def _derived(
+        self,
+        quantity: Quantity,
+        level: float,
+        scale: Scale = "linear",
+        sampling: Floats | None = None,
+    ) -> pd.DataFrame:
+        """The estimate of any function of the parameters, with its error and interval.
+
+        `sampling` holds further, independent errors, such as those of an average's covariates.
+        They widen each side of the interval in quadrature (Zou and Donner 2008).
+        """
         with np.errstate(all="ignore"):
-            columns = self._propagate(quantity, fraction("level", level), scale)
+            estimate, error, lower, upper = self._propagate(
+                quantity, fraction("level", level), scale
+            )
+            if sampling is not None:
+                half, moves = (
+                    ndtri((1 + level) / 2) * sampling,
+                    (sampling > 0) & np.isfinite(estimate),
+                )
+                error = np.hypot(error, sampling)
+                lower = np.where(moves, estimate - np.hypot(estimate - lower, half), lower)
+                upper = np.where(moves, estimate + np.hypot(upper - estimate, half), upper)
+                lower, upper = np.clip([lower, upper], *RANGES[scale])
         return pd.DataFrame(
-            dict(zip(("estimate", "std_error", "lower", "upper"), columns, strict=True))
+            {"estimate": estimate, "std_error": error, "lower": lower, "upper": upper}
         )
+
+    @property
+    @abstractmethod
+    def _centre(self) -> Floats:
+        """One vector z that stands for the result: the estimate, or the posterior mean."""
 
     @abstractmethod
     def _estimates(self) -> Floats: ...
@@ -175,14 +222,14 @@ class Result(Printed, ABC):
     @abstractmethod
     def _heading(self) -> str: ...
 
-    @abstractmethod
-    def _facts(self, level: float) -> list[str]: ...
+    def _facts(self, level: float) -> list[str]:
+        return []
 
     @abstractmethod
     def _notes(self) -> list[str]: ...
 
     def _examine(self) -> list[str]:
-        """Warnings that need the records. They are saved, and shown among the notes."""
+        """Notes that need the records, and so are saved. It warns of those that are grave."""
         return []
 
     def _summary_columns(self) -> dict[str, pd.Series]:

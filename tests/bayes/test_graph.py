@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -16,7 +17,7 @@ from heapbayes.bayes.graph import shared_arrays
 from heapbayes.bayes.priors import from_real, to_real
 from heapbayes.families.heaped import graph as heaped_graph
 from heapbayes.families.heaped import survivors
-from tests.designs import acgy_model
+from tests.designs import TABLE_1, acgy_model
 from tests.families.test_likelihood import KERNELS, LAWS, build, every_report, random_params
 
 UNCOMPILED = pytensor.compile.Mode(linker="py", optimizer=None)
@@ -170,7 +171,13 @@ def test_pymc_draws_predictions_and_pointwise_likelihoods(counts, neonatal):
         .sum()
         .eval({z: model._space.read(params).reshape(z.type.shape)}, mode=UNCOMPILED)
     )
-    assert other != pytest.approx(model.loglike(params))
+    if counts:
+        cells = np.flatnonzero(drawn[1].sum(axis=0))
+        data = pd.DataFrame({"days": cells // 2, "births": drawn[1].sum(axis=0)[cells]})
+        again = hb.HeapedHazard("days ~ 1", data, start=0, **TABLE_1)
+    else:
+        again = acgy_model(data=hb.datasets.acgy(120, seed=0).assign(duration=drawn[1] // 2))
+    assert other == pytest.approx(again.loglike(params))
 
 
 def test_fitting_imports_neither_pymc_nor_matplotlib():

@@ -3,6 +3,7 @@
 import arviz as az
 import numpy as np
 import pandas as pd
+import pytensor
 import pytest
 from scipy import stats
 from scipy.special import logsumexp, xlogy
@@ -229,3 +230,53 @@ def test_a_posterior_survives_saving(neonatal_posterior, tmp_path):
         pd.testing.assert_frame_equal(loaded.predict(), neonatal_posterior.predict())
         assert ("observed_data" in loaded.idata) == data
         loaded.report(tmp_path / "page.html")
+
+
+def test_a_wide_prior_is_not_said_to_dominate():
+    """The frailty's prior moves these slopes, but their own is 29 times wider than they are."""
+    model = acgy_model(250, seed=1)
+    posterior = model.sample(seed=1)
+    table = posterior.sensitivity(refit=False)
+    assert not table.verdict.filter(like="beta").str.contains("dominates").any()
+    assert "beta[age]" in next(note for note in table.notes if "prior_power comes" in note)
+    assert (
+        not hb.compare(model.fit(), posterior).note.filter(like="beta").str.contains("domin").any()
+    )
+    firm = model.with_priors({"p": hb.Prior("Beta", alpha=40, beta=40)}).sample(seed=1)
+    assert firm.sensitivity({"low": {"p": hb.Prior("Beta", alpha=34, beta=46)}}).verdict[
+        "p[1]"
+    ] == ("the prior dominates")
+
+
+def test_policy_probabilities_stand_beside_their_priors(policy_fit):
+    table = policy_fit.model.sample(100, 2, seed=0).policy_probabilities()
+    assert list(table.columns) == ["probability", "prior"]
+    assert table.prior["the baseline fell in every period"] == pytest.approx(0.5**14, rel=0.1)
+    assert table.prior["baseline[0] fell"] == pytest.approx(0.5, abs=0.015)
+
+
+def test_people_keep_the_order_of_the_rows():
+    data = hb.datasets.acgy(250, seed=1)
+    many = hb.datasets.acgy(3000, seed=1).assign(
+        age=lambda d: d.age > 24, school=lambda d: d.school > 5
+    )
+    for table in (data, many):
+        model = acgy_model(data=table)
+        for one in (model, model.without_heaping()):
+            graph = one.to_pymc()
+            assert list(graph.coords["person"]) == list(range(len(table)))
+            reports = graph.rvs_to_values[graph["reported"]].data // 2
+            np.testing.assert_array_equal(reports, table.duration)
+    tree = acgy_model(data=data).sample(100, 2, seed=0).idata
+    assert tree["log_likelihood"]["reported"].dims == ("chain", "draw", "person")
+    np.testing.assert_array_equal(tree["observed_data"]["reported"] // 2, data.duration)
+    assert az.loo(tree, pointwise=True).elpd_i.dims == ("person",)
+
+
+def test_single_precision_in_a_users_settings_changes_nothing():
+    with pytensor.config.change_flags(floatX="float32"):
+        model = hb.HeapedHazard("y ~ 1", SMALL, counts="n")
+        single = model.sample(200, 2, seed=0)
+        assert all(variable.dtype == "float64" for variable in model.to_pymc().free_RVs)
+        assert pytensor.config.floatX == "float32"
+    pd.testing.assert_frame_equal(single.draws, model.sample(200, 2, seed=0).draws)

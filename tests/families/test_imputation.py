@@ -23,9 +23,25 @@ def test_imputed_values_recover_the_true_distribution(censoring):
     truth = data.true_duration.value_counts(normalize=True)
     assert (abs(pooled.estimate - truth) < 3.5 * pooled.std_error).all()
     assert abs((data.duration == 5).mean() - truth[5]) > 6 * pooled.std_error[5]
-    slope = smf.ols("true_duration ~ age", data).fit().params["age"]
-    fits = [smf.ols("y ~ age", data.assign(y=imputed[i])).fit() for i in imputed]
-    assert abs(hb.pool(fits).estimate["age"] - slope) < 2.5 * hb.pool(fits).std_error["age"]
+
+    def on_heap(values):
+        """No intercept, so that the slope answers to how many are on a heap."""
+        return smf.ols("y ~ 0 + age", data.assign(y=values.isin([5, 10, 15]) * 1)).fit()
+
+    slope = on_heap(data.true_duration).params["age"]
+    pooled = hb.pool([on_heap(imputed[i]) for i in imputed]).loc["age"]
+    assert abs(pooled.estimate - slope) < 2.5 * pooled.std_error
+    assert abs(on_heap(data.duration).params["age"] - slope) > 6 * pooled.std_error
+
+
+def test_imputing_warns_that_an_analysis_may_use_only_the_models_covariates(neonatal_fit):
+    for fit, known in (
+        (neonatal_fit, "of no covariate"),
+        (acgy_model(2000, treatment="treated").fit(), "only of age, school, treated"),
+        (hb.read_model("spells").fit(), "only of age, northeast"),
+    ):
+        with pytest.warns(UserWarning, match=f"{known}.*only the model's covariates"):
+            fit.impute(1, seed=0)
 
 
 def test_counts_give_one_row_a_person(neonatal_fit):

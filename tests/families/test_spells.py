@@ -344,3 +344,13 @@ DATA = hb.datasets.pgz(100, seed=0)
 def test_bad_input(data, options, message):
     with pytest.raises((hb.DataError, hb.SpecificationError), match=message):
         pgz_model(data, **options)
+
+
+def test_staying_is_what_rounding_leaves():
+    fit = hb.read_model("spells").fit()
+    table = fit.staying_probabilities()
+    for date, printed in (("begin", 0.696), ("end", 0.702)):
+        moves, row = [f"{date}_back", f"{date}_forward"], table.loc[f"{date}_stay"]
+        assert row.estimate == pytest.approx(1 - fit.params[moves].sum())
+        assert row.std_error**2 == pytest.approx(fit.cov.loc[moves, moves].sum().sum(), rel=1e-4)
+        assert abs(row.estimate - printed) < 3 * row.std_error

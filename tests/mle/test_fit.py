@@ -196,3 +196,13 @@ def test_a_fit_that_stops_early_says_so(monkeypatch):
     with pytest.warns(hb.ConvergenceWarning, match="did not converge"):
         fit = acgy_model().fit()
     assert not fit.converged
+
+
+def test_statas_z_columns(neonatal_fit):
+    table = neonatal_fit.summary(z=True)
+    assert list(table.columns[:6]) == ["estimate", "std_error", "z", "P>|z|", "lower", "upper"]
+    row = table.loc["p[2]"]
+    assert row.z == pytest.approx(row.estimate / row.std_error)
+    assert row["P>|z|"] == pytest.approx(stats.chi2.sf(row.z**2, 1))
+    assert np.isnan(table.z["baseline[5]"])
+    assert "z" not in neonatal_fit.summary()

@@ -1,11 +1,13 @@
 """The seven tests, and the policy quantities."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import heapbayes as hb
 from benchmarks import calibration
+from heapbayes.families.heaped.population import Population
 from tests.designs import SURVEY, TABLE_1, acgy_model, clustered_survey
 
 
@@ -177,11 +179,30 @@ def test_a_test_that_does_not_apply_says_why(options, call, reason):
 
 
 def test_a_slice_of_the_calibration_study():
-    """With 40 samples, a 5% test rejects 9 or more once in 10,000 runs; pooling adds noise."""
+    """Each test may reject 7 of 40 true nulls, which a 5% test exceeds once in 1,400 runs.
+
+    Together, the five likelihood-ratio tests must reject 2 to 20 of 200: again once in 600.
+    """
     nulls = calibration.study(lambda seed: calibration.null_sample(250, seed), 40, 1)
-    for name in nulls.columns.drop("warned"):
-        if not name.endswith("*"):
-            assert calibration.rejection(nulls, name)[0] <= 0.25, name
+    names = [name for name in nulls.columns.drop("warned") if not name.endswith("*")]
+    rates = pd.Series({name: calibration.rejection(nulls, name)[0] for name in names})
+    assert (rates <= 7 / 40).all(), rates
+    assert 0.01 <= rates.filter(regex="heaping|change|frailty").mean() <= 0.1
     power = calibration.study(calibration.power_sample, 10, 1)
     assert calibration.rejection(power, '"parametric"')[0] >= 0.8
     assert calibration.rejection(power, '"moon-paper"')[0] <= 0.5
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_replicate_is_computed_as_the_statistic_is(seed, monkeypatch):
+    """Given the observed data again, it must come out the same. Under Grids it is apt to stall."""
+    survival = np.exp(-np.r_[0, np.cumsum(0.1 * np.arange(1, 19) ** -0.3)])
+    counts = np.random.default_rng(seed).multinomial(5000, -np.diff(survival, append=0))
+    data = pd.DataFrame({"y": np.arange(19), "n": counts})
+    shape = {"heaping": hb.Grids([5, 10]), "baseline": hb.Smooth(6), "censor": 18}
+    fit = hb.HeapedHazard("y ~ 1", data, counts="n", **shape).fit()
+    monkeypatch.setattr(Population, "__call__", lambda self, z, rng: self.likelihood)
+    test, goodness = fit.test_heaping(reps=1, seed=0), fit.goodness_of_fit(1, seed=0)
+    assert test.replicates[0] == pytest.approx(test.statistic, abs=1e-7)
+    assert goodness.replicates[0] == pytest.approx(goodness.deviance, abs=1e-7)
+    np.testing.assert_allclose(fit.bootstrap(2, "parametric").replicates.iloc[0], fit.params)

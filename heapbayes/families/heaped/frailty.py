@@ -7,6 +7,7 @@ from scipy.special import chdtri, ndtri
 
 from heapbayes.core.protocol import Restriction, outer_information
 from heapbayes.core.types import Floats
+from heapbayes.errors import warn
 from heapbayes.families.heaped.records import HeapedRecords
 from heapbayes.families.windowed.likelihood import WindowedLikelihood
 from heapbayes.mle.covariance import covariance, invert_information
@@ -14,6 +15,8 @@ from heapbayes.mle.likelihood_ratio import restricted_maximum
 
 FRAILTY_WIDENS = 'The frailty that frailty="auto" added widens the 95% intervals of slopes:'
 _WIDER = 1.5
+"""Worth a note. Small samples often reach it, so a warning waits for `_MUCH_WIDER`."""
+_MUCH_WIDER = 2.5
 _FAR_WIDER = 3.0
 """Where the frailty improves the fit, which it may do by bending a baseline that is too stiff."""
 _SLOPES_TRIED = 3
@@ -58,13 +61,14 @@ def confounding_notes(
         return []
     evident = 2 * (value - null.value) > _EVIDENT * max(np.mean(robust / plain), 1)
     estimates, own = null.z[slopes] / structure.spread, np.sqrt(robust) / structure.spread
-    lines = []
+    lines, widest = [], 0.0
     # A frailty stretches all slopes alike, so the clearest ones lose most.
     for j in np.argsort(-np.abs(estimates) / own)[:_SLOPES_TRIED].tolist():
         if evident and not errors[j] > _FAR_WIDER * own[j]:
             continue
         (estimate, lower, upper), half = slope(j), ndtri(0.975) * own[j]
-        if upper - lower > _WIDER * 2 * half:
+        if (wider := (upper - lower) / (2 * half)) > _WIDER:
+            widest = max(widest, wider)
             without = _shown(estimates[j], estimates[j] - half, estimates[j] + half, half)
             lines.append(
                 f"{structure.space.labels[j]} is {_shown(estimate, lower, upper, half)} with it "
@@ -77,10 +81,13 @@ def confounding_notes(
         if evident
         else "These data cannot tell it from the baseline"
     )
-    return [
+    note = (
         f"{FRAILTY_WIDENS} {'; '.join(lines)}. {doubt}. Pass frailty=None for hazard ratios in "
-        'the population, or frailty="gamma" to keep it without this warning.'
-    ]
+        'the population, or frailty="gamma" to keep it without this remark.'
+    )
+    if widest > _MUCH_WIDER:
+        warn(note)
+    return [note]
 
 
 def _shown(estimate: float, lower: float, upper: float, half: float) -> str:

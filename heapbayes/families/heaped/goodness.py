@@ -73,13 +73,17 @@ def _cluster_effect(records: HeapedRecords) -> float:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class GoodnessOfFit(Printed):
-    """`table` has the observed and expected number of each report, and its deviance residual."""
+    """`table` has the observed and expected number of each report, and its deviance residual.
+
+    `replicates` are the deviances against which the p-value is counted.
+    """
 
     table: pd.DataFrame
     deviance: float
     pvalue: float
     outcome: str
     notes: tuple[str, ...]
+    replicates: Floats | None = None
 
     def _tables(self) -> list[Table]:
         facts = [
@@ -115,5 +119,6 @@ def goodness_of_fit(records: HeapedRecords, z: Floats, outcome: str, loop: Loop)
         },
         index=report_index(records.likelihood.structure),
     )
-    pvalue = simulated_reference(float(deviances.sum()), found.values * effect)[0]
-    return GoodnessOfFit(table, float(deviances.sum()), pvalue, outcome, tuple(notes))
+    deviance, replicates = float(deviances.sum()), found.values * effect
+    pvalue = simulated_reference(deviance, replicates)[0]
+    return GoodnessOfFit(table, deviance, pvalue, outcome, tuple(notes), replicates)

@@ -208,15 +208,16 @@ class CountTable(_Terms):
 
 
 class People(_Terms):
-    """Each person's cell: 2 · (value − start), plus 1 for an event.
+    """Each person's cell: 2 · (value − start), plus 1 for an event. The coordinate is their row.
 
-    People are put in the order in which the graph computes them; the coordinate is their row.
+    Unless `by_row`, people are put in the order in which the graph computes them, to save a pass.
     """
 
-    def __init__(self, rows: Population, cell: Ints, shape: str) -> None:
+    def __init__(self, rows: Population, cell: Ints, shape: str, by_row: bool = False) -> None:
         super().__init__(rows, shape)
         row = np.arange(len(cell)).repeat(rows.counts)
-        row = row[np.argsort(self._index(row, cell[row])[1], kind="stable")]
+        if not by_row:
+            row = row[np.argsort(self._index(row, cell[row])[1], kind="stable")]
         self.population = replace(rows.take(row), counts=np.ones_like(row))
         self.coords: Mapping[str, Any] = {"person": row}
         self.value = cell[row]
@@ -263,13 +264,19 @@ class People(_Terms):
         return People(people.take(rest), self.value[rest], self._shape), survivors
 
 
-def observe(records: HeapedRecords, shape: str) -> CountTable | People:
-    """`shape` tells apart the baselines and kernels, whose layout the graph holds as constants."""
+def observe(records: HeapedRecords, shape: str, by_row: bool) -> CountTable | People:
+    """`shape` tells apart the baselines and kernels, whose layout the graph holds as constants.
+
+    With `by_row`, people and groups come in the order of the rows, and one person a row stays so.
+    """
     rows = records.by_row
     cell = records.likelihood.keys[records.units.pattern] % len(
         rows.likelihood.structure.windows.first
     )
     population, group = rows.merged()
-    if population.is_table:
-        return CountTable(population, group, cell, rows.counts, shape)
-    return People(rows, cell, shape)
+    if not population.is_table or (by_row and (rows.counts == 1).all()):
+        return People(rows, cell, shape, by_row)
+    if by_row:
+        order = np.argsort(np.unique(group, return_index=True)[1])
+        population, group = population.take(order), np.argsort(order)[group]
+    return CountTable(population, group, cell, rows.counts, shape)

@@ -215,7 +215,7 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
         """A table like the data, with new reports drawn for the same people.
 
         Reports of `censor` or more are given as `censor`. With `event=`, censoring times come
-        from the reverse Kaplan–Meier estimate.
+        from reverse Kaplan–Meier estimates, within groups of covariates that are censored alike.
         """
         roles, frame = self._roles, self._checked.frame
         row, cell, count = self._checked.by_row.draw(self._space.read(params), generator(seed))
@@ -254,9 +254,12 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
     def _straightening(self) -> Ridge | None:
         return find_ridge(self._structure, self._plan(), self._checked.likelihood.support.totals)
 
-    def _observed(self) -> Observed:
+    def _observed(self, by_row: bool = False) -> Observed:
         shape = {name: self._options[name] for name in ("heaping", "flat", "baseline", "start")}
-        return observe(self._checked, repr(shape))
+        return observe(self._checked, repr(shape), by_row)
+
+    def _observed_by_row(self) -> Observed:
+        return self._observed(by_row=True)
 
 
 class HeapedHazard(HeapedModel):

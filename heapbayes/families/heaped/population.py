@@ -7,6 +7,7 @@ import numpy as np
 
 from heapbayes.core.types import Floats, Ints
 from heapbayes.core.units import merge_rows
+from heapbayes.families.heaped.follow_up import FollowUp
 from heapbayes.families.windowed.likelihood import WindowedLikelihood
 from heapbayes.families.windowed.mass import average_mass, defined, draw_true, true_mass
 from heapbayes.families.windowed.structure import Structure
@@ -56,21 +57,17 @@ class Population:
         return [(groups, self.x[:, groups], self.totals[groups]) for groups in members]
 
     @cached_property
-    def censoring(self) -> Floats:
-        """By arm, the reverse Kaplan–Meier estimate of the first value that is not observed."""
-        totals = self.likelihood.support.totals
-        by_value = np.add.reduceat(totals, np.arange(0, totals.shape[1], 2), axis=1)
-        at_risk = np.cumsum(by_value[:, ::-1], axis=1)[:, ::-1]
-        hazard = np.divide(totals[:, ::2], at_risk, out=np.zeros_like(at_risk), where=at_risk > 0)
-        hazard = np.minimum(hazard, 1)
-        hazard[:, -1] = 1
-        hazard[:, 1:] *= np.cumprod(1 - hazard, axis=1)[:, :-1]
-        return hazard
+    def censoring(self) -> list[tuple[Floats, Ints]]:
+        """By arm, the distributions of follow-up as rows, and the row that holds for each group."""
+        follow_up = FollowUp(self.likelihood)
+        return [
+            (follow_up.stops(arm), follow_up.group_of(arm, x))
+            for arm, (_, x, _) in enumerate(self.by_arm)
+        ]
 
-    def cell_mass(self, z: Floats, arm: int, mass: Floats) -> Floats:
-        """The probability of each observable cell, from `true_mass`."""
+    def cell_mass(self, z: Floats, arm: int, mass: Floats, stops: Floats) -> Floats:
+        """The probability of each observable cell, from columns of `true_mass` and follow-up."""
         reported = reported_mass(self.likelihood.structure, z, arm, mass)
-        stops = self.censoring[arm][:, None]
         cells = np.empty((2 * len(reported) - 1, reported.shape[1]))
         cells[::2] = stops * np.cumsum(reported[::-1], axis=0)[::-1]
         cells[1::2] = reported[:-1] * np.cumsum(stops[::-1], axis=0)[::-1][1:]
@@ -78,13 +75,16 @@ class Population:
 
     def expected(self, z: Floats) -> Floats:
         """The expected weight in each cell, with one row an arm."""
-        structure, z = self.likelihood.structure, defined(z)
-        return np.hstack(
-            [
-                self.cell_mass(z, arm, average_mass(structure, z, arm, x, weights))
-                for arm, (_, x, weights) in enumerate(self.by_arm)
+        structure, z, rows = self.likelihood.structure, defined(z), []
+        for arm, (_, x, weights) in enumerate(self.by_arm):
+            stops, own = self.censoring[arm]
+            index = z[: structure.n_slopes] @ x
+            mass = [
+                average_mass(structure, z, arm, index[own == row], weights[own == row])
+                for row in range(len(stops))
             ]
-        ).T
+            rows.append(self.cell_mass(z, arm, np.hstack(mass), stops.T).sum(axis=1))
+        return np.array(rows)
 
     @property
     def is_table(self) -> bool:
@@ -92,19 +92,23 @@ class Population:
         cells = len(self.likelihood.structure.windows.first)
         return len(self.counts) * cells <= int(self.counts.sum())
 
-    def draw_people(self, z: Floats, groups: Ints, arm: int, rng: np.random.Generator) -> Ints:
-        """The cell of one new person from each of the listed groups."""
-        structure = self.likelihood.structure
+    def _draw_people(self, z: Floats, arm: int, rng: np.random.Generator) -> Ints:
+        """The cell of each new person of an arm, in the order of their groups."""
+        structure, (groups, x, _) = self.likelihood.structure, self.by_arm[arm]
         kernel, periods = structure.kernel, structure.periods
-        true = draw_true(structure, z, arm, (z[: structure.n_slopes] @ self.x)[groups], 0, rng)
+        index = (z[: structure.n_slopes] @ x).repeat(self.counts[groups])
+        true = draw_true(structure, z, arm, index, 0, rng)
         report = np.full(len(true), periods)
         near = np.flatnonzero(true < structure.windows.latent)
         chances = np.cumsum(kernel.probabilities(np, z[structure.arms[arm].kernel]), axis=1)
         option = (rng.random((len(near), 1)) >= chances[true[near], :-1]).sum(axis=1)
         report[near] = kernel.destinations[true[near], option]
-        stop = np.full(len(true), periods)
-        if self.censoring[arm, -1] < 1:
-            stop = np.searchsorted(np.cumsum(self.censoring[arm])[:-1], rng.random(len(true)))
+        stop, (stops, own) = np.full(len(true), periods), self.censoring[arm]
+        if (stops[:, -1] < 1).any():
+            # Each row of follow-up has a stretch of length two in one sorted table.
+            edges = np.cumsum(stops, axis=1)[:, :-1] + 2 * np.arange(len(stops))[:, None]
+            own = own.repeat(self.counts[groups])
+            stop = np.searchsorted(edges.ravel(), 2 * own + rng.random(len(true))) - own * periods
         return cell_of(np.minimum(report, stop), report < stop)
 
     def draw(self, z: Floats, rng: np.random.Generator) -> tuple[Ints, Ints, Ints]:
@@ -114,7 +118,8 @@ class Population:
         for arm, (groups, x, _) in enumerate(self.by_arm):
             if self.is_table:
                 mass = true_mass(structure, z, arm, z[: structure.n_slopes] @ x)
-                chances = self.cell_mass(z, arm, mass).T
+                stops, own = self.censoring[arm]
+                chances = self.cell_mass(z, arm, mass, stops[own].T).T
                 table = rng.multinomial(
                     self.counts[groups], chances / chances.sum(1, keepdims=True)
                 )
@@ -122,7 +127,7 @@ class Population:
                 parts.append((groups[row], cell, table[row, cell]))
             else:
                 people = groups.repeat(self.counts[groups])
-                parts.append((people, self.draw_people(z, people, arm, rng), np.ones_like(people)))
+                parts.append((people, self._draw_people(z, arm, rng), np.ones_like(people)))
         group, cell, count = map(np.concatenate, zip(*parts, strict=True))
         return group, cell, count
 

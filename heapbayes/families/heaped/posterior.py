@@ -30,7 +30,7 @@ class HeapedPosterior(HeapedPictures, RoundingPosterior):
         if not self._model._frailty_by_default:
             return []
         records, (lower, upper) = self._model._checked, self._interval(0.95)
-        if not could_matter(records.likelihood, upper[self._structure.frailty]):
+        if not could_matter(records.likelihood, upper[self._space.index("frailty_var")[0]]):
             return []
         found, means = maximum_likelihood(records.likelihood), self._estimates()
         return confounding_notes(
@@ -77,27 +77,55 @@ class HeapedPosterior(HeapedPictures, RoundingPosterior):
             }
         )
 
-    def policy_probabilities(self) -> Table:
-        """Posterior counterparts of the policy tests, such as that the baseline fell throughout."""
-        self._require_treatment("policy_probabilities()")
-        structure, space = self._structure, self._model._space
-        fell = np.array([self._log_ratios(z) < 0 for z in self._z])
-        totals = np.array(
-            [[structure.cumulative(z, a)[structure.periods] for a in (0, 1)] for z in self._z]
-        )
-        events = {
-            "the baseline fell in every period": fell.all(axis=1),
-            "the baseline rose in every period": ~fell.any(axis=1),
-            f"cumulative incidence below {structure.censor} fell": totals[:, 1] < totals[:, 0],
+    def _policy_chances(self, z: Floats, is_prior: bool) -> pd.Series:
+        structure, space, values = self._structure, self._model._space, self._space.natural(z)
+        fell = np.array([self._log_ratios(one) < 0 for one in z])
+        with np.errstate(over="ignore"):
+            totals = np.array(
+                [[structure.cumulative(one, a)[structure.periods] for a in (0, 1)] for one in z]
+            )
+        each, both = fell.mean(axis=0), [fell.all(axis=1).mean(), 1 - fell.any(axis=1).mean()]
+        if is_prior and self._periods_are_independent:
+            # Draws would seldom meet an event so rare.
+            both = [each.prod(), (1 - each).prod()]
+        chances = {
+            "the baseline fell in every period": both[0],
+            "the baseline rose in every period": both[1],
+            f"cumulative incidence below {structure.censor} fell": np.mean(
+                totals[:, 1] < totals[:, 0]
+            ),
         }
-        events |= {
-            f"baseline[{key}] fell": fell[:, i] for i, key in enumerate(self._baseline_keys())
-        }
+        chances |= {f"baseline[{key}] fell": each[i] for i, key in enumerate(self._baseline_keys())}
         before, after = structure.arms
         for i, j in zip(before.kernel, after.kernel, strict=True):
-            events[f"{space.labels[i]} fell"] = self._values[:, j] < self._values[:, i]
-        frame = pd.DataFrame(events).mean().rename_axis("statement").to_frame("probability")
-        notes = [f"Zero means fewer than one in {len(self._z):,} draws.", *self._warnings()]
+            chances[f"{space.labels[i]} fell"] = np.mean(values[:, j] < values[:, i])
+        return pd.Series(chances)
+
+    @property
+    def _periods_are_independent(self) -> bool:
+        """Under the prior: both arms have one variable a period, at the same covariates."""
+        names = self._plan.runs.keys()
+        return any({name, f"{name}_treated"} <= names for name in ("baseline", "baseline_at_mean"))
+
+    def policy_probabilities(self) -> Table:
+        """Posterior counterparts of the policy tests, such as that the baseline fell throughout.
+
+        `prior` is the same probability before the data. A statement about many periods starts
+        out improbable, so read the two together.
+        """
+        self._require_treatment("policy_probabilities()")
+        frame = pd.DataFrame(
+            {
+                "probability": self._policy_chances(self._z, is_prior=False),
+                "prior": self._policy_chances(self._prior_z, is_prior=True),
+            }
+        ).rename_axis("statement")
+        notes = [
+            "The data favour a statement whose probability is above its prior, however small "
+            "both are.",
+            f"Zero means fewer than one in {len(self._z):,} draws.",
+            *self._warnings(),
+        ]
         return Table._of(frame, "Posterior probabilities, treated against untreated", notes=notes)
 
     def _report_tables(self) -> dict[str, Table]:

@@ -1,19 +1,21 @@
 """What both kinds of result derive from a heaped model's parameters."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from heapbayes.core.replicates import generator
-from heapbayes.core.types import Floats, Quantity, Seed
+from heapbayes.core.types import Floats, Ints, Quantity, Seed
 from heapbayes.data.options import whole_number
 from heapbayes.errors import SpecificationError
 from heapbayes.families.baseline import Steps
 from heapbayes.families.heaped.imputation import impute
 from heapbayes.families.heaped.population import reported_mass
 from heapbayes.families.heaped.records import read_arm
+from heapbayes.families.windowed.averaging import Mix, sampling_errors
 from heapbayes.families.windowed.mass import average_mass, true_mass
 from heapbayes.families.windowed.predictions import Predictions, curve
 from heapbayes.report.tables import Table
@@ -25,13 +27,19 @@ if TYPE_CHECKING:
 class HeapedQuantities(Predictions):
     _model: "HeapedModel"
 
-    def _averaged(self, z: Floats, kind: str, everyone_in: int | None = None) -> Floats:
-        """A curve for the whole sample, in their own arms or with `everyone_in` one."""
-        structure, people = self._structure, self._model._checked.simulator
-        total = np.zeros(())
-        for own, (_, x, weights) in enumerate(people.by_arm):
+    def _people(self) -> list[tuple[Floats, Floats]]:
+        return [(x, weights / self.nobs) for _, x, weights in self._model._checked.simulator.by_arm]
+
+    def _rows(self) -> tuple[Floats, Ints]:
+        rows = self._model._checked.by_row
+        return rows.x, rows.arm
+
+    def _curve_of(self, kind: str, z: Floats, mix: Mix, everyone_in: int | None = None) -> Floats:
+        """People are in their own arms, or `everyone_in` one."""
+        structure, total = self._structure, np.zeros(())
+        for own, (index, shares) in enumerate(mix):
             arm = own if everyone_in is None else everyone_in
-            mass = average_mass(structure, z, arm, x, weights / self.nobs)
+            mass = average_mass(structure, z, arm, index, shares)
             total = total + (reported_mass(structure, z, arm, mass) if kind == "reported" else mass)
         return curve(structure, kind, total)[:, 0]
 
@@ -114,11 +122,11 @@ class HeapedQuantities(Predictions):
         """
         self._require_treatment("incidence_effect()")
 
-        def incidences(z: Floats) -> Floats:
-            before, after = (1 - self._averaged(z, "survival", arm)[1:] for arm in (0, 1))
+        def incidences(z: Floats, mix: Mix) -> Floats:
+            before, after = (1 - self._curve_of("survival", z, mix, arm)[1:] for arm in (0, 1))
             return np.concatenate([before, after, after - before])
 
-        found = self._remember(f"incidence {level}", lambda: self._derived(incidences, level))
+        found = self._remember(f"incidence {level}", lambda: self._averaged(incidences, level))
         before, after, _ = found["estimate"].to_numpy().reshape(3, -1)
         frame = found.iloc[2 * len(before) :].clip(-1, 1).reset_index(drop=True)
         frame = frame.assign(value=self._values_of("hazard"), untreated=before, treated=after)
@@ -172,6 +180,27 @@ class HeapedQuantities(Predictions):
                 plain = column.dtype.kind in "iufb" and (base, *others) == (0, 1)
                 yield name if plain else f"{name}: {level} vs {base}", before, after, 0.0
 
+    def _average_change(self, low: Floats, high: Floats, per: float, level: float) -> pd.DataFrame:
+        """In the probability of each true value, as each row's covariates go from low to high."""
+        structure, records = self._structure, self._model._checked
+        people, slopes = records.by_row, structure.n_slopes
+        sides = [
+            (np.hstack([low[:, rows], high[:, rows]]), np.r_[-weights, weights] * per / self.nobs)
+            for rows, _, weights in people.by_arm
+        ]
+
+        def change(z: Floats, mix: Mix) -> Floats:
+            mass = sum(average_mass(structure, z, arm, *part) for arm, part in enumerate(mix))
+            by_value = np.asarray(mass)[: structure.periods, 0]
+            return np.append(by_value, -by_value.sum())
+
+        def effect(z: Floats) -> Floats:
+            return change(z, [(z[:slopes] @ x, shares) for x, shares in sides])
+
+        terms = [(self._centre[:slopes] @ low, -per), (self._centre[:slopes] @ high, per)]
+        errors = sampling_errors(records.units, people.arm, terms, partial(change, self._centre))
+        return self._derived(effect, level, sampling=errors)
+
     def marginal_effects(self, level: float = 0.95) -> Table:
         """The average effect of each variable on the probability of each true value.
 
@@ -184,23 +213,13 @@ class HeapedQuantities(Predictions):
         people, parts = model._checked.by_row, {}
         for name, before, after, step in self._contrasts():
             low, high = (structure.scaled(model._covariates.matrix(one)) for one in (before, after))
-            share = people.totals / self.nobs
             if step:
                 # Carry every record's own slope over the same distance about its own value.
                 moved = (after[name] - before[name]).to_numpy(float)
                 half = (high - low) * (step / moved)
-                low, high, share = people.x - half, people.x + half, share / (2 * step)
-            sides = [(low[:, rows], high[:, rows], share[rows]) for rows, _, _ in people.by_arm]
-
-            def effect(z: Floats, sides: list[Any] = sides) -> Floats:
-                change = sum(
-                    average_mass(structure, z, arm, np.hstack([lo, hi]), np.concatenate([-w, w]))
-                    for arm, (lo, hi, w) in enumerate(sides)
-                )
-                by_value = np.asarray(change)[: structure.periods, 0]
-                return np.append(by_value, -by_value.sum())
-
-            parts[name] = self._derived(effect, level).set_axis(self._values_of("true"))
+                low, high = people.x - half, people.x + half
+            found = self._average_change(low, high, 1 / (2 * step) if step else 1.0, level)
+            parts[name] = found.set_axis(self._values_of("true"))
         frame = pd.concat(parts, names=["variable", "value"]).reset_index()
         title = f"Average marginal effects on the true value, with {level * 100:g}% intervals"
         return Table._of(frame, title, [f"The last value stands for {structure.censor} or more."])
@@ -210,9 +229,11 @@ class HeapedQuantities(Predictions):
 
         Each column has its own draw of the parameters. A row with `counts` is repeated once for
         each person. Censored records are completed too, and `censor` stands for `censor` or more.
+        An analysis of the draws may use only the model's own covariates, and a warning says so.
         """
         rng, records = generator(seed), self._model._checked
         draws = [impute(records, z, rng) for z in self._plausible(whole_number("m", m, 1), rng)]
+        self._warn_of_imputation()
         return pd.DataFrame(
             np.column_stack(draws) + self._structure.start,
             index=records.frame.index.repeat(records.units.counts),

@@ -6,7 +6,9 @@ import pandas as pd
 from heapbayes.core.types import Floats, Ints
 from heapbayes.data.months import Window
 from heapbayes.families.spells.records import People
-from heapbayes.families.windowed.mass import average_mass, defined
+from heapbayes.families.windowed.averaging import Mix
+from heapbayes.families.windowed.mass import average_mass
+from heapbayes.families.windowed.structure import Structure
 from heapbayes.heaping.dates import DATES, Calendar, Spells
 
 
@@ -21,12 +23,15 @@ def count_months(spells: Spells, months: int) -> Floats:
     return np.concatenate([np.bincount(date, minlength=months) for date in dates]).astype(float)
 
 
-def people_by_last_month(people: People, z: Floats) -> tuple[Floats, Ints]:
-    """The summed duration probabilities of those last seen in each month, and those months."""
+def people_by_last_month(people: People) -> tuple[list[Floats], Ints]:
+    """The covariates of those last seen in each month, and those months."""
     months = np.unique(people.last_seen)
-    groups = (people.x[:, people.last_seen == month] for month in months)
-    mass = [average_mass(people.structure, defined(z), 0, x, np.ones(x.shape[1])) for x in groups]
-    return np.hstack(mass), months
+    return [people.x[:, people.last_seen == month] for month in months], months
+
+
+def mass_by_group(structure: Structure, z: Floats, mix: Mix) -> Floats:
+    """The summed probabilities of each duration, with one column a group."""
+    return np.hstack([average_mass(structure, z, 0, *part) for part in mix])
 
 
 def _true_spells(
@@ -41,7 +46,7 @@ def _true_spells(
 
 
 def expected_months(calendar: Calendar, rounding: Floats, mass: Floats, last_seen: Ints) -> Floats:
-    """The counterpart of `count_months`, from `people_by_last_month`."""
+    """The counterpart of `count_months`, from `mass_by_group`."""
     begins, _, end, spells = _true_spells(calendar, rounding, mass, last_seen)
     reports = [
         np.bincount(moves.ravel(), np.outer(true, calendar.choices(np, rounding, date)).ravel())

@@ -1,5 +1,6 @@
 """The fit and the posterior of HeapedSpells."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,17 +14,21 @@ from heapbayes.data.options import choice, known_keywords, whole_number
 from heapbayes.families.spells.reports import (
     count_months,
     expected_months,
+    mass_by_group,
     month_index,
     people_by_last_month,
     reported_durations,
 )
+from heapbayes.families.windowed.averaging import Mix
 from heapbayes.families.windowed.evidence import RoundingPosterior
 from heapbayes.families.windowed.mass import average_mass, defined, true_mass
 from heapbayes.families.windowed.predictions import Predictions, curve
 from heapbayes.families.windowed.sinking import sunk_notes
+from heapbayes.heaping.dates import DATES
 from heapbayes.mle.fit import Fit
 from heapbayes.mle.hypothesis import LEVELS, HypothesisTest, critical_values
 from heapbayes.report import plots
+from heapbayes.report.tables import Table
 from heapbayes.results.base import Picture
 from heapbayes.results.checks import PredictiveCheck
 
@@ -53,14 +58,25 @@ class SpellQuantities(Predictions):
         found = reported_durations(self._model._calendar, rounding, mass, last_seen, values)
         return found / found.sum()
 
-    def _averaged(self, z: Floats, kind: str) -> Floats:
+    @cached_property
+    def _last_months(self) -> tuple[list[Floats], Ints]:
+        return people_by_last_month(self._model._checked.simulator)
+
+    def _people(self) -> list[tuple[Floats, Floats]]:
+        return [(x, np.full(x.shape[1], 1 / self.nobs)) for x in self._last_months[0]]
+
+    def _rows(self) -> tuple[Floats, Ints]:
         people = self._model._checked.simulator
+        return people.x, np.searchsorted(self._last_months[1], people.last_seen)
+
+    def _curve_of(self, kind: str, z: Floats, mix: Mix) -> Floats:
+        structure = self._structure
         if kind == "reported":
-            return self._reported(z, *people_by_last_month(people, z))
-        share = np.full(self.nobs, 1 / self.nobs)
-        return curve(self._structure, kind, average_mass(self._structure, z, 0, people.x, share))[
-            :, 0
-        ]
+            return self._reported(
+                z, mass_by_group(structure, defined(z), mix), self._last_months[1]
+            )
+        index, shares = map(np.concatenate, zip(*mix, strict=True))
+        return curve(structure, kind, average_mass(structure, z, 0, index, shares))[:, 0]
 
     def _for_rows(self, frame: pd.DataFrame, x: Floats, kind: str) -> Quantity:
         structure = self._structure
@@ -78,20 +94,47 @@ class SpellQuantities(Predictions):
         """`m` draws of each spell's true dates, as `["begin"]`, `["end"]` and `["duration"]`.
 
         Each of those has one column an imputation. A censored spell keeps its last month, so its
-        duration is the time that it had run by then.
+        duration is the time that it had run by then. An analysis of the draws may use only the
+        model's own covariates, and a warning says so.
         """
         rng, records, window = generator(seed), self._model._checked, self._model._window
         draws = [records.impute(z, rng) for z in self._plausible(whole_number("m", m, 1), rng)]
+        self._warn_of_imputation()
         parts = {("begin", i): window.values(begin) for i, (begin, _) in enumerate(draws)}
         parts |= {("end", i): window.values(end) for i, (_, end) in enumerate(draws)}
         parts |= {("duration", i): end - begin + 1 for i, (begin, end) in enumerate(draws)}
         return pd.DataFrame(parts, records.frame.index).rename_axis(columns=["date", "imputation"])
 
+    def _staying(self, z: Floats) -> Floats:
+        rounding, calendar = z[self._structure.arms[0].kernel], self._model._calendar
+        return np.array([calendar.choices(np, rounding, DATES.index(d))[2] for d in self._rounded])
+
+    @property
+    def _rounded(self) -> list[str]:
+        return [
+            date for date, heaps in zip(DATES, self._model._calendar.heaps, strict=True) if heaps
+        ]
+
+    def staying_probabilities(self, level: float = 0.95) -> Table:
+        """The chance that a date off a heaping month is reported as it is: PGZ's r_b and r_e."""
+        self._model._require_heaping("staying_probabilities()")
+        frame = self._remember(
+            f"staying {level}", lambda: self._derived(self._staying, level, "logit")
+        )
+        frame.index = pd.Index([f"{date}_stay" for date in self._rounded], name="parameter")
+        return Table._of(frame, f"Chances that a date stays, with {level * 100:g}% intervals")
+
+    def _facts(self, level: float) -> list[str]:
+        chances = zip(self._rounded, self._staying(self._centre), strict=True)
+        stays = ", ".join(f"{date} {chance:.3f}" for date, chance in chances)
+        return [*super()._facts(level), *[f"Chance that a date stays: {stays}"] * bool(stays)]
+
     def _months(self) -> pd.DataFrame:
         def compute() -> pd.DataFrame:
             records, calendar = self._model._checked, self._model._calendar
             z = self._model._space.internal(self._estimates())
-            mass, last_seen = people_by_last_month(records.simulator, z)
+            mix = [(z[: len(x)] @ x, shares * self.nobs) for x, shares in self._people()]
+            mass, last_seen = mass_by_group(self._structure, defined(z), mix), self._last_months[1]
             expected = expected_months(calendar, z[self._structure.arms[0].kernel], mass, last_seen)
             observed = count_months(records.spells, calendar.months)
             index = month_index(self._model._window)
@@ -102,6 +145,8 @@ class SpellQuantities(Predictions):
     def _keep_tables(self) -> None:
         super()._keep_tables()
         self._months()
+        if self._rounded:
+            self.staying_probabilities()
         self._remember("baseline", self._baselines)
 
     def _pictures(self) -> dict[str, Picture]:

@@ -19,13 +19,14 @@ def true_mass(structure: Structure, z: Floats, arm: int, index: Floats) -> Float
     return mass + 0.0  # turns −0 into 0
 
 
-def average_mass(structure: Structure, z: Floats, arm: int, x: Floats, weights: Floats) -> Floats:
+def average_mass(
+    structure: Structure, z: Floats, arm: int, index: Floats, weights: Floats
+) -> Floats:
     """The weighted sum of `true_mass` over people, as one column.
 
     The mass depends on a person through one number, so a large sample is first shared out among
     evenly spaced nodes. The relative error is of the order of their spacing squared.
     """
-    index = z[: structure.n_slopes] @ x
     if len(index) > 2 * _MAX_NODES and (span := np.ptp(index)) > 0:
         position = (index - index.min()) * ((_MAX_NODES - 1) / span)
         left = np.minimum(position.astype(np.intp), _MAX_NODES - 2)

@@ -1,18 +1,23 @@
 """Predictions of the true value, shared by the results of every windowed model."""
 
 from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from heapbayes.core.replicates import one_blas_thread
 from heapbayes.core.types import Floats, Ints, Quantity
 from heapbayes.data import columns
 from heapbayes.data.options import choice, known_keywords
 from heapbayes.data.readers import Data, as_frame
+from heapbayes.errors import warn
+from heapbayes.families.windowed.averaging import Mix, sampling_errors
 from heapbayes.families.windowed.structure import Structure
 from heapbayes.report.tables import Table
-from heapbayes.results.base import Result
+from heapbayes.results.base import Result, Scale
 
 KINDS = ("true", "reported", "survival", "hazard")
 _VALUES_AT_ONCE = 4000
@@ -49,8 +54,30 @@ class Predictions(Result):
         return self._model._formula.variables
 
     @abstractmethod
-    def _averaged(self, z: Floats, kind: str) -> Floats:
-        """A curve for the whole sample."""
+    def _people(self) -> list[tuple[Floats, Floats]]:
+        """For each group of `_rows`, the covariates of its people and their shares of everyone."""
+
+    @abstractmethod
+    def _rows(self) -> tuple[Floats, Ints]:
+        """The covariates of each row of the data, and its group."""
+
+    @abstractmethod
+    def _curve_of(self, kind: str, z: Floats, mix: Mix) -> Floats:
+        """A curve for a mix of people."""
+
+    def _averaged(
+        self, summary: Callable[[Floats, Mix], Floats], level: float, scale: Scale = "linear"
+    ) -> pd.DataFrame:
+        """A summary of the whole sample, as an estimate of that of its population."""
+        sample, (x, group), slopes = self._people(), self._rows(), self._structure.n_slopes
+
+        def quantity(z: Floats) -> Floats:
+            return summary(z, [(z[:slopes] @ own, shares) for own, shares in sample])
+
+        terms, units = [(self._centre[:slopes] @ x, 1.0)], self._model._checked.units
+        with np.errstate(all="ignore"), one_blas_thread():
+            errors = sampling_errors(units, group, terms, partial(summary, self._centre))
+        return self._derived(quantity, level, scale, errors)
 
     @abstractmethod
     def _for_rows(self, frame: pd.DataFrame, x: Floats, kind: str) -> Quantity:
@@ -64,13 +91,14 @@ class Predictions(Result):
 
         "true" and "reported" are distributions, whose last value stands for that much or more.
         "survival" is P(true ≥ value), and "hazard" is P(true = value | true ≥ value).
+        Intervals over the sample are for its population: they allow for which people were drawn.
         """
         choice("kind", kind, KINDS)
         shown, values = ["estimate", "lower", "upper"], self._values_of(kind)
         if newdata is None:
 
             def compute() -> pd.DataFrame:
-                found = self._derived(lambda z: self._averaged(z, kind), level, "logit")
+                found = self._averaged(partial(self._curve_of, kind), level, "logit")
                 return found.assign(value=values)[["value", *shown]]
 
             return self._remember(f"predict {kind} {level}", compute)
@@ -87,6 +115,15 @@ class Predictions(Result):
         found["row"] = frame.index.to_flat_index().repeat(len(values))
         found["value"] = np.tile(values, len(frame))
         return found[["row", "value", *shown]]
+
+    def _warn_of_imputation(self) -> None:
+        known = ", ".join(map(str, self._new_columns()))
+        warn(
+            f"These imputations know {f'only of {known}' if known else 'of no covariate'}. An "
+            "analysis of them may use only the model's covariates: the effect of any other "
+            "variable shrinks towards zero, and its interval misses. Put every variable of the "
+            "analysis in the model's formula first."
+        )
 
     def _baselines(self) -> pd.DataFrame:
         structure = self._structure

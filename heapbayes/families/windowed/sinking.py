@@ -3,6 +3,7 @@
 import numpy as np
 
 from heapbayes.core.types import Floats, Mask
+from heapbayes.errors import warn
 from heapbayes.families.baseline import Spline
 from heapbayes.families.windowed.structure import Structure
 
@@ -22,8 +23,10 @@ def sunk_notes(structure: Structure, z: Floats, regular: Mask) -> list[str]:
     if not sunk.any():
         return []
     first, last = np.flatnonzero(sunk)[[0, -1]] + structure.start
-    return [
+    note = (
         f"The spline sinks to zero over values from {first} to {last} that nobody reports, so "
         "some of its coefficients have no finite estimate, and intervals at those values are too "
         "narrow. The rest is sound. A lower df avoids this, and so does sample()."
-    ]
+    )
+    warn(note)
+    return [note]

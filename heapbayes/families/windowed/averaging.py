@@ -1,0 +1,74 @@
+"""The error that an average over the sample owes to which people were sampled.
+
+A person enters such an average through one number, the linear index. Each person is therefore
+shared out between two neighbouring nodes, and the design gives the covariance of the nodes'
+shares. Given the covariates the scores have mean zero, so this variance adds to the parameters'.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from heapbayes.core.types import Floats, Ints
+from heapbayes.core.units import Units
+
+type Mix = Sequence[tuple[Floats, Floats]]
+"""For each group of people, such as an arm: linear indices, and the share of all people at each."""
+
+_NODES = 40
+_NODES_OF_ALL_GROUPS = 400
+_ROWS_AT_ONCE = 10_000
+_STEP = 1e-3
+
+
+def _nodes(index: Floats, count: int) -> Floats:
+    """Quantiles follow the bulk, and even steps follow the tails."""
+    if len(distinct := np.unique(index)) <= count:
+        return distinct
+    levels = np.linspace(0, 1, count // 2)
+    return np.unique(np.r_[np.quantile(index, levels), distinct[0] + np.ptp(distinct) * levels])
+
+
+def sampling_errors(
+    units: Units,
+    group: Ints,
+    terms: Sequence[tuple[Floats, float]],
+    summary: Callable[[Mix], Floats],
+) -> Floats:
+    """The standard errors of `summary` when other people are drawn and the parameters stay.
+
+    Each row of the data belongs to a `group`, counted from 0, and has an index in each of
+    `terms`, which also give that index a coefficient: 1 for a mean, −1 and 1 for a difference.
+    """
+    groups = int(group.max()) + 1
+    count = int(np.clip(_NODES_OF_ALL_GROUPS // groups, 4, _NODES))
+    nodes = _nodes(np.concatenate([index for index, _ in terms]), count)
+    size = groups * len(nodes)
+
+    def shared_out() -> Iterator[tuple[slice, Floats]]:
+        for first in range(0, len(group), _ROWS_AT_ONCE):
+            run = slice(first, first + _ROWS_AT_ONCE)
+            rows = np.zeros((len(group[run]), size))
+            each, opening = np.arange(len(rows)), group[run] * len(nodes)
+            for index, coefficient in terms:
+                place = np.interp(index[run], nodes, np.arange(len(nodes)))
+                left = place.astype(np.intp)
+                right = np.minimum(left + 1, len(nodes) - 1)
+                rows[each, opening + left] += coefficient * (1 - place + left)
+                rows[each, opening + right] += coefficient * (place - left)
+            yield run, rows
+
+    shares = np.asarray(sum(units.row_weights[run] @ rows for run, rows in shared_out()))
+    shares = shares / units.nobs
+    by_row = replace(units, pattern=np.arange(len(group)))
+    variance = by_row.variance_of_total((run, rows - shares) for run, rows in shared_out())
+    sizes, directions = np.linalg.eigh(variance / units.nobs**2)
+
+    def at(moved: Floats) -> Floats:
+        return summary([(nodes, part) for part in moved.reshape(groups, -1)])
+
+    centre, kept = at(shares), sizes > 1e-12 * sizes.max()
+    steps = (directions[:, kept] * np.sqrt(sizes[kept])).T * _STEP
+    squares = sum(((at(shares + step) - centre) ** 2 for step in steps), np.zeros(len(centre)))
+    return np.nan_to_num(np.sqrt(squares) / _STEP)
