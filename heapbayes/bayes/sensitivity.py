@@ -184,7 +184,7 @@ def sensitivity(
     ]
     draw = partial(plots.shifts_in_sd, columns=moves, threshold=NOTICEABLE)
     return Table._of(
-        frame.rename_axis("parameter"),
+        frame.set_axis(space.shown.index.rename("parameter")),
         "Prior sensitivity",
         facts,
         notes,

@@ -68,6 +68,10 @@ class Likelihood(Objective, Protocol):
         """Runs of patterns, with the gradient of each one's log-probability as a row."""
         ...
 
+    def covariate_moments(self) -> Floats:
+        """The sums of products of the centred covariates, as they enter the likelihood."""
+        ...
+
     def box(self) -> Box: ...
 
     def start(self) -> Floats:
@@ -144,6 +148,9 @@ class Model(Protocol):
     def _checked(self) -> Any:
         """Always has `frame` and `units`; with a full likelihood it is `Records`."""
         ...
+
+    @property
+    def _table(self) -> pd.DataFrame: ...
 
     @property
     def nobs(self) -> int: ...

@@ -11,6 +11,7 @@ import pandas as pd
 
 from heapbayes.core.types import Floats, Ints, Mask, Tensor
 from heapbayes.data.options import suggest
+from heapbayes.data.value_labels import Name, index_of
 from heapbayes.errors import SpecificationError
 
 
@@ -47,6 +48,14 @@ class Group:
     @property
     def labels(self) -> list[str]:
         return [self.name] if self.keys is None else [f"{self.name}[{key}]" for key in self.keys]
+
+    @property
+    def shown_labels(self) -> list[str]:
+        """With a factor's value labels in place of its codes, to which they still answer."""
+        return [
+            Name(f"{self.name}[{key.other}]", label) if isinstance(key, Name) else label
+            for key, label in zip(self.keys or [""] * len(self.labels), self.labels, strict=True)
+        ]
 
 
 @dataclass(frozen=True)
@@ -136,8 +145,10 @@ class Space:
     @cached_property
     def shown(self) -> pd.Series:
         """The position in z of every label that users see."""
-        position = {label: i for i, label in enumerate(self.labels)}
-        return pd.Series(position | {new: position[old] for new, old in self.aliases.items()})
+        labels = [label for group in self.groups for label in group.shown_labels]
+        position = {label: i for i, label in enumerate(labels)}
+        position |= {new: position[old] for new, old in self.aliases.items()}
+        return pd.Series(list(position.values()), index_of(list(position)))
 
     def series(self, values: np.ndarray, name: str | None = None) -> pd.Series:
         return pd.Series(values[self.shown.to_numpy()], index=self.shown.index, name=name)
@@ -152,6 +163,8 @@ class Space:
                 raise SpecificationError(
                     f"The model has no parameter {label!r}. {suggest(label, self.labels)}"
                 )
+        spelt = {label: label.other for label in self.shown.index if isinstance(label, Name)}
+        given = {spelt.get(label, label): value for label, value in given.items()}
         if absent := [label for label in self.labels if label not in given]:
             raise SpecificationError(f"params lacks {', '.join(absent)}. Give every parameter.")
         for new, old in self.aliases.items():

@@ -42,6 +42,8 @@ class Units:
     weights: Floats | None = None
     """Survey weights, scaled to a mean of one a person."""
     cluster: Ints | None = None
+    empty_clusters: int = 0
+    """Clusters of the design in which nobody has any weight. They are numbered last."""
 
     @cached_property
     def nobs(self) -> int:
@@ -55,7 +57,9 @@ class Units:
     @cached_property
     def size(self) -> int:
         """The number of independent units: clusters, or else people."""
-        return self.nobs if self.cluster is None else int(self.cluster.max()) + 1
+        if self.cluster is None:
+            return self.nobs
+        return int(self.cluster.max()) + 1 + self.empty_clusters
 
     @cached_property
     def row_weights(self) -> Floats:
@@ -80,7 +84,8 @@ class Units:
         """The pattern weights of each of `groups` random parts, equal in their number of units."""
         part = rng.permutation(np.arange(self.size) % groups)
         if self.cluster is not None:
-            return sparse.csr_array((self.row_weights, (part[self.cluster], self.pattern)))
+            places = part[self.cluster], self.pattern
+            return sparse.csr_array((self.row_weights, places), (groups, len(self.pattern_weights)))
         weights = (self.row_weights / self.counts).repeat(self.counts)
         return sparse.csr_array((weights, (part, self.pattern.repeat(self.counts))))
 
@@ -98,7 +103,8 @@ class Units:
         With G clusters it carries the usual factor G / (G − 1).
         """
         if self.cluster is not None:
-            share = sparse.csc_array((self.row_weights, (self.cluster, self.pattern)))
+            shape = self.size, len(self.pattern_weights)
+            share = sparse.csc_array((self.row_weights, (self.cluster, self.pattern)), shape)
             totals: Floats = np.asarray(sum(share[:, run] @ rows for run, rows in parts))
             totals = totals - totals.mean(axis=0)
             return totals.T @ totals * (self.size / (self.size - 1))

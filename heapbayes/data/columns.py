@@ -31,6 +31,25 @@ def refuse(column: pd.Series, bad: NDArray[np.bool_], what: str, remedy: str) ->
     )
 
 
+def _in_numpy(column: pd.Series) -> pd.Series:
+    """Arrow's and sparse columns in the forms that the rest of the library meets."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        return column.sparse.to_dense()
+    if not isinstance(dtype, pd.ArrowDtype):
+        return column
+    import pyarrow as pa
+
+    values = pa.array(column.array)
+    if pa.types.is_decimal(values.type):
+        return column.astype(float)
+    if dtype.kind in "iub" and values.null_count:
+        return column.convert_dtypes(dtype_backend="numpy_nullable")
+    if pa.types.is_string_view(values.type):
+        values = values.cast(pa.large_string())
+    return values.to_pandas(date_as_object=False).set_axis(column.index)
+
+
 def select(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     """The named columns, each once."""
     names = list(names)
@@ -46,6 +65,23 @@ def select(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     if chosen.columns.has_duplicates:
         twice = chosen.columns[chosen.columns.duplicated()][0]
         raise DataError(f"The data have more than one column named {twice!r}. Rename one.")
+    for name, column in chosen.items():
+        if (plain := _in_numpy(column)) is not column:
+            chosen[name] = plain.array
+    labels = {n: own for n, own in frame.attrs.get("value_labels", {}).items() if n in names}
+    chosen.attrs = {"value_labels": labels} if labels else {}
+    return chosen
+
+
+def new_rows(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """The named columns of a table to predict for, with no missing value."""
+    chosen = select(frame, names)
+    if not len(chosen):
+        raise DataError("The new data have no rows. Check the filter that made them.")
+    for _, column in chosen.items():
+        refuse(
+            column, column.isna().to_numpy(), "missing", "Fill them in, or leave those rows out."
+        )
     return chosen
 
 
@@ -115,11 +151,11 @@ def binary(column: pd.Series, meaning: str) -> NDArray[np.bool_]:
     return values == 1
 
 
-def clusters(column: pd.Series) -> NDArray[np.int64]:
+def clusters(column: pd.Series, among: str = "") -> NDArray[np.int64]:
     codes = pd.factorize(column)[0]
     if not codes.any():
         raise DataError(
-            f"{column.name!r} has a single cluster, which gives no standard errors. "
+            f"{column.name!r} has a single cluster{among}, which gives no standard errors. "
             "Name the column of sampling units, or leave cluster= out."
         )
     return codes

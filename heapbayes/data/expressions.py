@@ -1,113 +1,150 @@
-"""The Python inside a formula: which columns it reads, and whether a file may hold it."""
+"""The Python inside a formula, as text: its label, the columns that it reads, and its jumps."""
 
 import ast
+import copy
+import keyword
 import re
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
 
 from heapbayes.errors import SpecificationError
 
-_NUMPY = ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs", "floor", "minimum", "maximum")
-_CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
-_PLAIN = ("C", "I", "Q", "center", "scale", "standardize", "poly", "bs", "cr", "abs")
-FUNCTIONS = (
-    *_PLAIN,
-    *("log", "log1p", "log2", "log10", "exp", "sqrt"),
-    *_CONTRASTS,
-    *(f"contr.{name.lower()}" for name in _CONTRASTS),
-    *(f"np.{name}" for name in _NUMPY),
-)
-_MODULES = ("np", "contr")
-_SYNTAX = (
-    *(ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.keyword, ast.Name),
-    *(ast.Constant, ast.List, ast.Tuple, ast.Load, ast.operator, ast.unaryop, ast.cmpop),
-)
-_MAX_NUMBER_ARGUMENT = 100
+CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
+TYPE_NAMES = ("int", "float", "str", "bool")
+_QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^`]*)`|\^""")
+_STEP_FUNCTIONS = {
+    *("C", "cut", "qcut", "digitize", "searchsorted", "isin", "between", "map", "replace"),
+    *("floor", "ceil", "trunc", "fix", "rint", "round", "around", "sign", "heaviside", "astype"),
+    *("mod", "fmod", "remainder", "floor_divide", "floordiv", "hashed", "int64"),
+    *("greater", "greater_equal", "less", "less_equal", "equal", "not_equal", "isclose"),
+    *("gt", "ge", "lt", "le", "eq", "ne"),
+}
+_STEP_OPERATORS = (ast.FloorDiv, ast.Mod, ast.BitAnd, ast.BitOr, ast.RShift)
 
 
-def _parse(expression: str) -> tuple[ast.Expression, dict[str, str]]:
-    """The syntax tree, with backticked names replaced by stand-ins."""
-    quoted: dict[str, str] = {}
-
-    def stand_in(match: re.Match[str]) -> str:
-        if match[1] is None:
-            return match[0]
-        quoted[f"_quoted_{len(quoted)}"] = match[1]
-        return f"_quoted_{len(quoted) - 1}"
-
-    text = re.sub(r""""[^"]*"|'[^']*'|`([^`]*)`""", stand_in, expression)
-    try:
-        return ast.parse(text.strip(), mode="eval"), quoted
-    except SyntaxError:
-        raise SpecificationError(
-            f"The term {expression!r} cannot be read. Check its brackets and quotes."
-        ) from None
+def function_name(call: ast.Call) -> str:
+    """The last part of the name: "log" for np.log(x), and "mean" for x.mean()."""
+    return call.func.attr if isinstance(call.func, ast.Attribute) else ast.unparse(call.func)
 
 
-def column_names(expression: str) -> list[str]:
-    tree, quoted = _parse(expression)
-    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
-    names = [
-        quoted.get(node.id, node.id)
-        for node in ast.walk(tree)
-        if isinstance(node, ast.Name)
-        and node.id not in (*_MODULES, *_CONTRASTS)
-        and not any(call.func is node for call in calls)
-    ]
-    for call in calls:
-        if ast.unparse(call.func) == "Q" and call.args and isinstance(call.args[0], ast.Constant):
-            names.append(str(call.args[0].value))
-    return names
+def is_module(node: ast.Attribute) -> bool:
+    """A column may be named like a module, and then its methods tell it apart."""
+    if not isinstance(node.value, ast.Name):
+        return False
+    module = {"np": np, "pd": pd}.get(node.value.id)
+    if module is None:
+        return node.value.id == "contr"
+    return hasattr(module, node.attr) or not hasattr(pd.Series, node.attr)
 
 
-def _reads_a_column(node: ast.AST) -> bool:
-    functions = {id(part.func) for part in ast.walk(node) if isinstance(part, ast.Call)}
-    return any(
-        isinstance(part, ast.Name) and id(part) not in functions and part.id not in _MODULES
-        for part in ast.walk(node)
-    )
+class Expression:
+    """One factor of a term that is more than a column's name, such as `log(age)`.
 
+    `^` is a power, unless `caret_is_xor`, which is how files saved by release 0.1 read it.
+    """
 
-def _objection(node: ast.AST) -> str | None:
-    """The first piece of the tree that is not a column, an operator or a listed function."""
-    if isinstance(node, ast.Attribute):
-        return None if ast.unparse(node) in FUNCTIONS else ast.unparse(node)
-    if not isinstance(node, _SYNTAX):
-        return ast.unparse(node)
-    if isinstance(node, ast.Name) and node.id.startswith("__"):
-        return node.id
-    if isinstance(node, ast.Call):
-        name = ast.unparse(node.func)
-        if name not in FUNCTIONS:
-            return name
-        # A degree or a df in the millions would fill the memory.
-        sizes = [*node.args[1:2], *(k.value for k in node.keywords if k.arg in ("df", "degree"))]
-        if name in ("poly", "bs", "cr") and not all(
-            isinstance(size, ast.Constant)
-            and isinstance(size.value, int)
-            and size.value <= _MAX_NUMBER_ARGUMENT
-            for size in sizes
-        ):
-            return ast.unparse(node)
-    if isinstance(node, ast.BinOp):
-        # Python's integers, strings and lists grow without limit: 9**9**9, "a" * 10**12.
-        sides = (node.left, node.right)
-        explosive = isinstance(node.op, ast.Pow | ast.LShift) and not _reads_a_column(node)
-        if explosive or any(
-            isinstance(side, ast.List | ast.Tuple)
-            or (isinstance(side, ast.Constant) and isinstance(side.value, str | bytes))
-            for side in sides
-        ):
-            return ast.unparse(node)
-    return next(filter(None, map(_objection, ast.iter_child_nodes(node))), None)
-
-
-def require_safe(expressions: list[str]) -> None:
-    """Refuse Python that a model file or a saved fit could use to act on the machine."""
-    for expression in expressions:
-        # With a backslash or a quote inside backticks, formulaic might split the text otherwise.
-        ambiguous = "\\" in expression or ("`" in expression and re.search("['\"]", expression))
-        piece = expression if ambiguous else _objection(_parse(expression)[0])
-        if piece is not None:
+    def __init__(self, source: str, caret_is_xor: bool = False) -> None:
+        self.source, self._backticked = source, dict[str, str]()
+        self._has_caret = False
+        text = _QUOTED.sub(lambda found: self._as_python(found, caret_is_xor), source)
+        try:
+            self.tree = ast.parse(text.strip(), mode="eval")
+        except (SyntaxError, ValueError):
             raise SpecificationError(
-                f"A formula in a file may not use {piece!r}. It may hold columns, operators and "
-                f"these functions: {', '.join(FUNCTIONS)}. Compute the term as a column instead."
-            )
+                f"The term {source!r} cannot be read. Check its brackets and quotes, and put a "
+                "name such as class, or one that holds spaces or signs, between backticks."
+            ) from None
+        self.reads: dict[ast.AST, str] = dict(self._columns_in(self.tree, frozenset()))
+        """The nodes that stand for a column, and its name."""
+        self.label = self._label()
+
+    def _as_python(self, found: re.Match[str], caret_is_xor: bool) -> str:
+        if found[0] == "^" and not caret_is_xor:
+            self._has_caret = True
+            return "**"
+        if (name := found[1]) is None:
+            return found[0]
+        if name.isidentifier() and not keyword.iskeyword(name):
+            return f" {name} "
+        # The names that formulaic gives, since saved states are filed under them.
+        alias = re.sub(r"^(?=\d|$)|\W", "_", name)
+        alias = alias if alias.isidentifier() else ascii(alias).strip("'").replace("\\", "_")
+        taken = {*re.findall(r"\w+", re.sub("`[^`]*`", "", self.source)), *keyword.kwlist}
+        while alias in taken or self._backticked.setdefault(alias, name) != name:
+            alias += "_"
+        return f" {alias} "
+
+    def _label(self) -> str:
+        tree = copy.deepcopy(self.tree)
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Name) and node.id in self._backticked:
+                node.id = f"`{self._backticked[node.id]}`"
+        label = ast.unparse(tree).replace("\n", " ")
+        return (
+            label.replace(" ** ", " ^ ") if self._has_caret and "**" not in self.source else label
+        )
+
+    def _columns_in(self, node: ast.AST, local: frozenset[str]) -> Iterator[tuple[ast.AST, str]]:
+        children = list(ast.iter_child_nodes(node))
+        if isinstance(node, ast.Name):
+            if node.id not in (*local, *CONTRASTS):
+                yield node, self._backticked.get(node.id, node.id)
+        elif isinstance(node, ast.Attribute) and is_module(node):
+            children = []
+        elif isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
+            if node.value.id not in local and not hasattr(pd.Series, node.attr):
+                raise SpecificationError(
+                    f"The term {self.source!r} uses {ast.unparse(node)}, but a formula knows only "
+                    "the modules np and pd. Use those, or compute the term as a column."
+                )
+        elif isinstance(node, ast.Call):
+            first = node.args[0] if node.args else None
+            if ast.unparse(node.func) == "Q" and isinstance(first, ast.Constant):
+                yield node, str(first.value)
+            if isinstance(node.func, ast.Name):
+                children.remove(node.func)
+            if function_name(node) == "astype":
+                local |= set(TYPE_NAMES)
+        elif isinstance(node, ast.Lambda):
+            local |= {argument.arg for argument in node.args.args}
+        for loop in getattr(node, "generators", ()):
+            local |= {name.id for name in ast.walk(loop.target) if isinstance(name, ast.Name)}
+        for child in children:
+            yield from self._columns_in(child, local)
+
+    def columns_under(self, node: ast.AST) -> list[str]:
+        return [self.reads[part] for part in ast.walk(node) if part in self.reads]
+
+    @cached_property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(self.columns_under(self.tree)))
+
+    @property
+    def is_marked_categorical(self) -> bool:
+        return isinstance(self.tree.body, ast.Call) and ast.unparse(self.tree.body.func) == "C"
+
+    @property
+    def factor_column(self) -> str | None:
+        """The column, if this is `C` of one as it stands."""
+        call = self.tree.body
+        if not (self.is_marked_categorical and isinstance(call, ast.Call) and call.args):
+            return None
+        return self.reads.get(call.args[0])
+
+    def jumps_in(self, column: str) -> bool:
+        """Whether the column passes through a comparison, a rounding or the like."""
+        return any(
+            _is_step(node) and column in self.columns_under(node) for node in ast.walk(self.tree)
+        )
+
+
+def _is_step(node: ast.AST) -> bool:
+    if isinstance(node, ast.BinOp):
+        return isinstance(node.op, _STEP_OPERATORS)
+    if not isinstance(node, ast.Call):
+        return isinstance(node, ast.Compare)
+    flat = any(one.arg == "degree" and ast.unparse(one.value) == "0" for one in node.keywords)
+    return flat or function_name(node) in _STEP_FUNCTIONS

@@ -11,6 +11,7 @@ def refuse_unbounded(text: str) -> None:
     bare = re.sub(r"`[^`]*`|\"[^\"]*\"|'[^']*'", "x", text)
     while (shorter := re.sub(r"(?<=[\w.])\([^()]*\)|\{[^{}]*\}", "x", bare)) != bare:
         bare = shorter
+    bare = re.sub(r"%in%", "/", bare)
     if re.search(r"[~+]\s*\.\s*($|[-+*:])", bare):
         raise SpecificationError(f"The formula {text!r} has a '.'. List the covariates by name.")
 
@@ -23,12 +24,14 @@ def refuse_unbounded(text: str) -> None:
                 base, *powers = factor.split("^")
                 size = float(base.strip()[1:]) if re.fullmatch(r"\s*#\d+\s*", base) else 1.0
                 for power in powers:
-                    whole = min(int(power), 50) if power.strip().isdecimal() else 1
+                    whole = min(int(power), 50) if power.strip().isdecimal() else 50
                     size = min(max(size, 1.5) ** whole, 1e9)
                 product = min(product * (size + ("*" in summand.replace("**", ""))), 1e9)
             total += product
         return total
 
+    while (shorter := re.sub(r"\(\s*(\d+)\s*\)", r"\1", bare)) != bare:
+        bare = shorter
     while (shorter := re.sub(r"\(([^()]*)\)", lambda m: f"#{terms(m[1]):.0f}", bare)) != bare:
         bare = shorter
     if terms(bare.rpartition("~")[2]) > limits.MAX_PARSED_TERMS:

@@ -30,7 +30,8 @@ def choice[T](name: str, value: T, allowed: Sequence[T]) -> T:
 
 def whole_number(name: str, value: Any, minimum: int = 0) -> int:
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (real and np.isfinite(value) and value == int(value) and value >= minimum):
+    finite = real and (isinstance(value, int) or np.isfinite(float(value)))
+    if not (finite and value == int(value) and value >= minimum):
         raise SpecificationError(
             f"{name} must be a whole number, {minimum} or more, but {value!r} was given."
         )

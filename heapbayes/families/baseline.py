@@ -27,6 +27,11 @@ class Smooth:
     @known_keywords
     def __init__(self, df: int = 6) -> None:
         object.__setattr__(self, "df", whole_number("df", df, 4))
+        if self.df > limits.MAX_FREE_BASELINE:
+            raise SpecificationError(
+                f"Smooth(df={self.df}) has too many coefficients; the limit is "
+                f"{limits.MAX_FREE_BASELINE}. Lower df: 6 to 10 suit most data."
+            )
 
     def _arguments(self) -> dict[str, Any]:
         return {"df": self.df}
@@ -53,14 +58,14 @@ class Steps:
     """One value for each period or flat range. Periods past `censor` keep the last value."""
 
     def __init__(
-        self, flat: tuple[tuple[int, int], ...], start: int, censor: int, latent: int
+        self, flat: tuple[tuple[int, int], ...], start: int, censor: int, latent: int, widen: str
     ) -> None:
         opens = np.ones(censor - start, dtype=bool)
         for first, last in flat:
             if first < start or last >= censor:
                 raise SpecificationError(
                     f"The flat range ({first}, {last}) leaves the modelled values, {start} to "
-                    f"{censor - 1}. Shorten it, or set start= or censor=."
+                    f"{censor - 1}. Shorten it, or {widen}."
                 )
             opens[first - start + 1 : last - start + 1] = False
         self.opening: Ints = np.flatnonzero(opens)
@@ -95,7 +100,7 @@ class Spline:
         from scipy.interpolate import BSpline
 
         position = np.log1p(np.minimum(np.arange(latent), periods - 1))
-        enough = df <= min(periods, limits.MAX_FREE_BASELINE)
+        enough = df <= periods
         if enough:
             knots = np.arange(-3, df + 1) / (df - 3)
             self.basis: Floats = BSpline.design_matrix(position / position[-1], knots, 3).toarray()
@@ -118,8 +123,14 @@ class Spline:
 
 
 def make_baseline(
-    baseline: str | Smooth, flat: tuple[tuple[int, int], ...], start: int, censor: int, latent: int
+    baseline: str | Smooth,
+    flat: tuple[tuple[int, int], ...],
+    start: int,
+    censor: int,
+    latent: int,
+    widen: str = "set start= or censor=",
 ) -> Steps | Spline:
+    """`widen` tells the model's user how to give it more values."""
     if isinstance(baseline, Smooth):
         if flat:
             raise SpecificationError("flat= and Smooth are two shapes of baseline. Keep one.")
@@ -129,4 +140,4 @@ def make_baseline(
             f'baseline must be "free" or hb.Smooth(df=6), not {baseline!r}. '
             + suggest(baseline, ["free", "Smooth"])
         )
-    return Steps(flat, start, censor, latent)
+    return Steps(flat, start, censor, latent, widen)

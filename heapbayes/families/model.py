@@ -13,8 +13,10 @@ from heapbayes.bayes.precision import double_precision
 from heapbayes.bayes.priors import Prior, read_priors
 from heapbayes.core.space import Space
 from heapbayes.core.types import Seed
-from heapbayes.data.formula import Covariates, Formula
-from heapbayes.errors import DataError, warn
+from heapbayes.data.covariates import Covariates
+from heapbayes.data.formula import Formula, require_safe_formulas
+from heapbayes.data.value_labels import other_spelling
+from heapbayes.errors import DataError, SpecificationError, warn
 from heapbayes.mle.estimate import Estimate
 
 if TYPE_CHECKING:
@@ -82,6 +84,10 @@ class Model[R, F: Estimate, P: Posterior](ABC):
             self._plan()
         for message in warnings:
             warn(message)
+        try:
+            require_safe_formulas(self._state()["arguments"])
+        except SpecificationError as refusal:
+            warn(f"This model can be fitted, but its results cannot be saved. {refusal}")
 
     def _state(self) -> dict[str, Any]:
         """Plain values from which `hb.load` builds the model again."""
@@ -98,10 +104,22 @@ class Model[R, F: Estimate, P: Posterior](ABC):
     ) -> Self:
         model = cls.__new__(cls)
         model._configure(**arguments)
-        model._covariates = Covariates.restore(model._formula, learnt["covariates"])
         model.nobs, model.notes, model._records = learnt["nobs"], tuple(learnt["notes"]), None
+        frame = None if frame is None else model._rows_in_use(frame, learnt)
+        model._covariates = Covariates.restore(model._formula, learnt["covariates"], frame)
         model._resume(learnt, frame)
+        model.notes = tuple(dict.fromkeys([*model.notes, *model._covariates.notes]))
         return model
+
+    def _rows_in_use(self, table: pd.DataFrame, learnt: dict[str, Any]) -> pd.DataFrame:
+        """The rows of a saved `_table` that enter the fit."""
+        return table
+
+    @property
+    def _table(self) -> pd.DataFrame:
+        """The rows from which the model can be built again."""
+        records: Any = self._checked
+        return records.frame
 
     def _class_of_fit(self, saved: dict[str, Any]) -> type[Estimate]:
         return self._fit_class
@@ -130,7 +148,7 @@ class Model[R, F: Estimate, P: Posterior](ABC):
     @property
     def labels(self) -> list[str]:
         """The names of the parameters."""
-        return list(self._space.shown.index)
+        return [other_spelling(label) for label in self._space.shown.index]
 
     @property
     def priors(self) -> dict[str, Prior]:

@@ -63,9 +63,12 @@ class Fit(Estimate):
             warn(_NOT_CONVERGED, ConvergenceWarning)
         design = "" if units.is_simple else "sandwich"
         if units.cluster is not None:
-            design += f" by {units.size:,} clusters"
-            if units.size < _FEW_CLUSTERS:
-                warn(f"With only {units.size} clusters, errors and p-values tend to be too small.")
+            clusters = units.size - units.empty_clusters
+            design += f" by {clusters:,} clusters"
+            if units.empty_clusters:
+                design += f", of {units.size:,} in the design"
+            if clusters < _FEW_CLUSTERS:
+                warn(f"With only {clusters} clusters, errors and p-values tend to be too small.")
         metadata = {"loglike": found.value, "converged": found.converged, "design": design}
         fit = cls._restore(model, metadata, {"z": found.z, **asdict(spread)}, {})
         for message in fit._overflows():

@@ -27,13 +27,23 @@ class Archive:
     tables: dict[str, pd.DataFrame]
 
 
+_SIMPLE = str | int | float | np.number | np.bool_
+
+
+def _as_text(key: str, item: Any) -> Any:
+    """Levels may be dates or intervals; their text tells them apart as well."""
+    if key not in ("levels", "categories") or not isinstance(item, list):
+        return item
+    return [level if isinstance(level, _SIMPLE) else str(level) for level in item]
+
+
 def plain(value: Any) -> Any:
     """Values that JSON can hold. A component becomes a table with a `kind`, as in a model file."""
     if hasattr(value, "_arguments"):
         return {"kind": type(value).__name__, **plain(value._arguments())}
     if isinstance(value, dict):
         if all(isinstance(key, str) for key in value):
-            return {key: plain(item) for key, item in value.items()}
+            return {key: plain(_as_text(key, item)) for key, item in value.items()}
         return {"__items__": plain(list(value.items()))}
     if isinstance(value, np.ndarray | np.generic | pd.Index):
         return plain(value.tolist())
@@ -64,12 +74,8 @@ def _pack_column(column: Any, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     else:
         codes, levels = pd.factorize(column)
     arrays[name] = np.asarray(codes)
-    # Row labels and clusters may be dates or intervals; their text tells them apart as well.
-    simple = str | int | float | np.number | np.bool_
-    entry["levels"] = plain(
-        [level if isinstance(level, simple) else str(level) for level in levels]
-    )
-    if not all(isinstance(level, simple) for level in levels) and "ordered" not in entry:
+    entry["levels"] = list(levels)
+    if not all(isinstance(level, _SIMPLE) for level in levels) and "ordered" not in entry:
         entry["dtype"] = "object"
     return entry
 

@@ -91,7 +91,7 @@ class Result(Printed, ABC):
             lower, upper = map(self._space.series, self._interval(level))
             return pd.DataFrame({"lower": lower, "upper": upper})
 
-        return self._remember(f"conf_int {level}", compute)
+        return self._remember(f"conf_int {level}", compute).set_axis(self._space.shown.index)
 
     def summary(self, level: float = 0.95, *, z: bool = False) -> Table:
         """Estimates, errors and intervals as a DataFrame, which prints with N and any warning.
@@ -100,7 +100,8 @@ class Result(Printed, ABC):
         """
         tests = self._z_tests() if flag("z", z) else []
         frame = pd.concat([self.params, self.std_errors, *tests, self.conf_int(level)], axis=1)
-        frame = frame.assign(**self._summary_columns()).rename_axis("parameter")
+        frame = frame.assign(**self._summary_columns())
+        frame = frame.set_axis(self._space.shown.index.rename("parameter"))
         return Table._of(
             frame,
             f"{type(self._model).__name__}: {self._heading()}",
@@ -164,7 +165,7 @@ class Result(Printed, ABC):
         content = Archive(
             metadata={"engine": self._engine, "model": model, "result": metadata},
             arrays=arrays,
-            records=self._model._checked.frame if data else None,
+            records=self._model._table if data else None,
             tables={"params": self.params.to_frame()} | ({} if data else self._kept),
         )
         write_archive(path, content)

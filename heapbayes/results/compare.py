@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from heapbayes.data.value_labels import index_of
 from heapbayes.errors import SpecificationError
 from heapbayes.report import plots
 from heapbayes.report.tables import Table
@@ -67,7 +68,7 @@ def compare(*results: Result, level: float = 0.95, **named: Result) -> Table:
                 known = [f"in {bounded[0]} another estimate is on a bound"]
             reasons.setdefault(label, {}).update(dict.fromkeys(known))
 
-    frame = pd.DataFrame(index=pd.Index(labels, name="parameter"))
+    frame = pd.DataFrame(index=index_of(labels).rename("parameter"))
     for name, part in parts.items():
         frame[[name, f"{name}_lower", f"{name}_upper"]] = part[["estimate", "lower", "upper"]]
     frame["note"] = [

@@ -12,21 +12,24 @@ from heapbayes.bayes.priors import Prior, read_priors
 from heapbayes.core.replicates import generator, one_blas_thread
 from heapbayes.core.types import Floats, Seed
 from heapbayes.data import columns, limits
-from heapbayes.data.formula import Covariates, Formula, standardise
+from heapbayes.data.covariates import Covariates
+from heapbayes.data.formula import Formula
 from heapbayes.data.options import choice, known_keywords, whole_number
 from heapbayes.data.readers import Data, as_frame
+from heapbayes.data.scaling import standardise
 from heapbayes.errors import DataError, SpecificationError
 from heapbayes.families.baseline import Smooth, flat_ranges, make_baseline
 from heapbayes.families.heaped.checks import predictive_check
 from heapbayes.families.heaped.fit import HeapedFit
 from heapbayes.families.heaped.graph import observe
 from heapbayes.families.heaped.identification import check_identified, check_reports
+from heapbayes.families.heaped.outsiders import Outsiders
 from heapbayes.families.heaped.posterior import HeapedPosterior
 from heapbayes.families.heaped.records import (
     HeapedRecords,
     Reports,
     Roles,
-    read_counts,
+    counts_by_rank,
     read_reports,
 )
 from heapbayes.families.heaped.ridge import Ridge, find_ridge
@@ -39,6 +42,11 @@ from heapbayes.heaping.heaps import Heaps
 from heapbayes.heaping.kernel import Exact
 from heapbayes.heaping.windows import value_windows
 from heapbayes.results.checks import PredictiveCheck
+
+_MISORDERED = (
+    "The release that saved this result ordered the outcome by its numbers, and not as its "
+    "categories were declared. Build the model and fit it again."
+)
 
 
 class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
@@ -72,27 +80,25 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
         self._configure(**arguments)
         names = [name for name in astuple(self._roles) if name is not None]
         names += self._formula.variables
-        frame, dropped = columns.complete(columns.select(as_frame(data, names), names), missing)
-        if self._roles.counts is not None:
-            frame = frame[read_counts(frame, self._roles.counts) > 0]
-            if frame.empty:
-                raise DataError(f"Every count in {self._roles.counts!r} is zero. Check the column.")
+        table = columns.select(as_frame(data, names), names)
+        self._outsiders, dropped = Outsiders.checked(table, self._roles, missing)
         with one_blas_thread():
-            warnings = [*dropped, *self._take(frame)]
+            warnings = [*dropped, *self._take(self._outsiders.insiders)]
         self._finish(warnings, tuple(self._structure.kernel.notes))
 
     def _take(self, frame: pd.DataFrame) -> list[str]:
         """Check and index the records; return any warnings."""
         reports = read_reports(frame, self._roles, self._options["censored"])
         self._choose_range(frame, reports)
-        self._covariates, x = Covariates.learn(self._formula, frame)
+        self._covariates, x = Covariates.learn(self._formula, frame, reports.counts)
         mean, spread = standardise(x, self._covariates.names, reports.row_weights)
         if self._roles.treatment is not None and len(x) and 0 < reports.arm.mean() < 1:
             names = (*self._covariates.names, self._roles.treatment)
             standardise(np.vstack([x, reports.arm]), names, reports.row_weights)
         x *= self._sign
         self._shape(mean, spread)
-        self._records = records = HeapedRecords(frame, reports, self._structure, x)
+        records = HeapedRecords(frame, reports, self._structure, x, self._outsiders.empty_clusters)
+        self._records = records
         self.nobs = records.units.nobs
         self._crude = records.likelihood.support.crude_hazard
         return [
@@ -183,7 +189,32 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
 
     def _attach(self, frame: pd.DataFrame, x: Floats) -> None:
         reports = read_reports(frame, self._roles, self._options["censored"])
-        self._records = HeapedRecords(frame, reports, self._structure, x)
+        empty = self._outsiders.empty_clusters
+        self._records = HeapedRecords(frame, reports, self._structure, x, empty)
+
+    def _learnt(self) -> dict[str, Any]:
+        return super()._learnt() | {"has_outsiders": bool(self._outsiders_are_apart)}
+
+    def _rows_in_use(self, table: pd.DataFrame, learnt: dict[str, Any]) -> pd.DataFrame:
+        if learnt.get("has_outsiders"):
+            self._outsiders = Outsiders.among(table, self._roles)
+            return self._outsiders.insiders
+        # A result that does not say so counted its rows of weight zero, and must go on doing so.
+        outcome = table[self._roles.outcome]
+        ranked = "has_outsiders" not in learnt and counts_by_rank(outcome)
+        if ranked and (numbers := outcome.cat.categories.dtype).kind in "iuf":
+            table = table.astype({outcome.name: numbers})
+            self.notes += (_MISORDERED,)
+        self._outsiders = Outsiders(table, np.zeros(len(table), dtype=bool), self._roles)
+        return table
+
+    @property
+    def _outsiders_are_apart(self) -> bool:
+        return self._has_records and self._outsiders.outside.any()
+
+    @property
+    def _table(self) -> pd.DataFrame:
+        return self._outsiders.table if self._outsiders_are_apart else self._checked.frame
 
     def without_heaping(self) -> Self:
         """The same model and data, taking every report as true."""
@@ -194,7 +225,7 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
             if not name.startswith("grid_") and name.removesuffix("_treated") not in rounding
         }
         arguments = state["arguments"] | {"heaping": None, "priors": priors}
-        return self._restore(arguments, state["learnt"], self._checked.frame)
+        return self._restore(arguments, state["learnt"], self._table)
 
     def _same_reports(self, other: object) -> bool:
         """Whether another model gives probabilities to the very same observations."""
@@ -216,6 +247,7 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
 
         Reports of `censor` or more are given as `censor`. With `event=`, censoring times come
         from reverse Kaplan–Meier estimates, within groups of covariates that are censored alike.
+        Rows of weight zero stay as they are.
         """
         roles, frame = self._roles, self._checked.frame
         row, cell, count = self._checked.by_row.draw(self._space.read(params), generator(seed))
@@ -228,13 +260,16 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
             value -= (ended == 0) & (value < self.censor) & (self._options["censored"] == "beyond")
             new[roles.event] = ended
         table = frame.iloc[row].assign(**new)
+        if roles.counts is not None:
+            table[roles.counts] = np.bincount(entry, count).astype(np.int64)
+        outside = self._outsiders.table[self._outsiders.outside]
+        table = self._outsiders.put_back(table, row, outside, np.ones(len(outside), np.int64))
         if roles.counts is None:
             return table
-        table[roles.counts] = np.bincount(entry, count).astype(np.int64)
         others = [name for name in table.columns if name != roles.counts]
-        return table.groupby(others, as_index=False, observed=True)[roles.counts].sum()[
-            frame.columns
-        ]
+        return table.groupby(others, as_index=False, observed=True, dropna=False)[
+            roles.counts
+        ].sum()[frame.columns]
 
     def _check(
         self,
@@ -281,7 +316,8 @@ class HeapedHazard(HeapedModel):
         censored: censored at t means t or more ("at_least"), or more than t ("beyond").
         treatment: a 0/1 column; each arm gets its own baseline and rounding.
         counts: a column of frequencies, the same as repeating the rows.
-        weights: a column of survey weights.
+        weights: a column of survey weights. Rows of weight zero are outside the population:
+            they are not checked, fitted or counted, but their clusters stay in the design.
         cluster: a column of sampling units.
         frailty: "gamma", None, or "auto" for gamma whenever there is a covariate. "auto" warns
             where the data cannot tell the frailty from the baseline.
@@ -325,8 +361,9 @@ class HeapedOrdinal(HeapedModel):
 
     P(true value < τ | x) = G(log H(τ) − xβ), where `link` names G ("probit", "logit" or
     "cloglog") and H is the summed baseline. A positive β raises the outcome. The outcome is a
-    whole number, or an ordered categorical, whose levels count from 0. The other arguments are
-    those of `HeapedHazard`.
+    whole number, or an ordered categorical, whose levels count from 0 in their declared order;
+    levels that are rising whole numbers keep their values. The other arguments are those of
+    `HeapedHazard`.
     """
 
     _sign = -1

@@ -1,6 +1,5 @@
 """What both kinds of result derive from a heaped model's parameters."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -9,6 +8,7 @@ import pandas as pd
 
 from heapbayes.core.replicates import generator
 from heapbayes.core.types import Floats, Ints, Quantity, Seed
+from heapbayes.data.changes import changes
 from heapbayes.data.options import whole_number
 from heapbayes.errors import SpecificationError
 from heapbayes.families.baseline import Steps
@@ -155,31 +155,6 @@ class HeapedQuantities(Predictions):
         )
         return Table._of(frame, f"Cut points, with {level * 100:g}% intervals")
 
-    def _contrasts(self) -> Iterator[tuple[str, pd.DataFrame, pd.DataFrame, float]]:
-        """For each effect, the data before and after a change, and the size of that change."""
-        frame, formula = self._model._checked.frame, self._model._formula
-        for name in formula.variables:
-            column = frame[name]
-            factor = any(e.startswith((f"C({name}", f"C(`{name}`")) for e in formula.expressions)
-            if column.dtype.kind in "iuf" and not factor and column.nunique() > 2:
-                step = 1e-3 * float(
-                    np.sqrt(np.cov(column, fweights=self._model._checked.units.counts))
-                )
-                # One-sided at the ends, where a spline or a root may not reach further.
-                lower, upper = (
-                    (column + s).clip(column.min(), column.max()) for s in (-step, step)
-                )
-                yield name, frame.assign(**{name: lower}), frame.assign(**{name: upper}), step
-                continue
-            base, *others = column.drop_duplicates().sort_values()
-            for level in others:
-                before, after = (
-                    frame.assign(**{name: pd.Series(one, frame.index, column.dtype)})
-                    for one in (base, level)
-                )
-                plain = column.dtype.kind in "iufb" and (base, *others) == (0, 1)
-                yield name if plain else f"{name}: {level} vs {base}", before, after, 0.0
-
     def _average_change(self, low: Floats, high: Floats, per: float, level: float) -> pd.DataFrame:
         """In the probability of each true value, as each row's covariates go from low to high."""
         structure, records = self._structure, self._model._checked
@@ -204,41 +179,47 @@ class HeapedQuantities(Predictions):
     def marginal_effects(self, level: float = 0.95) -> Table:
         """The average effect of each variable on the probability of each true value.
 
-        For a number it is a derivative, through every term that uses the variable. For a factor
-        or a two-valued column it is the change from the first level.
+        For a number it is a derivative, through every term that uses the variable. Where a term
+        jumps, as `I(age >= 30)` does, it is the effect of one more. For a factor or a two-valued
+        column it is the change from the first level.
         """
         structure, model = self._structure, self._model
         if not structure.n_slopes:
             raise SpecificationError("Marginal effects need a covariate, and this model has none.")
-        people, parts = model._checked.by_row, {}
-        for name, before, after, step in self._contrasts():
-            low, high = (structure.scaled(model._covariates.matrix(one)) for one in (before, after))
-            if step:
-                # Carry every record's own slope over the same distance about its own value.
-                moved = (after[name] - before[name]).to_numpy(float)
-                half = (high - low) * (step / moved)
-                low, high = people.x - half, people.x + half
-            found = self._average_change(low, high, 1 / (2 * step) if step else 1.0, level)
-            parts[name] = found.set_axis(self._values_of("true"))
+        records, parts, facts = model._checked, {}, []
+        for change in changes(model._covariates, records.frame, records.units.counts):
+            low, high = structure.scaled(change.before), structure.scaled(change.after)
+            found = self._average_change(low, high, change.per, level)
+            parts[change.name] = found.set_axis(self._values_of("true"))
+            if change.is_unit_step:
+                facts.append(f"The formula jumps in {change.name}, so its effect is of one more.")
         frame = pd.concat(parts, names=["variable", "value"]).reset_index()
         title = f"Average marginal effects on the true value, with {level * 100:g}% intervals"
-        return Table._of(frame, title, [f"The last value stands for {structure.censor} or more."])
+        facts.append(f"The last value stands for {structure.censor} or more.")
+        return Table._of(frame, title, facts)
 
     def impute(self, m: int = 20, seed: Seed = None) -> pd.DataFrame:
         """`m` draws of each record's true value, as columns; combine analyses with `hb.pool`.
 
         Each column has its own draw of the parameters. A row with `counts` is repeated once for
         each person. Censored records are completed too, and `censor` stands for `censor` or more.
+        A row of weight zero keeps its report.
         An analysis of the draws may use only the model's own covariates, and a warning says so.
         """
         rng, records = generator(seed), self._model._checked
         draws = [impute(records, z, rng) for z in self._plausible(whole_number("m", m, 1), rng)]
         self._warn_of_imputation()
-        return pd.DataFrame(
+        rows = np.arange(len(records.frame)).repeat(records.units.counts)
+        frame = pd.DataFrame(
             np.column_stack(draws) + self._structure.start,
-            index=records.frame.index.repeat(records.units.counts),
+            index=records.frame.index[rows],
             columns=pd.RangeIndex(len(draws), name="imputation"),
         )
+        outsiders = self._model._outsiders
+        reports = outsiders.table[outsiders.roles.outcome][outsiders.outside].astype(object)
+        reports = pd.to_numeric(reports, errors="coerce").clip(upper=self._structure.censor)
+        own = pd.DataFrame(dict.fromkeys(frame.columns, reports), columns=frame.columns)
+        return outsiders.put_back(frame, rows, own, outsiders.people)
 
     def _keep_tables(self) -> None:
         super()._keep_tables()

@@ -9,7 +9,6 @@ import pandas as pd
 from heapbayes.core.types import Floats, Ints, Mask
 from heapbayes.core.units import Units, merge_rows
 from heapbayes.data import columns
-from heapbayes.errors import DataError
 from heapbayes.families.heaped.population import Population
 from heapbayes.families.windowed.likelihood import WindowedLikelihood
 from heapbayes.families.windowed.structure import Structure
@@ -54,11 +53,22 @@ def read_arm(frame: pd.DataFrame, name: str | None) -> Ints:
     return columns.binary(frame[name], "1 for treated and 0 for untreated").astype(np.int64)
 
 
+def counts_by_rank(outcome: pd.Series) -> bool:
+    """An ordered categorical's levels count from 0, unless they are rising whole numbers."""
+    if not (isinstance(outcome.dtype, pd.CategoricalDtype) and outcome.cat.ordered):
+        return False
+    levels = outcome.cat.categories
+    if levels.dtype.kind not in "iuf":
+        return True
+    # An unused code for no answer, such as −9, does not make the others ranks.
+    used = levels[np.unique(outcome.cat.codes)]
+    return not (used.is_monotonic_increasing and used[0] >= 0 and (used % 1 == 0).all())
+
+
 def read_reports(frame: pd.DataFrame, roles: Roles, censored: str) -> Reports:
     outcome = frame[roles.outcome]
-    if isinstance(outcome.dtype, pd.CategoricalDtype) and outcome.cat.ordered:
-        numeric = outcome.cat.categories.dtype.kind in "iuf"
-        outcome = outcome if numeric else outcome.cat.codes.rename(roles.outcome)
+    if counts_by_rank(outcome):
+        outcome = outcome.cat.codes.rename(roles.outcome)
     value = columns.whole(
         outcome, "Outcomes are counted in whole periods; round them down or use a finer unit."
     )
@@ -72,24 +82,29 @@ def read_reports(frame: pd.DataFrame, roles: Roles, censored: str) -> Reports:
     weights = cluster = None
     if roles.weights is not None:
         weights = columns.non_negative(frame[roles.weights])
-        if not weights.any():
-            raise DataError(f"Every weight in {roles.weights!r} is zero. Check the column.")
         weights = weights * (counts.sum() / (counts @ weights))
     if roles.cluster is not None:
-        cluster = columns.clusters(frame[roles.cluster])
+        cluster = columns.clusters(frame[roles.cluster], " with any weight" * (weights is not None))
     return Reports(value, ended, read_arm(frame, roles.treatment), counts, weights, cluster)
 
 
 class HeapedRecords:
     def __init__(
-        self, frame: pd.DataFrame, reports: Reports, structure: Structure, x: Floats
+        self,
+        frame: pd.DataFrame,
+        reports: Reports,
+        structure: Structure,
+        x: Floats,
+        empty_clusters: int,
     ) -> None:
         self.frame = frame
         below = reports.value < structure.censor
         value = np.clip(reports.value - structure.start, 0, structure.periods)
         keys = cell_of(value, reports.ended & below) + reports.arm * len(structure.windows.first)
         rows, pattern = merge_rows(keys, x)
-        self.units = Units(pattern, reports.counts, reports.weights, reports.cluster)
+        self.units = Units(
+            pattern, reports.counts, reports.weights, reports.cluster, empty_clusters
+        )
         self.likelihood = WindowedLikelihood(
             structure, keys[rows], x.take(rows, axis=1), self.units.pattern_weights
         )

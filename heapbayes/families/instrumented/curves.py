@@ -93,7 +93,7 @@ class Curves(Result):
 
     def _new_rows(self, newdata: Data, *also: str) -> tuple[pd.DataFrame, Floats]:
         names = [*self._model._formula.variables, *also]
-        frame = columns.complete(columns.select(as_frame(newdata, names), names), "raise")[0]
+        frame = columns.new_rows(as_frame(newdata, names), names)
         return frame, self._model._scaled(frame)
 
     @known_keywords

@@ -17,9 +17,11 @@ from heapbayes.core.space import Group, Space
 from heapbayes.core.types import Floats, Tensor
 from heapbayes.core.units import Units
 from heapbayes.data import columns
-from heapbayes.data.formula import Covariates, Formula, standardise
+from heapbayes.data.covariates import Covariates
+from heapbayes.data.formula import Formula
 from heapbayes.data.options import flag, known_keywords
 from heapbayes.data.readers import Data, as_frame
+from heapbayes.data.scaling import standardise
 from heapbayes.errors import SpecificationError
 from heapbayes.families.instrumented import reading
 from heapbayes.families.instrumented.criterion import QuadraticForm

@@ -8,7 +8,7 @@ import pandas as pd
 
 from heapbayes.core.types import Floats, Ints, Mask
 from heapbayes.data import columns
-from heapbayes.data.formula import dependent_columns
+from heapbayes.data.scaling import dependent_columns
 from heapbayes.errors import DataError, SpecificationError
 
 _USELESS_F, _WEAK_F, _WEAK_DIFFERENCE = 1.0, 10.0, 0.1

@@ -73,6 +73,9 @@ class CompositeLikelihood:
         _, in_x, in_s, *_ = self._expand(z)
         yield slice(None), np.vstack([self.pairs.change * in_x, self.pairs.scale * in_s]).T
 
+    def covariate_moments(self) -> Floats:
+        return (self.pairs.change * self.weights) @ self.pairs.change.T
+
     def box(self) -> Box:
         never = np.zeros(self.space.size, dtype=bool)
         lower, upper = self.space.bounds

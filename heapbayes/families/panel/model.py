@@ -15,9 +15,11 @@ from heapbayes.core.space import Space
 from heapbayes.core.types import Floats, Seed
 from heapbayes.core.units import Units
 from heapbayes.data import columns
-from heapbayes.data.formula import Covariates, Formula, standardise
+from heapbayes.data.covariates import Covariates
+from heapbayes.data.formula import Formula
 from heapbayes.data.options import choice, known_keywords
 from heapbayes.data.readers import Data, as_frame
+from heapbayes.data.scaling import standardise
 from heapbayes.errors import SpecificationError
 from heapbayes.families.model import Model, Params, arguments_of
 from heapbayes.families.panel import brackets as reading
@@ -163,7 +165,9 @@ class IntervalPanel(Model[PanelRecords, PanelFit, PanelPosterior]):
         }
 
     def _resume(self, learnt: dict[str, Any], frame: pd.DataFrame | None) -> None:
-        self._scale_covariates = own = Covariates.restore(self._scale, learnt["scale_covariates"])
+        self._scale_covariates = own = Covariates.restore(
+            self._scale, learnt["scale_covariates"], frame
+        )
         self.n_units = learnt["n_units"]
         self._scaling = Scaling(
             learnt["span"],

@@ -8,7 +8,7 @@ import pandas as pd
 from heapbayes.core.types import Floats, Ints
 from heapbayes.core.units import Units
 from heapbayes.data import columns
-from heapbayes.data.formula import refuse_collinear
+from heapbayes.data.scaling import refuse_collinear
 from heapbayes.errors import DataError
 from heapbayes.families.panel.brackets import Brackets
 from heapbayes.families.panel.likelihood import CompositeLikelihood

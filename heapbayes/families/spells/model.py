@@ -13,10 +13,12 @@ from heapbayes.bayes.priors import Prior, read_priors
 from heapbayes.core.replicates import generator, one_blas_thread
 from heapbayes.core.types import Floats, Seed
 from heapbayes.data import columns
-from heapbayes.data.formula import Covariates, Formula, standardise
+from heapbayes.data.covariates import Covariates
+from heapbayes.data.formula import Formula
 from heapbayes.data.months import Window
 from heapbayes.data.options import choice, known_keywords, whole_number
 from heapbayes.data.readers import Data, as_frame
+from heapbayes.data.scaling import standardise
 from heapbayes.errors import SpecificationError
 from heapbayes.families.baseline import Smooth, flat_ranges, make_baseline
 from heapbayes.families.model import Params, arguments_of
@@ -135,7 +137,9 @@ class HeapedSpells(WindowedModel[SpellRecords, SpellsFit, SpellsPosterior]):
         )
         self._structure = Structure(
             law=Gamma(0.0),
-            baseline=make_baseline(options["baseline"], options["flat"], 1, months + 1, months),
+            baseline=make_baseline(
+                options["baseline"], options["flat"], 1, months + 1, months, "widen window="
+            ),
             windows=date_windows(self._calendar, whole),
             start=1,
             n_arms=1,

@@ -67,6 +67,9 @@ class WindowedLikelihood:
             run = slice(start, start + size)
             yield run, type(self)(self.structure, self.keys[run], self.x[:, run], self.weights[run])
 
+    def covariate_moments(self) -> Floats:
+        return (self.x * self.weights) @ self.x.T
+
     def box(self) -> Box:
         return self.support.box
 

@@ -104,7 +104,7 @@ class Predictions(Result):
             return self._remember(f"predict {kind} {level}", compute)
 
         names = self._new_columns()
-        frame = columns.complete(columns.select(as_frame(newdata, names), names), "raise")[0]
+        frame = columns.new_rows(as_frame(newdata, names), names)
         x = self._structure.scaled(self._model._covariates.matrix(frame))
         pieces = min(1 + len(frame) * len(values) // _VALUES_AT_ONCE, len(frame))
         parts = [
