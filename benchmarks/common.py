@@ -75,6 +75,39 @@ def study(sample: Callable[[int], Row], samples: int, jobs: int = 2) -> pd.DataF
     return pd.DataFrame(Parallel(jobs)(delayed(quietly)(sample, seed) for seed in range(samples)))
 
 
+def one_replicate(name: str, test: Callable[..., Any], seed: int, **options: Any) -> Row:
+    """A resampling test's statistic and, under `name*`, one replicate of it."""
+    try:
+        found = test(reps=1, seed=seed + 10**6, progress=False, **options)
+    except hb.DataError:  # the only replicate did not converge
+        return {}
+    statistic = found.deviance if hasattr(found, "deviance") else found.statistic
+    return {name: statistic, f"{name}*": found.replicates[0]}
+
+
+def rejections(results: pd.DataFrame, name: str) -> pd.Series:
+    """Whether each sample rejects at 5%, from its p-value or against the pooled replicates.
+
+    A statistic on the edge of the top 5% of the replicates counts in part, so that the size is
+    exact for any number of them.
+    """
+    if f"{name}*" not in results:
+        return (results[name].dropna() <= 0.05).astype(float)
+    statistics, pooled = results[name].dropna(), results[f"{name}*"].dropna().to_numpy()
+    above = (pooled >= statistics.to_numpy()[:, None] - 1e-7).sum(axis=1)
+    return pd.Series(np.clip(0.05 * (len(pooled) + 1) - above, 0, 1), statistics.index)
+
+
+def rejection(results: pd.DataFrame, name: str) -> tuple[float, float]:
+    """The rate at the 5% level, and its error. Pooled replicates double the variance."""
+    found, noise = rejections(results, name), 2 if f"{name}*" in results else 1
+    return found.mean(), np.sqrt(noise * found.mean() * (1 - found.mean()) / len(found))
+
+
+def covers(interval: pd.Series, truth: float) -> bool:
+    return bool(interval["lower"] <= truth <= interval["upper"])
+
+
 def mean_and_error(values: pd.Series) -> str:
     return f"{values.mean():.3f} ± {values.sem():.3f}"
 

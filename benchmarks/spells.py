@@ -6,15 +6,28 @@ python -m benchmarks.spells [--samples 1000] [coverage speed]
 import argparse
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from scipy.optimize import minimize
 from statsmodels.duration.hazard_regression import PHReg
 
 import heapbayes as hb
-from benchmarks.common import agree, machine, markdown, rate, seconds, study, timed
+from benchmarks.common import (
+    Row,
+    agree,
+    covers,
+    machine,
+    markdown,
+    one_replicate,
+    rate,
+    seconds,
+    study,
+    timed,
+)
 
 TRUTH = hb.datasets.pgz_truth()
 SLOPES = list(TRUTH.index[:9])
@@ -41,6 +54,64 @@ def sample(seed: int) -> dict[str, float]:
         **(errors.abs() < 1.96 * cox.bse).add_prefix("cox covers "),
         "uniformity warning": bool(spells.notes),
     }
+
+
+def calibration_cell(baseline: str, design: str, seed: int) -> Row:
+    """500 spells and one covariate. Clusters are pairs that share it and are followed alike."""
+    rng, months, heaps, count = np.random.default_rng([seed, len(design)]), 18, [3, 9, 15], 500
+    unit = np.arange(count) // (2 if design == "clustered" else 1)
+    x = rng.integers(2, size=count)[unit]
+    last_seen = np.full(count, months - 1)
+    if design == "dropouts":
+        last_seen = np.minimum(rng.integers(8, np.where(x == 1, 20, 40)), months - 1)
+    luck = 0.6 * rng.normal(size=count)[unit] + 0.8 * rng.normal(size=count)
+    begin = rng.integers(last_seen + 1)
+    end = begin + (-stats.norm.logsf(luck) / (0.15 * np.exp(0.5 * x))).astype(int)
+    ended, end = end <= last_seen, np.minimum(end, last_seen)
+
+    def reported(true: np.ndarray, chance: float) -> np.ndarray:
+        before = np.array([max((h for h in heaps if h <= t), default=t) for t in true])
+        after = np.array([min((h for h in heaps if h >= t), default=t) for t in true])
+        draw = rng.random(count)
+        return np.select([draw < chance, draw < 1.5 * chance], [before, after], true)
+
+    def fitted(chance: float) -> Any:
+        last = np.where(ended, reported(end, chance), end)
+        data = pd.DataFrame(
+            {"first": reported(begin, chance), "last": last, "ended": ended, "x": x}
+        ).assign(seen=last_seen, unit=unit)
+        shape = (
+            {"flat": [(1, 3), (4, months)]} if baseline == "flat" else {"baseline": hb.Smooth(4)}
+        )
+        return hb.HeapedSpells(
+            "~ x",
+            data,
+            begin="first",
+            end="last",
+            event="ended",
+            last_seen="seen",
+            window=(0, months - 1),
+            begin_heaps=heaps,
+            end_heaps=heaps,
+            cluster="unit" if design == "clustered" else None,
+            **shape,
+        ).fit()
+
+    fit = fitted(0.2)
+    ends, survival = fit.conf_int(), np.exp(-5 * 0.15 * np.exp([0, 0.5])).mean()
+    return {
+        "covers a slope": covers(ends.loc["beta[x]"], 0.5),
+        "covers a rounding parameter": covers(ends.loc["end_back"], 0.2),
+        "covers `staying_probabilities()`": covers(fit.staying_probabilities().iloc[0], 0.7),
+        "covers `predict()`": covers(fit.predict(kind="survival").iloc[5], survival),
+        **one_replicate("test_heaping", fitted(0).test_heaping, seed),
+    }
+
+
+CELLS = {
+    f"{baseline}, {design}": partial(calibration_cell, baseline, design)
+    for baseline, design in (("flat", "plain"), ("Smooth", "dropouts"), ("flat", "clustered"))
+}
 
 
 def coverage(samples: int) -> None:
