@@ -1,6 +1,6 @@
 """IntervalPanel: the simulations of Abrevaya and Muris (2019), calibration, and speed.
 
-    python -m benchmarks.panel [--samples 1000] [table1 table2 bootstrap tests score speed]
+    python -m benchmarks.panel [--samples 1000] [table1 table2 calibration tests score speed]
 
 Sample i of every cell has seed i. `speed` reads birthweight.csv.gz from the folder named in
 HEAPBAYES_REFERENCE_DATA; all other data are simulated.
@@ -8,6 +8,7 @@ HEAPBAYES_REFERENCE_DATA; all other data are simulated.
 
 import argparse
 import tracemalloc
+from collections.abc import Callable
 from functools import partial
 from itertools import product
 from typing import Any
@@ -127,17 +128,6 @@ def table2(samples: int) -> None:
     markdown(["γ₁", "β, one σ", "β", "γ₀", "γ₁", "coverage of β", "warned"], map(row, TABLE_2))
 
 
-def resampled(seed: int) -> Row:
-    fit = model(
-        hb.datasets.brackets(1000, sigma=2, scale_slope=2, seed=seed), scale="~ x_sum"
-    ).fit()
-    return {"covers": covers(fit.bootstrap(79, seed=seed, progress=False), 1).iloc[0]}
-
-
-def bootstrap(samples: int) -> None:
-    print(f"\nAt γ₁ = 2, the bootstrap covers β in {rate(study(resampled, samples // 3).covers)}%.")
-
-
 def specification(n: int, slope: float, seed: int) -> Row:
     built = model(hb.datasets.brackets(n, beta=2, scale_slope=slope, seed=seed), FINE)
     fit, gmm = built.fit(), built.fit("gmm")
@@ -213,6 +203,93 @@ def score(samples: int) -> None:
     print(f"\nThe RMSE falls as n to the power {power:.3f} ± {error:.3f}.")
 
 
+type Design = Callable[[int], tuple[Any, dict[str, float]]]
+"""From a seed to a model of simulated data, and the truth by label."""
+
+
+def one_scale(n: int, beta: float, cuts: Any, seed: int) -> tuple[Any, Row]:
+    return model(hb.datasets.brackets(n, beta=beta, seed=seed), cuts), {"beta[x]": beta, "sigma": 5}
+
+
+def varying_scale(n: int, slope: float, cuts: Any, seed: int) -> tuple[Any, Row]:
+    data = hb.datasets.brackets(n, sigma=2, scale_slope=slope, seed=seed)
+    truth = {"beta[x]": 1, "scale[Intercept]": np.log(2), "scale[x_sum]": slope}
+    return model(data, cuts, scale="~ x_sum"), truth
+
+
+def unbalanced(n: int, seed: int) -> tuple[Any, Row]:
+    """Four periods with a fifth of the rows missing, so that a unit is a cluster of pairs."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, 4))
+    effect = rng.logistic(65 + x.mean(axis=1, keepdims=True))
+    columns = {"x": x.ravel(), "latent": rng.logistic(effect + 2 * x, 5).ravel()}
+    data = pd.DataFrame(columns).assign(unit=np.arange(n).repeat(4), period=np.tile(range(4), n))
+    data = data[rng.random(4 * n) < 0.8]
+    return model(data[data.duplicated("unit", keep=False)], [58, 65, 72]), {
+        "beta[x]": 2,
+        "sigma": 5,
+    }
+
+
+def not_logistic(n: int, seed: int) -> tuple[Any, Row]:
+    return model(skewed(n, 1, seed), FINE), {"beta[x]": 4}
+
+
+METHODS: dict[str, Callable[[Any, int], Any]] = {
+    "logit": lambda built, seed: built.fit(),
+    "gmm": lambda built, seed: built.fit("gmm"),
+    "max_score": lambda built, seed: built.fit("max_score"),
+    "jackknife": lambda built, seed: built.fit().jackknife(progress=False),
+    # 39 replicates are the fewest whose extremes make an exact 95% interval.
+    "bootstrap": lambda built, seed: built.fit().bootstrap(39, seed=seed, progress=False),
+    "gmm bootstrap": lambda built, seed: built.fit("gmm").bootstrap(19, seed=seed, progress=False),
+    "posterior": lambda built, seed: built.sample(500, 2, seed, False, tune=200, cores=1),
+}
+
+
+def outcomes(design: Design, method: str, seed: int) -> Row:
+    built, truth = design(seed)
+    result = METHODS[method](built, seed)
+    row = dict(covers(result, pd.Series(truth)).add_prefix("covers "))
+    if method == "gmm":
+        row["rejects J"] = result.test_overidentification().pvalue < 0.05
+    if method == "logit" and len(built._options["cuts"]) > 2:
+        row["rejects coarsening"] = result.test_coarsening().pvalue < 0.05
+    return {name: float(value) for name, value in row.items()}
+
+
+DESIGNS: dict[str, tuple[Design, list[str]]] = {
+    "three intervals, n = 250": (partial(one_scale, 250, 1, (60, 70)), ["logit", "posterior"]),
+    "six intervals, n = 500": (
+        partial(one_scale, 500, 2, FINE),
+        ["logit", "gmm", "jackknife", "bootstrap", "gmm bootstrap"],
+    ),
+    "six intervals, n = 2,000": (partial(one_scale, 2000, 2, FINE), ["gmm"]),
+    "four periods, unbalanced, n = 500": (partial(unbalanced, 500), ["logit", "gmm"]),
+    "γ₁ = 0.4, n = 1,000": (partial(varying_scale, 1000, 0.4, (60, 70)), ["posterior"]),
+    "γ₁ = 1, n = 300": (partial(varying_scale, 300, 1, (60, 70)), ["logit"]),
+    "γ₁ = 1, six intervals, n = 1,000": (partial(varying_scale, 1000, 1, FINE), ["logit", "gmm"]),
+    "γ₁ = 2, n = 1,000": (
+        partial(varying_scale, 1000, 2, (60, 70)),
+        ["logit", "jackknife", "bootstrap", "posterior"],
+    ),
+    "skewed errors, n = 500": (partial(not_logistic, 500), ["max_score"]),
+}
+CELLS: dict[str, Callable[[int], dict[str, float]]] = {
+    f"{method}: {name}": partial(outcomes, design, method)
+    for name, (design, methods) in DESIGNS.items()
+    for method in methods
+}
+
+
+def calibration(samples: int) -> None:
+    def row(name: str) -> list[str]:
+        found = study(CELLS[name], samples).drop(columns="warned")
+        return [name, "; ".join(f"{key} {rate(found[key])}" for key in found)]
+
+    markdown(["cell", "percent"], map(row, CELLS))
+
+
 def stacked_logit(data: pd.DataFrame, names: list[str], cuts: list[int]) -> np.ndarray:
     """The slope of smoking and its error, from statsmodels on one row for each switch."""
     x, band = data[names].to_numpy(float), data.band.to_numpy()
@@ -263,7 +340,7 @@ def speed() -> Rows:
 
 
 def main() -> None:
-    studies = {one.__name__: one for one in (table1, table2, bootstrap, tests, score)}
+    studies = {one.__name__: one for one in (table1, table2, calibration, tests, score)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[*studies, "speed"])
     parser.add_argument("--samples", type=int, default=1000)

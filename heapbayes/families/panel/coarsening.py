@@ -15,7 +15,7 @@ from heapbayes.families.panel.brackets import listed, period_name, read_cuts
 from heapbayes.families.panel.records import spread_of_changes
 from heapbayes.mle.covariance import invert_information
 from heapbayes.mle.hypothesis import HypothesisTest, chi_square
-from heapbayes.mle.optimise import TOLERANCE, refit
+from heapbayes.mle.optimise import maximise
 
 if TYPE_CHECKING:
     from heapbayes.families.panel.model import IntervalPanel
@@ -57,7 +57,7 @@ def compare_brackets(
     kept = "; ".join(map(listed, coarse.pairs.cuts))
     try:
         spread_of_changes(coarse.pairs, fine.pairs.change, model._covariates.names)
-        if not (found := refit(coarse, z, tolerance=TOLERANCE)).converged:
+        if not (found := maximise(coarse, coarse.starts())).converged:
             raise DataError("The fit did not converge.")
     except DataError as error:
         raise DataError(f"With cuts at {kept}: {error} Try other cuts=.") from None

@@ -87,9 +87,10 @@ class CompositeLikelihood:
             own = pairs.scheme == i
             middle[own] = ((edges[1:] + edges[:-1]) / 2)[pairs.band[own]]
         x, y = pairs.change, middle[1] - middle[0]
-        slopes = np.linalg.solve(x @ x.T, x @ y)
+        slopes = np.linalg.solve((x * self.weights) @ x.T, x @ (y * self.weights))
+        square = np.average((y - slopes @ x) ** 2, weights=self.weights)
         # The difference of two standard logistics has variance 2π² / 3.
-        spread = max(np.sqrt(np.mean((y - slopes @ x) ** 2) * 1.5) / np.pi, 1e-3)
+        spread = max(np.sqrt(square * 1.5) / np.pi, 1e-3)
         return np.r_[slopes, np.log(spread), np.zeros(len(pairs.scale) - 1)]
 
     def starts(self) -> list[Floats]:

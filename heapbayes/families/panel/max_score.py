@@ -83,13 +83,11 @@ class Search:
     """
 
     def __init__(self, likelihood: CompositeLikelihood) -> None:
-        pairs, start = likelihood.pairs, likelihood.start()
+        self._likelihood, pairs = likelihood, likelihood.pairs
         pair, (sign, gap, times) = pairs.terms()
-        x, moves = pairs.change, pairs.change.any(axis=0)[pair]
-        self._change, self._pair, self._gap = x, pair[moves], gap[moves]
-        self._weight, self._guess = (sign * times)[moves], start[: len(x)]
-        shape = np.linalg.cholesky(np.linalg.inv(x @ x.T / x.shape[1]))
-        self._root = shape * 2 * np.exp(start[len(x)]) * (pairs.unit.max() + 1) ** (-1 / 3)
+        moves = pairs.change.any(axis=0)[pair]
+        self._change, self._pair, self._gap = pairs.change, pair[moves], gap[moves]
+        self._weight = (sign * times)[moves]
 
     def score(self, weights: Floats) -> Score:
         kept = np.flatnonzero(weights[self._pair] > 0)
@@ -100,14 +98,19 @@ class Search:
     def __call__(self, weights: Floats) -> Floats | None:
         if not len((score := self.score(weights)).gap):
             return None
-        return _maximum(score, self._guess, self._root * weights.mean() ** (-1 / 3))
+        if len(x := self._change) == 1:
+            step = score.best_step(np.zeros(1), np.ones(1))
+            return np.array([step]) if np.isfinite(step) else None
+        start = self._likelihood.reweighted(weights).start()
+        shape = np.linalg.cholesky(np.linalg.inv((x * weights) @ x.T / weights.sum()))
+        units = self._likelihood.pairs.unit_weights(weights).sum()
+        return _maximum(
+            score, start[: len(x)], shape * 2 * np.exp(start[len(x)]) * units ** (-1 / 3)
+        )
 
 
 def _maximum(score: Score, guess: Floats, root: Floats) -> Floats | None:
     size = len(guess)
-    if size == 1:
-        step = score.best_step(np.zeros(1), np.ones(1))
-        return np.array([step]) if np.isfinite(step) else None
     rng = np.random.default_rng(0)
     for _ in range(4):
         found = differential_evolution(

@@ -101,6 +101,16 @@ class Pairs:
             parts.append(np.tile(np.array(found), run.stop - run.start))
         return np.concatenate(pair), Switches(*np.concatenate(parts, axis=1))
 
+    def by_unit(self, rows: Floats) -> Floats:
+        """The sums over each unit's pairs of a table with a row for each pair."""
+        return np.column_stack([np.bincount(self.unit, column) for column in rows.T])
+
+    def unit_weights(self, weights: Floats) -> Floats:
+        """All pairs of a unit have one weight: the times that a resample drew it."""
+        times = np.zeros(self.unit.max() + 1)
+        times[self.unit] = weights
+        return times
+
     def coarsened(self, kept: list[list[int]]) -> "Pairs":
         """The same pairs in the same order, with only these cuts of each scheme."""
         band = np.zeros_like(self.band)

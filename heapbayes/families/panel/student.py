@@ -1,0 +1,22 @@
+"""Wald intervals that allow for a sandwich variance which rests on few units."""
+
+import numpy as np
+from scipy.special import stdtrit
+
+from heapbayes.core.space import Space
+from heapbayes.core.types import Floats
+
+
+def effective_units(influence: Floats) -> Floats:
+    """For each column, the number of equal units whose variance would be as well determined."""
+    squares = (influence / (np.abs(influence).max(axis=0) + 1e-300)) ** 2
+    return np.fmax(squares.sum(axis=0) ** 2 / ((squares**2).sum(axis=0) + 1e-300), 1.0)
+
+
+@np.errstate(all="ignore")
+def student_interval(
+    space: Space, centre: Floats, errors: Floats, df: Floats, level: float
+) -> Floats:
+    """The lower and upper ends as rows; for σ they are symmetric on the log scale."""
+    half = stdtrit(df, (1 + level) / 2) * errors * np.array([[-1], [1]])
+    return np.where(space.limits[0] == 0, centre * np.exp(half / centre), centre + half)
