@@ -268,7 +268,9 @@ DESIGNS: dict[str, tuple[Design, list[str]]] = {
     "four periods, unbalanced, n = 500": (partial(unbalanced, 500), ["logit", "gmm"]),
     "γ₁ = 0.4, n = 1,000": (partial(varying_scale, 1000, 0.4, (60, 70)), ["posterior"]),
     "γ₁ = 1, n = 300": (partial(varying_scale, 300, 1, (60, 70)), ["logit"]),
-    "γ₁ = 1, six intervals, n = 1,000": (partial(varying_scale, 1000, 1, FINE), ["logit", "gmm"]),
+    "γ₁ = 0.4, six intervals, n = 1,000": (partial(varying_scale, 1000, 0.4, FINE), ["gmm"]),
+    "γ₁ = 1, six intervals, n = 1,000": (partial(varying_scale, 1000, 1, FINE), ["gmm"]),
+    "γ₁ = 2, six intervals, n = 1,000": (partial(varying_scale, 1000, 2, FINE), ["logit"]),
     "γ₁ = 2, n = 1,000": (
         partial(varying_scale, 1000, 2, (60, 70)),
         ["logit", "jackknife", "bootstrap", "posterior"],

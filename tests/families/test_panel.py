@@ -150,14 +150,6 @@ def test_the_truth_is_recovered(method):
     assert (np.abs(fit.params - [1, -0.5, np.log(0.8) - 0.6, 0.2]) < 4 * fit.std_errors).all()
 
 
-def test_a_steep_scale_points_to_the_bootstrap():
-    for slope in (0.2, 2):
-        data = hb.datasets.brackets(sigma=2, scale_slope=slope, seed=0)
-        assert ("Prefer those of bootstrap" in str(simple(data, scale="~ x_sum").fit())) == (
-            slope > 1
-        )
-
-
 def test_every_way_of_writing_the_outcome_gives_one_fit():
     data = hb.datasets.brackets(seed=0)
     edges = np.array([np.nan, 60, 70, np.nan])

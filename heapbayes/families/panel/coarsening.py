@@ -13,6 +13,7 @@ from heapbayes.core.types import Floats
 from heapbayes.errors import DataError, SpecificationError
 from heapbayes.families.panel.brackets import listed, period_name, read_cuts
 from heapbayes.families.panel.records import spread_of_changes
+from heapbayes.families.panel.student import hotelling
 from heapbayes.mle.covariance import invert_information
 from heapbayes.mle.hypothesis import HypothesisTest, chi_square
 from heapbayes.mle.optimise import maximise
@@ -68,11 +69,16 @@ def compare_brackets(
     details = pd.DataFrame(
         {"fine": space.series(space.natural(z)), "coarse": space.series(space.natural(found.z))}
     )
+    size = round(np.trace(weight @ variance))
     test = chi_square(
         f"the estimates stay the same with cuts only at {kept}",
         "they differ, so the model is misspecified",
         float((z - found.z) @ weight @ (z - found.z)),
-        round(np.trace(weight @ variance)),
+        size,
         "Finer against coarser brackets, clustered by unit",
     )
+    if model._scaling.scale_names:
+        # A few units with a small σ may carry the variance.
+        moves = fine.pairs.by_unit(influence)
+        test = hotelling(test, size, (moves @ weight * moves).sum(axis=1))
     return replace(test, details=details.rename_axis("parameter"))

@@ -34,8 +34,7 @@ class Terms(NamedTuple):
     variance: Floats
     slopes: Floats
     """∂v/∂z."""
-    index: Floats
-    """v."""
+    v: Floats
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ def _by_unit(unit: Ints, rows: Floats, count: int) -> Floats:
 def _curvature(terms: Terms, scale: Floats, weight: Floats) -> Floats:
     """The weighted sum of the second derivatives of v."""
     cross = (terms.slopes * weight) @ scale.T
-    return -cross - cross.T - (scale * (weight * terms.index)) @ scale.T
+    return -cross - cross.T - (scale * (weight * terms.v)) @ scale.T
 
 
 def influence(moments: Moments, z: Floats, first_step: Floats) -> Floats:
@@ -51,11 +51,11 @@ def influence(moments: Moments, z: Floats, first_step: Floats) -> Floats:
     for unit, own, scale, held, now in groups():
         a, multiplier = own[:, :size].T, own[:, size]
         mixed, pull, tilt = a @ held.slopes, multiplier @ held.slopes, multiplier @ scale
-        pull_slopes = -held.slopes * tilt - scale * (pull + held.index * tilt)
+        pull_slopes = -held.slopes * tilt - scale * (pull + held.v * tilt)
         steep = now.slopes * now.variance
         direct += _by_unit(unit, mixed * now.residual - steep * pull, count)
 
-        in_second += (steep * (pull * np.tanh(now.index / 2))) @ now.slopes.T - mixed @ steep.T
+        in_second += (steep * (pull * np.tanh(now.v / 2))) @ now.slopes.T - mixed @ steep.T
         in_second -= _curvature(now, scale, pull * now.variance)
 
         own_l, held_steep = on_l[0, unit], held.slopes * held.variance

@@ -31,6 +31,9 @@ if TYPE_CHECKING:
 
 _STEEP_SCALE = 0.7
 _FEW_CARRY = "The scale varies so much that a few units carry the slopes"
+_TOO_NARROW = (
+    f"{_FEW_CARRY}, and these intervals tend to be too narrow. Prefer those of model.fit()."
+)
 
 
 class PanelResult(Result):
@@ -133,24 +136,16 @@ class PanelFit(PanelResult, Fit):
         return words.replace("Wald", "score test for slopes, Wald for the scale, with Student's t")
 
     def _resampled(self, resampled: Bootstrap) -> Self:
-        result = super()._resampled(resampled)
-        if resampled.method != "pairs":
-            for message in result._steep_notes():
-                warn(message)
-        return result
-
-    def _steep_notes(self) -> list[str]:
-        resampled = self._bootstrap
-        if not self._is_steep(self._z) or (resampled is not None and resampled.method == "pairs"):
-            return []
-        if resampled is None and self._effective is not None:
-            return [f"{_FEW_CARRY}. Their errors run small; go by the intervals, which hold."]
-        return [
-            f"{_FEW_CARRY}, and these intervals tend to be too narrow. Prefer those of a new fit()."
-        ]
+        if self._is_steep(self._z):
+            warn(_TOO_NARROW)
+        return super()._resampled(resampled)
 
     def _notes(self) -> list[str]:
-        return super()._notes() + self._steep_notes()
+        held = self._bootstrap is None and self._effective is not None
+        steep = (
+            f"{_FEW_CARRY}. Their errors run small: go by the intervals." if held else _TOO_NARROW
+        )
+        return super()._notes() + [steep] * self._is_steep(self._z)
 
     def _criterion(self) -> str:
         return f"Composite log-likelihood {self.loglike:,.3f}"
@@ -178,7 +173,10 @@ class GmmFit(PanelResult, Estimate):
 
     @classmethod
     def _estimate(cls, model: "IntervalPanel") -> Self:
-        return cls._second_step(PanelFit._estimate(model))
+        fit = cls._second_step(PanelFit._estimate(model))
+        if fit._is_steep(fit._z):
+            warn(_TOO_NARROW)
+        return fit
 
     @classmethod
     def _second_step(cls, first: PanelFit) -> Self:
@@ -263,7 +261,7 @@ class GmmFit(PanelResult, Estimate):
 
     def _notes(self) -> list[str]:
         failed = "The second step did not converge, so this is not its minimum. Use fit()."
-        own = [failed] * (not self._converged)
+        own = [failed] * (not self._converged) + [_TOO_NARROW] * self._is_steep(self._z)
         if self._correction is None and self._bootstrap is None:
             own.append("These errors leave out the noise in the weights, and run small. Fit again.")
         if self.test_overidentification().pvalue < 0.01:
@@ -286,13 +284,9 @@ class PanelPosterior(PanelResult, Posterior):
     @classmethod
     def _sample(cls, *arguments: Any, **options: Any) -> Self:
         posterior = super()._sample(*arguments, **options)
-        for message in posterior._steep_notes():
-            warn(message)
+        if posterior._is_steep(posterior._z.mean(axis=0)):
+            warn(_TOO_NARROW)
         return posterior
 
-    def _steep_notes(self) -> list[str]:
-        narrow = f"{_FEW_CARRY}, and these intervals tend to be too narrow. Prefer those of fit()."
-        return [narrow] * self._is_steep(self._z.mean(axis=0))
-
     def _notes(self) -> list[str]:
-        return super()._notes() + self._steep_notes()
+        return super()._notes() + [_TOO_NARROW] * self._is_steep(self._z.mean(axis=0))
