@@ -122,11 +122,11 @@ class Covariates:
                 again = factors.expression_values(
                     expression, pd.DataFrame(part), self.memory, False
                 )
-                np.testing.assert_equal(
-                    *(_rounded(t, whole) for t in (factors.as_table(again), whole))
-                )
-            except (SpecificationError, AssertionError):
+            except SpecificationError:
                 yield expression.label
+            else:
+                if not _agree(factors.as_table(again), whole):
+                    yield expression.label
 
     def _refuse_other_rows(self, what: str) -> None:
         if self.tied_to_rows:
@@ -278,8 +278,7 @@ class Covariates:
         return typed if same else before
 
 
-def _rounded(table: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """The reference itself, where the table differs from it only by rounding error."""
-    if table.dtype.kind != "f" or table.shape != reference.shape:
-        return table
-    return np.where(np.isclose(table, reference, rtol=1e-9, atol=1e-12), reference, table)
+def _agree(first: np.ndarray, second: np.ndarray) -> bool:
+    if first.shape != second.shape or "U" in (first.dtype.kind, second.dtype.kind):
+        return np.array_equal(first, second)
+    return np.allclose(first, second, rtol=1e-9, atol=1e-12, equal_nan=True)

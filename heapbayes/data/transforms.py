@@ -59,7 +59,7 @@ def _binning(find: Callable[..., Any]) -> Callable[..., Any]:
     def binned(x: Any, *args: Any, _state: dict[str, Any], **options: Any) -> pd.Categorical:
         x = np.asarray(x, dtype=float)
         if not _state:
-            count = [*args, options.get("bins", options.get("q"))][0]
+            count: Any = [*args, options.get("bins", options.get("q"))][0]
             refuse_oversize(count if np.ndim(count) == 0 else 0, 1, is_exact=False)
             found, edges = find(x, *args, **options, retbins=True)
             if not isinstance(found, pd.Categorical):

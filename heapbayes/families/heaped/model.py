@@ -193,7 +193,7 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
         self._records = HeapedRecords(frame, reports, self._structure, x, empty)
 
     def _learnt(self) -> dict[str, Any]:
-        return super()._learnt() | {"has_outsiders": bool(self._outsiders_are_apart)}
+        return super()._learnt() | {"has_outsiders": self._outsiders_are_apart}
 
     def _rows_in_use(self, table: pd.DataFrame, learnt: dict[str, Any]) -> pd.DataFrame:
         if learnt.get("has_outsiders"):
@@ -210,7 +210,7 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
 
     @property
     def _outsiders_are_apart(self) -> bool:
-        return self._has_records and self._outsiders.outside.any()
+        return self._has_records and bool(self._outsiders.outside.any())
 
     @property
     def _table(self) -> pd.DataFrame:
