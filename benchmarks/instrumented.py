@@ -1,15 +1,17 @@
 """InstrumentedDuration: bias and coverage on simulated data, Bijwaard's Table 2, and speed.
 
-    python -m benchmarks.instrumented [--samples 1000] [bias generalised table2 speed growth]
+    python -m benchmarks.instrumented [--samples 1000] [PART ...]
 
-Sample i of every cell has seed i. `table2` and `speed` read illinois.csv.gz from the folder named
-in HEAPBAYES_REFERENCE_DATA.
+The parts are bias, generalised, calibration, periods, table2, baseline, speed and growth. Sample i
+of every cell has seed i. `table2`, `baseline` and `speed` read illinois.csv.gz from the folder
+named in HEAPBAYES_REFERENCE_DATA.
 """
 
 import argparse
 import warnings
+from collections.abc import Callable
 from dataclasses import fields, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -36,6 +38,7 @@ from heapbayes.families.instrumented.starts import starting_points
 
 ROLES = {"treatment": "agreed", "instrument": "offered", "censor": 26}
 EFFECT = 0.4
+ILLINOIS_KNOTS = [2, 4, 6, 10, 25]
 # First stage, then one step: (estimate, error) for the constant, the early and the late effect.
 # The one-step errors and late effects of the employer group are not legible in our copy.
 TABLE_2: dict[tuple[str, str], Any] = {
@@ -111,6 +114,105 @@ def bias(samples: int, cells: list[tuple[int, str]]) -> None:
     markdown([*header, "not converged"], (row(*cell) for cell in cells))
 
 
+def spells(
+    n: int, seed: Any, *, effect: float = EFFECT, clusters: int = 0, law: str = "frailty"
+) -> pd.DataFrame:
+    """Uncensored times `t`. The frail leave sooner, and more often take up the offer.
+
+    With clusters, `x` and a part of the frailty belong to the cluster.
+    """
+    rng = np.random.default_rng(seed)
+    cluster = np.arange(n) % (clusters or n)
+    x, shared = rng.normal(size=(2, clusters or n))[:, cluster]
+    frailty, offered = rng.gamma(4, 0.25, n), rng.random(n) < 0.5
+    agreed = offered & (rng.logistic(size=n) < 2 * frailty - 1)
+    if law == "two humps":
+        u = rng.gamma(3, 1 / 3, n) * np.where(rng.random(n) < 0.3, 0.15, 1.3)
+    else:
+        u = rng.lognormal(0, 0.6, n) if law == "lognormal" else rng.exponential(size=n)
+    t = 6 * u / frailty / np.exp(0.4 * x + effect * agreed + 0.3 * shared * bool(clusters))
+    return pd.DataFrame({"t": t, "x": x, "agreed": agreed, "offered": offered, "cluster": cluster})
+
+
+@cache
+def true_survival(clustered: bool) -> float:
+    """P(T ≥ 3) in the population if nobody were treated."""
+    return float(np.mean(spells(2_000_000, 0, effect=0, clusters=2_000_000 * clustered).t >= 3))
+
+
+def designed(design: str, seed: int) -> Any:
+    """The model of one simulated data set."""
+    rng, options = np.random.default_rng(seed), dict[str, Any](ROLES, censor=12)
+    if design == "weighted and clustered":
+        data = spells(3000, rng, clusters=50)
+        # Short spells of the offered are oversampled, so that the weights matter.
+        data["weight"] = np.where(data.offered & (data.t < 4), 1.0, 2.5)
+        data = data[rng.random(len(data)) < 1 / data.weight]
+        options |= {"weights": "weight", "cluster": "cluster"}
+    else:
+        data = spells(2000 if "knot" in design else 1500, rng)
+    if design == "individually censored":
+        data, options["censor"] = data.assign(limit=rng.uniform(3, 20, len(data))), "limit"
+    if design == "grouped":
+        data, options = data.assign(t=data.t // 1), options | {"grouped": True, "censor": 6}
+    if design == "effect knot":
+        options["effect_knots"] = [3]
+    if design == "baseline knot":  # the clock runs twice as fast at first
+        data = data.assign(t=np.maximum(data.t / 2, data.t - 2))
+        options["baseline_knots"] = [2]
+    return hb.InstrumentedDuration("t ~ x", data, **options)
+
+
+def outcomes(design: str, seed: int) -> Row:
+    model = designed(design, seed)
+    fit, row = model.fit(), {}
+    truth = {"beta": 0.4, "effect": EFFECT, "log_baseline": np.log(2)}
+    for stage, result in (("", fit), (", one step", model.fit(efficient=True))):
+        for label, (low, high) in result.conf_int().iterrows():
+            row[f"covers {label}{stage}"] = float(low <= truth[label.split("[")[0]] <= high)
+    # Without a root there is nothing to test, and the fit has warned.
+    row["rejects specification"] = float(fit.converged and fit.test_specification().pvalue < 0.05)
+    return row
+
+
+def curve_outcomes(design: str, seed: int) -> Row:
+    curve = designed(design, seed).fit().predict(treated=False).set_index("value").loc[3]
+    return {
+        "covers survival": float(curve.lower <= true_survival("clustered" in design) <= curve.upper)
+    }
+
+
+_DESIGNS = ("continuous", "grouped", "individually censored", "weighted and clustered")
+CELLS: dict[str, Callable[[int], Row]] = {
+    **{name: partial(outcomes, name) for name in (*_DESIGNS, "effect knot", "baseline knot")},
+    **{f"{name}, curve": partial(curve_outcomes, name) for name in _DESIGNS},
+}
+
+
+def calibration(samples: int) -> Rows:
+    for name, cell in CELLS.items():
+        found = study(cell, samples).drop(columns="warned")
+        yield from ([name, outcome, rate(found[outcome])] for outcome in found)
+
+
+def grouping_error(law: str, length: float, periods: int, seed: int) -> Row:
+    data = spells(20_000, seed, law=law).assign(t=lambda d: d.t / length, whole=lambda d: d.t // 1)
+    exact, grouped = (
+        hb.InstrumentedDuration(formula, data, **ROLES | {"censor": periods}, grouped=flag).fit()
+        for formula, flag in (("t ~ x", False), ("whole ~ x", True))
+    )
+    fullest = data.whole[data.whole < periods].value_counts(normalize=True).max()
+    return {**(grouped.params - exact.params), "fullest": fullest}
+
+
+def periods(samples: int) -> Rows:
+    for law in ("frailty", "lognormal", "two humps"):
+        for length, count in ((1, 6), (3, 6), (6, 4)):
+            found = study(partial(grouping_error, law, length, count), samples)
+            gaps = (mean_and_error(found[label]) for label in ("effect", "beta[x]"))
+            yield [law, str(count), f"{found.fullest.mean():.0%}", *gaps]
+
+
 def illinois(data: pd.DataFrame, group: str, **options: Any) -> Any:
     data = data[data.group.isin(["control", group])].assign(offered=lambda d: d.group == group)
     formula = "weeks ~ log(age) + log(earnings + 1) + black + male + log(benefit)"
@@ -122,7 +224,7 @@ def table2(data: pd.DataFrame) -> Rows:
         return "" if estimate is None else f"{estimate:.3f}" + (f" ({error:.3f})" if error else "")
 
     for (group, kind), printed in TABLE_2.items():
-        knots = [2, 4, 6, 10, 25] if kind == "GAFT" else []
+        knots = ILLINOIS_KNOTS if kind == "GAFT" else []
         models = [illinois(data, group, baseline_knots=knots, effect_knots=k) for k in ([], [11])]
         first, step = (
             pd.concat(m.fit(efficient).summary().filter(like="effect", axis=0) for m in models)
@@ -143,6 +245,29 @@ def table2(data: pd.DataFrame) -> Rows:
             for (label, name), found in model.fit().compare_estimators().iterrows():
                 if name != "instrumented":
                     yield [group, name, f"`{label}`", cell(*found[:2]), "", "", ""]
+
+
+def like_illinois(data: pd.DataFrame, fit: Any, seed: int) -> Row:
+    """The claimant experiment's people, with weeks simulated from its generalised fit."""
+    records, rng = fit.model._checked, np.random.default_rng(seed)
+    paths, law = records.statistic.paths, fit._law(fit._z, records.units.row_weights)
+    u = np.nan_to_num(law.quantile(rng.random(fit.nobs)), nan=np.inf)
+    rates = paths.rates(fit._z)
+    speed = rates.untreated * np.where(paths.treated, rates.factor, 1)
+    reached = np.cumsum(speed * paths.watched, axis=0) - speed * paths.watched
+    weeks = np.clip((u - reached) / speed, 0, paths.watched).sum(axis=0) // 1
+    people = data.loc[records.frame.index].assign(weeks=weeks)
+    found = illinois(people, "claimant", baseline_knots=ILLINOIS_KNOTS).fit()
+    return {**(found.params - fit.params), **found.std_errors.add_prefix("error ")}
+
+
+def baseline(data: pd.DataFrame, samples: int) -> Rows:
+    fit = illinois(data, "claimant", baseline_knots=ILLINOIS_KNOTS).fit()
+    found = study(partial(like_illinois, data, fit), samples)
+    for label in fit.params.index:
+        gap, error = found[label], found[f"error {label}"]
+        spreads = (f"{one:.3f}" for one in (gap.std(), error.median()))
+        yield [f"`{label}`", mean_and_error(gap), *spreads, rate(gap.abs() < 1.96 * error)]
 
 
 def powell(model: Any, precision: float) -> tuple[float, int, np.ndarray]:
@@ -197,9 +322,8 @@ def growth() -> Rows:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "parts", nargs="*", default=["bias", "generalised", "table2", "speed", "growth"]
-    )
+    parts = "bias generalised calibration periods table2 baseline speed growth"
+    parser.add_argument("parts", nargs="*", default=parts.split())
     parser.add_argument("--samples", type=int, default=1000)
     given = parser.parse_args()
     warnings.filterwarnings("ignore", "The baseline is barely identified")
@@ -209,6 +333,16 @@ def main() -> None:
         bias(given.samples, [(1000, "constant"), *((4000, design) for design in designs)])
     if "generalised" in given.parts:
         bias(given.samples // 5, [(4000, "generalised")])
+    if "calibration" in given.parts:
+        markdown(["design", "outcome", "%"], calibration(given.samples))
+    if "periods" in given.parts:
+        header = ["law of U", "periods", "exits in the fullest", "effect", "`beta[x]`"]
+        markdown(header, periods(given.samples // 100))
+    if "baseline" in given.parts:
+        header = ["parameter", "bias", "SD", "median error", "coverage"]
+        markdown(
+            header, baseline(pd.read_csv(reference_file("illinois.csv.gz")), given.samples // 10)
+        )
     if "table2" in given.parts:
         header = ["group", "model", "effect", "first stage", "printed", "one step", "printed"]
         markdown(header, table2(pd.read_csv(reference_file("illinois.csv.gz"))))

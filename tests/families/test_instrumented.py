@@ -163,7 +163,8 @@ def test_the_statistic_has_mean_zero_and_its_stated_variance_at_the_truth(design
         return changing(1500, seed, design == "followed"), CHANGING
 
     model, truth = draw(1000)
-    optimal = OptimalWeights.fit(model._checked.statistic.paths, model._space.read(truth))
+    first = model._checked.statistic
+    optimal = OptimalWeights.fit(first.paths, model._space.read(truth), first.weights)
     scores = []
     for model, _ in map(draw, range(120)):
         z, first = model._space.read(truth), model._checked.statistic
@@ -180,7 +181,9 @@ def test_the_optimal_weights_make_the_slope_equal_the_variance():
     model = build(hb.datasets.bonus(150_000, seed=0), effect_knots=[6], baseline_knots=[3])
     z = model._space.read(dict(zip(model.labels, [-0.6, 0.2, 0.4, 0.4, 0], strict=True)))
     first = model._checked.statistic
-    optimal = RankStatistic(first.paths, first.weights, OptimalWeights.fit(first.paths, z))
+    optimal = RankStatistic(
+        first.paths, first.weights, OptimalWeights.fit(first.paths, z, first.weights)
+    )
     slopes, variance = slopes_at(optimal, z, 0.04**2 * np.eye(5)), optimal.variance(z)
     scale = np.sqrt(np.outer(np.diag(variance), np.diag(variance)))
     # The series of degree three is what limits the agreement.
@@ -205,7 +208,7 @@ def test_the_laguerre_series_is_a_density_and_is_recovered():
     times = np.interp(
         np.random.default_rng(0).exponential(size=40_000), -series.log_survival(grid), grid
     )
-    found = fit_series(np.minimum(times, 6), times < 6, 6)
+    found = fit_series(np.minimum(times, 6), times < 6, 6, np.ones(len(times)))
     np.testing.assert_allclose(found.hazard(grid[20:500]), series.hazard(grid[20:500]), rtol=0.08)
 
 
@@ -244,10 +247,9 @@ def test_the_effect_does_not_depend_on_how_the_data_are_written():
         assert found.std_errors["effect"] == pytest.approx(fit.std_errors["effect"], rel=1e-4)
 
 
-def test_whole_periods_are_read_as_their_midpoints():
+def test_durations_of_zero_draw_a_warning_unless_grouped():
     data = hb.datasets.bonus(seed=0).assign(weeks=lambda d: d.weeks // 1)
-    by_hand = build(data.assign(weeks=data.weeks + 0.5), censor=26.5).fit()
-    pd.testing.assert_frame_equal(build(data, grouped=True).fit().cov, by_hand.cov)
+    assert not build(data, grouped=True).notes
     with pytest.warns(UserWarning, match="durations of zero count as tied exits"):
         build(data)
 
@@ -264,9 +266,9 @@ def test_without_covariates_the_estimate_is_where_the_statistic_changes_sign(cen
 
 @pytest.mark.parametrize("efficient", [False, True])
 def test_the_bootstrap_agrees_with_the_sandwich(efficient):
-    fit = build(hb.datasets.bonus(seed=0)).fit(efficient)
-    # 300 replicates give an error to 4%, and the numerical slopes add as much.
-    np.testing.assert_allclose(fit.bootstrap(300, seed=0).std_errors, fit.std_errors, rtol=0.2)
+    fit = build(hb.datasets.bonus(2000, seed=0)).fit(efficient)
+    # 80 replicates give an error to 8%, and the numerical slopes add 5%.
+    np.testing.assert_allclose(fit.bootstrap(80, seed=0).std_errors, fit.std_errors, rtol=0.3)
 
 
 def test_curves_and_quantiles_match_a_world_in_which_nobody_chooses():

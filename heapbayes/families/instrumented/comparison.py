@@ -18,7 +18,7 @@ _MAX_PERIODS = 40
 def _hazard_fits(model: Any, interval: int, high: float) -> dict[str, Any]:
     """Among those who reach the interval. The baseline is free, so periods need not be equal."""
     spells, paths = model._checked.spells, model._checked.statistic.paths
-    inside = (paths.interval == interval) & (paths.lived > 0)
+    inside = (paths.interval == interval) & (paths.watched > 0) & (paths.start < spells.duration)
     inside[0] |= (interval == 0) & ~inside.any(axis=0)
     people = np.flatnonzero(inside.any(axis=0))
     everything = np.concatenate([paths.design[: paths.effects.start], paths.treated[None]])
@@ -48,6 +48,9 @@ def _hazard_fits(model: Any, interval: int, high: float) -> dict[str, Any]:
         "start": 0,
         "censor": len(edges) - bool(ended.all()),
     }
+    for role in ("weights", "cluster"):
+        if (column := getattr(spells.units, role)) is not None:
+            frame[role], options[role] = column[people], role
     options["frailty"] = "gamma" if names else None
     return {
         name: HeapedHazard(f"period ~ {' + '.join([name, *names])}", frame, **options).fit()

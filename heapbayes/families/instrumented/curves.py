@@ -1,17 +1,19 @@
 """Survival curves and effects on quantiles, for a treatment that is set from outside.
 
-Both read the Nelson–Aalen estimate of U through a person's clock. That estimate is asymptotically
-independent of the rank statistic, so intervals combine draws of each.
+Both read the Kaplan–Meier estimate of U through a person's clock. Intervals come from draws of the
+parameters, each with a Bayesian bootstrap of the sample that gives the law of U and the covariates.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
+from heapbayes.core.matrices import matrix_power
 from heapbayes.core.replicates import generator, one_blas_thread
 from heapbayes.core.types import Floats, Seed
 from heapbayes.data import columns
@@ -19,6 +21,7 @@ from heapbayes.data.options import choice, fraction, known_keywords
 from heapbayes.data.readers import Data, as_frame
 from heapbayes.errors import DataError, SpecificationError
 from heapbayes.families.instrumented.comparison import compare_estimators
+from heapbayes.families.instrumented.statistic import quantiles
 from heapbayes.report import plots
 from heapbayes.report.tables import Table
 from heapbayes.results.base import Picture, Result
@@ -34,6 +37,8 @@ class Law(NamedTuple):
     """One value of z, with the cumulative hazard of U at its distinct times."""
 
     z: Floats
+    weights: Floats
+    """Of the people."""
     times: Floats
     hazard: Floats
     tail: float
@@ -54,25 +59,44 @@ class Curves(Result):
     @abstractmethod
     def _plausible(self, count: int, seed: Seed) -> Floats: ...
 
-    def _law(self, z: Floats, rng: np.random.Generator | None = None) -> Law:
-        risk = self._model._checked.statistic.risk_sets(z)[0]
-        exits = risk.exits if rng is None else rng.gamma(risk.exits)
+    def _law(self, z: Floats, weights: Floats) -> Law:
+        statistic = replace(self._model._checked.statistic, weights=weights)
+        risk = statistic.risk_sets(z)[0]
         # With ties, the Kaplan–Meier step is the right size and the Nelson–Aalen step too small.
-        share = np.minimum(risk.exits / risk.at_risk, 1 - 1e-12)
-        step = -np.log1p(-share) * exits / np.maximum(risk.exits, 1e-300)
+        step = -np.log1p(-np.minimum(risk.hazard, 1 - 1e-12))
         late = np.searchsorted(np.cumsum(risk.exits), 0.9 * risk.exits.sum())
         exposure = risk.at_risk[late:] @ np.diff(risk.times, prepend=0)[late:]
-        return Law(z, risk.times, np.cumsum(step), exits[late:].sum() / exposure)
+        return Law(z, weights, risk.times, np.cumsum(step), risk.exits[late:].sum() / exposure)
+
+    def _laws(self) -> Iterator[Law]:
+        """Each reweighting gets the draw of z that is nearest to the estimate it would give.
+
+        So the two move together, as they do from sample to sample, and z keeps its distribution.
+        """
+        from scipy.optimize import linear_sum_assignment
+
+        records, draws = self._model._checked, self._plausible(_DRAWS, 0)
+        root, units = records.first_stage, records.units
+        whiten = matrix_power(root.variance, -0.5)
+        parts = records.statistic.residuals(root.z) @ whiten
+
+        def weights(number: int) -> Floats:  # drawn twice, as all of them would not fit in memory
+            return units.perturb(generator(1 + number))
+
+        scores = np.array([weights(number) @ parts for number in range(_DRAWS)])
+        pairs = linear_sum_assignment(scores @ whiten @ root.slopes @ (draws - root.z).T)
+        return (self._law(draws[j], weights(i)) for i, j in zip(*pairs, strict=True))
 
     def _with_intervals(self, quantity: Callable[[Law], Floats], level: float) -> Floats:
         """The estimate and the two ends, along a first axis; NaN where the data give out."""
-        tails, rng = (1 + np.array([-1, 1]) * fraction("level", level)) / 2, generator(0)
+        tails = (1 + np.array([-1, 1]) * fraction("level", level)) / 2
+        weights = self._model._checked.units.row_weights
         with one_blas_thread(), np.errstate(all="ignore"):
-            laws = (self._law(z, rng) for z in self._plausible(_DRAWS, rng))
+            laws = self._laws()
             draws = np.array(
                 [[quantity(law._replace(tail=law.tail * f)) for f in _TAILS] for law in laws]
             )
-            estimate = quantity(self._law(self._space.internal(self._estimates())))
+            estimate = quantity(self._law(self._space.internal(self._estimates()), weights))
         known = np.isnan(draws).mean(axis=(0, 1)) < 0.1 * tails[0]
         lower, upper = np.nanquantile(np.where(known, draws, 0), tails, axis=0)
         return np.array(
@@ -146,12 +170,13 @@ class Curves(Result):
             if newdata is not None:
                 survival = law.survival(risk[:, None] * np.array(clocks)[own.astype(int)])
             else:
+                shares = law.weights / law.weights.sum()
+                arms = (_nodes(risk[own == d], shares[own == d]) for d in (0, 1))
                 survival = sum(
-                    (own == d).mean()
-                    * law.survival(np.outer(nodes, clocks[d])).mean(axis=0, keepdims=True)
-                    for d in (0, 1)
-                    if len(nodes := _nodes(risk[own == d]))
+                    share[None] @ law.survival(np.outer(nodes, clock))
+                    for (nodes, share), clock in zip(arms, clocks, strict=True)
                 )
+                survival = survival / survival[:, :1]  # exactly one at the start
             if kind == "survival":
                 return survival
             ending = -np.diff(survival, append=0)
@@ -174,6 +199,7 @@ class Curves(Result):
     def _quantile_effects(
         self, newdata: Data | None, survival: Floats, level: float
     ) -> pd.DataFrame:
+        records = self._model._checked
         rows: Any = ["mean covariates"]
         x: Floats = np.zeros((len(self._space.spread), 1))
         if newdata is not None:
@@ -181,7 +207,13 @@ class Curves(Result):
             rows = frame.index.to_flat_index()
 
         def effects(law: Law) -> Floats:
-            u = np.outer(np.exp(-law.z[: len(x)] @ x), law.quantile(survival))
+            at = x
+            if newdata is None:  # the mean covariates vary with the sample
+                moved = (
+                    law.weights / law.weights.sum() - records.units.row_weights / records.units.nobs
+                )
+                at = records.first_covariates @ moved[:, None]
+            u = np.outer(np.exp(-law.z[: len(x)] @ at), law.quantile(survival))
             times, rates = [], []
             for start, reached, rate in (self._clock(law.z, d) for d in (0, 1)):
                 i = np.maximum(np.searchsorted(reached, u) - 1, 0)
@@ -254,6 +286,9 @@ class Curves(Result):
             self.quantile_effects(survival=survival)
 
 
-def _nodes(risk: Floats) -> Floats:
-    """A large sample is stood in for by evenly spaced quantiles of its risks."""
-    return risk if len(risk) <= _NODES else np.quantile(risk, (np.arange(_NODES) + 0.5) / _NODES)
+def _nodes(risk: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Risks and weights. A large sample is stood in for by evenly spaced quantiles."""
+    if len(risk) <= _NODES:
+        return risk, weights
+    shares = (np.arange(_NODES) + 0.5) / _NODES
+    return quantiles(risk, weights, shares), np.full(_NODES, weights.sum() / _NODES)

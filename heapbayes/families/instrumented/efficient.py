@@ -19,8 +19,8 @@ from scipy.special import expit
 from heapbayes.core.types import Floats, Mask
 from heapbayes.families.instrumented.laguerre import Series, fit_series
 from heapbayes.families.instrumented.paths import Paths, Rates
-from heapbayes.families.instrumented.solver import Root, resolve, slopes_at
-from heapbayes.families.instrumented.statistic import Piece, RankStatistic
+from heapbayes.families.instrumented.solver import Root, slopes_at
+from heapbayes.families.instrumented.statistic import Piece, RankStatistic, quantiles
 
 _FEWEST_EXITS = 20
 
@@ -50,24 +50,24 @@ class OptimalWeights:
     """Past this time, where few are at risk, the series are not trusted and the weights hold."""
 
     @classmethod
-    def fit(cls, paths: Paths, z: Floats) -> "OptimalWeights":
+    def fit(cls, paths: Paths, z: Floats, weights: Floats) -> "OptimalWeights":
         times, ended = paths.transformed(z, paths.rates(z))
         top, treated = (
-            float(np.quantile(times[ended], 0.995)),
+            float(quantiles(times[ended], weights[ended], 0.995)),
             (paths.treated & (paths.lived > 0)).any(axis=0),
         )
+
+        def series(own: Mask | slice) -> Series:
+            return fit_series(times[own], ended[own], top, weights[own])
 
         def side(own: Mask) -> _TakeUp:
             no, yes = own & ~treated, own & treated
             densities = None
-            if min(ended[no].sum(), ended[yes].sum()) >= _FEWEST_EXITS:
-                densities = (
-                    fit_series(times[no], ended[no], top),
-                    fit_series(times[yes], ended[yes], top),
-                )
-            return _TakeUp(float(treated[own].mean()), densities)
+            if min(weights @ (ended & no), weights @ (ended & yes)) >= _FEWEST_EXITS:
+                densities = series(no), series(yes)
+            return _TakeUp(float(np.average(treated[own], weights=weights[own])), densities)
 
-        return cls(fit_series(times, ended, top), (side(~paths.offered), side(paths.offered)), top)
+        return cls(series(slice(None)), (side(~paths.offered), side(paths.offered)), top)
 
     def __call__(self, paths: Paths, rates: Rates, times: Floats) -> Iterator[Piece]:
         u = np.minimum(times, self.top)
@@ -89,16 +89,8 @@ class OptimalWeights:
 
 def one_step(statistic: RankStatistic, first: Root) -> tuple[RankStatistic, Root]:
     """Q is a numerical derivative, so the step and its errors hold even if the series fit badly."""
-    optimal = replace(statistic, weighting=OptimalWeights.fit(statistic.paths, first.z))
+    weighting = OptimalWeights.fit(statistic.paths, first.z, statistic.weights)
+    optimal = replace(statistic, weighting=weighting)
     slopes = slopes_at(optimal, first.z, first.covariance, sets=4)
     z = first.z - np.linalg.lstsq(slopes, optimal(first.z))[0]
     return optimal, replace(first, z=z, slopes=slopes, variance=optimal.variance(first.z))
-
-
-def resolve_and_step(
-    statistic: RankStatistic, first: Root, optimal: RankStatistic, slopes: Floats, weights: Floats
-) -> Floats | None:
-    """For a resample. The series and Q stay, as their errors do not matter to first order."""
-    if (z := resolve(statistic, first, weights)) is None:
-        return None
-    return z - np.linalg.lstsq(slopes * weights.mean(), optimal.reweighted(weights)(z))[0]

@@ -58,22 +58,23 @@ class Series:
         return bool(np.ptp(np.sign(values)))
 
 
-def _binned(times: Floats) -> tuple[Floats, Floats]:
+def _binned(times: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """The means and sizes of runs of the sorted times, so that a fit costs the same at any N."""
     if not len(times):
         return times, times
     opening = np.unique(np.linspace(0, len(times), _BINS, endpoint=False).astype(int))
-    sizes = np.diff(opening, append=len(times))
-    return np.add.reduceat(np.sort(times), opening) / sizes, sizes.astype(float)
+    order = np.argsort(times)
+    sizes = np.add.reduceat(weights[order], opening)
+    return np.add.reduceat((weights * times)[order], opening) / sizes, sizes
 
 
-def fit_series(times: Floats, ended: Mask, top: float) -> Series:
+def fit_series(times: Floats, ended: Mask, top: float, weights: Floats) -> Series:
     """By maximum likelihood, with the degree that the BIC picks.
 
     A density with a zero below `top` would give infinite weights, and is passed over.
     """
-    (exits, n_exits), (stays, n_stays) = _binned(times[ended]), _binned(times[~ended])
-    count = float(n_exits.sum())
+    (exits, n_exits), (stays, n_stays) = (_binned(times[s], weights[s]) for s in (ended, ~ended))
+    count, people = float(n_exits.sum()), weights.sum()
 
     def series(point: Floats) -> Series:
         return Series(float(np.exp(np.clip(point[0], -300, 300))), np.r_[1, point[1:]])
@@ -88,12 +89,10 @@ def fit_series(times: Floats, ended: Mask, top: float) -> Series:
         in_rate = n_exits @ (1 + exits * one.density_slope(exits)) - n_stays @ (
             stays * one.hazard(stays)
         )
-        in_b = (
-            basis / (b @ basis) @ n_exits + half / (b @ half) @ n_stays - len(times) * b / (b @ b)
-        )
+        in_b = basis / (b @ basis) @ n_exits + half / (b @ half) @ n_stays - people * b / (b @ b)
         return -float(value) / count, -np.r_[in_rate, 2 * in_b[1:]] / count
 
-    best = last = exponential = np.array([np.log(count / times.sum())])
+    best = last = exponential = np.array([np.log(count / (weights @ times))])
     lowest = loss(best)[0]
     for degree in range(1, _MAX_DEGREE + 1):
         # At the exponential the first coefficient has no slope of its own, so start on both sides.

@@ -1,6 +1,6 @@
 """Each person's time, cut into segments on which the clock U = ∫ λ e^{βX + γD} runs evenly."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from heapbayes.core.types import Floats, Ints, Mask
 from heapbayes.data import limits
 from heapbayes.errors import DataError
+from heapbayes.families.instrumented.periods import periods_and_shares, spread_ties
 from heapbayes.families.instrumented.reading import Spells
 
 
@@ -49,9 +50,13 @@ class Paths:
     """The covariates that change over time."""
     possible: Floats | None
     """Where they are unknown after the exit: every value that they take, as columns."""
+    periods: Floats | None
+    """For grouped durations, from which `with_exits_placed` sets `lived`."""
 
     @classmethod
-    def of(cls, spells: Spells, x: Floats, effect: list[float], baseline: list[float]) -> "Paths":
+    def of(
+        cls, spells: Spells, x: Floats, effect: list[float], baseline: list[float], grouped: bool
+    ) -> "Paths":
         first, people = spells.first_row, len(spells.duration)
         on, off = _treatment_window(spells)
         grid = np.unique([*effect, *baseline, on, off])
@@ -73,10 +78,11 @@ class Paths:
         design[effects.stop :] = np.equal.outer(range(len(baseline)), level)
         changing = np.flatnonzero((x != x.take(first[spells.person], axis=1)).any(axis=1))
         unknown = len(changing) and not spells.is_followed_to_censor
+        untied = spells.duration if grouped else spread_ties(spells, design[: len(x), 0])
         return cls(
             start,
             np.maximum(np.minimum(stop, spells.duration) - start, 0),
-            np.maximum(np.minimum(stop, _spread_out(spells, design[: len(x), 0])) - start, 0),
+            np.maximum(np.minimum(stop, untied) - start, 0),
             np.maximum(np.minimum(stop, spells.censor) - start, 0),
             design,
             effects,
@@ -87,7 +93,18 @@ class Paths:
             spells.ended,
             changing,
             np.unique(x[changing], axis=1) if unknown else None,
+            periods_and_shares(spells, x) if grouped else None,
         )
+
+    def of_some(self, people: Ints) -> "Paths":
+        names = ["start", "lived", "spread_out", "watched", "design", "treated", "offered", "ended"]
+        names += ["interval", "allowed"] * (self.interval.shape[1] > 1)
+        names += ["periods"] * (self.periods is not None)
+        return replace(self, **{name: getattr(self, name).take(people, -1) for name in names})
+
+    def up_to(self, times: Floats) -> Floats:
+        """The length of each segment before a time of each person."""
+        return np.diff(np.minimum(self.start, times), axis=0, append=times[None])
 
     @property
     def has_baseline(self) -> bool:
@@ -131,20 +148,6 @@ class Paths:
         on = self.allowed & (treated if self.possible is None else rates.factor > 1)
         rate: Any = rates.untreated * np.where(on, rates.factor, 1)
         return snapped(np.cumsum(rate[:-1] * np.diff(self.start, axis=0), axis=0))
-
-
-def _spread_out(spells: Spells, x: Floats) -> Floats:
-    """Similar people get times far apart in the period, whatever the order of the rows."""
-    duration, exits = spells.duration.copy(), np.flatnonzero(spells.ended)
-    distinct = np.unique(duration[exits])
-    if not 1 < len(distinct) < len(exits) / 2:
-        return duration
-    period, likeness = np.diff(distinct).min(), np.sqrt(np.arange(len(x)) + np.pi) @ x[:, exits]
-    group = spells.took_up[exits] + 2 * spells.offered[exits]
-    exits = exits[np.lexsort((likeness.round(8), group, duration[exits]))]
-    shift = np.arange(len(exits)) * (np.sqrt(5) - 1) / 2 % 1 - 0.5
-    duration[exits] = np.abs(duration[exits] + period * shift)
-    return np.minimum(duration, spells.censor)
 
 
 def _treatment_window(spells: Spells) -> tuple[float, float]:

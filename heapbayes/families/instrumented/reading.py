@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.core.types import Floats, Ints, Mask
+from heapbayes.core.units import Units
 from heapbayes.data import columns
 from heapbayes.data.formula import dependent_columns
 from heapbayes.errors import DataError, SpecificationError
 
 _USELESS_F, _WEAK_F, _WEAK_DIFFERENCE = 1.0, 10.0, 0.1
+_FEW_CLUSTERS = 30
 
 
 @dataclass(frozen=True)
@@ -25,12 +27,14 @@ class Spells:
     stop: Floats
     treated: Mask
     duration: Floats
+    """A grouped exit is at the middle of its period."""
     censor: Floats
     offered: Mask
     """The side of the instrument with the higher take-up."""
     took_up: Mask
     is_followed_to_censor: bool
     """Whether everyone's rows go on after the exit, up to the censoring time."""
+    units: Units
 
     @property
     def ended(self) -> Mask:
@@ -69,7 +73,10 @@ def _before_exit(entry: Floats, duration: Floats) -> Mask:
     return (entry < duration) | (entry == 0)
 
 
-def read_spells(frame: pd.DataFrame, outcome: str, options: dict[str, Any]) -> Spells:
+def read_spells(
+    frame: pd.DataFrame, outcome: str, options: dict[str, Any], midpoints: bool = False
+) -> Spells:
+    """`midpoints` is the rule of older saved results, which also moved `censor` by a half."""
     stop = columns.non_negative(frame[outcome])
     entry: Floats = np.zeros(len(frame))
     if options["grouped"]:
@@ -104,21 +111,51 @@ def read_spells(frame: pd.DataFrame, outcome: str, options: dict[str, Any]) -> S
         instrument, columns.binary(instrument, "1 for assigned, 0 for not"), person, first
     )
     took_up = np.bincount(person, treated & _before_exit(entry, duration[person])) > 0
-    if offered.any() and not offered.all() and took_up[offered].mean() < took_up[~offered].mean():
+    units = _units(frame, options, person, first)
+    if offered.any() and not offered.all() and np.less(*_take_up(took_up, offered, units)):
         offered = ~offered
-    half = 0.5 * options["grouped"]
+    is_followed = bool((stop[last] >= np.minimum(censor, duration.max())).all())
+    if options["grouped"]:
+        # Exits are seen in the periods that begin before `censor`, and so to the end of the last.
+        duration, censor = duration + 0.5, censor + 0.5 if midpoints else np.ceil(censor)
     return Spells(
         order,
         person,
         entry,
         stop,
         treated,
-        np.minimum(duration, censor) + half,
-        censor + half,
+        np.minimum(duration, censor),
+        censor,
         offered,
         took_up,
-        bool((stop[last] >= np.minimum(censor, duration.max())).all()),
+        is_followed,
+        units,
     )
+
+
+def _units(frame: pd.DataFrame, options: dict[str, Any], person: Ints, first: Ints) -> Units:
+    weights = cluster = None
+    if (name := options["weights"]) is not None:
+        weights = _of_person(frame[name], columns.non_negative(frame[name]), person, first)
+        weights = weights / weights.mean()
+    if (name := options["cluster"]) is not None:
+        codes = _of_person(frame[name], columns.clusters(frame[name]), person, first)
+        # Numbered by name, so that nothing depends on the order of the rows.
+        names = frame[name].iloc[first[np.unique(codes, return_index=True)[1]]]
+        cluster = np.argsort(np.argsort(names.to_numpy(dtype=str), kind="stable"))[codes]
+    return Units(np.arange(len(first)), np.ones(len(first), dtype=np.int64), weights, cluster)
+
+
+def without_zero_weights(frame: pd.DataFrame, options: dict[str, Any]) -> pd.DataFrame:
+    """People who count for nothing would still pass the checks for exits and take-up."""
+    if (name := options["weights"]) is None:
+        return frame
+    counted = columns.non_negative(frame[name]) > 0
+    if not counted.any():
+        raise DataError(f"Every weight in {name!r} is zero. Check the column.")
+    if (unit := options["unit"]) is not None:
+        counted = frame[unit].isin(frame[unit][counted]).to_numpy()
+    return frame[counted]
 
 
 def _exits(event: pd.Series, person: Ints, stop: Floats, last: Ints, censor: Floats) -> Floats:
@@ -141,16 +178,35 @@ def _exits(event: pd.Series, person: Ints, stop: Floats, last: Ints, censor: Flo
     return duration
 
 
+def _take_up(took_up: Mask, offered: Mask, units: Units) -> tuple[float, float]:
+    on, off = (np.average(took_up, weights=units.row_weights * s) for s in (offered, ~offered))
+    return float(on), float(off)
+
+
+def check_clusters(units: Units, parameters: int, name: str | None) -> list[str]:
+    if units.cluster is None:
+        return []
+    if units.size <= parameters:
+        raise DataError(
+            f"{name!r} has {units.size} clusters, too few for the errors of {parameters} "
+            "parameters. Use fewer covariates or knots, or a finer sampling unit."
+        )
+    few = f"{name!r} has only {units.size} clusters, so intervals may be too narrow."
+    return [few] * (units.size < _FEW_CLUSTERS)
+
+
 def check_instrument(spells: Spells, treatment: str, instrument: str) -> tuple[str, list[str]]:
     """The take-up rates in words, and a warning if they are close."""
-    groups = spells.took_up[spells.offered], spells.took_up[~spells.offered]
-    if not min(map(len, groups)):
+    took_up, offered, units = spells.took_up, spells.offered, spells.units
+    if offered.all() or not offered.any():
         raise DataError(
             f"{instrument!r} has one value for everyone, so it does not move take-up. "
             "Keep both the assigned and the controls in the data."
         )
-    high, low = (float(group.mean()) for group in groups)
-    variance = sum(group.var() / len(group) for group in groups)
+    high, low = _take_up(took_up, offered, units)
+    sizes = units.row_weights @ offered, units.row_weights @ ~offered
+    parts = np.where(offered, (took_up - high) / sizes[0], (low - took_up) / sizes[1])
+    variance = units.variance_of_total([(slice(None), parts[:, None])]).item()
     strength = (high - low) ** 2 / variance if variance else np.inf
     rates = f"{high:.1%} against {low:.1%}"
     if high == low or strength < _USELESS_F:
@@ -186,14 +242,30 @@ def check_exits(spells: Spells, outcome: str, options: dict[str, Any]) -> list[s
             raise DataError(
                 f"There are no {who}{where}, so nothing can be estimated there. {remedy}"
             )
-    return _piles(spells, outcome)
+    return _piles(spells, outcome) + (_coarse(spells) if options["grouped"] else [])
+
+
+def _coarse(spells: Spells) -> list[str]:
+    periods = np.unique(spells.duration[spells.ended], return_inverse=True)[1]
+    exits = np.bincount(periods, spells.units.row_weights[spells.ended])
+    if len(exits) == 1:
+        return [
+            "Every exit falls in one period, so the data cannot tell how much faster time runs. "
+            "The signs of the estimates hold, but not their sizes. Use finer periods."
+        ]
+    coarse = (
+        f"{exits.max() / exits.sum():.0%} of the exits fall in one period, so the estimates lean "
+        "on the shape assumed within it, and the errors may be too small. Use bootstrap(), which "
+        "estimates that shape afresh, or finer periods."
+    )
+    return [coarse] * bool(exits.max() > exits.sum() / 2)
 
 
 def _piles(spells: Spells, outcome: str) -> list[str]:
-    warnings, (values, counts) = [], np.unique(spells.duration, return_counts=True)
-    if values[0] == 0:
+    warnings, counts = [], np.unique(spells.duration, return_counts=True)[1]
+    if zeros := int((spells.ended & (spells.duration == 0)).sum()):
         warnings.append(
-            f"{columns.plural(int(counts[0]), 'duration')} of zero count as tied exits that no "
+            f"{columns.plural(zeros, 'duration')} of zero count as tied exits that no "
             "covariate or treatment could have delayed. If durations are whole periods, pass "
             "grouped=True."
         )

@@ -11,11 +11,13 @@ from heapbayes.core.replicates import generator, one_blas_thread
 from heapbayes.core.types import Floats, Seed
 from heapbayes.errors import ConvergenceWarning, warn
 from heapbayes.families.instrumented.curves import Curves
-from heapbayes.families.instrumented.efficient import one_step, resolve_and_step
-from heapbayes.families.instrumented.solver import Root, resolve
+from heapbayes.families.instrumented.estimator import as_sampled, replicate
+from heapbayes.families.instrumented.solver import Root
+from heapbayes.families.instrumented.specification import specification_test
 from heapbayes.mle.bootstrap import Estimator
 from heapbayes.mle.covariance import Covariance
 from heapbayes.mle.estimate import Estimate
+from heapbayes.mle.hypothesis import HypothesisTest
 
 if TYPE_CHECKING:
     from heapbayes.families.instrumented.model import InstrumentedDuration
@@ -60,8 +62,11 @@ class RankFit(Curves, Estimate):
     @classmethod
     def _estimate(cls, model: "InstrumentedDuration", efficient: bool) -> Self:
         statistic, first = model._checked.statistic, model._checked.roots[0]
-        with one_blas_thread():
-            root = one_step(statistic, first)[1] if efficient else first
+        root = model._checked.first_stage
+        if efficient:
+            optimal, root = model._checked.second_stage
+            with one_blas_thread():
+                root = as_sampled(root, optimal, first.z, model._checked.units)
         doubts = _doubts(model)
         exits = [int(statistic.paths.ended.sum()), int(statistic.risk_sets(first.z)[0].ended.sum())]
         own = {"efficient": efficient, "distance": first.distance, "exits": exits, "doubts": doubts}
@@ -86,13 +91,17 @@ class RankFit(Curves, Estimate):
         """How near the first stage's equations got to zero: √(S′ Ω⁻¹ S), in standard errors."""
         return float(self._facts_of_fit["distance"])
 
+    def test_specification(self) -> HypothesisTest:
+        """Whether the first stage and the one step differ by more than chance.
+
+        Both are consistent if the model holds, so a rejection speaks against it: try
+        `effect_knots` or `baseline_knots`. It does not test the instrument.
+        """
+        return specification_test(self._model._current()._checked, self._space)
+
     def _estimator(self) -> Estimator:
-        statistic, first = self._model._checked.statistic, self._model._checked.roots[0]
-        if not self._facts_of_fit["efficient"]:
-            return partial(resolve, statistic, first)
-        with one_blas_thread():
-            optimal, root = one_step(statistic, first)
-        return partial(resolve_and_step, statistic, first, optimal, root.slopes)
+        statistic = self._model._checked.statistic
+        return partial(replicate, statistic, self._facts_of_fit["efficient"])
 
     def _plausible(self, count: int, seed: Seed) -> Floats:
         from scipy.stats import qmc
@@ -131,7 +140,7 @@ class RankPosterior(Curves, Posterior):
     def _run(cls, model: Any, plan: Plan, run: Run, options: dict[str, Any]) -> Any:
         from heapbayes.bayes.gradient_free import walk_chains
 
-        root = model._checked.roots[0]
+        root = model._checked.first_stage
         if not root.converged:
             warn(_NO_ROOT, ConvergenceWarning)
         for message in _doubts(model):

@@ -111,7 +111,7 @@ def _approach(
     return z, np.eye(len(z)) if slopes is None else slopes
 
 
-def settle(statistic: RankStatistic, near: Root, tolerance: float = TOLERANCE) -> Root:
+def settle(statistic: RankStatistic, near: Root) -> Root:
     """The point nearest to a root on a damped Newton path, with slopes and variance held."""
     equations = standardised(statistic, near.variance)
     inverse = np.linalg.pinv(matrix_power(near.variance, -0.5) @ near.slopes)
@@ -119,7 +119,7 @@ def settle(statistic: RankStatistic, near: Root, tolerance: float = TOLERANCE) -
     here, damping, crossed = equations(z), 1.0, False
     least = size = float(np.linalg.norm(here))
     for _ in range(60):
-        if least < tolerance or damping * size < (3 * tolerance if crossed else tolerance / 5):
+        if least < TOLERANCE or damping * size < (3 * TOLERANCE if crossed else TOLERANCE / 5):
             break
         z = z - _capped(damping * inverse @ here)
         there, length = equations(z), damping * size
@@ -179,13 +179,3 @@ def solve(statistic: RankStatistic, starts: list[Floats]) -> tuple[Root, list[Ro
         # Its weak direction has a small slope, which needs more differences to show.
         best = replace(best, slopes=slopes_at(statistic, best.z, best.covariance, sets=4))
     return best, [r for r in roots if r.converged and first.errors_away(r.z) >= _APART]
-
-
-def resolve(statistic: RankStatistic, near: Root, weights: Floats) -> Floats | None:
-    """The root of a resample, from that of the data."""
-    statistic = statistic.reweighted(weights)
-    share = weights.mean()
-    near = replace(near, slopes=near.slopes * share, variance=near.variance * share)
-    if not (found := settle(statistic, near, 4 * TOLERANCE)).converged:
-        found = _from_start(statistic, near.z, None)
-    return found.z if found.converged else None

@@ -26,8 +26,8 @@ def starting_points(statistic: RankStatistic) -> list[Floats]:
     last = np.cumsum(paths.lived[::-1], axis=0)[::-1] > 0
     last[:-1] &= ~last[1:]
     exits, exposure = (
-        (level * part).sum(axis=(1, 2)) for part in (last & paths.ended, paths.lived)
+        (level * part).sum(axis=1) @ statistic.weights for part in (last & paths.ended, paths.lived)
     )
-    hazard = np.log((exits + 0.5) / exposure)
+    hazard = np.log((exits + 0.5) / np.maximum(exposure, 1e-12))
     shape = hazard[:-1] - hazard[-1]
     return [np.r_[slopes * power, shape * bend] for power, bend in ((0.7, 1), (1, 0), (0.85, 0.5))]

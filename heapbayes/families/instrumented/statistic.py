@@ -13,6 +13,14 @@ import numpy as np
 
 from heapbayes.core.types import Floats, Ints, Mask
 from heapbayes.families.instrumented.paths import Paths, Rates
+from heapbayes.families.instrumented.within import with_exits_placed
+
+
+def quantiles(values: Floats, weights: Floats, shares: Floats | float) -> Floats:
+    """With equal weights these are NumPy's."""
+    order = np.argsort(values)
+    middles = np.cumsum(weights[order]) - weights[order] / 2
+    return np.asarray(np.interp(middles[0] + shares * np.ptp(middles), middles, values[order]))
 
 
 class RiskSets:
@@ -27,6 +35,7 @@ class RiskSets:
         self.place[order] = np.cumsum(new)
         self.at_risk = np.maximum(np.cumsum(weights[order][::-1])[::-1][new], 1e-300)
         self.exits = np.bincount(self.place, weights * ended)[1:]
+        self.hazard = self.exits / self.at_risk
 
     def places(self, edges: Floats) -> Ints:
         """Of the end of each segment, or of the person's own time if that is earlier."""
@@ -65,7 +74,9 @@ class RankStatistic:
     weighting: Weighting = first_stage
 
     def reweighted(self, weights: Floats) -> Self:
-        return replace(self, weights=weights)
+        people = np.flatnonzero(weights)
+        paths = with_exits_placed(self.paths.of_some(people), weights[people])
+        return replace(self, paths=paths, weights=weights[people])
 
     @cached_property
     def unscaled_exits(self) -> Floats:
@@ -88,38 +99,60 @@ class RankStatistic:
     def with_exits(self, z: Floats) -> tuple[Floats, Floats]:
         """S; and by effect, the exits of the offered that the extra censoring leaves."""
         (risk, rates), total = self.risk_sets(z), np.zeros(len(z))
-        hazard, side = risk.exits / risk.at_risk, self.paths.offered.view(np.uint8)
-        for edges, values, curve in self.weighting(self.paths, rates, risk.times):
-            places = risk.places(edges)
-            exited = risk.ended & (places == risk.place)
-            if curve is None:
-                residual = exited - np.cumsum(np.concatenate([[0], hazard]))[places]
-            else:
-                expected = np.cumsum(np.hstack([[[0], [0]], curve * hazard]), axis=1)
-                residual = exited * curve[side, risk.place - 1] - expected[side, places]
-            total += values.reshape(len(z), -1) @ (_by_segment(residual) * self.weights).ravel()
+        for piece in self.weighting(self.paths, rates, risk.times):
+            places = risk.places(piece.edges)
+            surprise = self._surprise(risk, piece, places)
+            total += piece.values.reshape(len(z), -1) @ (surprise * self.weights).ravel()
+        exited = risk.ended & (places == risk.place)
         effects = self.paths.design[self.paths.effects]
         return total, effects.reshape(len(effects), -1) @ (
             _by_segment(1.0 * exited) * self.weights
         ).ravel()
 
+    def _surprise(self, risk: RiskSets, piece: Piece, places: Ints) -> Floats:
+        """By segment and person, ∫ curve (dN − Y dÂ)."""
+        exited, side = risk.ended & (places == risk.place), self.paths.offered.view(np.uint8)
+        if piece.curve is None:
+            return _by_segment(exited - np.cumsum(np.concatenate([[0], risk.hazard]))[places])
+        expected = np.cumsum(np.hstack([[[0], [0]], piece.curve * risk.hazard]), axis=1)
+        return _by_segment(exited * piece.curve[side, risk.place - 1] - expected[side, places])
+
+    def _mean_at_risk(self, risk: RiskSets, piece: Piece, places: Ints) -> Iterator[Floats]:
+        """For each parameter, the piece's part of W̄ at every distinct time."""
+        count, sides = len(risk.times), 1 if piece.curve is None else 2
+        curve = 1.0 if piece.curve is None else piece.curve
+        keys = (places + self.paths.offered * (sides - 1) * (count + 1)).ravel()
+        for own in piece.values:
+            # Going back in time, the sum at risk changes at the end of each segment.
+            change = own * self.weights
+            change[:-1] -= change[1:].copy()
+            sums = np.bincount(keys, change.ravel(), sides * (count + 1)).reshape(sides, -1)
+            yield (np.cumsum(sums[:, :0:-1], axis=1)[:, ::-1] * curve).sum(axis=0) / risk.at_risk
+
     def variance(self, z: Floats) -> Floats:
         """Σ over exits of (W − W̄)(W − W̄)′, which is n times the paper's (18)."""
         risk, rates = self.risk_sets(z)
-        exits, count = np.flatnonzero(risk.ended), len(risk.times)
+        exits = np.flatnonzero(risk.ended)
         at, centred = risk.place[exits] - 1, np.zeros((len(z), len(exits)))
-        for edges, values, curve in self.weighting(self.paths, rates, risk.times):
-            sides = 1 if curve is None else 2
-            side = self.paths.offered * (sides - 1)
-            curve = np.ones((1, count)) if curve is None else curve
-            places = risk.places(edges)
+        side = self.paths.offered.view(np.uint8)[exits]
+        for piece in self.weighting(self.paths, rates, risk.times):
+            places = risk.places(piece.edges)
             segment = (places[:, exits] <= at).sum(axis=0)
-            keys = (places + side * (count + 1)).ravel()
-            for row, own in zip(centred, values, strict=True):
-                # Going back in time, the sum at risk changes at the end of each segment.
-                change = own * self.weights
-                change[:-1] -= change[1:].copy()
-                sums = np.bincount(keys, change.ravel(), sides * (count + 1)).reshape(sides, -1)
-                at_risk = (np.cumsum(sums[:, :0:-1], axis=1)[:, ::-1] * curve).sum(axis=0)
-                row += own[segment, exits] * curve[side[exits], at] - (at_risk / risk.at_risk)[at]
+            curve = 1.0 if piece.curve is None else piece.curve[side, at]
+            means = self._mean_at_risk(risk, piece, places)
+            for row, own, mean in zip(centred, piece.values, means, strict=True):
+                row += own[segment, exits] * curve - mean[at]
         return (centred * self.weights[exits]) @ centred.T
+
+    def residuals(self, z: Floats) -> Floats:
+        """A row for each person, ∫ (W − W̄)(dN − Y dÂ): the slope of S in that person's weight."""
+        risk, rates = self.risk_sets(z)
+        parts, at = np.zeros((len(z), len(self.weights))), risk.place - 1
+        for piece in self.weighting(self.paths, rates, risk.times):
+            places = risk.places(piece.edges)
+            surprise = self._surprise(risk, piece, places)
+            means = self._mean_at_risk(risk, piece, places)
+            for row, own, mean in zip(parts, piece.values, means, strict=True):
+                expected = np.cumsum(mean * risk.hazard)[at]
+                row += (own * surprise).sum(axis=0) - risk.ended * mean[at] + expected
+        return parts.T

@@ -1,0 +1,31 @@
+"""From the statistic to estimates: one route for the data and for every resample."""
+
+from dataclasses import replace
+
+from heapbayes.core.types import Floats
+from heapbayes.core.units import Units
+from heapbayes.families.instrumented.efficient import one_step
+from heapbayes.families.instrumented.solver import Root, solve
+from heapbayes.families.instrumented.starts import starting_points
+from heapbayes.families.instrumented.statistic import RankStatistic
+
+
+def find_roots(statistic: RankStatistic) -> tuple[Root, list[Root]]:
+    return solve(statistic, starting_points(statistic))
+
+
+def replicate(statistic: RankStatistic, efficient: bool, weights: Floats) -> Floats | None:
+    """Afresh: a search from the data's own root stops early where the equations are flat."""
+    if not weights @ statistic.paths.ended:
+        return None
+    statistic = statistic.reweighted(weights)
+    if not statistic.unscaled_exits.all() or not (first := find_roots(statistic)[0]).converged:
+        return None
+    return one_step(statistic, first)[1].z if efficient else first.z
+
+
+def as_sampled(root: Root, statistic: RankStatistic, at: Floats, units: Units) -> Root:
+    """With the variance that survey weights and clusters give the statistic."""
+    if units.is_simple:
+        return root
+    return replace(root, variance=units.variance_of_total([(slice(None), statistic.residuals(at))]))

@@ -1,0 +1,79 @@
+"""The first stage against the one step, as a test in the manner of Hausman.
+
+The difference of their covariances will not serve: the series makes the one step only nearly
+efficient. So the variance of the step comes from each person's part in it.
+"""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy.special import fdtrc, fdtri
+
+from heapbayes.core.matrices import matrix_power
+from heapbayes.core.replicates import one_blas_thread
+from heapbayes.core.space import Space
+from heapbayes.errors import DataError
+from heapbayes.families.instrumented.solver import slopes_at
+from heapbayes.mle.hypothesis import LEVELS, HypothesisTest, chi_square, critical_values
+
+if TYPE_CHECKING:
+    from heapbayes.families.instrumented.model import DurationRecords
+
+_SAME = 1e-6
+"""A direction in which the step has under this share of the estimate's variance is left out."""
+
+
+def _wald(records: "DurationRecords") -> tuple[float, int]:
+    """The statistic of the step, and its degrees of freedom."""
+    statistic, first, units = records.statistic, records.roots[0], records.units
+    optimal, second = records.second_stage
+    # On the same differences as the one step's, so that their noise cancels where weights agree.
+    slopes = slopes_at(statistic, first.z, first.covariance, sets=4)
+    carried = second.slopes @ np.linalg.pinv(slopes)
+    parts = optimal.residuals(first.z) - statistic.residuals(first.z) @ carried.T
+    parts = parts @ matrix_power(second.variance, -0.5)
+    sizes, directions = np.linalg.eigh(units.variance_of_total([(slice(None), parts)]))
+    step = (units.row_weights @ parts @ directions)[sizes > _SAME]
+    return float(step**2 @ (1 / sizes[sizes > _SAME])), len(step)
+
+
+def specification_test(records: "DurationRecords", space: Space) -> HypothesisTest:
+    first, units = records.roots[0], records.units
+    if not first.converged:
+        raise DataError(
+            "The rank equations have no root that the search could find, so there is no first "
+            "stage to compare. Use fewer knots, or a stronger instrument."
+        )
+    with one_blas_thread():
+        statistic, df = _wald(records)
+    z = records.second_stage[1].z
+    test = chi_square(
+        "the first stage and the one step estimate the same parameters",
+        "they do not, so the model is misspecified",
+        statistic,
+        max(df, 1),
+        "First stage against one step, Wald",
+    )
+    stages = {"first_stage": first.z, "one_step": z}
+    details = pd.DataFrame({name: space.series(space.natural(z)) for name, z in stages.items()})
+    test = replace(test, details=details.rename_axis("parameter"))
+    if df < len(z):
+        same = (
+            f"The two sets of weights agree in {len(z) - df} of {len(z)} directions, as they do "
+            "where U looks exponential. The test has no power in those."
+        )
+        test = replace(test, notes=(same,))
+    if units.cluster is None or not df:
+        return test
+    # Hotelling's reference, since the variance rests on the clusters alone.
+    left = units.size - df
+    scale = df * (units.size - 1) / left
+    return replace(
+        test,
+        pvalue=float(fdtrc(df, left, statistic / scale)),
+        critical_values=critical_values(scale * fdtri(df, left, 1 - LEVELS)),
+        method="F",
+        description=f"First stage against one step, Wald by cluster; F({df}, {left}), rescaled",
+    )
