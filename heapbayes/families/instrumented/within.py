@@ -84,7 +84,7 @@ def with_exits_placed(paths: Paths, weights: Floats) -> Paths:
         return paths
     begin, shares = paths.periods
     effects = np.equal.outer(range(len(paths.design[paths.effects])), paths.interval)
-    design = np.concatenate(
+    design: Floats = np.concatenate(
         [paths.design, effects & paths.treated, np.ones((1, *paths.start.shape))]
     )
     low, high = paths.up_to(begin), paths.up_to(begin + paths.ended)
