@@ -52,6 +52,8 @@ def _doubts(model: "InstrumentedDuration") -> list[str]:
                 "compare with a fit without baseline_knots. The sandwich errors of log_baseline can "
                 "be a third too small here, so check them with bootstrap()."
             )
+            if model._options["grouped"]:
+                doubts[-1] += " Whole periods can also bias the first level by most of an error."
     return doubts
 
 
