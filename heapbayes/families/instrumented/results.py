@@ -49,8 +49,8 @@ def _doubts(model: "InstrumentedDuration") -> list[str]:
                 "The baseline is barely identified: the smallest singular value of the equations' "
                 f"Jacobian is {ratio:.1f} times below that without baseline_knots. "
                 f"{why * (not len(paths.changing))}The size of every coefficient is in doubt; "
-                "compare with a fit without baseline_knots. The sandwich errors of log_baseline can "
-                "be a third too small here, so check them with bootstrap()."
+                "compare with a fit without baseline_knots. The sandwich errors of log_baseline "
+                "can be a third too small here, so check them with bootstrap()."
             )
             if model._options["grouped"]:
                 doubts[-1] += " Whole periods can also bias the first level by most of an error."
