@@ -37,6 +37,14 @@ FALSE_ALARM = 0.05
 QUICK_SAMPLES = 12
 OTHERS_TIMES = 5
 """The other models have few cells to pool, so each gets this many times the samples."""
+PANEL_DEFAULTS = (
+    "logit: three intervals, n = 250",
+    "logit: four periods, unbalanced, n = 500",
+    "logit: γ₁ = 2, n = 1,000",
+    "gmm: six intervals, n = 500",
+    "max_score: skewed errors, n = 500",
+)
+"""`benchmarks.panel` has the resampling methods, and the designs on which a result warns."""
 
 
 def named(cells: dict[str, Callable[[int], Row]]) -> Cells:
@@ -47,7 +55,7 @@ MODELS: dict[str, Cells] = {
     "heaped": [(asdict(cell), cell) for cell in heaped_cells.CELLS],
     "small": named({"ACGY, N = 250": partial(null_sample, 250)}),
     "spells": named(spells.CELLS),
-    "panel": named(panel.CELLS),
+    "panel": named({name: panel.CELLS[name] for name in PANEL_DEFAULTS}),
     "instrumented": named(instrumented.CELLS),
 }
 

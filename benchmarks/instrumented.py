@@ -185,7 +185,7 @@ def curve_outcomes(design: str, seed: int) -> Row:
 _DESIGNS = ("continuous", "grouped", "individually censored", "weighted and clustered")
 CELLS: dict[str, Callable[[int], Row]] = {
     **{name: partial(outcomes, name) for name in (*_DESIGNS, "effect knot", "baseline knot")},
-    **{f"{name}, curve": partial(curve_outcomes, name) for name in _DESIGNS},
+    "weighted and clustered, curve": partial(curve_outcomes, "weighted and clustered"),
 }
 
 

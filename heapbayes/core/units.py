@@ -61,6 +61,11 @@ class Units:
             return self.nobs
         return int(self.cluster.max()) + 1 + self.empty_clusters
 
+    @property
+    def occupied(self) -> int:
+        """The units that hold anyone."""
+        return self.size - self.empty_clusters
+
     @cached_property
     def row_weights(self) -> Floats:
         return self.counts * (1.0 if self.weights is None else self.weights)

@@ -17,6 +17,7 @@ from heapbayes.data.covariates import Covariates
 from heapbayes.data.formula import Formula, require_safe_formulas
 from heapbayes.data.value_labels import other_spelling
 from heapbayes.errors import DataError, SpecificationError, warn
+from heapbayes.families.outsiders import Outsiders
 from heapbayes.mle.estimate import Estimate
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ class Model[R, F: Estimate, P: Posterior](ABC):
     _priors: dict[str, Prior]
     _covariates: Covariates
     _records: R | None
+    _outsiders = Outsiders.none_in(pd.DataFrame())
     nobs: int
     notes: tuple[str, ...]
 
@@ -92,6 +94,7 @@ class Model[R, F: Estimate, P: Posterior](ABC):
     def _state(self) -> dict[str, Any]:
         """Plain values from which `hb.load` builds the model again."""
         shared = {"covariates": self._covariates.state(), "nobs": self.nobs, "notes": self.notes}
+        shared["has_outsiders"] = self._has_outsiders
         return {
             "class": type(self).__name__,
             "arguments": {"formula": self._formula.text, "priors": self._priors, **self._options},
@@ -113,13 +116,20 @@ class Model[R, F: Estimate, P: Posterior](ABC):
 
     def _rows_in_use(self, table: pd.DataFrame, learnt: dict[str, Any]) -> pd.DataFrame:
         """The rows of a saved `_table` that enter the fit."""
-        return table
+        # A result that does not say so counted its rows of weight zero, and must go on doing so.
+        apart = learnt.get("has_outsiders", False)
+        self._outsiders = Outsiders.among(table, self._options if apart else {})
+        return self._outsiders.insiders
+
+    @property
+    def _has_outsiders(self) -> bool:
+        return bool(self._outsiders.outside.any())
 
     @property
     def _table(self) -> pd.DataFrame:
         """The rows from which the model can be built again."""
         records: Any = self._checked
-        return records.frame
+        return self._outsiders.table if self._has_outsiders else records.frame
 
     def _class_of_fit(self, saved: dict[str, Any]) -> type[Estimate]:
         return self._fit_class
@@ -184,8 +194,7 @@ class Model[R, F: Estimate, P: Posterior](ABC):
         """Draw from the posterior with NUTS, and warn if the chains have not converged.
 
         `tune`, `target_accept` and `cores` go to nutpie, which reuses compiled models. With any
-        other keyword, `pm.sample` runs instead and receives them all. `InstrumentedDuration`
-        has no gradient, so there `pm.sample` always runs, with a random walk.
+        other keyword, `pm.sample` runs instead and receives them all.
         """
         return self._posterior_class._sample(self, draws, chains, seed, progress, pm_sample_kwargs)
 

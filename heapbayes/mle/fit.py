@@ -63,7 +63,7 @@ class Fit(Estimate):
             warn(_NOT_CONVERGED, ConvergenceWarning)
         design = "" if units.is_simple else "sandwich"
         if units.cluster is not None:
-            clusters = units.size - units.empty_clusters
+            clusters = units.occupied
             design += f" by {clusters:,} clusters"
             if units.empty_clusters:
                 design += f", of {units.size:,} in the design"

@@ -15,8 +15,6 @@ from heapbayes.core.types import Floats, Mask
 
 TOLERANCE = 1e-9
 """A maximum is reached when a full Newton step would gain less than this."""
-REPLICATE_TOLERANCE = 1e-4
-"""Within 0.015 standard errors before the last step, which is still taken."""
 _MAX_STEPS = 300
 _PATIENCE = 20
 """Steps after which a climb is taken to be creeping."""
@@ -208,11 +206,3 @@ def maximum_likelihood(likelihood: Likelihood) -> Maximum:
     the statistic that it stands for.
     """
     return maximise(likelihood, likelihood.starts())
-
-
-def refit(likelihood: Likelihood, *near: Floats, tolerance: float = REPLICATE_TOLERANCE) -> Maximum:
-    """Maximise from points known to be close, and from cold starts only if those fail."""
-    best = maximise(likelihood, map(likelihood.feasible, near), tolerance)
-    if best.converged:
-        return best
-    return maximise(likelihood, likelihood.starts(), tolerance)

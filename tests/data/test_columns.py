@@ -202,3 +202,18 @@ def test_a_labelled_factor_shows_its_labels_and_answers_to_its_codes(tmp_path):
         "South" in tick.get_text() for tick in fit.plot("estimates").axes[0].get_yticklabels()
     )
     assert pickle.loads(pickle.dumps(fit.params))[words] == fit.params[words]
+
+
+def test_instrumented_durations_have_outsiders_too(tmp_path):
+    roles = {"treatment": "took_up", "instrument": "arm", "weights": "w", "cluster": "psu"}
+    alone, fit = (
+        hb.InstrumentedDuration("weeks ~ x + region", data, censor=6.5, **roles).fit()
+        for data in with_outsiders()
+    )
+    pd.testing.assert_series_equal(fit.params, alone.params)
+    assert fit.nobs == N
+    np.testing.assert_allclose(fit.std_errors, alone.std_errors, rtol=0.02)
+    fit.save(tmp_path / "fit.nc")
+    pd.testing.assert_series_equal(
+        hb.load(tmp_path / "fit.nc").model.fit().std_errors, fit.std_errors
+    )

@@ -23,7 +23,6 @@ from heapbayes.families.heaped.checks import predictive_check
 from heapbayes.families.heaped.fit import HeapedFit
 from heapbayes.families.heaped.graph import observe
 from heapbayes.families.heaped.identification import check_identified, check_reports
-from heapbayes.families.heaped.outsiders import Outsiders
 from heapbayes.families.heaped.posterior import HeapedPosterior
 from heapbayes.families.heaped.records import (
     HeapedRecords,
@@ -34,6 +33,7 @@ from heapbayes.families.heaped.records import (
 )
 from heapbayes.families.heaped.ridge import Ridge, find_ridge
 from heapbayes.families.model import Params, arguments_of
+from heapbayes.families.outsiders import Outsiders
 from heapbayes.families.windowed.laws import LINKS, Gamma, Law
 from heapbayes.families.windowed.model import WindowedModel
 from heapbayes.families.windowed.structure import Structure
@@ -81,7 +81,7 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
         names = [name for name in astuple(self._roles) if name is not None]
         names += self._formula.variables
         table = columns.select(as_frame(data, names), names)
-        self._outsiders, dropped = Outsiders.checked(table, self._roles, missing)
+        self._outsiders, dropped = Outsiders.checked(table, self._options, missing)
         with one_blas_thread():
             warnings = [*dropped, *self._take(self._outsiders.insiders)]
         self._finish(warnings, tuple(self._structure.kernel.notes))
@@ -192,29 +192,13 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
         empty = self._outsiders.empty_clusters
         self._records = HeapedRecords(frame, reports, self._structure, x, empty)
 
-    def _learnt(self) -> dict[str, Any]:
-        return super()._learnt() | {"has_outsiders": self._outsiders_are_apart}
-
     def _rows_in_use(self, table: pd.DataFrame, learnt: dict[str, Any]) -> pd.DataFrame:
-        if learnt.get("has_outsiders"):
-            self._outsiders = Outsiders.among(table, self._roles)
-            return self._outsiders.insiders
-        # A result that does not say so counted its rows of weight zero, and must go on doing so.
         outcome = table[self._roles.outcome]
         ranked = "has_outsiders" not in learnt and counts_by_rank(outcome)
         if ranked and (numbers := outcome.cat.categories.dtype).kind in "iuf":
             table = table.astype({outcome.name: numbers})
             self.notes += (_MISORDERED,)
-        self._outsiders = Outsiders(table, np.zeros(len(table), dtype=bool), self._roles)
-        return table
-
-    @property
-    def _outsiders_are_apart(self) -> bool:
-        return self._has_records and bool(self._outsiders.outside.any())
-
-    @property
-    def _table(self) -> pd.DataFrame:
-        return self._outsiders.table if self._outsiders_are_apart else self._checked.frame
+        return super()._rows_in_use(table, learnt)
 
     def without_heaping(self) -> Self:
         """The same model and data, taking every report as true."""

@@ -216,7 +216,7 @@ class HeapedQuantities(Predictions):
             columns=pd.RangeIndex(len(draws), name="imputation"),
         )
         outsiders = self._model._outsiders
-        reports = outsiders.table[outsiders.roles.outcome][outsiders.outside].astype(object)
+        reports = outsiders.table[self._model._roles.outcome][outsiders.outside].astype(object)
         reports = pd.to_numeric(reports, errors="coerce").clip(upper=self._structure.censor)
         own = pd.DataFrame(dict.fromkeys(frame.columns, reports), columns=frame.columns)
         return outsiders.put_back(frame, rows, own, outsiders.people)

@@ -10,6 +10,7 @@ from heapbayes.core.types import Floats, Ints, Mask
 from heapbayes.core.units import Units, merge_rows
 from heapbayes.data import columns
 from heapbayes.families.heaped.population import Population
+from heapbayes.families.outsiders import read_counts
 from heapbayes.families.windowed.likelihood import WindowedLikelihood
 from heapbayes.families.windowed.structure import Structure
 from heapbayes.heaping.windows import cell_of
@@ -41,10 +42,6 @@ class Reports:
     @property
     def row_weights(self) -> Floats:
         return self.counts * (1.0 if self.weights is None else self.weights)
-
-
-def read_counts(frame: pd.DataFrame, name: str) -> Ints:
-    return columns.whole(frame[name], "Counts repeat a row; for survey weights use weights=.")
 
 
 def read_arm(frame: pd.DataFrame, name: str | None) -> Ints:

@@ -50,7 +50,8 @@ class OptimalWeights:
     """Past this time, where few are at risk, the series are not trusted and the weights hold."""
 
     @classmethod
-    def fit(cls, paths: Paths, z: Floats, weights: Floats) -> "OptimalWeights":
+    def fit(cls, paths: Paths, z: Floats, weights: Floats | None = None) -> "OptimalWeights":
+        weights = np.ones(len(paths.ended)) if weights is None else weights
         times, ended = paths.transformed(z, paths.rates(z))
         top, treated = (
             float(quantiles(times[ended], weights[ended], 0.995)),

@@ -68,11 +68,12 @@ def _binned(times: Floats, weights: Floats) -> tuple[Floats, Floats]:
     return np.add.reduceat((weights * times)[order], opening) / sizes, sizes
 
 
-def fit_series(times: Floats, ended: Mask, top: float, weights: Floats) -> Series:
+def fit_series(times: Floats, ended: Mask, top: float, weights: Floats | None = None) -> Series:
     """By maximum likelihood, with the degree that the BIC picks.
 
     A density with a zero below `top` would give infinite weights, and is passed over.
     """
+    weights = np.ones(len(times)) if weights is None else weights
     (exits, n_exits), (stays, n_stays) = (_binned(times[s], weights[s]) for s in (ended, ~ended))
     count, people = float(n_exits.sum()), weights.sum()
 

@@ -3,7 +3,7 @@
 import copy
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
 from typing import Any, Self
@@ -34,6 +34,7 @@ from heapbayes.families.instrumented.solver import Root
 from heapbayes.families.instrumented.statistic import RankStatistic
 from heapbayes.families.instrumented.within import with_exits_placed
 from heapbayes.families.model import Model, arguments_of
+from heapbayes.families.outsiders import Outsiders
 
 _ROLES = ("treatment", "instrument", "unit", "entry", "event", "weights", "cluster")
 _UNKNOWN_FUTURE = (
@@ -102,7 +103,8 @@ class InstrumentedDuration(Model[DurationRecords, RankFit, RankPosterior]):
         unit, entry: for several rows a person, each running from `entry` to the outcome.
         event: a 0/1 column that marks the row with the exit, so that later rows can give the
             covariates up to `censor`. Without it, the last row ends the spell.
-        weights: a column of survey weights. People whose weight is zero are left out.
+        weights: a column of survey weights. People of weight zero are outside the population:
+            they are not checked, fitted or counted, but their clusters stay in the design.
         cluster: a column of sampling units.
         missing: "raise", or "drop" to leave out people with incomplete rows and say how many.
         priors: a `Prior` for "beta", "effect" or "log_baseline".
@@ -136,13 +138,15 @@ class InstrumentedDuration(Model[DurationRecords, RankFit, RankPosterior]):
         self._configure(**arguments_of(locals()))
         names = [self._outcome, *self._named_columns(), *self._formula.variables]
         whole = columns.select(as_frame(data, names), names)
-        frame, warnings = columns.complete(whole, missing)
+        self._outsiders, warnings = Outsiders.checked(whole, self._options, missing)
         if warnings and unit is not None:
-            frame = frame[~frame[unit].isin(whole[unit][whole.isna().any(axis=1)])]
-            warnings[0] += f" With those people's other rows, {len(whole) - len(frame):,} went."
-            columns.complete(frame, missing)
-        frame = reading.without_zero_weights(frame, self._options)
-        spells = reading.read_spells(frame, self._outcome, self._options)
+            inside = Outsiders.among(whole, self._options).insiders
+            table = self._outsiders.table
+            table = table[~table[unit].isin(inside[unit][inside.isna().any(axis=1)])]
+            warnings[0] += f" With those people's other rows, {len(whole) - len(table):,} went."
+            self._outsiders = Outsiders.checked(table, self._options, missing)[0]
+        frame = self._outsiders.insiders
+        spells = self._read_spells(frame)
         self._take_up, weak = reading.check_instrument(spells, treatment, instrument)
         warnings += weak + reading.check_exits(spells, self._outcome, self._options)
         with one_blas_thread():
@@ -192,6 +196,11 @@ class InstrumentedDuration(Model[DurationRecords, RankFit, RankPosterior]):
             *[censor] * isinstance(censor, str),
         ]
 
+    def _read_spells(self, frame: pd.DataFrame) -> reading.Spells:
+        spells = reading.read_spells(frame, self._outcome, self._options, self._midpoints)
+        units = replace(spells.units, empty_clusters=self._outsiders.empty_clusters)
+        return replace(spells, units=units)
+
     def _attach(self, frame: pd.DataFrame, spells: reading.Spells, x: Floats) -> None:
         knots = self._options["effect_knots"], self._options["baseline_knots"]
         paths = Paths.of(spells, x, *knots, self._options["grouped"] and not self._midpoints)
@@ -218,7 +227,7 @@ class InstrumentedDuration(Model[DurationRecords, RankFit, RankPosterior]):
         if self._midpoints and _MIDPOINTS not in self.notes:
             self.notes = (*self.notes, _MIDPOINTS)
         if frame is not None:
-            spells = reading.read_spells(frame, self._outcome, self._options, self._midpoints)
+            spells = self._read_spells(frame)
             self._attach(frame, spells, self._scaled(frame))
 
     def _current(self) -> Self:

@@ -146,18 +146,6 @@ def _units(frame: pd.DataFrame, options: dict[str, Any], person: Ints, first: In
     return Units(np.arange(len(first)), np.ones(len(first), dtype=np.int64), weights, cluster)
 
 
-def without_zero_weights(frame: pd.DataFrame, options: dict[str, Any]) -> pd.DataFrame:
-    """People who count for nothing would still pass the checks for exits and take-up."""
-    if (name := options["weights"]) is None:
-        return frame
-    counted = columns.non_negative(frame[name]) > 0
-    if not counted.any():
-        raise DataError(f"Every weight in {name!r} is zero. Check the column.")
-    if (unit := options["unit"]) is not None:
-        counted = frame[unit].isin(frame[unit][counted]).to_numpy()
-    return frame[counted]
-
-
 def _exits(event: pd.Series, person: Ints, stop: Floats, last: Ints, censor: Floats) -> Floats:
     marked = columns.binary(event, "1 in the row at whose end the spell ends, and 0 elsewhere")
     count = np.bincount(person, marked)
@@ -186,13 +174,13 @@ def _take_up(took_up: Mask, offered: Mask, units: Units) -> tuple[float, float]:
 def check_clusters(units: Units, parameters: int, name: str | None) -> list[str]:
     if units.cluster is None:
         return []
-    if units.size <= parameters:
+    if units.occupied <= parameters:
         raise DataError(
-            f"{name!r} has {units.size} clusters, too few for the errors of {parameters} "
+            f"{name!r} has {units.occupied} clusters, too few for the errors of {parameters} "
             "parameters. Use fewer covariates or knots, or a finer sampling unit."
         )
-    few = f"{name!r} has only {units.size} clusters, so intervals may be too narrow."
-    return [few] * (units.size < _FEW_CLUSTERS)
+    few = f"{name!r} has only {units.occupied} clusters, so intervals may be too narrow."
+    return [few] * (units.occupied < _FEW_CLUSTERS)
 
 
 def check_instrument(spells: Spells, treatment: str, instrument: str) -> tuple[str, list[str]]:

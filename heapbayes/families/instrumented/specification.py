@@ -68,8 +68,8 @@ def specification_test(records: "DurationRecords", space: Space) -> HypothesisTe
     if units.cluster is None or not df:
         return test
     # Hotelling's reference, since the variance rests on the clusters alone.
-    left = units.size - df
-    scale = df * (units.size - 1) / left
+    left = units.occupied - df
+    scale = df * (units.occupied - 1) / left
     return replace(
         test,
         pvalue=float(fdtrc(df, left, statistic / scale)),

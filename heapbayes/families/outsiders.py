@@ -1,6 +1,8 @@
 """Rows of weight zero: outside the subpopulation, but part of the survey's design."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,7 +10,10 @@ import pandas as pd
 from heapbayes.core.types import Ints, Mask
 from heapbayes.data import columns
 from heapbayes.errors import DataError
-from heapbayes.families.heaped.records import Roles, read_counts
+
+
+def read_counts(frame: pd.DataFrame, name: str) -> Ints:
+    return columns.whole(frame[name], "Counts repeat a row; for survey weights use weights=.")
 
 
 @dataclass(frozen=True)
@@ -17,33 +22,40 @@ class Outsiders:
 
     table: pd.DataFrame
     outside: Mask
-    roles: Roles
+    options: Mapping[str, Any]
+    """The model's, of which "weights", "counts" and "cluster" name columns."""
 
     @classmethod
-    def among(cls, table: pd.DataFrame, roles: Roles) -> "Outsiders":
-        outside = np.zeros(len(table), dtype=bool)
-        if roles.weights is not None and len(table):
-            stated = table[roles.weights].notna().to_numpy()
-            outside[stated] = columns.non_negative(table[roles.weights][stated]) == 0
-            if outside.all():
-                raise DataError(f"Every weight in {roles.weights!r} is zero. Check the column.")
-        return cls(table, outside, roles)
+    def none_in(cls, table: pd.DataFrame) -> "Outsiders":
+        return cls(table, np.zeros(len(table), dtype=bool), {})
+
+    @classmethod
+    def among(cls, table: pd.DataFrame, options: Mapping[str, Any]) -> "Outsiders":
+        if (name := options.get("weights")) is None or not len(table):
+            return cls.none_in(table)
+        outside, stated = np.zeros(len(table), dtype=bool), table[name].notna().to_numpy()
+        outside[stated] = columns.non_negative(table[name][stated]) == 0
+        if outside.all():
+            raise DataError(f"Every weight in {name!r} is zero. Check the column.")
+        if (unit := options.get("unit")) is not None:  # a person is in or out with all rows
+            outside &= ~table[unit].isin(table[unit][~outside]).to_numpy()
+        return cls(table, outside, options)
 
     @classmethod
     def checked(
-        cls, table: pd.DataFrame, roles: Roles, missing: str
+        cls, table: pd.DataFrame, options: Mapping[str, Any], missing: str
     ) -> tuple["Outsiders", list[str]]:
         """Without the rows that are incomplete, or that count nobody; and a note of the former."""
-        excused = dict.fromkeys(table.columns, cls.among(table, roles).outside)
+        excused = dict.fromkeys(table.columns, cls.among(table, options).outside)
         table, dropped = columns.complete(table, missing, excused)
-        found = cls.among(table, roles)
-        if roles.counts is None:
+        found = cls.among(table, options)
+        if (name := options.get("counts")) is None:
             return found, dropped
         kept = found.outside.copy()
-        kept[~found.outside] = read_counts(found.insiders, roles.counts) > 0
+        kept[~found.outside] = read_counts(found.insiders, name) > 0
         if not (kept & ~found.outside).any():
-            raise DataError(f"Every count in {roles.counts!r} is zero. Check the column.")
-        return cls(table[kept], found.outside[kept], roles), dropped
+            raise DataError(f"Every count in {name!r} is zero. Check the column.")
+        return cls(table[kept], found.outside[kept], options), dropped
 
     @property
     def insiders(self) -> pd.DataFrame:
@@ -51,17 +63,17 @@ class Outsiders:
 
     @property
     def empty_clusters(self) -> int:
-        if self.roles.cluster is None or not self.outside.any():
+        if self.options.get("cluster") is None or not self.outside.any():
             return 0
-        cluster = self.table[self.roles.cluster]
+        cluster = self.table[self.options["cluster"]]
         return int(cluster.nunique() - cluster[~self.outside].nunique())
 
     @property
     def people(self) -> Ints:
         """How many each outsider's row stands for; one, where its count is no count."""
-        if self.roles.counts is None:
+        if self.options.get("counts") is None:
             return np.ones(self.outside.sum(), dtype=np.int64)
-        counts = pd.to_numeric(self.table[self.roles.counts][self.outside], errors="coerce")
+        counts = pd.to_numeric(self.table[self.options["counts"]][self.outside], errors="coerce")
         return counts.where(counts >= 0).fillna(1).to_numpy(np.int64)
 
     def put_back(
