@@ -1,6 +1,7 @@
 """From names in files to objects: model files and saved results."""
 
 import inspect
+import os
 import tomllib
 from importlib import resources
 from pathlib import Path
@@ -8,9 +9,9 @@ from typing import Any
 
 from heapbayes.bayes.priors import Prior
 from heapbayes.data import datasets
-from heapbayes.data.formula import Formula, require_safe_formulas
+from heapbayes.data.formula import require_safe_formulas
 from heapbayes.data.options import choice, suggest
-from heapbayes.data.readers import Data, match_names, read_table
+from heapbayes.data.readers import Data, DataFile
 from heapbayes.data.text import decode
 from heapbayes.errors import DataError, SpecificationError
 from heapbayes.families.baseline import Smooth
@@ -35,18 +36,14 @@ _DATASETS: dict[str, Any] = {
 _MAX_SIMULATED_ROWS = 10_000_000
 
 
-def _construct(maker: Any, arguments: dict[str, Any]) -> Any:
-    known = inspect.signature(maker).parameters
+def _construct(maker: Any, arguments: dict[str, Any], title: str | None = None) -> Any:
+    known, title = inspect.signature(maker).parameters, title or maker.__name__
     if not any(one.kind is one.VAR_KEYWORD for one in known.values()):
         for name in arguments.keys() - known.keys():
-            raise SpecificationError(
-                f"{maker.__name__} has no option {name!r}. {suggest(name, known)}"
-            )
+            raise SpecificationError(f"{title} has no option {name!r}. {suggest(name, known)}")
     for name, one in known.items():
         if one.default is one.empty and one.kind is not one.VAR_KEYWORD and name not in arguments:
-            raise SpecificationError(
-                f"{maker.__name__} needs {name} = .... Add it to the model file."
-            )
+            raise SpecificationError(f"{title} needs {name} = .... Add it to the model file.")
     return maker(**arguments)
 
 
@@ -143,13 +140,8 @@ def read_model(path: PathLike, data: Data | None = None) -> Any:
                 "On the command line, --data replaces both."
             )
         data = _dataset(dataset) if named is None else _beside(file, named)
-    if reading and isinstance(data, str | Path):
-        names = [value for value in arguments.values() if isinstance(value, str)]
-        formula = Formula(arguments.get("formula", ""))
-        data = match_names(
-            _construct(read_table, {"path": data, **reading}),
-            [*names, str(formula.outcome), *formula.variables],
-        )
+    if reading and isinstance(data, str | os.PathLike):
+        data = _construct(DataFile, {"path": data, **reading}, "data")
     return _construct(model, arguments | {"data": data})
 
 

@@ -1,13 +1,16 @@
-"""From cells as people write them to a header, numbers and missing values."""
+"""From cells as people write them to numbers, text and missing values."""
 
 import re
-import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from heapbayes.data.names import Wanted, is_identifier
 from heapbayes.errors import DataError, warn
 
 # "None" is left out: it is a common answer, as in "education: None".
@@ -15,7 +18,8 @@ MISSING = [
     *("", ".", "NA", "N/A", "n/a", "na", "NaN", "nan", "NULL", "null", "#N/A", "#NULL!", "<NA>"),
     *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"),
 ]
-HEADER_ROWS = 200
+_MISSING = pa.array(MISSING, pa.large_string())
+_TRUTH = {"True": True, "TRUE": True, "true": True, "False": False, "FALSE": False, "false": False}
 
 
 def _number_pattern(decimal: str, thousands: str) -> str:
@@ -24,133 +28,193 @@ def _number_pattern(decimal: str, thousands: str) -> str:
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-_ANY_NUMBER = re.compile("|".join(_NUMBER.values()))
+_BARE = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|(?i:inf(?:inity)?))"
+is_number = re.compile("|".join(_NUMBER.values())).fullmatch
 
 
-def tidy(cell: Any) -> str:
-    text = "" if pd.isna(cell) else unicodedata.normalize("NFC", str(cell))
-    return re.sub(r"\s+", " ", re.sub("[\u200b\ufeff]", "", text)).strip()
+@dataclass(frozen=True)
+class Marks:
+    """How a file writes its numbers."""
+
+    decimal: str | None
+    usual: Mapping[str, str]
+    """The decimal mark to assume for cells like 1.234 and like 1,234, where nothing else in the
+    file settles it. A mark that it lacks is ambiguous."""
+    standard: bool = False
+    """Whether 1.234, inf and TRUE mean what they do to a program, as in a file with commas."""
 
 
-def loosely(name: str) -> str:
-    """A name with case, padding and the kind of space set aside."""
-    return re.sub(r"[\s_-]+", "_", tidy(name).casefold())
+def clean(cells: pa.Array) -> pa.Array:
+    """Without padding, and null where missing."""
+    text = pc.utf8_trim_whitespace(cells)
+    return pc.if_else(pc.is_in(text, _MISSING), pa.scalar(None, text.type), text)
 
 
-def find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[str], name: str) -> int:
-    """The row with the most wanted names; failing that, the first full row of words."""
-    cells = [[tidy(cell) for cell in row] for row in rows]
-    sought = set(map(loosely, wanted))
-    filled = [[cell for cell in row if cell] for row in cells]
-    if not any(filled):
-        raise DataError(f"{name} is empty. Check the path, or export the data again.")
-    hits = [(len(sought.intersection(map(loosely, row))), len(row)) for row in filled]
-    if max(hits)[0]:
-        return hits.index(max(hits))
-    widest = max(map(len, filled))
-    has_number = [any(map(_ANY_NUMBER.fullmatch, row)) for row in filled]
-    if widest == 1 and any(has_number):
-        words = [
-            i for i in range(has_number.index(True)) if filled[i] and filled[i][0] not in MISSING
-        ]
-        candidates = words[-1:]
-    else:
-        # A header may lack the name of a column of row labels, and may hold years.
-        full = [i for i, row in enumerate(filled) if len(row) >= max(widest - 1, min(widest, 2))]
-        candidates = [i for i in full[:3] if not has_number[i]] or full[:1]
-    if not candidates or all(map(_ANY_NUMBER.fullmatch, filled[candidates[0]])):
-        raise DataError(f"{name} has no row of column names. Add one above the data.")
-    return candidates[0]
+def _plain_digits(text: pa.Array) -> pa.Array:
+    if pc.all(pc.string_is_ascii(text), min_count=0).as_py():
+        return text
+    return pc.replace_substring(pc.utf8_normalize(text, "NFKC"), "−", "-")
 
 
-def _strip(column: pd.Series) -> pd.Series:
-    codes, distinct = pd.factorize(column)
-    text = pd.Series(distinct, dtype=object).astype(str).str.strip().str.normalize("NFC")
-    text = text.mask(text.isin(MISSING))
-    return pd.Series(text.array.take(codes, allow_fill=True), column.index, name=column.name)
+def _matches(text: pa.Array, pattern: str) -> pa.Array:
+    return pc.match_substring_regex(text, f"^(?:{pattern})$")
 
 
-def _plain_digits(text: pd.Series) -> pd.Series:
-    return text.str.normalize("NFKC").str.replace("−", "-")
+def _all(text: pa.Array, pattern: str) -> bool:
+    return bool(pc.all(_matches(text, pattern), min_count=0).as_py())
 
 
-def _readings(column: pd.Series) -> set[str]:
-    """The decimal marks under which every cell is a number; "plain" if it does not matter."""
-    text = _plain_digits(pd.Series(column.dropna().unique(), dtype=str))
-    marks = {mark for mark, pattern in _NUMBER.items() if text.str.fullmatch(pattern).all()}
-    return {"plain"} if marks and not text.str.contains("[.,]").any() else marks
-
-
-def _to_numbers(column: pd.Series, decimal: str) -> pd.Series:
+def _bare(text: pa.Array, decimal: str) -> pa.Array:
     thousands = "," if decimal == "." else "."
-    text = _plain_digits(column).str.replace(f"[{thousands} '’]", "", regex=True)
-    return pd.to_numeric(text.str.replace(",", ".").astype(object))
+    text = pc.replace_substring_regex(text, f"^[+]|[{thousands} '’]", "")
+    return pc.replace_substring(text, ",", ".")
 
 
-def _drop_footer(frame: pd.DataFrame, name: str) -> pd.DataFrame:
-    """Blank rows, and remarks that stand alone under a blank row or start with '#'."""
-    filled = frame.notna().sum(axis=1).to_numpy()
-    if frame.shape[1] == 1 and filled.any():
-        # With one column, a blank among the values can only be a missing value.
-        return frame.iloc[filled.argmax() : len(frame) - filled[::-1].argmax()]
-    if frame.size:
-        first = frame.iloc[:, 0]
-        end = len(frame)
-        while end and (
-            filled[end - 1] == 0
-            or (
-                filled[end - 1] == 1
-                and isinstance(cell := first.iloc[end - 1], str)
-                and not _ANY_NUMBER.fullmatch(cell)
-            )
-        ):
-            end -= 1
-        remarks = first.iloc[end:].dropna()
-        if len(remarks) and (filled[end] == 0 or remarks.str.startswith("#").all()):
-            warn(f"The remark under the table in {name} is not data: {remarks.iloc[0][:60]!r}.")
-            frame, filled = frame.iloc[:end], filled[:end]
-    return frame[filled > 0]
+def _floats(text: pa.Array) -> np.ndarray:
+    return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def any_numbers(text: pa.Array, decimal: str) -> np.ndarray:
+    """Cells as floats, NaN if they are not numbers, with the mark that suits the most cells."""
+    if decimal == "." or not pc.any(pc.match_substring(text, ".")).as_py():
+        try:
+            return _floats(text)
+        except pa.ArrowInvalid:
+            pass
+    coded = text.dictionary_encode()
+    distinct = _plain_digits(coded.dictionary)
+    fits = {mark: _matches(distinct, _NUMBER[mark]) for mark in (decimal, ".", ",")}
+    mark = max(fits, key=lambda one: fits[one].true_count)
+    numbers = pc.if_else(fits[mark], _bare(distinct, mark), pa.scalar(None, text.type))
+    return _floats(numbers.cast(pa.float64()).take(coded.indices))
+
+
+def whole_with_gaps(values: np.ndarray, absent: np.ndarray) -> Any:
+    """Floats with NaN where that is exact, and otherwise integers that can be missing."""
+    if not absent.any():
+        return values
+    if np.abs(values[~absent].astype(float)).max(initial=0) < 2**53:
+        return np.where(absent, np.nan, values)
+    return pd.arrays.IntegerArray(values, absent)
+
+
+def warn_if_rounded(values: np.ndarray, exact_below: int, column: str, name: str) -> None:
+    """For numbers that were stored as floats before they reached us."""
+    sizes = np.abs(values[np.isfinite(values)])
+    if sizes.max(initial=0) >= exact_below and (sizes % 1 == 0).all():
+        warn(
+            f"In {name}, {column!r} holds numbers as long as {sizes.max():.0f}, whose last digits "
+            "the file does not keep. If they are IDs, different ones may have become the same; "
+            "export them again as text."
+        )
+
+
+def _readings(distinct: pa.Array, standard: bool) -> set[str]:
+    """The decimal marks under which every cell is a number; "plain" if it does not matter."""
+    if _all(distinct, _BARE if standard else r"[+-]?\d+"):
+        return {"plain"}
+    text = _plain_digits(distinct)
+    marks = {mark for mark, pattern in _NUMBER.items() if _all(text, pattern)}
+    return {"plain"} if marks and _all(text, "[^.,]*") else marks
+
+
+def _numbers(distinct: pa.Array, decimal: str, column: str, name: str) -> np.ndarray | None:
+    """The number for each spelling; None if numbers would merge what the text tells apart."""
+    text = _bare(_plain_digits(distinct), decimal)
+    values = _floats(text)
+    if np.abs(values).max(initial=0) >= 2**53:
+        whole = pc.replace_substring_regex(text, r"\.0*$", "")
+        if not _all(whole, r"-?\d+"):
+            warn_if_rounded(values, 2**53, column, name)
+        else:
+            try:
+                kind = pa.int64() if values.max() < 2**63 else pa.uint64()
+                values = whole.cast(kind).to_numpy()
+            except pa.ArrowInvalid:
+                return None
+    order = np.argsort(values, kind="stable")
+    twins = np.flatnonzero(values[order][1:] == values[order][:-1])
+    if not len(twins):
+        return values
+    pairs = list(zip(*(text.take(order[twins + i]).to_pylist() for i in (0, 1)), strict=True))
+    padded = [pair for pair in pairs if any(re.fullmatch(r"0\d+", cell) for cell in pair)]
+    longest = max(padded, key=lambda pair: max(map(len, pair)), default=None)
+    # Household 1, persons 1 and 10.
+    dotted = next((pair for pair in pairs if all(re.search(r"\.\d*[1-9]", c) for c in pair)), None)
+    if (pair := longest or (dotted if is_identifier(column) else None)) is None:
+        return values
+    opening = f"In {name}, {column!r} holds both {pair[0]!r} and {pair[1]!r}"
+    if is_identifier(column) or max(map(len, pair)) > 2:
+        warn(f"{opening}, so it is kept as text. If they are one number, write them alike.")
+        return None
+    warn(f"{opening}, which are read as one number. If they are IDs, put a letter before them.")
+    return values
+
+
+def _column(coded: pa.DictionaryArray, values: np.ndarray | None, standard: bool) -> Any:
+    absent = coded.is_null().to_numpy(zero_copy_only=False)
+    codes = coded.indices.fill_null(0).to_numpy()
+    if values is None:
+        words = pc.utf8_normalize(coded.dictionary, "NFC")
+        if standard and len(words) <= len(_TRUTH) and not absent.any():
+            truth = [_TRUTH.get(word) for word in words.to_pylist()]
+            if None not in truth:
+                return np.array(truth)[codes]
+        return pd.array(words.take(coded.indices), dtype="str")
+    if not len(values):
+        return np.full(len(codes), np.nan)
+    if values.dtype.kind != "f":
+        return whole_with_gaps(values[codes], absent)
+    return np.where(absent, np.nan, values[codes])
+
+
+def _whole_if_possible(column: Any) -> Any:
+    if column.dtype.kind != "f":
+        return column
+    values = np.asarray(column)
+    whole = (np.abs(values) < 2**53).all() and (values == np.floor(values)).all()
+    return values.astype(np.int64) if whole else values
 
 
 def interpret(
-    frame: pd.DataFrame,
-    header: Sequence[Any],
+    columns: dict[int, Any],
+    names: Sequence[str],
     name: str,
-    wanted: Sequence[str],
-    decimal: str | None,
-    usual: dict[str, str],
-) -> pd.DataFrame:
-    """Name the columns and turn those that hold only numbers into numbers.
+    wanted: Wanted,
+    marks: Marks,
+    read: int,
+) -> pd.DataFrame | None:
+    """Name the columns, and turn the text of those that hold only numbers into numbers.
 
-    `usual` gives the decimal mark to assume, for cells like 1.234 and like 1,234, where nothing
-    else in the file settles it. A mark that it lacks is ambiguous.
+    Gives None if only `read` of the columns were read, and the others may settle a decimal mark.
     """
-    names = [tidy(cell) for cell in header] + [""] * (frame.shape[1] - len(header))
-    frame = (
-        frame.apply(lambda c: c if c.dtype.kind in "iufbM" else _strip(c)) if len(frame) else frame
-    )
-    used = [i for i, label in enumerate(names) if label or frame.iloc[:, i].notna().any()]
-    frame = _drop_footer(frame.iloc[:, used].set_axis(range(len(used)), axis=1), name)
-    names = [names[i] or f"column_{i + 1}" for i in used]
-    readings = {i: _readings(frame[i]) for i in frame.columns if frame[i].dtype.kind not in "iufbM"}
-    settled = {mark for marks in readings.values() if len(marks) == 1 for mark in marks} - {"plain"}
-    for i, marks in readings.items():
-        if len(marks) == 2:
-            example = frame[i][frame[i].str.contains("[.,]", na=False)].iloc[0]
-            mark = decimal or (min(settled) if len(settled) == 1 else usual.get(example[-4]))
-            if mark is None and (not wanted or loosely(names[i]) in map(loosely, wanted)):
+    coded = {
+        i: columns.pop(i).dictionary_encode()
+        for i in list(columns)
+        if isinstance(columns[i], pa.Array)
+    }
+    readings = {i: _readings(text.dictionary, marks.standard) for i, text in coded.items()}
+    settled = {mark for found in readings.values() if len(found) == 1 for mark in found} - {"plain"}
+    if not (marks.decimal or settled) and read < len(names) and {".", ","} in readings.values():
+        return None
+    for i, found in readings.items():
+        text = coded.pop(i)
+        if len(found) == 2:
+            digits = _plain_digits(text.dictionary)
+            example = digits.filter(pc.match_substring_regex(digits, "[.,]"))[0].as_py()
+            usual = marks.usual.get(re.findall("[.,]", example)[-1])
+            mark = marks.decimal or (min(settled) if len(settled) == 1 else usual)
+            if mark is None and wanted.includes(names[i]):
                 raise DataError(
                     f"In {name}, {names[i]!r} holds {example!r}, which may have a decimal mark or "
                     'a thousands separator. Save it without separators, or give decimal="." or '
                     'decimal="," to read_table, or in a model file: '
                     f'data = {{ path = "{name}", decimal = "," }}.'
                 )
-            marks = {mark} if mark else set()
-        if marks:
-            frame[i] = _to_numbers(frame[i], "," if marks == {","} else ".")
-    for i in frame.columns:
-        # A blank row makes whole numbers floats; the clean file's would not be.
-        values = frame[i].to_numpy()
-        if values.dtype.kind == "f" and (np.abs(values) < 2**53).all() and (values % 1 == 0).all():
-            frame[i] = values.astype(np.int64)
-    return frame.set_axis(names, axis=1).reset_index(drop=True)
+            found = {mark} if mark else set()
+        decimal = "," if found == {","} else "."
+        values = _numbers(text.dictionary, decimal, names[i], name) if found else None
+        columns[i] = _column(text, values, marks.standard)
+    places = sorted(columns)
+    frame = pd.DataFrame({i: _whole_if_possible(columns.pop(i)) for i in places})
+    return frame.set_axis([names[i] for i in places], axis=1)

@@ -1,20 +1,43 @@
 """Text tables: which sign separates the cells, and where the table starts."""
 
 import csv
-import io
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
 
 import pandas as pd
 
-from heapbayes.data.cells import HEADER_ROWS, MISSING, find_header, interpret
-from heapbayes.errors import DataError
+from heapbayes.data.aligned import Layout
+from heapbayes.data.cells import Marks, interpret
+from heapbayes.data.header import HEADER_ROWS, column_names, find_header
+from heapbayes.data.names import Wanted
+from heapbayes.data.rows import collect
+from heapbayes.data.splitting import long_cells, split_rows
+from heapbayes.data.text import find_encoding
 
 _SEPARATORS = ("\t", ";", "|", ",")
-_HEAD_CHARACTERS = 2_000_000
+# Of a wide file, fewer lines are enough to show the layout.
+_ENOUGH_LINES, _ENOUGH_CHARACTERS, _MAX_CHARACTERS = 40, 250_000, 2_000_000
 # What 1.234 and 1,234 usually mean. Semicolons come from places that write either.
 _USUAL_DECIMAL = {",": {".": ".", ",": "."}, ";": {}}
+
+
+def _lines(path: Path, encoding: str) -> Iterator[str]:
+    with path.open(encoding=encoding) as file:
+        for line in file:
+            yield line.rstrip("\n\x1a").lstrip("\ufeff")
+
+
+def _head(lines: Iterator[str]) -> list[str]:
+    head, size = [], 0
+    for line in islice(lines, HEADER_ROWS):
+        head.append(line)
+        size += len(line)
+        if size > (_MAX_CHARACTERS if len(head) < _ENOUGH_LINES else _ENOUGH_CHARACTERS):
+            break
+    return head
 
 
 def _split(lines: list[str], separator: str) -> list[tuple[int, list[str]]]:
@@ -49,44 +72,37 @@ def _separator(lines: list[str]) -> str:
 
 
 def read_delimited(
-    text: str, name: str, wanted: Sequence[str], separator: str | None, decimal: str | None
+    path: Path,
+    name: str,
+    wanted: Wanted,
+    encoding: str | None,
+    separator: str | None,
+    decimal: str | None,
 ) -> pd.DataFrame:
-    if declared := re.match(r'"?sep=(.)"?\n', text):
-        separator, text = separator or declared[1], text[declared.end() - 1 :]
-    lines = text[:_HEAD_CHARACTERS].split("\n")[:HEADER_ROWS]
-    separator = separator or _separator(lines)
-    rows = _split(lines, separator)
+    with path.open("rb") as file:
+        encoding = find_encoding(file, name, encoding)
+    lines = _head(_lines(path, encoding)) or [""]
+    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):
+        separator, lines[0] = separator or declared[1], ""
+    with long_cells():
+        separator = separator or _separator(lines)
+        rows = _split(lines, separator)
     skipped, header = rows[find_header([row for _, row in rows], wanted, name)]
     body = [row for end, row in rows if end > skipped and any(row)]
     if len(body) > 1 and all(len(row) == len(header) + 1 and row[-1] for row in body[:-1]):
         numbered = len({row[0] for row in body}) == len(body) and '"' in lines[skipped][:1]
         header = ["", *header] if numbered else header  # R leaves its row names without a heading
-    spare = max((len(row) for row in body), default=0) - len(header)
-    width = len(header) + max(spare, 0) + 1
-    try:
-        frame = pd.read_csv(
-            io.StringIO("\n".join(text.split("\n", skipped)[skipped:]) or "\n"),
-            sep=r"\s+" if separator == " " else separator,
-            header=None,
-            names=range(width),
-            dtype=None if separator == "," and decimal != "," else str,
-            keep_default_na=False,
-            na_values=MISSING,
-            skipinitialspace=True,
-            skip_blank_lines=False,
-            low_memory=False,
-        )
-    except (pd.errors.ParserError, pd.errors.EmptyDataError) as error:
-        reason = re.sub(r"(?<=line )\d+", lambda n: str(int(n[0]) + skipped), str(error))
-        raise DataError(
-            f"{name} is not a regular table: {reason.split('error: ')[-1].strip()}. "
-            "Look there for a stray separator or quote."
-        ) from None
-    overflow = frame.iloc[:, len(header) :].notna().any(axis=1).to_numpy()
-    if overflow.any():
-        raise DataError(
-            f"Line {skipped + 1 + overflow.argmax()} of {name} has more cells than the header's "
-            f"{len(header)}. Put quotes around text or decimals that hold {separator!r}."
-        )
+    layout = Layout(lines[skipped - 1], lines[skipped:], len(header)) if separator == " " else None
     usual = _USUAL_DECIMAL.get(separator, {".": "."})
-    return interpret(frame.iloc[:, : len(header)], header, name, wanted, decimal, usual)
+    marks = Marks(decimal, usual, standard=separator == "," and decimal != ",")
+    names = column_names(header)
+
+    def read(places: list[int]) -> pd.DataFrame | None:
+        numbered = islice(enumerate(_lines(path, encoding), 1), skipped, None)
+        with long_cells():
+            cells = split_rows(numbered, separator, len(header), name, layout)
+            found = collect(cells, header, places, name, decimal or usual.get(".", ","))
+        return interpret(found.columns, names, name, wanted, marks, len(places))
+
+    frame = read(wanted.positions(names))
+    return read(list(range(len(names)))) if frame is None else frame

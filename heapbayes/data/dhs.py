@@ -1,5 +1,7 @@
 """Ages at death from a births recode of the Demographic and Health Surveys."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +11,7 @@ from heapbayes.data.readers import Data, as_frame
 from heapbayes.errors import DataError, warn
 
 _NEEDED = ("v001", "v005", "v008", "b3", "b5", "b6")
+_USED = ("b7", "b19", "v021")
 _ADDED = ("age", "died", "weight", "cluster")
 # Interviewers record days below one month and months below two years.
 _HORIZON = {"days": 30, "months": 24}
@@ -39,8 +42,18 @@ def _codes(column: pd.Series) -> np.ndarray:
     return codes.fillna(999).to_numpy(float)
 
 
+def _narrow(data: Data, keep: Sequence[str]) -> pd.DataFrame:
+    kept, own = [keep] if isinstance(keep, str) else list(keep), (*_NEEDED, *_USED)
+    # In upper case too, since only a file's names are matched loosely.
+    frame = as_frame(data, [*map(str.upper, own), *own, *kept])
+    columns.select(frame, kept)
+    return frame[[name for name in frame.columns if name in kept or str(name).lower() in own]]
+
+
 @known_keywords
-def dhs_births(data: Data, *, unit: str = "months") -> pd.DataFrame:
+def dhs_births(
+    data: Data, *, unit: str = "months", keep: Sequence[str] | None = None
+) -> pd.DataFrame:
     """A DHS births recode with the columns `age`, `died`, `weight` and `cluster` added.
 
     `age` is the age at death in whole "months" or "days". Where `died` is 0 it is the age that
@@ -48,9 +61,10 @@ def dhs_births(data: Data, *, unit: str = "months") -> pd.DataFrame:
     months or 30 days, where the survey turns to a coarser unit, or at the last whole period
     before the interview. "1 year" counts as 12 months, and an unknown age takes the survey's
     imputed `b7`, with a warning. Needs v001, v005, v008, b3, b5 and b6; uses b7, b19 and v021.
+    With `keep`, only these and the columns that it names are read, which is much faster.
     """
     choice("unit", unit, list(_HORIZON))
-    frame = as_frame(data, _NEEDED)
+    frame = as_frame(data, _NEEDED, others=True) if keep is None else _narrow(data, keep)
     recode = frame.rename(columns=lambda name: str(name).lower())
     if taken := [name for name in _ADDED if name in frame.columns]:
         raise DataError(f"The data already have a column {taken[0]!r}. Rename it first.")

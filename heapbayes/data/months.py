@@ -20,6 +20,8 @@ _NAMES = (
 _SIGN = r"[-/. ]"
 _YEAR_FIRST = re.compile(rf"(\d{{4}})(?:{_SIGN}|m)(\d\d?)(?:{_SIGN}\d\d?(?:[t ].*)?)?")
 _YEAR_LAST = re.compile(rf"(\d\d?){_SIGN}(?:(\d\d?){_SIGN})?(\d{{4}})(?: .*)?")
+_COMPACT = re.compile(r"((?:1[89]|2[01])\d\d)(\d\d)(?:[0-3]\d)?(?:\.0)?")  # 198410 or 19841031
+_STATA_ORIGIN = 12 * 1960
 _EXAMPLE = "Write months as whole numbers, as dates, or like 1985-04."
 
 
@@ -38,7 +40,7 @@ def _readings(value: Any) -> tuple[float, float]:
     if isinstance(value, datetime.date | pd.Period):
         return (count(value.year, value.month),) * 2
     text = str(value).strip().casefold()
-    if found := _YEAR_FIRST.fullmatch(text):
+    if found := _YEAR_FIRST.fullmatch(text) or _COMPACT.fullmatch(text):
         return (count(found[1], found[2]),) * 2
     if found := _YEAR_LAST.fullmatch(text):
         return count(found[3], found[2] or found[1]), count(found[3], found[1])
@@ -46,6 +48,10 @@ def _readings(value: Any) -> tuple[float, float]:
     if len(named) == 1 and named[0] is not None and (year := re.search(r"\d{4}", text)):
         return (count(year[0], named[0] + 1),) * 2
     return np.nan, np.nan
+
+
+def _is_compact(column: pd.Series) -> bool:
+    return bool(column.head(50).astype(str).str.strip().str.fullmatch(_COMPACT).mean() > 0.5)
 
 
 def is_calendar(column: pd.Series) -> bool:
@@ -87,6 +93,10 @@ class Window:
             raise SpecificationError(f"window must be (first month, last month), not {window!r}.")
         ends = pd.Series(list(window), name="window")
         calendar = is_calendar(ends)
+        if not calendar and _is_compact(ends):
+            # Within one year, 198401 to 198412 count months as any other numbers do.
+            low, high = _option(ends, calendar=False)
+            calendar = low // 100 != high // 100 or low > 10**6
         first, last = _option(ends, calendar)
         if not 2 <= last - first + 1 <= limits.MAX_WINDOW_MONTHS:
             raise SpecificationError(
@@ -108,13 +118,38 @@ class Window:
     def __str__(self) -> str:
         return f"{self.label(0)} to {self.label(self.size - 1)}"
 
-    def read(self, column: pd.Series) -> NDArray[np.int64]:
-        if len(column) and is_calendar(column) != self.calendar:
+    def _across(self, column: pd.Series) -> NDArray[np.int64]:
+        """Dates in a window of numbers, or the reverse, if the numbers are Stata's for them."""
+        if self.calendar:
+            months = read_months(column, calendar=False) + _STATA_ORIGIN
+        else:
+            months = read_months(column, calendar=True) - _STATA_ORIGIN
+        if ((months >= self.first) & (months < self.first + self.size)).mean() <= 0.5:
             raise DataError(
                 f"{column.name!r} and the window, {self}, must both be dates or both be whole "
                 "numbers. Convert one."
             )
-        months = read_months(column, self.calendar) - self.first
+        return months
+
+    def _refuse_short_years(self, column: pd.Series, months: NDArray[np.int64]) -> None:
+        seen = np.unique([self.first, *np.unique(months), self.first + self.size - 1])
+        year, month = np.divmod(seen, 100)
+        if len(seen) >= 8 and year[0] < year[-1] and ((month >= 1) & (month <= 12)).all():
+            raise DataError(
+                f"{column.name!r} looks like years and months run together, as in {seen[-1]}, so "
+                "it would jump by 89 at each new year. Write it and the window with the whole "
+                "year, like 198504 or 1985-04."
+            )
+
+    def read(self, column: pd.Series) -> NDArray[np.int64]:
+        dated = is_calendar(column) or (self.calendar and _is_compact(column))
+        if len(column) and dated != self.calendar:
+            months = self._across(column)
+        else:
+            months = read_months(column, self.calendar)
+            if not self.calendar:
+                self._refuse_short_years(column, months)
+        months = months - self.first
         outside = (months < 0) | (months >= self.size)
         columns.refuse(
             column,

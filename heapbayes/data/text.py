@@ -1,8 +1,12 @@
 """From bytes to text, for data files and model files alike."""
 
 import codecs
+import io
 import re
+from collections.abc import Iterator
+from typing import IO
 
+from heapbayes.data.signatures import unsupported
 from heapbayes.errors import DataError, warn
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
@@ -14,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _SAMPLE_BYTES = 200_000
+_CHUNK_BYTES = 2**20
 
 
 def _marked(raw: bytes) -> str | None:
@@ -27,8 +32,15 @@ def _marked(raw: bytes) -> str | None:
     return None
 
 
-def _legacy(raw: bytes) -> str:
+def _chunks(file: IO[bytes]) -> Iterator[bytes]:
+    file.seek(0)
+    while chunk := file.read(_CHUNK_BYTES):
+        yield chunk
+
+
+def _legacy(file: IO[bytes]) -> str:
     """Western text has single accented letters among plain ones; other scripts have runs."""
+    raw = next(chunk for chunk in _chunks(file) if not chunk.isascii()) + file.read(_SAMPLE_BYTES)
     first = re.search(rb"[\x80-\xff]", raw)
     sample = raw[max(first.start() - 200, 0) :][:_SAMPLE_BYTES] if first else raw
     if re.search(rb"[\x80-\xff]{4}", sample):
@@ -36,33 +48,41 @@ def _legacy(raw: bytes) -> str:
 
         if best := from_bytes(sample[: sample.rfind(b"\n") + 1] or sample).best():
             return best.encoding
-    return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", raw) else "cp1252"
+    unused = any(re.search(rb"[\x81\x8d\x8f\x90\x9d]", chunk) for chunk in _chunks(file))
+    return "latin-1" if unused else "cp1252"
 
 
-def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
-    """The text, with Unix line ends and without a byte-order mark."""
-    encoding = encoding or _marked(raw)
+def _check(file: IO[bytes], name: str, encoding: str) -> None:
+    "".encode(encoding)  # refuses the codecs that are not for text
+    for text in codecs.iterdecode(_chunks(file), encoding):
+        if "\0" in text:
+            raise unsupported(name, "binary, of a kind that is not known")
+
+
+def find_encoding(file: IO[bytes], name: str, encoding: str | None = None) -> str:
+    """An encoding under which the whole file is text, found without holding the file."""
+    encoding = encoding or _marked(file.read(2000))
     try:
         try:
-            text = raw.decode(encoding or "utf-8")
+            _check(file, name, encoding or "utf-8")
         except UnicodeDecodeError:
             if encoding is not None:
                 raise
-            encoding = _legacy(raw)
-            text = raw.decode(encoding)
-            if "\0" not in text:
-                warn(
-                    f"{name} is not UTF-8 and was read as {encoding}. Numbers are not affected; "
-                    "if names look wrong, save it as UTF-8 or give encoding=."
-                )
+            encoding = _legacy(file)
+            _check(file, name, encoding)
+            warn(
+                f"{name} is not UTF-8 and was read as {encoding}. Numbers are not affected; "
+                "if names look wrong, save it as UTF-8 or give encoding=."
+            )
     except (UnicodeError, LookupError) as error:
         raise DataError(
             f"{name} cannot be read as {encoding}: {error}. Save it as UTF-8."
         ) from None
-    if "\0" in text:
-        raise DataError(
-            f"{name} is not a text file, nor one of Excel, Parquet, Stata, SPSS or SAS. "
-            "Export it as CSV."
-        )
+    return encoding or "utf-8"
+
+
+def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
+    """The text, with Unix line ends and without a byte-order mark."""
+    text = raw.decode(find_encoding(io.BytesIO(raw), name, encoding))
     text = text.lstrip("\ufeff").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -1,0 +1,133 @@
+"""R's .rds and .rda files. Nothing in them is run."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.data.cells import warn_if_rounded, whole_with_gaps
+from heapbayes.data.names import Wanted
+from heapbayes.data.options import suggest
+from heapbayes.data.statistical import plain_labels
+from heapbayes.errors import DataError
+
+
+@dataclass(frozen=True)
+class _Labelled:
+    """A column that haven read from Stata or SPSS."""
+
+    values: Any
+    labels: dict[Any, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class _Frame:
+    columns: Mapping[str, Any]
+    names: list[str]
+
+
+def _floats(values: Any) -> np.ndarray:
+    return np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
+
+
+def _factor(codes: Any, attrs: Mapping[str, Any]) -> pd.Categorical:
+    levels = pd.Series(list(attrs["levels"]), dtype="str")
+    values = levels.array.take(np.ma.filled(codes, 0) - 1, allow_fill=True)
+    return pd.Categorical(values, levels.dropna(), ordered="ordered" in attrs["class"])
+
+
+def _labelled(values: Any, attrs: Mapping[str, Any]) -> _Labelled:
+    column = _column(values)
+    if "na_values" in attrs:
+        column = column.mask(column.isin(list(attrs["na_values"])))
+    if "na_range" in attrs:
+        column = column.mask(column.between(*attrs["na_range"]))
+    if (named := attrs.get("labels")) is None or not hasattr(named, "coords"):
+        return _Labelled(column)
+    labels = dict(zip(named.to_numpy().tolist(), named[named.dims[0]].to_numpy(), strict=True))
+    return _Labelled(column, plain_labels(labels, column.dtype.kind in "iuf"))
+
+
+def _integer64(values: Any, attrs: Mapping[str, Any]) -> Any:
+    whole = np.asarray(values, dtype=float).view(np.int64)
+    return whole_with_gaps(whole, whole == np.iinfo(np.int64).min)
+
+
+_CLASSES: dict[str | bytes, Any] = {
+    "data.frame": lambda columns, attrs: _Frame(columns, list(map(str, attrs.get("names", ())))),
+    "factor": _factor,
+    "haven_labelled": _labelled,
+    "integer64": _integer64,
+    "Date": lambda days, _: pd.to_datetime(_floats(days), unit="D"),
+    "POSIXct": lambda seconds, attrs: (
+        pd.to_datetime(_floats(seconds), unit="s", utc=True)
+        .tz_convert(str(attrs.get("tzone", [""])[0]) or "UTC")
+        .tz_localize(None)
+    ),
+}
+
+
+def _column(values: Any) -> pd.Series:
+    if isinstance(values, np.ma.MaskedArray):
+        if values.dtype.kind == "b":
+            return pd.Series(pd.arrays.BooleanArray(values.data, np.ma.getmaskarray(values)))
+        values = _floats(values) if np.ma.is_masked(values) else values.data
+    if hasattr(values, "coords"):  # a vector with names
+        values = values.to_numpy()
+    if isinstance(values, np.ndarray) and values.shape[1:] == (1,):  # as scale() leaves it
+        values = values[:, 0]
+    column = pd.Series(values).infer_objects()
+    return column.astype(np.int64) if column.dtype.kind == "i" and not column.hasnans else column
+
+
+def _choose(found: Any, name: str, wanted: Wanted, sheet: str | None) -> _Frame:
+    if isinstance(found, _Frame):
+        return found
+    objects = found.items() if isinstance(found, dict) else ()
+    frames = {str(title): one for title, one in objects if isinstance(one, _Frame)}
+    if not frames:
+        raise DataError(f"{name} is an R file with no data frame. In R, save as.data.frame(x).")
+    if sheet is not None:
+        if sheet not in frames:
+            raise DataError(f"{name} has no data frame {sheet!r}. {suggest(sheet, frames)}")
+        return frames[sheet]
+    titles = [title for title, one in frames.items() if wanted.found_in(one.names)] or list(frames)
+    if len(titles) > 1:
+        raise DataError(
+            f"{name} has the data frames {', '.join(map(repr, titles))}. Give sheet= to "
+            f'read_table, or in a model file: data = {{ path = "{name}", sheet = "..." }}.'
+        )
+    return frames[titles[0]]
+
+
+def read_r(
+    path: Path, kind: str, name: str, wanted: Wanted, encoding: str | None, sheet: str | None
+) -> pd.DataFrame:
+    import rdata
+
+    with warnings.catch_warnings():
+        # A tibble is read as the data frame that it also is.
+        warnings.filterwarnings("ignore", "Missing constructor|Tag not implemented")
+        parsed = rdata.parser.parse_file(path, extension=f".{kind}")
+        encoding = encoding or parsed.extra.encoding or "utf-8"
+        found = rdata.conversion.convert(parsed, _CLASSES, default_encoding=encoding)
+    table = _choose(found, name, wanted, sheet)
+    columns, labels = {}, {}
+    for title in (table.names[i] for i in wanted.positions(table.names)):
+        values = table.columns[title]
+        if table.names.count(title) > 1:
+            raise DataError(f"{name} has more than one column named {title!r}. Rename one.")
+        if isinstance(values, _Frame | dict) or getattr(values, "shape", ())[1:] not in ((), (1,)):
+            raise DataError(f"In {name}, {title!r} is a table in itself. Unnest it in R.")
+        if isinstance(values, _Labelled):
+            labels[title], values = values.labels, values.values
+        columns[title] = column = _column(values)
+        if column.dtype.kind == "f":
+            warn_if_rounded(column.to_numpy(), 2**53, title, name)
+    frame = pd.DataFrame(columns)
+    frame.attrs["value_labels"] = {title: codes for title, codes in labels.items() if codes}
+    return frame

@@ -1,0 +1,93 @@
+"""Stata, SPSS and SAS files: their dates, missing text and value labels."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.data.cells import MISSING, warn_if_rounded
+from heapbayes.data.names import Wanted, is_identifier
+
+KINDS = ("dta", "sav", "por", "xport", "sas7bdat")
+
+# Display formats that mark a date: the origin, and the milliseconds in a unit.
+_DAYS, _SECONDS = ("1960-01-01", 86_400_000), ("1960-01-01", 1000)
+_SPSS = {r"([AEJS]?DATE|MOYR|QYR|WKYR|DATETIME|YMDHMS)[\d.]*": ("1582-10-14", 1000)}
+_SAS = {
+    r"(DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|WKDATX|YYQC)|([BE]|IS)8601D[NTXZ]|NLDATM[A-Z]*)"
+    r"[\d.]*": _SECONDS,
+    r"(DATE|(DDMMYY|MMDDYY|YYMMDD|YYMM|MMYY|YYQR?)[BCDNPS]?|MONYY|YYMON|(WEEK|WORD)DAT[EX]|JULIAN"
+    r"|([BE]|IS)8601DA|NLDATE[A-Z]*|EURDF(DD|DE|MY|WDX|WKX))[\d.]*": _DAYS,
+}
+_CLOCKS = {
+    "dta": {r"%-?t?d.*": _DAYS, r"%-?t[cC].*": ("1960-01-01", 1)},
+    **dict.fromkeys(("sav", "por"), _SPSS),
+    **dict.fromkeys(("xport", "sas7bdat"), _SAS),
+}
+_PERIODS_A_YEAR = {"w": 52, "m": 12, "q": 4, "h": 2}
+
+
+def _dates(column: pd.Series, kind: str, shown_as: str, periods: bool) -> pd.Series:
+    """The column as dates if its format says so; a period becomes its first day."""
+    known = column.notna().to_numpy()
+    values = np.where(known, column.to_numpy(float), 0)
+    dates = None
+    if periods and (found := re.match(r"%-?t([wmqh])", shown_as)):
+        count = _PERIODS_A_YEAR[found[1]]
+        year, part = np.divmod(np.floor(values).astype(np.int64), count)
+        first = np.datetime64("1960-01") + 12 * year
+        dates = first.astype("M8[D]") + 7 * part if count == 52 else first + 12 // count * part
+    for pattern, (origin, unit) in _CLOCKS[kind].items():
+        if re.fullmatch(pattern, shown_as if kind == "dta" else shown_as.upper()):
+            dates = np.datetime64(origin, "ms") + np.round(values * unit).astype(np.int64)
+    if dates is None:
+        return column
+    return pd.Series(dates.astype("M8[us]"), column.index).where(known)
+
+
+def plain_labels(labels: Mapping[Any, Any], numeric: bool) -> dict[Any, str]:
+    """Labels by plain Python code. Those of missing codes, such as Stata's .a, are left out."""
+    if not numeric:
+        return {str(code): str(label) for code, label in labels.items()}
+    return {
+        int(code) if code == int(code) else float(code): str(label)
+        for code, label in labels.items()
+        if not isinstance(code, str) and np.isfinite(code)
+    }
+
+
+def read_statistical(
+    path: Path, kind: str, name: str, wanted: Wanted, encoding: str | None, periods: bool
+) -> pd.DataFrame:
+    """With `periods`, Stata's counts of weeks, months, quarters and half years become dates."""
+    import pyreadstat
+
+    read = getattr(pyreadstat, f"read_{kind}")
+    options: dict[str, Any] = {} if kind == "por" else {"encoding": encoding}
+    if wanted.only:
+        header = read(path, metadataonly=True, **options)[1].column_names
+        options["usecols"] = [header[i] for i in wanted.positions(header)]
+    frame, about = read(path, dates_as_pandas_datetime=True, **options)
+    columns, labels = {}, {}
+    for title, column in frame.items():
+        stored = about.readstat_variable_types[title]
+        if stored == "string":
+            column = column.astype("str")
+            column = column.mask(column.str.strip().isin(MISSING))
+        elif column.dtype == object:
+            column = column.infer_objects() if column.notna().any() else column.astype(float)
+        if column.dtype.kind in "iuf":
+            column = _dates(column, kind, about.original_variable_types[title] or "", periods)
+        if column.dtype.kind == "f":
+            # Stata's default type holds seven digits, which is enough for amounts.
+            exact = 2**24 if stored == "float" and is_identifier(title) else 2**53
+            warn_if_rounded(column.to_numpy(), exact, title, name)
+        columns[title] = column
+        if codes := plain_labels(about.variable_value_labels.get(title, {}), stored != "string"):
+            labels[title] = codes
+    frame = pd.DataFrame(columns, copy=False)
+    frame.attrs["value_labels"] = labels
+    return frame
