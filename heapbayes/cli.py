@@ -15,8 +15,9 @@ import typer
 import heapbayes as hb
 from heapbayes.data.columns import select
 from heapbayes.data.readers import as_frame
+from heapbayes.report.files import image_format, replacing
 from heapbayes.report.tables import printable
-from heapbayes.results.export import export
+from heapbayes.results.export import export, prepare
 
 app = typer.Typer(
     help="Models for survey answers that people rounded.",
@@ -73,7 +74,8 @@ def run(
     """Fit a model by maximum likelihood, sample its posterior, and compare the two."""
     built = hb.read_model(model, data)
     if out is not None:
-        out.mkdir(parents=True, exist_ok=True)  # fail now, not after the sampling
+        out = out.expanduser()
+        prepare(["mle"] * (method != Method.BAYES) + ["posterior"] * (method != Method.MLE), out)
     results = {}
     if method != Method.BAYES:
         results["mle"] = built.fit()
@@ -105,12 +107,25 @@ def scan(
     plot: Annotated[Path | None, typer.Option(help="An image file for the histogram.")] = None,
 ) -> None:
     """Find the heaps in a column, and print a model file to start from."""
+    if plot is not None:
+        plot = plot if plot.suffix else Path(f"{plot}.png")
+        image_format(plot)
     names = [column, *filter(None, [counts])]
     frame = select(as_frame(file, names), names)
     found = hb.scan(frame[column], counts=None if counts is None else frame[counts])
     print(found.text_histogram(), found.summary(found.model_file(file.as_posix())), sep="\n\n")
     if plot is not None:
-        found.plot().savefig(plot, dpi=150)
+        _save_figure(found.plot(), plot)
+
+
+def _save_figure(figure: Any, path: Path) -> None:
+    with replacing(path) as temporary:
+        try:
+            figure.savefig(temporary, format=image_format(path), dpi=150)
+        except (RuntimeError, ValueError) as error:  # some formats need a program or a codec
+            raise hb.SpecificationError(
+                f"{str(path)!r} cannot be drawn here ({error}). Use .png, .pdf or .svg."
+            ) from None
 
 
 def _say(message: object) -> None:
@@ -130,4 +145,7 @@ def main() -> None:
         sys.exit(2)
     except OSError as error:
         _say(f"Cannot use {error.filename or 'a file'}: {error.strerror or error}. Check the path.")
+        sys.exit(2)
+    except MemoryError:
+        _say("The memory ran out. Use fewer records, fewer levels or a coarser unit.")
         sys.exit(2)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import sysconfig
@@ -147,3 +148,25 @@ def test_the_installed_package_runs_outside_the_checkout(source, tmp_path):
     found = json.loads(done.stdout)
     assert found["mle"]["loglike"] == pytest.approx(-27242.641, abs=1e-3)
     assert found["posterior"]["params"]["q[2]"] == pytest.approx(0.79, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("plot", "message"),
+    [("s.bmp", "Choose from .*png"), ("nowhere/s.png", "does not exist"), ("old.png", "read-only")],
+)
+def test_a_plot_that_cannot_be_written_is_refused_at_once(run, tmp_path, plot, message):
+    hb.datasets.acgy(500, seed=0).to_csv(tmp_path / "d.csv")
+    (tmp_path / "old.png").touch(0o444)
+    code, out, err = run("scan", tmp_path / "d.csv", "duration", "--plot", tmp_path / plot)
+    assert (code, out) == (2, "")
+    assert re.search(message, err)
+
+
+def test_outputs_open_in_excel_and_are_checked_before_the_fit(run, tmp_path):
+    command = ("run", "neonatal", "--method", "mle", "--out")
+    assert run(*command, tmp_path)[0] == 0
+    assert (tmp_path / "mle_estimates.csv").read_bytes().startswith(b"\xef\xbb\xbf")
+    (tmp_path / "mle_estimates.csv").chmod(0o444)
+    for folder, message in ((tmp_path, "csv' is read-only"), (tmp_path / "mle.nc", "is a file")):
+        code, out, err = run(*command, folder)
+        assert (code, out, message in err) == (2, "", True)

@@ -100,7 +100,7 @@ def _where(lines: np.ndarray, unit: str) -> str:
     return f"{unit}{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:3]))}{more}"
 
 
-def _without_blanks(scan: _Scan, single: bool, unit: str) -> np.ndarray:
+def _without_blanks(scan: _Scan, single: bool) -> np.ndarray:
     """Drops blank rows, and remarks that stand alone under a blank row or start with '#'."""
     kinds, lines = scan.kinds, scan.lines
     keep = kinds >= _LONE
@@ -115,13 +115,16 @@ def _without_blanks(scan: _Scan, single: bool, unit: str) -> np.ndarray:
         if remarks and (kinds[end] < _LONE or all(text.startswith("#") for text in remarks)):
             warn(f"The remark under the table in {scan.name} is not data: {remarks[0]!r}.")
             keep[end:] = False
-    inside = np.arange(len(kinds)) < np.flatnonzero(keep).max(initial=0)
-    if len(hollow := lines[(kinds == _HOLLOW) & ~keep & inside]):
+    return keep
+
+
+def _warn_if_hollow(scan: _Scan, keep: np.ndarray, unit: str) -> None:
+    inside = np.arange(len(keep)) < np.flatnonzero(keep).max(initial=0)
+    if len(hollow := scan.lines[(scan.kinds == _HOLLOW) & ~keep & inside]):
         warn(
             f"Skipped {plural(len(hollow), 'row')} of {scan.name} with every cell empty "
             f"({_where(hollow, unit)}). If they are records, write NA in them."
         )
-    return keep
 
 
 def _repeated_headers(
@@ -178,12 +181,13 @@ def collect(
     scan = _Scan(rows, header, read, name)
     columns, titled = scan.columns(read), set(named)
     columns = {i: text for i, text in columns.items() if i in titled or text.null_count < len(text)}
-    keep = _without_blanks(scan, len(named) == len(columns) == 1, unit)
+    keep = _without_blanks(scan, len(named) == len(columns) == 1)
     evidence = {i: columns[i] for i in [*witnesses, *places[:_EVIDENCE]] if i in columns}
     keep &= ~_repeated_headers(evidence, header, scan, decimal, unit)
     numbers = {i: any_numbers(text, decimal)[keep] for i, text in evidence.items()}
     whole_rows = scan.first | dict(scan.last)
     keep[keep] = ~find_totals(numbers, scan.lines[keep], whole_rows, name, unit)
+    _warn_if_hollow(scan, keep, unit)
     _warn_if_ragged(scan, keep)
     evidence.clear()
     kept = pa.array(keep)

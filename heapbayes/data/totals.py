@@ -67,7 +67,8 @@ def _judge(numbers: Numbers, row: int, others: slice, label: tuple[bool, bool]) 
         return "total"
     if found.count("sure") > 1:
         return "total"
-    return "doubtful" if known or sure or (misplaced and agreed) else None
+    fits = misplaced and bool(found) and all(found)
+    return "doubtful" if known or sure or fits else None
 
 
 def _subtotals(x: np.ndarray) -> list[int]:

@@ -3,12 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from heapbayes.core.types import Floats, Ints, Mask
 from heapbayes.heaping.kernel import Kernel
+
+_MAX_DENSE_SLOPES = 2**23
 
 
 def cell_of(value: Ints, ended: Mask | bool) -> Ints:
@@ -19,6 +22,24 @@ def cell_of(value: Ints, ended: Mask | bool) -> Ints:
 def summing(targets: Ints, sources: Ints, shape: tuple[int, int]) -> sparse.csr_array:
     """The matrix that adds each source to its target."""
     return sparse.csr_array((np.ones(len(targets)), (targets, sources)), shape=shape)
+
+
+class _SparseSlopes:
+    """Stands for an array of parameters by places by cells, of which only parts are ever read.
+
+    A long reach has hundreds of parameters and places, but a weight depends on one parameter.
+    """
+
+    def __init__(self, by_weight: sparse.csr_array, shape: tuple[int, ...]) -> None:
+        self.by_weight, self._rows = by_weight, np.arange(by_weight.shape[0]).reshape(shape)
+
+    def __len__(self) -> int:
+        return int(self.by_weight.shape[1])
+
+    def __getitem__(self, key: tuple[Any, Any, Any]) -> Floats:
+        """Every parameter, at the places and cells that the last two indices select."""
+        rows = self._rows[key[1:]]
+        return self.by_weight[rows.ravel()].T.toarray(order="C").reshape(len(self), *rows.shape)
 
 
 @dataclass(frozen=True)
@@ -78,16 +99,20 @@ class Windows:
         return np.ascontiguousarray(flat.T).reshape(*extra, *self.true.shape)
 
     @cached_property
-    def _line(self) -> tuple[Floats, Floats]:
+    def _line(self) -> tuple[Floats, Any]:
         origin = self.kernel.no_heaping
-        return (
-            self._collect(self.kernel.probabilities(np, origin)) + self.settled,
-            self._collect(self.kernel.derivatives(origin)[0]),
-        )
+        value = self._collect(self.kernel.probabilities(np, origin)) + self.settled
+        first = self.kernel.derivatives(origin)[0]
+        if value.size * len(origin) <= _MAX_DENSE_SLOPES:
+            return value, self._collect(first)
+        by_option = sparse.csr_array(first.reshape(-1, len(origin)))
+        return value, _SparseSlopes(self.gather @ by_option, value.shape)
 
     def weights(self, params: Floats) -> Floats:
         if self.kernel.is_linear:
             origin, slopes = self._line
+            if isinstance(slopes, _SparseSlopes):
+                return origin + (slopes.by_weight @ params).reshape(origin.shape)
             return origin + (params @ slopes.reshape(-1, origin.size)).reshape(origin.shape)
         return self._collect(self.kernel.probabilities(np, params)) + self.settled
 

@@ -1,6 +1,7 @@
 """Writing a file so that a failure leaves the old one whole."""
 
 import os
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,14 +12,34 @@ from heapbayes.errors import SpecificationError
 type PathLike = str | os.PathLike[str]
 
 
+class Unwritable(SpecificationError, PermissionError):
+    """A refusal that is caught as either."""
+
+
+def require_writable(path: PathLike) -> Path:
+    """The file that `path` leads to, if it may be made or replaced."""
+    target, name = Path(path).expanduser().resolve(), repr(str(path))
+    if not target.parent.is_dir():
+        raise SpecificationError(f"The folder for {name} does not exist. Create it first.")
+    if target.is_dir():
+        raise SpecificationError(f"{name} is a folder. Give the name of a file.")
+    # Renaming would replace it all the same. `os.access` lets an administrator write anything.
+    if target.exists() and not (os.access(target, os.W_OK) and target.stat().st_mode & 0o222):
+        raise Unwritable(f"{name} is read-only. Give another name, or make it writable.")
+    try:
+        tempfile.TemporaryFile(dir=target.parent).close()
+    except OSError as error:
+        raise Unwritable(
+            f"{name} cannot be written in its folder ({error.strerror}). Choose another folder, "
+            "or make this one writable."
+        ) from None
+    return target
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Gives a temporary path, which takes the place of `path` if the block succeeds."""
-    target = Path(path).expanduser().resolve()
-    if not target.parent.is_dir():
-        raise SpecificationError(f"The folder for {str(path)!r} does not exist. Create it first.")
-    if target.is_dir():
-        raise SpecificationError(f"{str(path)!r} is a folder. Give the name of a file.")
+    target = require_writable(path)
     temporary = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
         yield temporary
@@ -27,6 +48,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
         if target.exists():
             temporary.chmod(target.stat().st_mode)
         temporary.replace(target)
+    except OSError as error:
+        if error.errno is None or temporary.name not in f"{error} {error.filename or temporary}":
+            raise
+        raise OSError(error.errno, os.strerror(error.errno), str(path)) from None
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -34,3 +59,21 @@ def replacing(path: PathLike) -> Iterator[Path]:
 def write_text(path: PathLike, text: str) -> None:
     with replacing(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
+
+
+def write_csv(path: PathLike, text: str) -> None:
+    """Without a byte-order mark, Excel reads a CSV file in the system's code page."""
+    write_text(path, "\ufeff" + text)
+
+
+def image_format(path: PathLike) -> str:
+    """The format that the name asks for, if the image can be written."""
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    known = sorted(FigureCanvasBase.get_supported_filetypes())
+    if (ending := Path(path).suffix[1:].lower()) not in known:
+        raise SpecificationError(
+            f"{str(path)!r} does not end in an image format. Choose from {', '.join(known)}."
+        )
+    require_writable(path)
+    return ending

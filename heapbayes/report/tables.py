@@ -12,24 +12,13 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.errors import SpecificationError
+from heapbayes.report.latex import escape
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _WIDTH = 100
-_LATEX = {
-    **{sign: "\\" + sign for sign in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
 
 
 def number(value: Any) -> str:
@@ -177,8 +166,7 @@ class Table(pd.DataFrame):
         header, rows, right = _grid(self)
 
         def row(cells: list[str]) -> str:
-            escaped = ("".join(_LATEX.get(c, c) for c in printable(cell)) for cell in cells)
-            return " & ".join(escaped) + r" \\"
+            return " & ".join(escape(printable(cell)) for cell in cells) + r" \\"
 
         columns = "".join("r" if flush else "l" for flush in right)
         lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", row(header), r"\midrule"]

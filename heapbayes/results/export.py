@@ -1,12 +1,25 @@
 """Everything about a run, written to one folder."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from heapbayes.report.files import write_text
+from heapbayes.errors import SpecificationError
+from heapbayes.report.files import require_writable, write_csv, write_text
 from heapbayes.results.base import Result
 from heapbayes.results.compare import compare
+
+
+def prepare(names: Iterable[str], folder: Path) -> None:
+    """Make the folder, and refuse before the fitting what `export` could not write after it."""
+    if folder.exists() and not folder.is_dir():
+        raise SpecificationError(f"{str(folder)!r} is a file. Give the name of a folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    require_writable(folder / "report.html")
+    for name in names:
+        for pattern in (f"{name}.nc", f"{name}_*.csv", f"{name}_*.tex"):
+            for path in folder.glob(pattern):
+                require_writable(path)
 
 
 def export(results: Mapping[str, Result], folder: Path) -> None:
@@ -29,6 +42,6 @@ def export(results: Mapping[str, Result], folder: Path) -> None:
         forest = Illustration("The estimates side by side, with 95% intervals.", table.plot)
         sections.insert(0, ("comparison", [table, forest]))
     for name, table in tables.items():
-        write_text(folder / f"{name}.csv", table.as_csv())
+        write_csv(folder / f"{name}.csv", table.as_csv())
         write_text(folder / f"{name}.tex", table.as_latex())
     write_page(folder / "report.html", type(next(iter(results.values())).model).__name__, sections)

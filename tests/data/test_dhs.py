@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
 import heapbayes as hb
@@ -71,3 +72,14 @@ def test_a_corrected_infant_mortality_rate(reference_data):
     assert life_table(12) + 2 < rate < life_table(13) - 2
     assert lower < rate < upper
     assert upper - lower > 2 * 1.96 * np.sqrt(rate * (1000 - rate) / len(births))
+
+
+@pytest.mark.filterwarnings("ignore:.*no age in days")
+def test_other_columns_come_along_unless_keep_names_them(tmp_path):
+    CHILDREN.rename(columns=str.upper).to_csv(tmp_path / "br.csv", index=False)
+    expected = hb.dhs_births(CHILDREN)
+    for data in (tmp_path / "br.csv", pl.from_pandas(CHILDREN).lazy(), CHILDREN):
+        assert hb.dhs_births(data).shape == expected.shape
+        narrow = hb.dhs_births(data, keep=["ago"])
+        assert {"ago", "months"} & set(map(str.lower, narrow)) == {"ago"}
+        pd.testing.assert_series_equal(narrow.age, expected.age)
