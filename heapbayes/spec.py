@@ -3,6 +3,7 @@
 import inspect
 import os
 import tomllib
+import unicodedata
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -96,6 +97,8 @@ def _parse(path: Path) -> dict[str, Any]:
         hint = "Text goes in straight quotes, and true and false in lower case."
         if "\\" in text:
             hint = "Write a Windows path with / or between 'single quotes'."
+        elif "\u00a0" in text:
+            hint = "It has no-break spaces, as text copied from a page may. Type plain ones."
         raise SpecificationError(f"{path.name} is not valid TOML: {error}. {hint}") from None
     return table
 
@@ -130,6 +133,11 @@ def read_model(path: PathLike, data: Data | None = None) -> Any:
         raise SpecificationError(f'{file.name} names no model. Add a line: model = "HeapedHazard".')
     model = _MODELS[choice("model", table.pop("model"), list(_MODELS))]
     own, dataset = table.pop("data", None), table.pop("dataset", None)
+    if isinstance(data, str | os.PathLike | None):
+        # macOS may write an accent apart from its letter; the readers join them in a file's names.
+        for key in ("formula", "scale", "rounding"):
+            if isinstance(table.get(key), str):
+                table[key] = unicodedata.normalize("NFC", table[key])
     arguments = _arguments(table)
     reading = dict(own) if isinstance(own, dict) else {"path": own}
     named = reading.pop("path", None)

@@ -170,3 +170,11 @@ def test_outputs_open_in_excel_and_are_checked_before_the_fit(run, tmp_path):
     for folder, message in ((tmp_path, "csv' is read-only"), (tmp_path / "mle.nc", "is a file")):
         code, out, err = run(*command, folder)
         assert (code, out, message in err) == (2, "", True)
+
+
+def test_accents_apart_from_their_letters_in_a_formula(tmp_path):
+    data = hb.datasets.acgy(300, seed=0).rename(columns={"age": "âge"})
+    data.to_csv(tmp_path / "d.csv")
+    text = 'model = "HeapedHazard"\ndata = "d.csv"\nformula = "duration ~ a\u0302ge"'
+    (tmp_path / "m.toml").write_text(text, "utf-8")
+    assert "beta[âge]" in hb.read_model(tmp_path / "m.toml").labels

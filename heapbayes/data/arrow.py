@@ -39,6 +39,7 @@ def _to_pandas(table: pa.Table, keep_whole: bool) -> pd.DataFrame:
     columns = list(map(_simpler, table.columns))
     table = pa.table(columns, table.column_names, metadata=table.schema.metadata)
     frame = table.to_pandas(date_as_object=False)
+    frame.attrs.pop("value_labels", None)  # pandas stores them as JSON, which makes the codes text
     frame = frame.reset_index(drop=not any(frame.index.names))
     for name, column in zip(table.column_names, columns, strict=True):
         if not column.null_count or list(frame.columns).count(name) != 1:

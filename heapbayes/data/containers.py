@@ -104,7 +104,8 @@ def _inner(path: Path, kind: str | None, name: str, stack: ExitStack) -> IO[byte
             return None
     else:
         return None
-    return stack.enter_context(opener(_data_member(members, opener, name)))
+    stream: Any = opener(_data_member(members, opener, name))
+    return stack.enter_context(stream)
 
 
 @contextmanager

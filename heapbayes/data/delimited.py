@@ -15,7 +15,7 @@ from heapbayes.data.header import HEADER_ROWS, column_names, find_header
 from heapbayes.data.names import Wanted
 from heapbayes.data.rows import collect
 from heapbayes.data.splitting import long_cells, split_rows
-from heapbayes.data.text import find_encoding
+from heapbayes.data.text import ERRORS, find_encoding
 
 _SEPARATORS = ("\t", ";", "|", ",")
 # Of a wide file, fewer lines are enough to show the layout.
@@ -25,7 +25,7 @@ _USUAL_DECIMAL = {",": {".": ".", ",": "."}, ";": {}}
 
 
 def _lines(path: Path, encoding: str) -> Iterator[str]:
-    with path.open(encoding=encoding) as file:
+    with path.open(encoding=encoding, errors=ERRORS) as file:
         for line in file:
             yield line.rstrip("\n\x1a").lstrip("\ufeff")
 

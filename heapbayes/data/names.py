@@ -32,6 +32,16 @@ def is_identifier(name: str) -> bool:
     return _IDENTIFIER.search(loosely(name)) is not None
 
 
+class _Labels(dict[str, dict[Any, str]]):
+    """pandas copies `attrs` deeply at every step, which a survey's labels would make slow."""
+
+    def __deepcopy__(self, memo: Any) -> "_Labels":
+        return _Labels(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+
 @dataclass(frozen=True)
 class Wanted:
     """The names that find the sheet and the header. With `only`, other columns are not read."""
@@ -71,5 +81,5 @@ class Wanted:
 
         labels = frame.attrs.pop("value_labels", {})
         frame = frame.rename(columns=final)
-        frame.attrs["value_labels"] = {final(column): codes for column, codes in labels.items()}
+        frame.attrs["value_labels"] = _Labels({final(one): codes for one, codes in labels.items()})
         return frame

@@ -1,8 +1,9 @@
 """R's .rds and .rda files. Nothing in them is run."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -84,11 +85,19 @@ def _column(values: Any) -> pd.Series:
     return column.astype(np.int64) if column.dtype.kind == "i" and not column.hasnans else column
 
 
-def _choose(found: Any, name: str, wanted: Wanted, sheet: str | None) -> _Frame:
-    if isinstance(found, _Frame):
-        return found
-    objects = found.items() if isinstance(found, dict) else ()
-    frames = {str(title): one for title, one in objects if isinstance(one, _Frame)}
+def _pairs(pair: Any, convert: Callable[[Any], Any]) -> Iterator[tuple[str, Any]]:
+    """The names and objects of one of R's linked lists, as a workspace and attributes are."""
+    while pair is not None and pair.info.type.name == "LIST":
+        yield str(convert(pair.tag)), pair.value[0]
+        pair = pair.value[1]
+
+
+def _is_frame(one: Any, convert: Callable[[Any], Any]) -> bool:
+    classes = dict(_pairs(one.attributes, convert)).get("class")
+    return classes is not None and "data.frame" in convert(classes)
+
+
+def _choose(frames: dict[str, _Frame], name: str, wanted: Wanted, sheet: str | None) -> _Frame:
     if not frames:
         raise DataError(f"{name} is an R file with no data frame. In R, save as.data.frame(x).")
     if sheet is not None:
@@ -114,8 +123,13 @@ def read_r(
         warnings.filterwarnings("ignore", "Missing constructor|Tag not implemented")
         parsed = rdata.parser.parse_file(path, extension=f".{kind}")
         encoding = encoding or parsed.extra.encoding or "utf-8"
-        found = rdata.conversion.convert(parsed, _CLASSES, default_encoding=encoding)
-    table = _choose(found, name, wanted, sheet)
+        convert = partial(
+            rdata.conversion.convert, constructor_dict=_CLASSES, default_encoding=encoding
+        )
+        # A workspace may hold functions and fitted models, which cannot all be converted.
+        objects = _pairs(parsed.object, convert) if kind == "rda" else [("", parsed.object)]
+        frames = {title: convert(one) for title, one in objects if _is_frame(one, convert)}
+    table = _choose(frames, name, wanted, sheet if kind == "rda" else None)
     columns, labels = {}, {}
     for title in (table.names[i] for i in wanted.positions(table.names)):
         values = table.columns[title]

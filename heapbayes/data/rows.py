@@ -112,7 +112,9 @@ def _without_blanks(scan: _Scan, single: bool) -> np.ndarray:
     else:
         end = int(np.flatnonzero(kinds == _FULL).max(initial=-1)) + 1
         remarks = [scan.remarks[line] for line in lines[end:] if line in scan.remarks]
-        if remarks and (kinds[end] < _LONE or all(text.startswith("#") for text in remarks)):
+        if remarks and (
+            kinds[end] < _LONE or all(text.startswith(("#", "```")) for text in remarks)
+        ):
             warn(f"The remark under the table in {scan.name} is not data: {remarks[0]!r}.")
             keep[end:] = False
     return keep

@@ -19,6 +19,7 @@ _MARKS = (
 )
 _SAMPLE_BYTES = 200_000
 _CHUNK_BYTES = 2**20
+ERRORS = "backslashreplace"  # keeps apart the texts that differ only in a stray byte
 
 
 def _marked(raw: bytes) -> str | None:
@@ -52,11 +53,19 @@ def _legacy(file: IO[bytes]) -> str:
     return "latin-1" if unused else "cp1252"
 
 
-def _check(file: IO[bytes], name: str, encoding: str) -> None:
+def _mostly_utf8(file: IO[bytes]) -> bool:
+    good = bad = 0
+    for text in codecs.iterdecode(_chunks(file), "utf-8", "replace"):
+        bad += text.count("\ufffd")
+        good += len(text) - len(text.encode("ascii", "ignore")) - text.count("\ufffd")
+    return good > 10 * bad
+
+
+def _check(file: IO[bytes], name: str, encoding: str, errors: str = "strict") -> None:
     "".encode(encoding)  # refuses the codecs that are not for text
-    for text in codecs.iterdecode(_chunks(file), encoding):
+    for text in codecs.iterdecode(_chunks(file), encoding, errors):
         if "\0" in text:
-            raise unsupported(name, "binary, of a kind that is not known")
+            raise unsupported(name, "binary of an unknown kind, or text with NUL bytes in it")
 
 
 def find_encoding(file: IO[bytes], name: str, encoding: str | None = None) -> str:
@@ -68,6 +77,10 @@ def find_encoding(file: IO[bytes], name: str, encoding: str | None = None) -> st
         except UnicodeDecodeError:
             if encoding is not None:
                 raise
+            if _mostly_utf8(file):
+                warn(f"{name} is UTF-8 but for a few bytes, which are read as codes like \\xe9.")
+                _check(file, name, "utf-8", ERRORS)
+                return "utf-8"
             encoding = _legacy(file)
             _check(file, name, encoding)
             warn(
@@ -83,6 +96,6 @@ def find_encoding(file: IO[bytes], name: str, encoding: str | None = None) -> st
 
 def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
     """The text, with Unix line ends and without a byte-order mark."""
-    text = raw.decode(find_encoding(io.BytesIO(raw), name, encoding))
+    text = raw.decode(find_encoding(io.BytesIO(raw), name, encoding), ERRORS)
     text = text.lstrip("\ufeff").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")

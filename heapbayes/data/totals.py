@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from enum import IntEnum
 
 import numpy as np
 
@@ -13,7 +14,8 @@ _BEYOND_CHANCE = 5  # terms in a sum that a record would hardly equal by luck
 _WORDS = re.compile(
     r"(grand |sub-?)?tota(l|ls|le|les|al|lt|ux)( g[eé]n[eé]ral| geral)?|sum|summ[ae]|som|somm[ae]"
     r"|s[ou]ma|(ins)?gesamt(ergebnis|summe)?|razem|ogółem|celkem|összesen|yhteensä|i alt|toplam"
-    r"|jumlah|jumla|итого|всего|разом|σύνολο|合计|总计|合計|總計|총계|합계|المجموع|कुल|รวม|tổng( cộng)?"
+    r"|jumlah|jumla|итого|всего|разом|σύνολο"
+    r"|合计|总计|合計|總計|총계|합계|المجموع|कुल|รวม|tổng( cộng)?"
     r"|mean|average|avg|mittelwert|durchschnitt|moyenne|m[eé]dia|promedio|gemiddelde|среднее"
     r"|平均值?|median|min(imum)?|max(imum)?|count|sd|st\.? ?dev|std\.?( dev\.?)?"
 )
@@ -21,32 +23,41 @@ _WORDS = re.compile(
 type Numbers = Mapping[int, np.ndarray]
 
 
-def _equals(value: float, statistic: float) -> bool:
-    """To the decimals that `value` shows."""
-    decimals = len(np.format_float_positional(value, 8, trim="-").partition(".")[2])
-    return bool(abs(value - statistic) <= 0.5001 * 10.0**-decimals + 1e-12 * abs(statistic))
+class _Match(IntEnum):
+    """How a value agrees with the others in its column, from weak to beyond chance."""
+
+    NONE = 0
+    OTHER_STATISTIC = 1
+    LIKELY = 2
+    MEAN = 3
+    SUM = 4
 
 
-def _arithmetic(value: float, others: np.ndarray) -> str | None:
-    """ "sure" for a sum or mean beyond chance, "likely" or "possible" for less, else None."""
+def _match(value: float, others: np.ndarray) -> _Match:
     others = others[np.isfinite(others)]
     terms = np.count_nonzero(others)
     if terms < 2:
-        return None
-    if _equals(value, others.sum()) and abs(value) > np.abs(others).max():
-        return "sure" if terms >= _BEYOND_CHANCE else "likely"
-    if _equals(value, others.mean()) and others.min() < others.max():
+        return _Match.NONE
+    decimals = len(np.format_float_positional(value, 8, trim="-").partition(".")[2])
+
+    def equals(statistic: float) -> bool:
+        return bool(abs(value - statistic) <= 0.5001 * 10.0**-decimals + 1e-12 * abs(statistic))
+
+    if equals(others.sum()) and abs(value) > np.abs(others).max():
+        return _Match.SUM if terms >= _BEYOND_CHANCE else _Match.LIKELY
+    if equals(others.mean()) and others.min() < others.max():
         # A mean has more decimals than the records, or agrees to more digits than luck gives.
-        decimals = len(np.format_float_positional(value, 8, trim="-").partition(".")[2])
         finer = decimals and np.allclose(others, others.round(decimals - 1), 0, 1e-9)
         close = 10.0**-decimals < 1e-4 * others.std()
-        return "sure" if (finer or close) and terms >= _BEYOND_CHANCE else "likely"
+        imputed = value in others
+        sure = (finer or close) and terms >= _BEYOND_CHANCE and not imputed
+        return _Match.MEAN if sure else _Match.LIKELY
     rest = np.median(others), others.min(), others.max(), len(others), others.std(ddof=1)
-    return "possible" if any(_equals(value, one) for one in (*rest, others.std())) else None
+    return _Match.OTHER_STATISTIC if any(map(equals, (*rest, others.std()))) else _Match.NONE
 
 
 def _label(row: list[str], others: Iterable[list[str]]) -> tuple[bool, bool]:
-    """Whether the row has a word for a total that others lack, and a word where they have numbers."""
+    """Whether it has a word for a total that others lack, and a word where they have numbers."""
     known = misplaced = False
     others = [other for other in others if other is not row]
     for i, cell in enumerate(map(str.strip, row)):
@@ -59,16 +70,14 @@ def _label(row: list[str], others: Iterable[list[str]]) -> tuple[bool, bool]:
 
 
 def _judge(numbers: Numbers, row: int, others: slice, label: tuple[bool, bool]) -> str | None:
-    """ "total", "doubtful" or None."""
+    """One of "total", "doubtful" and None."""
     known, misplaced = label
-    found = [_arithmetic(x[row], x[others]) for x in numbers.values() if np.isfinite(x[row])]
-    sure, agreed = "sure" in found, bool(found) and set(found) <= {"sure", "likely"}
-    if (known and (misplaced or agreed or sure)) or (sure and (misplaced or agreed)):
+    found = [_match(x[row], x[others]) for x in numbers.values() if np.isfinite(x[row])]
+    least, most = min(found, default=_Match.NONE), max(found, default=_Match.NONE)
+    signs = known, misplaced, most >= _Match.MEAN, least >= _Match.LIKELY
+    if (sum(signs) > 1 and (known or most >= _Match.MEAN)) or found.count(_Match.SUM) > 1:
         return "total"
-    if found.count("sure") > 1:
-        return "total"
-    fits = misplaced and bool(found) and all(found)
-    return "doubtful" if known or sure or fits else None
+    return "doubtful" if known or most >= _Match.MEAN or (misplaced and least) else None
 
 
 def _subtotals(x: np.ndarray) -> list[int]:
@@ -99,12 +108,11 @@ def find_totals(
     """
     count = len(lines)
     verdicts: dict[int, str | None] = {}
-    sample = [whole_rows[line] for line in lines[:20][: max(count - 2, 2)] if line in whole_rows]
+    plain = lines[: max(count - LAST_ROWS, count // 2, 2)]
+    sample = [whole_rows[line] for line in plain[np.isin(plain, list(whole_rows))]]
 
     def judge(row: int, others: slice) -> str | None:
-        cells = whole_rows.get(lines[row], [])
-        records = [one for one in sample if one is not cells] if row else sample[1:]
-        return _judge(numbers, row, others, _label(cells, records))
+        return _judge(numbers, row, others, _label(whole_rows.get(lines[row], []), sample))
 
     for x in numbers.values():
         verdicts |= dict.fromkeys(_subtotals(x), "total")

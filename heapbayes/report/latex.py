@@ -62,7 +62,8 @@ def _known(letter: str) -> str | None:
         # A few of pylatexenc's entries leave the mathematics mode to the caller.
         bare = "ensuremath" not in names and any(map(_MATHEMATICS.fullmatch, names))
         return rf"\ensuremath{{{text}}}" if bare else f"{{{text}}}"
-    base, *marks = parts = unicodedata.normalize("NFKD", letter)
+    parts = unicodedata.normalize("NFKD", letter)
+    base, marks = parts[0], parts[1:]
     if parts == letter or (built := _known(base)) is None:
         return None
     for mark in marks:

@@ -201,3 +201,16 @@ def test_a_blank_that_cannot_be_placed_is_refused(write):
 def test_columns_that_are_not_read_still_settle_the_decimal_mark(write):
     path = write("a;b;c;n;kg\n1;1;1;1.000;2\n2;2;2;5;0,5\n")
     assert list(as_frame(path, ["n"]).n) == [1000, 5]
+
+
+def test_records_with_imputed_means_are_kept(write):
+    table = PEOPLE[USED].astype(float)
+    table.loc[[0, 20, 59]] = np.nan
+    assert len(hb.read_table(write(table.fillna(table.mean())))) == 60
+
+
+def test_one_stray_byte_does_not_change_the_encoding(tmp_path):
+    (tmp_path / "d.csv").write_bytes(("âge,town\n" + "1,Zürich\n" * 30).encode() + b"2,caf\xe9\n")
+    with pytest.warns(UserWarning, match="but for a few bytes"):
+        frame = hb.read_table(tmp_path / "d.csv")
+    assert (list(frame), set(frame.town)) == (["âge", "town"], {"Zürich", r"caf\xe9"})
