@@ -51,11 +51,12 @@ def _summary(result: Any) -> dict[str, Any]:
         own = {
             name: getattr(result, name, None) for name in ("loglike", "converged", "on_boundary")
         }
+    labels = result.model.labels  # a program reads these, so a factor keeps its codes
     return own | {
         "nobs": result.nobs,
-        "params": result.params,
-        "std_errors": result.std_errors,
-        "conf_int": result.conf_int(),
+        "params": result.params.set_axis(labels),
+        "std_errors": result.std_errors.set_axis(labels),
+        "conf_int": result.conf_int().set_axis(labels),
         "notes": result.summary().notes,
     }
 

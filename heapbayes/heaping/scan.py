@@ -11,6 +11,7 @@ from scipy.special import bdtrc
 
 from heapbayes.core.types import Ints
 from heapbayes.data import columns, limits
+from heapbayes.data.arrow import as_column
 from heapbayes.data.options import fraction, known_keywords
 from heapbayes.errors import DataError, warn
 from heapbayes.heaping.detection import heap_qvalues, myers, smooth_reference, whipple
@@ -198,7 +199,7 @@ def scan(values: Any, *, counts: Any = None, fdr: float = 0.05) -> Scan:
     reference, and the false discovery rate is held to `fdr` (Benjamini and Hochberg 1995).
     `counts` gives the frequency of each entry. Leave out censored records.
     """
-    tally, absent = _tally(values, counts)
+    tally, absent = _tally(as_column(values), as_column(counts))
     name, notes = str(tally.name), []
     if absent:
         notes.append(f"Left out {columns.plural(absent, 'missing value')}.")

@@ -176,6 +176,7 @@ class Fit(Estimate):
         return self._ends[key]
 
     @property
+    @np.errstate(invalid="ignore")
     def _near_bound(self) -> Mask:
         room = np.abs(self._z - self._space.bounds).min(axis=0)
         return room < _NEAR_BOUND * np.sqrt(np.diag(self._covariance.matrix))

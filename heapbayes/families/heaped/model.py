@@ -289,7 +289,7 @@ class HeapedHazard(HeapedModel):
 
     Args:
         formula: such as "days ~ age + C(region)". The baseline absorbs the intercept.
-        data: a DataFrame, or the path of a file that `read_table` reads.
+        data: a pandas, polars or Arrow table, or the path of a file that `read_table` reads.
         heaping: `Heaps`, `Grids`, or None.
         flat: inclusive ranges of periods that share one baseline value.
         baseline: "free", or `Smooth`.

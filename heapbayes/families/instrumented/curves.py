@@ -152,7 +152,7 @@ class Curves(Result):
             x, own = model._checked.first_covariates, model._checked.spells.took_up
         else:
             name = model._options["treatment"]
-            if treated is None and name not in (newdata := as_frame(newdata, [name])):
+            if treated is None and name not in as_frame(newdata, [name]):
                 raise DataError(
                     f"newdata needs the column {name!r}, or pass treated=True or False."
                 )

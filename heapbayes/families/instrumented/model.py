@@ -91,7 +91,7 @@ class InstrumentedDuration(Model[DurationRecords, RankFit, RankPosterior]):
 
     Args:
         formula: such as "weeks ~ log(age) + male", without the treatment and the instrument.
-        data: a DataFrame, or the path of a file that `read_table` reads.
+        data: a pandas, polars or Arrow table, or the path of a file that `read_table` reads.
         treatment: a 0/1 column for the treatment taken.
         instrument: a 0/1 column, such as a random offer, that acts only through the treatment.
         censor: the potential censoring time, as one number or a column that is known for

@@ -49,7 +49,7 @@ class HeapedSpells(WindowedModel[SpellRecords, SpellsFit, SpellsPosterior]):
 
     Args:
         formula: the covariates, such as "~ age + sex".
-        data: a DataFrame, or the path of a file that `read_table` reads.
+        data: a pandas, polars or Arrow table, or the path of a file that `read_table` reads.
         begin, end: columns of months, as whole numbers, dates, or text such as "1985-04". For a
             censored spell, `end` is its last month, which is not rounded and may be left blank.
         window: the panel's first and last month. True begins are uniform over it.
