@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from benchmarks import heaped_cells, instrumented, panel, spells
+from benchmarks import heaped_cells, instrumented, panel, rounding, spells
 from benchmarks.acgy import null_sample, power_sample
 from benchmarks.common import Row, machine, markdown, percent, rejection, rejections, study
 
@@ -30,7 +30,7 @@ __all__ = ["null_sample", "power_sample", "rejection", "study"]
 type Cells = list[tuple[dict[str, str], Callable[[int], Row]]]
 
 FACTORS = ["kernel", "baseline", "law", "design"]
-RATIO_TESTS = ("test_heaping", "test_baseline_change", "test_frailty")
+RATIO_TESTS = ("test_heaping", "test_baseline_change", "test_frailty", "test_rounding")
 MAX_SIZE, MIN_RATIO_SIZE, MIN_COVERAGE = 0.07, 0.03, 0.93
 FALSE_ALARM = 0.05
 """The chance that a run flags anything when every figure lies right on its target."""
@@ -54,6 +54,7 @@ def named(cells: dict[str, Callable[[int], Row]]) -> Cells:
 MODELS: dict[str, Cells] = {
     "heaped": [(asdict(cell), cell) for cell in heaped_cells.CELLS],
     "small": named({"ACGY, N = 250": partial(null_sample, 250)}),
+    "rounding": named(rounding.CELLS),
     "spells": named(spells.CELLS),
     "panel": named({name: panel.CELLS[name] for name in PANEL_DEFAULTS}),
     "instrumented": named(instrumented.CELLS),

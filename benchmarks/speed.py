@@ -22,6 +22,7 @@ import heapbayes as hb
 from benchmarks import designs, peers
 from benchmarks.common import Rows, agree, machine, markdown, seconds, timed
 from benchmarks.memory import measure
+from heapbayes.bayes.density import Density
 
 CENSUS = 156_679
 
@@ -54,7 +55,7 @@ def fits() -> Rows:
 
 
 def replicate() -> Rows:
-    """Both start from the full-sample estimate, with centred and scaled covariates."""
+    """Ours is a whole fit, from three starts. The peer starts from the full-sample estimate."""
     own, peer, gaps = [], [], []
     for seed in range(10):
         data = hb.datasets.acgy(250, seed=seed)
@@ -109,10 +110,7 @@ def sample() -> Rows:
     import arviz as az
     import pymc as pm
 
-    from heapbayes.bayes.compiled import compile_density
-
     model, _, peer_gradient, _ = gradient_times()
-    compile_density(model._plan(), model._observed(), model._space, model._straightening())
     spent, posterior = timed(lambda: model.sample(seed=0, progress=False), 1)
     ess = posterior.diagnostics()["min_ess_bulk"]
     with model.to_pymc():
@@ -142,19 +140,20 @@ def workers() -> Rows:
     fit = hb.HeapedHazard(
         "duration ~ age + school", hb.datasets.acgy(seed=0), **hb.stata_options()
     ).fit()
-    two, a = timed(lambda: fit.bootstrap(20_000, seed=0, n_jobs=2, progress=False), 1)
-    one, b = timed(lambda: fit.bootstrap(20_000, seed=0, progress=False), 1)
+    fit.bootstrap(4, seed=0, n_jobs=2, progress=False)  # starts the workers
+    two, a = timed(lambda: fit.bootstrap(4000, seed=0, n_jobs=2, progress=False), 1)
+    one, b = timed(lambda: fit.bootstrap(4000, seed=0, progress=False), 1)
     same = "identical" if a.replicates.equals(b.replicates) else agree(1, 0, 0)
-    yield row("20,000 replicates on two workers", "one worker", two, one, same)
+    yield row("4,000 replicates on two workers", "one worker", two, one, same)
 
 
 def growth() -> Rows:
     gradient = (
-        "from heapbayes.bayes.compiled import compile_density\n"
+        "from heapbayes.bayes.density import Density\n"
         "from heapbayes.core.replicates import one_blas_thread\n"
         "one_blas_thread()  # as while sampling\n"
         "model = build(); plan = model._plan()\n"
-        "density = compile_density(plan, model._observed(), model._space, None)\n"
+        "density = Density(plan, model._differentiable(), None)\n"
         "point = plan.start(model._checked.likelihood.start())[0]"
     )
     cases = {
@@ -173,13 +172,12 @@ def growth() -> Rows:
 
 def tenfold() -> Rows:
     """Separate processes meet different drift, so here the two sizes take turns in one."""
-    from heapbayes.bayes.compiled import compile_density
     from heapbayes.core.replicates import one_blas_thread
 
     def gradient(n: int) -> Callable[[], Any]:
         model = designs.census_model(designs.census(n))
         plan = model._plan()
-        density = compile_density(plan, model._observed(), model._space, None)
+        density = Density(plan, model._differentiable(), None)
         return partial(density, plan.start(model._checked.likelihood.start())[0])
 
     small, large = gradient(150_000), gradient(1_500_000)
@@ -192,7 +190,6 @@ def demo() -> Rows:
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["git", "clone", "--quiet", ".", f"{folder}/clone"], check=True)
         empty = {
-            "PYTENSOR_FLAGS": f"base_compiledir={folder}/graphs",
             "UV_CACHE_DIR": f"{folder}/uv",
         }
 

@@ -1,8 +1,8 @@
 """Bayesian and maximum-likelihood models for survey answers that people rounded."""
 
 from heapbayes.bayes.loo import compare_loo
-from heapbayes.bayes.priors import Prior
 from heapbayes.bayes.sensitivity import prior_sweep
+from heapbayes.core.priors import Prior
 from heapbayes.data import datasets
 from heapbayes.data.dhs import dhs_births
 from heapbayes.data.readers import read_table

@@ -8,28 +8,26 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from heapbayes.bayes.priors import Prior
+from heapbayes.core.parts import Option
+from heapbayes.core.priors import Prior
 from heapbayes.data import datasets
 from heapbayes.data.formula import require_safe_formulas
 from heapbayes.data.options import choice, suggest
 from heapbayes.data.readers import Data, DataFile
 from heapbayes.data.text import decode
 from heapbayes.errors import DataError, SpecificationError
-from heapbayes.families.baseline import Smooth
 from heapbayes.families.heaped.model import HeapedHazard, HeapedOrdinal
 from heapbayes.families.instrumented.model import InstrumentedDuration
 from heapbayes.families.panel.model import IntervalPanel
 from heapbayes.families.spells.model import HeapedSpells
-from heapbayes.heaping.grids import Grids
-from heapbayes.heaping.heaps import Heaps
 from heapbayes.report.archive import read_archive
 from heapbayes.report.files import PathLike
+from heapbayes.results.formats.reading import in_order, require_saved_estimates
 
 _MODELS: dict[str, Any] = {
     model.__name__: model
     for model in (HeapedHazard, HeapedOrdinal, HeapedSpells, IntervalPanel, InstrumentedDuration)
 }
-_COMPONENTS: dict[str, Any] = {part.__name__: part for part in (Heaps, Grids, Smooth, Prior)}
 _DATASETS: dict[str, Any] = {
     maker.__name__: maker
     for maker in (datasets.neonatal, datasets.acgy, datasets.pgz, datasets.brackets, datasets.bonus)
@@ -52,8 +50,10 @@ def _component(table: Any, default: str | None = None) -> Any:
     if not isinstance(table, dict):
         return table
     table = dict(table)
-    kind = choice("kind", table.pop("kind", default), list(_COMPONENTS))
-    return _construct(_COMPONENTS[kind], table)
+    # A part from outside the package is known once its module has been imported.
+    kinds = {n: kind for n, kind in Option.kinds.items() if not inspect.isabstract(kind)}
+    known: dict[str, Any] = kinds | {"Prior": Prior}
+    return _construct(known[choice("kind", table.pop("kind", default), list(known))], table)
 
 
 def _arguments(table: dict[str, Any]) -> dict[str, Any]:
@@ -164,7 +164,10 @@ def load(path: PathLike) -> Any:
         result = content.metadata["result"]
         is_fit = content.metadata["engine"] == "mle"
         kind = model._class_of_fit(result) if is_fit else model._posterior_class
-        return kind._restore(model, result, content.arrays, content.tables)
+        content = in_order(content, kind._saved_labels(model))
+        loaded = kind._restore(model, content.metadata["result"], content.arrays, content.tables)
+        require_saved_estimates(loaded.params, content)
+        return loaded
     except (KeyError, TypeError) as error:
         raise DataError(
             f"{str(path)!r} holds something that this heapbayes does not know ({error}). "

@@ -122,7 +122,9 @@ def page() -> str:
     parts = [
         "# API reference",
         "Generated from the docstrings by `make docs`. These names, reached through "
-        "`import heapbayes as hb`, are the whole public interface. Subpackages are not part of it.",
+        "`import heapbayes as hb`, are the public interface, with `heapbayes.parts` for "
+        "[new parts](../CONTRIBUTING.md#adding-a-baseline-or-a-way-of-rounding). Other "
+        "subpackages are not part of it.",
         "## Models",
         *(part for item in MODELS.items() for part in _own_section(*item, with_members=False)),
         "## What models do",

@@ -42,7 +42,7 @@ def to_datatree(
         groups["log_prior"][block.name] = _variable(*own)
     coords = {"chain": np.arange(chains), "draw": np.arange(length)}
     tree = {name: xr.Dataset(variables).assign_coords(coords) for name, variables in groups.items()}
-    if model._has_records and not isinstance(observed := model._observed_by_row(), Criterion):
+    if model._has_records and not isinstance(observed := model._observed(), Criterion):
         units, likelihood = model._checked.units, model._checked.likelihood
         tree["observed_data"] = xr.Dataset(
             {"reported": (tuple(observed.coords), observed.value)}, dict(observed.coords)

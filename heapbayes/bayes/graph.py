@@ -1,37 +1,18 @@
 """The PyMC model of any family."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 
-from heapbayes.bayes.plan import Criterion, Observed, Plan, arrays_of, labelled_groups
+from heapbayes.bayes.plan import Criterion, Observed, Plan, labelled_groups
 from heapbayes.core.space import Group, Space
 from heapbayes.core.types import Floats, Tensor
 from heapbayes.errors import SpecificationError
 
 OBSERVED_NAME = "reported"
-
-
-def prior_arrays(plan: Plan) -> dict[str, Floats]:
-    """Numbers that the graph holds as data, so that changing them compiles nothing."""
-    arrays = dict(plan.data)
-    for block in plan.blocks:
-        for name, value in block.prior.parameters.items():
-            full = value + np.zeros(len(block.whole.labels))
-            arrays[f"{block.name}_{name}"] = full.reshape(()) if block.group.keys is None else full
-    return arrays
-
-
-def shared_arrays(arrays: Mapping[str, np.ndarray], fixed_shape: bool) -> dict[str, Tensor]:
-    return {
-        name: pytensor.shared(array, name=name, shape=array.shape if fixed_shape else None)
-        for name, array in arrays.items()
-    }
 
 
 def _dims(model: pm.Model, group: Group) -> str | None:
@@ -43,19 +24,14 @@ def _dims(model: pm.Model, group: Group) -> str | None:
 
 def _natural(space: Space, z: Tensor) -> Tensor:
     """`Space.natural` in PyTensor."""
-    slopes = len(space.spread)
-    offset = (z[:slopes] * space.centre).sum()
-    spread = np.concatenate([space.spread, np.ones(space.size - slopes)])
-    values = z / spread * pt.exp(-offset * space.mask(*space.tilted))
-    values -= offset * space.mask(*space.shifted)
+    offset = (z[: space.n_slopes] * space.centre).sum()
+    values = z / space.units * pt.exp(-offset * space.factors) - offset * space.terms
     for where, recoding in space.recoded:
         values = values[where].set(recoding.natural(z[where], pt))
     return values
 
 
-def _observe(
-    model: pm.Model, observed: Observed, z: Tensor, index: dict[str, Tensor], size: int
-) -> None:
+def _observe(model: pm.Model, observed: Observed, z: Tensor, size: int) -> None:
     def logp(value: Tensor, z: Tensor) -> Tensor:
         # Which terms a record touches depends on its report, and is worked out in NumPy.
         if not isinstance(value, Constant):
@@ -63,9 +39,7 @@ def _observe(
                 "The log-probability of the reports needs their values as an array, not as a "
                 "symbolic variable."
             )
-        same = np.array_equal(value.data, observed.value)
-        arrays = index if same else shared_arrays(observed.index(value.data.astype(int)), False)
-        return observed.logp(z.reshape((size,)), arrays, observed.value.shape)
+        return observed.logp(z.reshape((size,)), value.data.astype(int))
 
     def random(z: Floats, rng: Any = None, size: Any = None) -> np.ndarray:
         return observed.draw(z.ravel(), rng)
@@ -84,24 +58,25 @@ def _observe(
 
 
 def build_model(plan: Plan, observed: Observed | Criterion, space: Space) -> pm.Model:
-    numbers = shared_arrays(prior_arrays(plan), fixed_shape=True)
-    index = shared_arrays(arrays_of(observed), fixed_shape=False)
     with pm.Model() as model:
         values = {}
         for block in plan.blocks:
-            given = {name: numbers[f"{block.name}_{name}"] for name in block.prior.parameters}
             kind = getattr(pm, block.prior.distribution)
             shape = () if block.group.keys is None else (len(block.whole.labels),)
+            given = {
+                name: np.broadcast_to(value, shape or (1,)).reshape(shape).copy()
+                for name, value in block.prior.parameters.items()
+            }
             variable = kind(block.name, **given, shape=shape, dims=_dims(model, block.whole))
             values[block.name] = variable[:-1] if block.remainder else pt.atleast_1d(variable)
-        z = plan.assemble(pt, values, numbers)
+        z = plan.assemble(pt, values, plan.data)
         natural = _natural(space, z)
         for group, where in labelled_groups(space):
             if group.name not in values:
                 value = natural[where[0] if group.keys is None else where]
                 pm.Deterministic(group.name, value, dims=_dims(model, group))
         if isinstance(observed, Criterion):
-            pm.Potential("criterion", observed.potential(z, index))
+            pm.Potential("criterion", observed.potential(z))
         else:
-            _observe(model, observed, z, index, space.size)
+            _observe(model, observed, z, space.size)
     return model

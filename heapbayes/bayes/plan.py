@@ -1,6 +1,6 @@
 """What a family tells the Bayesian engine: the sampled variables, and the observed one."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from heapbayes.bayes.priors import Prior, from_real, to_real, with_remainder
+from heapbayes.core.priors import Prior, from_real, to_real, with_remainder
 from heapbayes.core.protocol import Model
 from heapbayes.core.space import Group, Space
 from heapbayes.core.types import Floats, Tensor
@@ -150,16 +150,9 @@ class Observed(Protocol):
     coords: Mapping[str, Any]
     """One entry for each axis of `value`."""
 
-    @property
-    def signature(self) -> Hashable:
-        """Equal wherever the graph is the same and only the arrays of `index` differ."""
+    def logp(self, z: Tensor, value: np.ndarray) -> Tensor:
+        """The graph of the log-probability of each entry of given reports."""
         ...
-
-    def index(self, value: np.ndarray) -> Mapping[str, np.ndarray]:
-        """The arrays through which the graph reads a value."""
-        ...
-
-    def logp(self, z: Tensor, index: Mapping[str, Tensor], shape: tuple[int, ...]) -> Tensor: ...
 
     def draw(self, z: Floats, rng: np.random.Generator) -> np.ndarray: ...
 
@@ -168,51 +161,33 @@ class Observed(Protocol):
 class Criterion(Protocol):
     """Stands in for a likelihood where there is none. It is scaled to the sandwich variance."""
 
-    @property
-    def signature(self) -> Hashable: ...
-
-    @property
-    def arrays(self) -> Mapping[str, np.ndarray]: ...
-
-    def potential(self, z: Tensor, arrays: Mapping[str, Tensor]) -> Tensor: ...
+    def potential(self, z: Tensor) -> Tensor: ...
 
     def value_at(self, z: Floats) -> float:
         """`potential` in NumPy."""
         ...
 
 
-def arrays_of(observed: Observed | Criterion) -> Mapping[str, np.ndarray]:
-    return observed.arrays if isinstance(observed, Criterion) else observed.index(observed.value)
-
-
-class Bulk(Protocol):
-    """A part of the log-likelihood that NumPy sums faster than the compiled graph does."""
+class Differentiable(Protocol):
+    """A log-likelihood as the sampler takes it: a few values derived from z, and then the data."""
 
     @property
-    def inputs(self) -> Callable[[Tensor], Tensor]:
-        """The vector on which it depends, as a graph of z."""
+    def cost(self) -> int:
+        """Roughly, the numbers that one gradient touches."""
         ...
 
-    def __call__(self, inputs: Floats) -> tuple[float, Floats]:
-        """The value, and its gradient in the inputs."""
+    def inputs(self, z: Tensor) -> Tensor:
+        """NumPy arithmetic that `core.tape` can follow."""
         ...
 
-
-@runtime_checkable
-class Divisible(Protocol):
-    def divide(self) -> tuple[Observed, Bulk] | None:
-        """The remaining reports and the bulk, where the data are large enough to gain by it."""
-        ...
+    def value_and_gradient(self, inputs: Floats) -> tuple[float, Floats]: ...
 
 
 class Straightening(Protocol):
     """Easier coordinates w for the sampler than the variables on the whole line."""
 
-    @property
-    def data(self) -> dict[str, Floats]: ...
-
-    def forward(self, xp: ModuleType, w: Tensor, data: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
-        """The variables on the whole line, and the log determinant of the map."""
+    def forward(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """The variables on the whole line, and the log determinant of the map. It may be traced."""
         ...
 
     def inverse(self, real: Floats) -> Floats: ...
@@ -237,7 +212,7 @@ class BayesianModel(Model, Protocol):
 
     def _observed(self) -> Observed | Criterion: ...
 
-    def _observed_by_row(self) -> Observed | Criterion: ...
+    def _differentiable(self) -> Differentiable: ...
 
     def _straightening(self) -> Straightening | None: ...
 

@@ -106,6 +106,10 @@ class Posterior(Result):
         )
         return posterior
 
+    @classmethod
+    def _saved_labels(cls, model: Any) -> list[str]:
+        return [label for block in model._plan().blocks for label in block.group.labels]
+
     def _state(self, with_records: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays = {"draws": self._draws} | {f"stat_{name}": v for name, v in self._stats.items()}
         metadata = {"pseudo": self._pseudo, "settings": self._settings, "findings": self._findings}

@@ -1,16 +1,13 @@
-"""Running NUTS on a compiled model."""
+"""Running NUTS."""
 
-import sys
 import threading
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 from joblib import cpu_count
 
-from heapbayes.bayes.compiled import compile_density
-from heapbayes.bayes.graph import build_model
+from heapbayes.bayes.density import Density
 from heapbayes.bayes.plan import BayesianModel, Plan, Run
 from heapbayes.bayes.whitening import LogDensity, whiten
 from heapbayes.core.progress import progress_bar
@@ -76,6 +73,10 @@ def _with_nutpie(
 def _with_pymc(
     model: BayesianModel, plan: Plan, start: Floats, run: Run, options: dict[str, Any]
 ) -> tuple[Floats, xr.DataTree]:
+    import pymc as pm
+
+    from heapbayes.bayes.graph import build_model
+
     initial = initial_values(plan, start)
     defaults = {"random_seed": run.seed, "progressbar": run.progress, "initvals": initial}
     with build_model(plan, model._observed(), model._space):
@@ -83,7 +84,7 @@ def _with_pymc(
     return joined_draws(plan, trace), trace
 
 
-def _with_compiled_density(
+def _with_own_density(
     model: BayesianModel,
     plan: Plan,
     start: tuple[Floats, Floats],
@@ -94,10 +95,8 @@ def _with_compiled_density(
     for name in settings.keys() & {"tune", "cores"}:
         settings[name] = whole_number(name, settings[name], 1)
     fraction("target_accept", settings.get("target_accept", 0.8))
-    if run.progress and sys.stderr.isatty():
-        print("Compiling the model; the first time is the slowest.", file=sys.stderr)
     chart = model._straightening()
-    density = compile_density(plan, model._observed(), model._space, chart)
+    density = Density(plan, model._differentiable(), chart)
     if chart is not None:
         start = chart.inverse(start[0]), start[1]
     if density.is_cheap:
@@ -113,7 +112,7 @@ def _with_compiled_density(
         trace = _with_nutpie(white, origin, run, _LARGE | threads | settings)
         real = white.original(trace["posterior"]["real"].to_numpy())
     if chart is not None:
-        real = np.apply_along_axis(lambda w: chart.forward(np, w, chart.data)[0], -1, real)
+        real = np.apply_along_axis(lambda w: chart.forward(w)[0], -1, real)
     return plan.from_real(real), trace
 
 
@@ -125,7 +124,7 @@ def run_chains(
     if options.keys() - {"tune", "target_accept", "cores"}:
         values, trace = _with_pymc(model, plan, start[0], run, options)
     else:
-        values, trace = _with_compiled_density(model, plan, start, run, options)
+        values, trace = _with_own_density(model, plan, start, run, options)
     return values, statistics(trace)
 
 

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from heapbayes.bayes.importance import reliable_below, smooth
 from heapbayes.bayes.plan import Plan
 from heapbayes.bayes.precision import double_precision
-from heapbayes.bayes.priors import Prior, read_priors
+from heapbayes.core.priors import Prior, read_priors
 from heapbayes.core.replicates import check_jobs, generator
 from heapbayes.core.types import Floats, Mask, Seed
 from heapbayes.errors import SpecificationError
@@ -210,8 +210,8 @@ def prior_sweep(
 ) -> Table:
     """Sample the model under each named set of priors; an empty set means the model's own.
 
-    Returns a tidy table with one row for each prior and parameter; `.plot()` draws it. Sets
-    that differ only in their values share one compiled graph. They run in `n_jobs` threads,
+    Returns a tidy table with one row for each prior and parameter; `.plot()` draws it. The
+    sets run in `n_jobs` threads,
     except that small models, which take seconds, are quicker in turn.
     """
     import joblib

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from types import ModuleType
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Literal, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -44,6 +44,16 @@ class Group:
     dim: str = ""
     limits: tuple[float, float] = (-np.inf, np.inf)
     internal_limits: tuple[float, float] | None = None
+    level: Literal["factor", "term"] | None = None
+    """How the group holds the model's level, into which centring the covariates moved their
+    means: as a factor of the baseline, or as a term of its log."""
+    unit: tuple[float, ...] | None = None
+    """For slopes, the standard deviations by which their covariates were divided."""
+
+    def internal(self, xp: ModuleType, values: Tensor, offset: Tensor) -> Tensor:
+        if self.level is not None:
+            return values * xp.exp(offset) if self.level == "factor" else values + offset
+        return values if self.unit is None else values * np.array(self.unit)
 
     @property
     def labels(self) -> list[str]:
@@ -62,16 +72,13 @@ class Group:
 class Space:
     """Maps the internal vector z, with covariates centred and scaled, to labelled values.
 
-    Slopes are z / `spread`. Centring moved `centre` · z into the groups that hold the level:
-    it comes back out as a factor of those in `tilted` and as a term of those in `shifted`.
-    An entry of z may be infinite, or NaN where the data say nothing of it.
+    This is the only place that knows a parameter's position. The outcome's slopes come first,
+    and centring moved `centre` · z into the groups that have a `level`. An entry of z may be
+    infinite, or NaN where the data say nothing of it.
     """
 
     groups: tuple[Group, ...]
-    spread: Floats
     centre: Floats
-    tilted: tuple[str, ...] = ()
-    shifted: tuple[str, ...] = ()
     recoded: tuple[tuple[Ints, Recoding], ...] = ()
     aliases: Mapping[str, str] = field(default_factory=dict)
     """Labels that are shown but only repeat another, as q does when it is set equal to p."""
@@ -103,21 +110,32 @@ class Space:
         """The lower and the upper limits of z, as two rows."""
         return self._each([g.internal_limits or g.limits for g in self.groups]).T.astype(float)
 
+    @property
+    def n_slopes(self) -> int:
+        return len(self.centre)
+
     @cached_property
-    def _level(self) -> tuple[Ints, Ints]:
-        return self.index(*self.tilted), self.index(*self.shifted)
+    def units(self) -> Floats:
+        return np.concatenate([group.unit or np.ones(len(group.labels)) for group in self.groups])
+
+    @cached_property
+    def factors(self) -> Mask:
+        """Positive parameters that hold the level as a factor."""
+        return self._each([group.level == "factor" for group in self.groups])
+
+    @cached_property
+    def terms(self) -> Mask:
+        """Parameters that hold the log of the level as a term."""
+        return self._each([group.level == "term" for group in self.groups])
 
     def offset(self, z: Floats) -> Floats:
-        return z[..., : len(self.centre)] @ self.centre
+        return z[..., : self.n_slopes] @ self.centre
 
     def natural(self, z: Floats) -> Floats:
-        values = np.array(z, dtype=float)
-        offset = self.offset(z)[..., None]
-        tilted, shifted = self._level
-        values[..., : len(self.spread)] /= self.spread
+        values, offset = z / self.units, self.offset(z)[..., None]
         with np.errstate(over="ignore", invalid="ignore"):
-            values[..., tilted] *= np.exp(-offset)
-        values[..., shifted] -= offset
+            values[..., self.factors] *= np.exp(-offset)
+        values[..., self.terms] -= offset
         for where, recoding in self.recoded:
             values[..., where] = recoding.natural(z[..., where])
         return values
@@ -131,13 +149,11 @@ class Space:
         }
 
     def internal(self, values: Floats) -> Floats:
-        z = np.array(values, dtype=float)
-        z[..., : len(self.spread)] *= self.spread
+        z = values * self.units
         offset = self.offset(z)[..., None]
-        tilted, shifted = self._level
         with np.errstate(over="ignore", invalid="ignore"):
-            z[..., tilted] *= np.exp(offset)
-        z[..., shifted] += offset
+            z[..., self.factors] *= np.exp(offset)
+        z[..., self.terms] += offset
         for where, recoding in self.recoded:
             z[..., where] = recoding.internal(values[..., where])
         return z

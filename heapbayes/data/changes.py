@@ -33,7 +33,8 @@ class _Variable:
         return self.covariates.matrix(changed)
 
     def between_levels(self) -> Iterator[Change]:
-        levels = self.column.drop_duplicates().sort_values()
+        levels = self.column.drop_duplicates()
+        levels = levels.iloc[levels.astype("category").cat.codes.argsort()]  # as the model has them
         everyone = np.zeros(len(self.frame), dtype=int)
         base = self.at(levels.array[everyone])
         words = [self.covariates.level_in_words(self.name, level) for level in levels]

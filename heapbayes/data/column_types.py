@@ -28,15 +28,19 @@ def as_levels(values: pd.Series, levels: Sequence[Any], ordered: bool = False) -
     """A categorical of these levels. A value may be stored otherwise: 2, 2.0 and "2" are one."""
     by_value = {level: i for i, level in enumerate(levels)}
     by_text = {str(level): i for i, level in enumerate(levels)}
-    as_numbers = [_number_or_none(level) for level in levels]
+    as_numbers = np.array([_number_or_none(level) for level in levels], dtype=float)
 
     def place(value: Any) -> int:
         if value in by_value or str(value) in by_text:
             return by_value[value] if value in by_value else by_text[str(value)]
         number = _number_or_none(value)
-        return (
-            as_numbers.index(number) if number is not None and as_numbers.count(number) == 1 else -1
-        )
+        if number is None:
+            return -1
+        # Either side may have been stored in single precision.
+        with np.errstate(over="ignore"):
+            near = np.flatnonzero(as_numbers.astype(np.float32) == np.float32(number))
+        same = np.flatnonzero(as_numbers == number) if number % 1 == 0 else near
+        return int(same[0]) if len(same) == 1 else -1
 
     codes, distinct = pd.factorize(values)
     found = np.array([*map(place, distinct), -1])[codes]
@@ -135,4 +139,7 @@ class ColumnType:
         if self.levels is None:
             return column
         matched = as_levels(column, self.levels, self.ordered)
-        return matched if self.kind == "category" else matched.astype(matched.cat.categories.dtype)
+        if self.kind == "category":
+            return matched
+        stored = matched.cat.categories.dtype
+        return matched.astype(object if stored.kind == "b" else stored)  # True is a level here

@@ -19,7 +19,7 @@ from heapbayes.data.evaluation import Memory
 from heapbayes.data.formula import Formula
 from heapbayes.data.transforms import Coded, refuse_oversize
 from heapbayes.data.value_labels import with_words, words_for
-from heapbayes.errors import DataError, SpecificationError
+from heapbayes.errors import DataError, SpecificationError, warn
 
 _MAX_REPEATED_ROWS = 5_000_000
 _MISREAD = (
@@ -62,6 +62,8 @@ class Covariates:
             learnt = learnt._taught_by(frame, counts)
             values = learnt._values(frame)
         levels = {n: factors.learn_levels(v) for n, v in values.items() if isinstance(v, Coded)}
+        for label in (label for label, found in levels.items() if len(found) == 1):
+            warn(f"The factor {label!r} has one level in these rows, so it gets no slope.")
         tied = tuple(learnt._tied_to_rows(frame, values))
         learnt = replace(learnt, levels=levels, tied_to_rows=tied)
         if is_repeated:

@@ -6,6 +6,7 @@ import keyword
 import re
 from collections.abc import Iterator
 from functools import cached_property
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -57,6 +58,8 @@ class Expression:
                 f"The term {source!r} cannot be read. Check its brackets and quotes, and put a "
                 "name such as class, or one that holds spaces or signs, between backticks."
             ) from None
+        # Python reads the µ of "µg" as a Greek mu, but the column keeps its own spelling.
+        self._spelling = {normalize("NFKC", word): word for word in re.findall(r"\w+", text)}
         self.reads: dict[ast.AST, str] = dict(self._columns_in(self.tree, frozenset()))
         """The nodes that stand for a column, and its name."""
         self.label = self._label()
@@ -90,8 +93,9 @@ class Expression:
     def _columns_in(self, node: ast.AST, local: frozenset[str]) -> Iterator[tuple[ast.AST, str]]:
         children = list(ast.iter_child_nodes(node))
         if isinstance(node, ast.Name):
-            if node.id not in (*local, *CONTRASTS):
-                yield node, self._backticked.get(node.id, node.id)
+            if node.id not in local:
+                name = self._spelling.get(node.id, node.id)
+                yield node, self._backticked.get(name, name)
         elif isinstance(node, ast.Attribute) and is_module(node):
             children = []
         elif isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
@@ -106,6 +110,11 @@ class Expression:
                 yield node, str(first.value)
             if isinstance(node.func, ast.Name):
                 children.remove(node.func)
+            if ast.unparse(node.func) == "C":
+                codings = [*node.args[1:], *node.keywords]
+                for coding in codings:
+                    yield from self._columns_in(coding, local | set(CONTRASTS))
+                children = [child for child in children if child not in codings]
             if function_name(node) == "astype":
                 local |= set(TYPE_NAMES)
         elif isinstance(node, ast.Lambda):

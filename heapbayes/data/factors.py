@@ -62,9 +62,13 @@ def expression_values(
     )
 
 
-def learn_levels(coded: Coded) -> list[Any]:
+def _refuse_no_level(coded: Coded) -> None:
     remedy = "Every row needs a level; for pd.cut, widen the outer bins."
     columns.refuse(coded.data, coded.data.isna().to_numpy(), "in no level", remedy)
+
+
+def learn_levels(coded: Coded) -> list[Any]:
+    _refuse_no_level(coded)
     return levels_of(coded.data) if coded.levels is None else list(coded.levels)
 
 
@@ -85,6 +89,7 @@ def for_formulaic(values: Any, levels: Sequence[Any] | None) -> Any:
     coded = values if isinstance(values, Coded) else Coded(pd.Series(values))
     # Treatment is a function among classes, and all may be written without brackets.
     contrasts = coded.contrasts() if inspect.isfunction(coded.contrasts) else coded.contrasts
+    _refuse_no_level(coded)
     matched = as_levels(coded.data, levels).reset_index(drop=True)
     return TRANSFORMS["C"](matched, contrasts, spans_intercept=coded.spans_intercept)
 

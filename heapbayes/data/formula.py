@@ -129,6 +129,6 @@ def _is_literal(factor: Factor) -> bool:
 
 def require_safe_formulas(arguments: Mapping[str, Any]) -> None:
     """Check every argument of a model that holds a formula, before it goes to or from a file."""
-    for name in ("formula", "scale"):
+    for name in ("formula", "scale", "rounding"):
         if arguments.get(name) is not None:
             require_safe(Formula(arguments[name]).expressions)

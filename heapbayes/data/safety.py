@@ -17,7 +17,7 @@ FUNCTIONS = (
     *(f"np.{name}" for name in (*_ELEMENTWISE, *_NUMPY, "clip", *_SUMMARIES)),
     *("pd.cut", "pd.qcut"),
 )
-METHODS = (*_SUMMARIES, "quantile", "clip", "isin", "between")
+METHODS = (*_SUMMARIES, "sum", "abs", "quantile", "clip", "isin", "between")
 _CONSTANTS = ("np.pi", "np.inf")
 _SYNTAX = (
     *(ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.keyword, ast.Name),

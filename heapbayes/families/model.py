@@ -10,7 +10,7 @@ import pandas as pd
 from heapbayes.bayes.plan import Criterion, Observed, Plan, Straightening
 from heapbayes.bayes.posterior import Posterior
 from heapbayes.bayes.precision import double_precision
-from heapbayes.bayes.priors import Prior, read_priors
+from heapbayes.core.priors import Prior, read_priors
 from heapbayes.core.space import Space
 from heapbayes.core.types import Seed
 from heapbayes.data.covariates import Covariates
@@ -75,8 +75,8 @@ class Model[R, F: Estimate, P: Posterior](ABC):
     @abstractmethod
     def _observed(self) -> Observed | Criterion: ...
 
-    def _observed_by_row(self) -> Observed | Criterion:
-        """In the order of the data's rows, as users see it. The sampler may take another."""
+    def _differentiable(self) -> Any:
+        """What NUTS samples, as a `Differentiable`."""
         return self._observed()
 
     def _finish(self, warnings: list[str], notes: tuple[str, ...] = ()) -> None:
@@ -181,7 +181,7 @@ class Model[R, F: Estimate, P: Posterior](ABC):
         from heapbayes.bayes.graph import build_model
 
         with double_precision():
-            return build_model(self._plan(), self._observed_by_row(), self._space)
+            return build_model(self._plan(), self._observed(), self._space)
 
     def sample(
         self,
@@ -193,8 +193,8 @@ class Model[R, F: Estimate, P: Posterior](ABC):
     ) -> P:
         """Draw from the posterior with NUTS, and warn if the chains have not converged.
 
-        `tune`, `target_accept` and `cores` go to nutpie, which reuses compiled models. With any
-        other keyword, `pm.sample` runs instead and receives them all.
+        `tune`, `target_accept` and `cores` go to nutpie, on the likelihood that `fit()` uses. With
+        any other keyword, `pm.sample` runs `to_pymc()` instead and receives them all.
         """
         return self._posterior_class._sample(self, draws, chains, seed, progress, pm_sample_kwargs)
 

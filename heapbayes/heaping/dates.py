@@ -5,18 +5,16 @@ from functools import cached_property
 from types import ModuleType
 
 import numpy as np
+from scipy import sparse
 
-from heapbayes.core.space import Group, Recoding
+from heapbayes.core.parts import Curvature, DefaultPrior
+from heapbayes.core.priors import Prior
+from heapbayes.core.space import Group
 from heapbayes.core.types import Floats, Ints, Mask, Tensor
-from heapbayes.heaping.windows import Windows, summing
+from heapbayes.heaping.kernel import Kernel
+from heapbayes.heaping.windows import Windows, ranges
 
 DATES = ("begin", "end")
-
-
-def ranges(sizes: Ints) -> tuple[Ints, Ints]:
-    """For runs of these sizes laid end to end: each entry's run, and its place in the run."""
-    run = np.arange(len(sizes)).repeat(sizes)
-    return run, np.arange(len(run)) - (np.cumsum(sizes) - sizes)[run]
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,7 @@ class Calendar:
     def choices(self, xp: ModuleType, params: Tensor, date: int) -> Tensor:
         """The chances of back, forward and stay."""
         if not self.heaps[date]:
-            return xp.asarray([0.0, 0.0, 1.0]) if xp is np else xp.as_tensor([0.0, 0.0, 1.0])
+            return np.array([0.0, 0.0, 1.0])
         moving = params[self.runs[date]]
         return xp.concatenate([moving, 1 - moving.sum(keepdims=True)])
 
@@ -104,12 +102,8 @@ class Spells:
         return np.maximum(end - (begin + begins - 1) + 1, 1), (latest - begin + 1) * (latest >= end)
 
 
-class DateKernel:
-    """The options are the pairs of true months that could give one of the distinct reports."""
-
-    recoding: Recoding | None = None
-    is_linear = False
-    notes: tuple[str, ...] = ()
+class DateKernel(Kernel):
+    """Its chances are of the pairs of true months that could give one of the distinct reports."""
 
     def __init__(self, calendar: Calendar, cells: Spells) -> None:
         self.calendar, self.cells = calendar, cells
@@ -131,8 +125,12 @@ class DateKernel:
         )
         """By date, pair and choice: whether that choice gives the report."""
 
-        self.destinations: Ints = self.cell[:, None]
-        self.aliases: dict[str, str] = {}
+        # Many pairs share their chance, which is computed once.
+        bits = self.gives.astype(np.int64) @ [1, 2, 4]
+        opening = (self.begin * bool(calendar.trend)) * calendar.months + self.last_seen
+        codes = (opening * 8 + bits[0]) * 8 + bits[1]
+        _, self._examples, self.kind = np.unique(codes, return_index=True, return_inverse=True)
+        """For each pair, its place among the `values`."""
         self.heaps: tuple[int, ...] = (*calendar.heaps[0], *calendar.heaps[1])
         groups = [
             Group(f"{date}_{way}", None, limits=(0, 1))
@@ -151,28 +149,38 @@ class DateKernel:
             rounds * p for p in (0.15, 0.35)[: 1 + bool(groups)]
         )
 
-    def factors(self, xp: ModuleType, params: Tensor, pairs: dict[str, Tensor]) -> list[Tensor]:
-        """For each pair: the chance of that begin, and of the report of each date."""
-        rate = self.calendar.begins(xp, params)
-        beginning = rate[pairs["begin"]] / xp.cumsum(rate)[pairs["last_seen"]]
+    def default_priors(self, centre: Floats) -> list[DefaultPrior]:
+        """A date's two chances of rounding are one variable, since with staying they sum to one."""
+        defaults = []
+        for date in DATES:
+            if own := tuple(
+                g for g in self.groups if g.name in (f"{date}_back", f"{date}_forward")
+            ):
+                shares = Group(date, ("back", "forward"), "direction", (0, 1))
+                flat = Prior("Dirichlet", a=[1, 1, 1])
+                defaults.append(DefaultPrior(own, ((shares, flat),), remainder="stay"))
+        trend = DefaultPrior.of(self.groups[-1], Prior("Normal")) if self.calendar.trend else None
+        return defaults + ([] if trend is None else [trend])
+
+    def _factors(self, xp: ModuleType, params: Tensor) -> list[Tensor]:
+        """For each kind of pair: the chance of that begin, and of the report of each date."""
+        rate, pair = self.calendar.begins(xp, params), self._examples
+        beginning = rate[self.begin[pair]] / xp.cumsum(rate)[self.last_seen[pair]]
         chosen = (self.calendar.choices(xp, params, date) for date in (0, 1))
-        return [beginning, *(xp.dot(pairs["gives"][i], c) for i, c in enumerate(chosen))]
+        return [beginning, *(xp.dot(self.gives[i, pair], c) for i, c in enumerate(chosen))]
 
-    @property
-    def pairs(self) -> dict[str, np.ndarray]:
-        return {"begin": self.begin, "last_seen": self.last_seen, "gives": self.gives}
+    def values(self, xp: ModuleType, params: Tensor) -> Tensor:
+        beginning, begin, end = self._factors(xp, params)
+        # An optimiser's box lets back and forward sum to more than one; a prior does not.
+        runs = self.calendar.runs[:2] if isinstance(params, np.ndarray) else ()
+        return beginning * begin * end * (np.nan if any(params[r].sum() > 1 for r in runs) else 1.0)
 
-    def probabilities(self, xp: ModuleType, params: Tensor) -> Tensor:
-        beginning, begin, end = self.factors(np, params, self.pairs)
-        valid = all(params[run].sum() <= 1 for run in self.calendar.runs[:2])
-        return (beginning * begin * end * (1.0 if valid else np.nan))[:, None]
-
-    def derivatives(self, params: Floats) -> tuple[Floats, Floats]:
-        beginning, begin, end = self.factors(np, params, self.pairs)
+    def derivatives(self, params: Floats) -> tuple[Floats, Curvature]:
+        (beginning, begin, end), pair = self._factors(np, params), self._examples
         b, e, t = self.calendar.runs
         slopes = [
             (g[:, :2] - g[:, 2:])[:, : r.stop - r.start]
-            for g, r in zip(self.gives, (b, e), strict=True)
+            for g, r in zip(self.gives[:, pair], (b, e), strict=True)
         ]
         first, second = np.empty((len(begin), t.stop)), np.zeros((len(begin), t.stop, t.stop))
         first[:, b] = slopes[0] * (beginning * end)[:, None]
@@ -182,14 +190,14 @@ class DateKernel:
         if self.calendar.trend:
             mean, covariance = self.calendar.trend_moments(params)
             away, value = (
-                self.calendar.basis[self.begin] - mean[self.last_seen],
+                self.calendar.basis[self.begin[pair]] - mean[self.last_seen[pair]],
                 beginning * begin * end,
             )
             first[:, t] = value[:, None] * away
             second[:, :, t] = first[:, :, None] * away[:, None]
             second[:, t, :] = second[:, :, t].transpose(0, 2, 1)
-            second[:, t, t] -= value[:, None, None] * covariance[self.last_seen]
-        return first[:, None], second[:, None]
+            second[:, t, t] -= value[:, None, None] * covariance[self.last_seen[pair]]
+        return first, lambda factors: np.tensordot(factors, second, 1)
 
 
 def date_windows(calendar: Calendar, cells: Spells) -> Windows:
@@ -197,12 +205,13 @@ def date_windows(calendar: Calendar, cells: Spells) -> Windows:
     kernel = DateKernel(calendar, cells)
     shortest, longest = cells.durations(calendar)
     first = shortest - cells.ended
-    width = int((longest - first).max(initial=0)) + 1
+    width = longest - first + 1
     # A censored pair allows every duration beyond its own, so it counts in all later places.
     ended = cells.ended[kernel.cell]
     place = kernel.end - kernel.begin + 1 - ended - first[kernel.cell]
-    pair, later = ranges(np.where(ended, 1, width - place))
-    targets = (place[pair] + later) * len(first) + kernel.cell[pair]
+    pair, later = ranges(np.where(ended, 1, width[kernel.cell] - place))
+    targets = (np.cumsum(width) - width)[kernel.cell[pair]] + place[pair] + later
+    shape = int(width.sum()), int(kernel.kind.max(initial=-1)) + 1
     return Windows(
         kernel,
         calendar.months,
@@ -211,6 +220,6 @@ def date_windows(calendar: Calendar, cells: Spells) -> Windows:
         longest,
         cells.ended,
         np.maximum(cells.end - cells.begin + ~cells.ended, 0),
-        summing(targets, pair, (width * len(first), len(place))),
-        np.zeros((width, len(first))),
+        sparse.csr_array((np.ones(len(pair)), (targets, kernel.kind[pair])), shape),
+        np.zeros(shape[0]),
     )

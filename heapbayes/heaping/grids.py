@@ -1,6 +1,6 @@
 """Rounding to one of several grids (after Heitjan and Rubin 1990)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -8,23 +8,27 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from heapbayes.core.space import Group, Recoding
-from heapbayes.core.types import Floats, Ints, Tensor
+from heapbayes.core.parts import WIDE, Curvature, DefaultPrior
+from heapbayes.core.priors import Prior
+from heapbayes.core.space import Group
+from heapbayes.core.types import Floats, Tensor
 from heapbayes.data import limits
 from heapbayes.data.options import flag, known_keywords, whole_numbers
 from heapbayes.errors import SpecificationError
+from heapbayes.heaping.kernel import Heaping, Range, ValueKernel, shifted
 
 # At this slope the chance of rounding jumps from 3% to 97% as the value doubles.
 _MAX_DRIFT = 10.0
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Grids:
+class Grids(Heaping):
     """Each respondent picks a step, 1 or one of `steps`, and reports the nearest multiple.
 
     P(step ≥ s | true value τ) = logistic(grid_drift · log(1 + τ) − grid_cut[s]), so with `drift`
     larger values may be rounded more coarsely. Ties split evenly. A value that would round to
-    zero, or to below the model's `start`, is reported as it is.
+    zero, or to below the model's `start`, is reported as it is. With `maximum=`, one that would
+    round past the top is reported as the top, and the top itself stays.
     """
 
     steps: tuple[int, ...]
@@ -43,55 +47,44 @@ class Grids:
         object.__setattr__(self, "steps", tuple(sorted(sizes)))
         object.__setattr__(self, "drift", flag("drift", drift))
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
+        """The keywords that build these grids again."""
         return {"steps": list(self.steps), "drift": self.drift}
 
     def __repr__(self) -> str:
         return f"Grids({list(self.steps)}{'' if self.drift else ', drift=False'})"
 
-    def _split_by(self, censor: int) -> None:
-        """Any `censor` will do, since the true values are extended past it."""
-
-    def _bind(self, start: int, censor: int) -> "GridKernel":
-        return GridKernel(self, start, censor)
+    def bind(self, values: Range) -> "GridKernel":
+        """The kernel over a model's values. Any `censor` will do: true values run on past it."""
+        return GridKernel(self, values)
 
 
-class GridKernel:
-    """The options are the true value, then the nearest multiple of each step, down and up on ties.
+class GridKernel(ValueKernel):
+    """A way of rounding is a step, and its ties are the nearest multiple down and up.
 
     Inside, each cut is replaced by a share: P(step ≥ s | step ≥ the one before) at a middling
     value. A grid that nobody uses then has a share of zero, which an optimiser can reach.
     """
 
-    is_linear = False
-    notes: tuple[str, ...] = ()
-
-    def __init__(self, spec: Grids, start: int, censor: int) -> None:
+    def __init__(self, spec: Grids, values: Range) -> None:
+        start, censor, steps = values.start, values.censor, np.array(spec.steps)[:, None]
         self._count, self._drifts = len(spec.steps), spec.drift
-        true = np.arange(start, censor + spec.steps[-1] // 2 + 1)
-        options = [true]
-        for step in spec.steps:
-            for tie in (step - 1, step):
-                rounded = (2 * true + tie) // (2 * step) * step
-                options.append(np.where(rounded < max(start, 1), true, rounded))
-        reports = np.column_stack(options)
-        latent = int(np.flatnonzero(reports.min(axis=1) < censor).max()) + 1
-        self.destinations: Ints = reports[:latent] - start
+        true = np.arange(start, censor + (0 if values.is_bounded else spec.steps[-1] // 2 + 1))
+        own = true[:, None, None]
+        reports = (2 * own + steps + [-1, 0]) // (2 * steps) * steps
+        reports = np.where(reports < max(start, 1), own, reports)
+        latent = int(np.flatnonzero(np.minimum(reports.min(axis=(1, 2)), true) < censor).max()) + 1
+        self.destinations = reports[:latent] - start
         self._middle = float(np.log1p(np.arange(start, censor)).mean())
         self._size = np.log1p(true[:latent])[:, None] - self._middle
-        # Row k: what P(step ≥ steps[k]) adds to its own two options and takes from those before.
-        halves = np.repeat(np.eye(self._count + 1), 2, axis=1)[:, 1:] / 2
-        halves[0, 0] = 1
-        self._exact, self._transfer = halves[0], np.diff(halves, axis=0)
 
         cuts = Group("grid_cut", tuple(map(str, spec.steps)), "step", internal_limits=(0, 1))
         drift = Group("grid_drift", None, limits=(-_MAX_DRIFT, _MAX_DRIFT))
         self.groups: tuple[Group, ...] = (cuts, drift) if spec.drift else (cuts,)
-        self.aliases: dict[str, str] = {}
-        self.recoding: Recoding | None = self
+        self.recoding = self
         self.heaps: tuple[int, ...] = tuple(
             value
-            for value in range(max(start, 1), censor)
+            for value in range(max(start, 1), censor + values.is_bounded)
             if any(value % step == 0 for step in spec.steps)
         )
         self.starts: tuple[Floats, ...] = tuple(
@@ -132,18 +125,30 @@ class GridKernel:
         internal[..., 0] = at_least
         return internal
 
-    def shares(self, xp: ModuleType, cuts: Tensor, drift: Tensor) -> Tensor:
-        """The internal shares for cuts that are finite and in order."""
-        at_least = 1 / (1 + xp.exp(cuts - drift * self._middle))
+    def _shares(self, xp: ModuleType, cuts: Tensor, others: Mapping[str, Tensor]) -> Tensor:
+        """The internal shares for cuts that are finite, in any order."""
+        at_least = 1 / (1 + xp.exp(xp.sort(cuts) - others.get("grid_drift", 0.0) * self._middle))
         return at_least / xp.concatenate([xp.ones(1), at_least[:-1]])
 
-    def probabilities(self, xp: ModuleType, params: Tensor) -> Tensor:
-        middling = xp.cumprod(params[: self._count])
-        tilted = middling * xp.exp(self._drift(params) * self._size)
-        at_least = tilted / (1 - middling + tilted)
-        return self._exact + (at_least[:, :, None] * self._transfer).sum(axis=1)
+    def default_priors(self, centre: Floats) -> list[DefaultPrior]:
+        cuts, *drift = self.groups
+        shares = Group("grid_share", cuts.keys, cuts.dim, (0, 1)), Prior("Beta", alpha=1, beta=1)
+        slope = Group("grid_drift", None), Prior("Normal", mu=0, sigma=WIDE)
+        return [
+            DefaultPrior((cuts,), (shares,), as_labelled=("grid_cut_unsorted", self._shares)),
+            *(DefaultPrior((group,), (slope,)) for group in drift),
+        ]
 
-    def derivatives(self, params: Floats) -> tuple[Floats, Floats]:
+    def summaries(self, draws: Floats) -> dict[str, Floats]:
+        """The share who use each grid or a coarser one, at a middling value."""
+        steps, at_least = self.groups[0].keys or (), np.cumprod(draws[:, : self._count], axis=1)
+        return {f"P(step ≥ {step})": at_least[:, k] for k, step in enumerate(steps)}
+
+    def values(self, xp: ModuleType, params: Tensor) -> Tensor:
+        odds = xp.exp(self._drift(params) * self._size)
+        return shifted(xp.cumprod(params[: self._count]), odds)
+
+    def derivatives(self, params: Floats) -> tuple[Floats, Curvature]:
         count, size = self._count, self._size
         shares = params[:count]
         middling = np.cumprod(shares)
@@ -170,7 +175,7 @@ class GridKernel:
             second[..., count, :] = second[..., :, count] = first * skew[..., None]
             first[..., count] = size * at_least * (1 - at_least)
             second[..., count, count] = first[..., count] * skew
-        return (
-            np.einsum("tkm,ko->tom", first, self._transfer),
-            np.einsum("tkmn,ko->tomn", second, self._transfer),
+        flat = second.reshape(-1, len(params) ** 2)
+        return first.reshape(len(flat), -1), lambda factors: (factors @ flat).reshape(
+            len(params), -1
         )

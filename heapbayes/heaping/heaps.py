@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from heapbayes.core.space import Group, Recoding
-from heapbayes.core.types import Floats, Ints, Tensor
+from heapbayes.core.space import Group
+from heapbayes.core.types import Floats, Tensor
 from heapbayes.data import limits
 from heapbayes.data.options import flag, known_keywords, whole_number, whole_numbers
 from heapbayes.errors import SpecificationError
+from heapbayes.heaping.kernel import Heaping, Range, ValueKernel
 
 type Reach = int | Sequence[int]
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Heaps:
+class Heaps(Heaping):
     """Values near a heap may be reported as the heap.
 
     A true value l below a heap moves up to it with probability `p[l]`, and one l above moves
@@ -73,7 +74,7 @@ class Heaps:
             object.__setattr__(self, name, values)
         object.__setattr__(self, "symmetric", flag("symmetric", symmetric))
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         """The shortest arguments that build these heaps again."""
 
         def short(sizes: tuple[int, ...]) -> int | list[int]:
@@ -85,7 +86,7 @@ class Heaps:
         return {"at": list(self.at), **sides} | ({"symmetric": True} if self.symmetric else {})
 
     def __repr__(self) -> str:
-        at, *rest = self._arguments().items()
+        at, *rest = self.arguments().items()
         return f"Heaps({at[1]}, {', '.join(f'{name}={value}' for name, value in rest)})"
 
     def _split_by(self, censor: int) -> tuple[int, int, int] | None:
@@ -95,8 +96,18 @@ class Heaps:
                 return heap, heap - below, heap + above
         return None
 
-    def _bind(self, start: int, censor: int) -> "HeapKernel":
-        if split := self._split_by(censor):
+    def lowest_split(self, censor: int) -> int | None:
+        """If `censor` lies inside a heap's reach, the lower end of that reach."""
+        return None if (split := self._split_by(censor)) is None else split[1]
+
+    def bind(self, values: Range) -> "HeapKernel":
+        """The kernel over a model's values."""
+        start, censor = values.start, values.censor
+        if values.is_bounded and (beyond := [heap for heap in self.at if heap > censor]):
+            raise SpecificationError(
+                f"The heap at {beyond[0]} lies above maximum={censor}. Leave it out."
+            )
+        if not values.is_bounded and (split := self._split_by(censor)):
             heap, low, high = split
             raise SpecificationError(
                 f"censor={censor} lies inside the reach of the heap at {heap} ({low} to {high}). "
@@ -107,16 +118,16 @@ class Heaps:
                 f"The heap at {self.at[0]} lies below the first value, {start}. "
                 "Leave it out, or lower start=."
             )
-        return HeapKernel(self, start, censor)
+        return HeapKernel(self, values)
 
 
-class HeapKernel:
-    """Two options for each true value: stay, or move to the heap in reach."""
+class HeapKernel(ValueKernel):
+    """There is one way to round: to the heap in reach. The top of a bounded scale stays."""
 
-    recoding: Recoding | None = None
-    is_linear = True
+    parameters_are_chances = True
 
-    def __init__(self, spec: Heaps, start: int, censor: int) -> None:
+    def __init__(self, spec: Heaps, values: Range) -> None:
+        start, censor = values.start, values.censor
         moves = {
             heap + gap: gap
             for heap, below, above in zip(spec.at, spec.below, spec.above, strict=True)
@@ -136,25 +147,26 @@ class HeapKernel:
             if size
         )
         self.aliases = {f"q[{i + 1}]": f"p[{i + 1}]" for i in range(downs) if spec.symmetric}
-        self.heaps: tuple[int, ...] = tuple(heap for heap in spec.at if heap < censor)
+        self.heaps: tuple[int, ...] = tuple(
+            heap for heap in spec.at if heap < censor + values.is_bounded
+        )
         self.notes: tuple[str, ...] = ()
         if unused := spec.at[len(self.heaps) :]:
             self.notes = (f"Heaps from {unused[0]} up lie past censor={censor} and play no part.",)
         self.no_heaping: Floats = np.zeros(sum(sizes.values()))
         self.starts: tuple[Floats, ...] = tuple(self.no_heaping + p for p in (0.4, 0.8, 0.05))
-        self.destinations: Ints = np.repeat(np.arange(censor - start)[:, None], 2, axis=1)
-        self._chooses = np.zeros((censor - start, len(self.no_heaping)))
+        self.destinations = np.arange(values.periods).reshape(-1, 1, 1)
+        self._chance = np.full(values.periods, self.size)  # past the parameters lies a zero
         for value, gap in moves.items():
-            self.destinations[value - start, 1] -= gap
-            self._chooses[value - start, abs(gap) - 1 + ups * (gap > 0 and not spec.symmetric)] = 1
+            self.destinations[value - start] -= gap
+            self._chance[value - start] = abs(gap) - 1 + ups * (gap > 0 and not spec.symmetric)
+        self._unit_slopes = 1.0 * (self._chance[:, None] == np.arange(self.size))
 
-    def probabilities(self, xp: ModuleType, params: Tensor) -> Tensor:
-        move = (self._chooses * params).sum(axis=1)
-        return np.array([1.0, 0.0]) + move[:, None] * np.array([-1.0, 1.0])
+    def values(self, xp: ModuleType, params: Tensor) -> Tensor:
+        return xp.concatenate([params, xp.zeros(1)])[self._chance][:, None]
 
-    def derivatives(self, params: Floats) -> tuple[Floats, Floats]:
-        first = np.stack([-self._chooses, self._chooses], axis=1)
-        return first, np.broadcast_to(0.0, (*first.shape, len(params)))
+    def derivatives(self, params: Floats) -> tuple[Floats, None]:
+        return self._unit_slopes, None
 
 
 @known_keywords

@@ -1,61 +1,93 @@
-"""What a rounding scheme offers once it is tied to a range of values."""
+"""What a rounding scheme offers, as a user chooses it and once it is tied to a range of values."""
 
-from types import ModuleType
-from typing import Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import MappingProxyType, ModuleType
 
 import numpy as np
 
-from heapbayes.core.space import Group, Recoding
+from heapbayes.core.parts import Option, Part
+from heapbayes.core.space import Recoding
 from heapbayes.core.types import Floats, Ints, Tensor
 
 
-class Kernel(Protocol):
-    """Each true value has a few options; an option is a report and has a probability.
+@dataclass(frozen=True)
+class Range:
+    """The values that a model describes: `start` to `censor` − 1, and then `censor` or more."""
 
-    Values are counted from the model's `start`. True values past the last row of
-    `destinations` are always reported at `censor` or above.
+    start: int
+    censor: int
+    is_bounded: bool = False
+    """Nothing lies above `censor`, which is then a value like the others."""
+
+    @property
+    def periods(self) -> int:
+        return self.censor - self.start
+
+
+class Kernel(Part):
+    """Its values are chances, of which `Windows` makes the probability of each report."""
+
+    starts: tuple[Floats, ...]
+    """Where searches begin. Give two or three, from little rounding to much."""
+    no_heaping: Floats
+    """Parameters under which every report is true."""
+    heaps: tuple[int, ...] = ()
+    """The values that attract reports, in the user's units."""
+    parameters_are_chances = False
+    """Each value is one of the parameters, or zero. All are then identified without heaping."""
+    aliases: Mapping[str, str] = MappingProxyType({})
+    recoding: Recoding | None = None
+    notes: tuple[str, ...] = ()
+
+
+class ValueKernel(Kernel):
+    """Rounding of a whole number, in a few ways that run from fine to coarse.
+
+    `values` has a row for each true value from `start`, and in column k the chance of way k or
+    a coarser one; the rest report the truth. Covariates of the rounding shift those chances on
+    the logit scale. True values past the last row are reported at `censor` or above.
     """
 
     destinations: Ints
-    """The report under each option: true values by options."""
-    groups: tuple[Group, ...]
-    aliases: dict[str, str]
-    recoding: Recoding | None
-    heaps: tuple[int, ...]
-    """The values that attract reports, in the user's units."""
-    is_linear: bool
-    """Whether the probabilities are linear in the parameters."""
-    starts: tuple[Floats, ...]
-    no_heaping: Floats
-    """Parameters under which every report is true."""
-    notes: tuple[str, ...]
+    """Reports, counted from `start`: by true value, way, and equally likely tie."""
 
-    def probabilities(self, xp: ModuleType, params: Tensor) -> Tensor:
-        """True values by options, with `xp` either numpy or pytensor.tensor."""
-        ...
-
-    def derivatives(self, params: Floats) -> tuple[Floats, Floats]:
-        """The first and second derivatives of `probabilities`, on one and two further axes."""
-        ...
+    def summaries(self, draws: Floats) -> dict[str, Floats]:
+        """A few named chances of rounding for each row of parameters; all are 0 without heaping."""
+        return {"P(rounding)": np.array([self.values(np, row)[:, 0].mean() for row in draws])}
 
 
-class Exact:
+class Heaping(Option, ABC):
+    """A choice for `heaping=`."""
+
+    @abstractmethod
+    def bind(self, values: Range) -> ValueKernel:
+        """The kernel over a model's values."""
+
+    def lowest_split(self, censor: int) -> int | None:
+        """If `censor` may not lie here, the highest place below where it may."""
+        return None
+
+
+class Exact(ValueKernel):
     """No rounding."""
 
-    groups: tuple[Group, ...] = ()
-    recoding: Recoding | None = None
-    heaps: tuple[int, ...] = ()
-    notes: tuple[str, ...] = ()
-    is_linear = True
+    groups = ()
+    parameters_are_chances = True
 
     def __init__(self, periods: int) -> None:
-        self.destinations: Ints = np.arange(periods)[:, None]
-        self.aliases: dict[str, str] = {}
-        self.no_heaping: Floats = np.zeros(0)
-        self.starts: tuple[Floats, ...] = (self.no_heaping,)
+        self.destinations = np.zeros((periods, 0, 1), dtype=np.int64)
+        self.no_heaping = np.zeros(0)
+        self.starts = (self.no_heaping,)
 
-    def probabilities(self, xp: ModuleType, params: Tensor) -> Tensor:
-        return xp.ones(self.destinations.shape)
+    def values(self, xp: ModuleType, params: Tensor) -> Tensor:
+        return np.zeros(self.destinations.shape[:2])
 
-    def derivatives(self, params: Floats) -> tuple[Floats, Floats]:
-        return np.zeros((*self.destinations.shape, 0)), np.zeros((*self.destinations.shape, 0, 0))
+    def derivatives(self, params: Floats) -> tuple[Floats, None]:
+        return np.zeros((0, 0)), None
+
+
+def shifted(chances: Tensor, odds: Tensor) -> Tensor:
+    """With their odds multiplied, as the rounding's covariates have them."""
+    return chances * odds / (1 - chances + chances * odds)

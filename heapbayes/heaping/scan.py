@@ -81,7 +81,7 @@ class Scan(Printed):
         ]
         lines.insert(2, f"formula = {self._formula}")
         if self.heaping is not None:
-            table = {"kind": type(self.heaping).__name__, **self.heaping._arguments()}
+            table = {"kind": type(self.heaping).__name__, **self.heaping.arguments()}
             listed = ", ".join(f"{key} = {json.dumps(value)}" for key, value in table.items())
             lines += [
                 f"heaping = {{ {listed} }}",

@@ -1,17 +1,13 @@
 """For each thing that can be observed, the few true values that could have given it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from heapbayes.core.types import Floats, Ints, Mask
-from heapbayes.heaping.kernel import Kernel
-
-_MAX_DENSE_SLOPES = 2**23
+from heapbayes.heaping.kernel import Kernel, ValueKernel
 
 
 def cell_of(value: Ints, ended: Mask | bool) -> Ints:
@@ -19,45 +15,19 @@ def cell_of(value: Ints, ended: Mask | bool) -> Ints:
     return 2 * value + ended
 
 
-def summing(targets: Ints, sources: Ints, shape: tuple[int, int]) -> sparse.csr_array:
-    """The matrix that adds each source to its target."""
-    return sparse.csr_array((np.ones(len(targets)), (targets, sources)), shape=shape)
-
-
-class _SparseSlopes:
-    """Stands for an array of parameters by places by cells, of which only parts are ever read.
-
-    A long reach has hundreds of parameters and places, but a weight depends on one parameter.
-    """
-
-    def __init__(self, by_weight: sparse.csr_array, shape: tuple[int, ...]) -> None:
-        self.by_weight, self._rows = by_weight, np.arange(by_weight.shape[0]).reshape(shape)
-
-    def __len__(self) -> int:
-        return int(self.by_weight.shape[1])
-
-    def __getitem__(self, key: tuple[Any, Any, Any]) -> Floats:
-        """Every parameter, at the places and cells that the last two indices select."""
-        rows = self._rows[key[1:]]
-        return self.by_weight[rows.ravel()].T.toarray(order="C").reshape(len(self), *rows.shape)
-
-
-@dataclass(frozen=True)
-class Weights:
-    """P(cell | true value) by place in the window and cell; `first` adds an axis of parameters."""
-
-    value: Floats
-    first: Floats
-    curvature: Callable[[Floats], Floats] | None
-    """Sums second derivatives with a factor for each place and cell; None if they are zero."""
+def ranges(sizes: Ints) -> tuple[Ints, Ints]:
+    """For runs of these sizes laid end to end: each entry's run, and its place in the run."""
+    run = np.arange(len(sizes)).repeat(sizes)
+    return run, np.arange(len(run)) - (np.cumsum(sizes) - sizes)[run]
 
 
 @dataclass(frozen=True)
 class Windows:
-    """A cell's window is `width` consecutive true values from `first`.
+    """A cell's window is the consecutive true values from `first` to `last`: its places.
 
     The last place stands for that value and all above it, so it has weight only in a censored
-    cell. Places past a cell's width repeat that weight, so windows can be padded.
+    cell. The places of all cells are laid end to end, and P(cell | true value) at each is
+    `settled` + `gather` @ the kernel's chances.
     """
 
     kernel: Kernel
@@ -70,70 +40,56 @@ class Windows:
     reported: Ints
     """Each cell's report, taken at face value."""
     gather: sparse.csr_array
-    """Sums the kernel's options into the weights of the windows, both flattened."""
     settled: Floats
-    """The part of the weights that no parameter changes."""
 
     @cached_property
     def width(self) -> Ints:
         return self.last - self.first + 1
 
     @cached_property
-    def true(self) -> Ints:
-        """The true value at each place of each cell."""
-        return self.first + np.arange(self.width.max())[:, None]
+    def opening(self) -> Ints:
+        """The first place of each cell, and then the number of places."""
+        return np.r_[0, np.cumsum(self.width)]
 
     @cached_property
-    def deliver(self) -> sparse.csr_array:
-        """Sums the options of a kernel over values, flattened, into reports."""
-        reports = np.minimum(self.kernel.destinations, self.periods).ravel()
-        return summing(reports, np.arange(len(reports)), (self.periods + 1, len(reports)))
-
-    @cached_property
-    def _scatter(self) -> sparse.csc_array:
-        return self.gather.T
-
-    def _collect(self, by_option: Floats) -> Floats:
-        extra = by_option.shape[2:]
-        flat = self.gather @ by_option.reshape(self.gather.shape[1], int(np.prod(extra)))
-        return np.ascontiguousarray(flat.T).reshape(*extra, *self.true.shape)
-
-    @cached_property
-    def _line(self) -> tuple[Floats, Any]:
-        origin = self.kernel.no_heaping
-        value = self._collect(self.kernel.probabilities(np, origin)) + self.settled
-        first = self.kernel.derivatives(origin)[0]
-        if value.size * len(origin) <= _MAX_DENSE_SLOPES:
-            return value, self._collect(first)
-        by_option = sparse.csr_array(first.reshape(-1, len(origin)))
-        return value, _SparseSlopes(self.gather @ by_option, value.shape)
+    def places(self) -> tuple[Ints, Ints]:
+        """The cell and the true value of each place."""
+        cell, step = ranges(self.width)
+        return cell, self.first[cell] + step
 
     def weights(self, params: Floats) -> Floats:
-        if self.kernel.is_linear:
-            origin, slopes = self._line
-            if isinstance(slopes, _SparseSlopes):
-                return origin + (slopes.by_weight @ params).reshape(origin.shape)
-            return origin + (params @ slopes.reshape(-1, origin.size)).reshape(origin.shape)
-        return self._collect(self.kernel.probabilities(np, params)) + self.settled
+        return self.settled + self.gather @ self.kernel.values(np, params).ravel()
 
-    def with_derivatives(self, params: Floats) -> Weights:
-        if self.kernel.is_linear:
-            return Weights(self.weights(params), self._line[1], None)
-        first, second = self.kernel.derivatives(params)
+    @cached_property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        """As the compiled likelihood takes them, each in one fixed type."""
+        whole = self.first, self.opening, self.gather.indptr, self.gather.indices
+        first, opening, starts, source = (np.array(one, dtype=np.int64) for one in whole)
+        shares = np.array(self.gather.data, dtype=float)
+        return first, opening, np.array(self.ended), np.array(self.settled), starts, source, shares
 
-        def curvature(factors: Floats) -> Floats:
-            return np.tensordot(
-                (self._scatter @ factors.ravel()).reshape(first.shape[:2]), second, 2
-            )
+    @cached_property
+    def transfers(self) -> sparse.csr_array:
+        """What each chance of a `ValueKernel` adds to each report and takes from it."""
+        assert isinstance(self.kernel, ValueKernel)
+        reports = np.minimum(self.kernel.destinations, self.periods)
+        latent, ways, ties = reports.shape
+        truth = np.minimum(np.arange(latent), self.periods)[:, None, None].repeat(ties, axis=2)
+        finer = np.concatenate([truth, reports], axis=1)[:, :-1]
+        chance = np.arange(latent * ways).repeat(ties)
+        shares = np.full(reports.size, 1 / ties)
+        entries = np.r_[reports.ravel(), finer.ravel()], np.r_[chance, chance]
+        return sparse.csr_array(
+            (np.r_[shares, -shares], entries), (self.periods + 1, latent * ways)
+        )
 
-        return Weights(self.weights(params), self._collect(first), curvature)
 
-
-def value_windows(kernel: Kernel, periods: int) -> Windows:
+def value_windows(kernel: ValueKernel, periods: int) -> Windows:
     """The windows of a rounded whole number, with cells numbered by `cell_of`."""
-    reports = np.minimum(kernel.destinations, periods)
-    latent, options = reports.shape
-    source = np.broadcast_to(np.arange(latent)[:, None], reports.shape)
+    latent, ways, ties = kernel.destinations.shape
+    truth = np.arange(latent)[:, None, None].repeat(ties, axis=2)
+    reports = np.minimum(np.concatenate([truth, kernel.destinations], axis=1), periods)
+    source = np.broadcast_to(truth[:, :1, :1], reports.shape)
     lowest, after = np.full(periods + 1, latent), np.zeros(periods + 1, dtype=int)
     np.minimum.at(lowest, reports, source)
     np.maximum.at(after, reports, source + 1)
@@ -143,14 +99,25 @@ def value_windows(kernel: Kernel, periods: int) -> Windows:
     first[::2] = np.minimum.accumulate(lowest[::-1])[::-1]
     last[::2] = np.maximum(np.r_[0, np.maximum.accumulate(after[:-1])], first[::2])
 
+    cell, step = ranges(last - first + 1)
+    true, ended, value = first[cell] + step, cell % 2 == 1, cell // 2
+    inside, row = true < last[cell], np.minimum(true, latent - 1)
+
+    def gives(way: int) -> Floats:
+        """The share of a way's ties that fall in each place's cell. Way 0 is the truth."""
+        seen = reports[row, way]
+        return inside * np.where(
+            ended[:, None], seen == value[:, None], seen >= value[:, None]
+        ).mean(1)
+
+    settled = finer = gives(0)
+    gather = sparse.csr_array((len(cell), latent * ways))
+    for way in range(ways):
+        own = gives(way + 1)
+        place, change, finer = np.flatnonzero(own != finer), own - finer, own
+        gather += sparse.csr_array((change[place], (place, row[place] * ways + way)), gather.shape)
     cells = np.arange(len(first))
-    true = first + np.arange((last - first).max() + 1)[:, None]
-    inside, ended, value = true < last, cells % 2 == 1, (cells // 2)[:, None]
-    seen = reports[np.minimum(true, latent - 1)]
-    gives = np.where(ended[:, None], seen == value, seen >= value) & inside[..., None]
-    place, cell, option = np.nonzero(gives)
-    gather = summing(
-        place * len(cells) + cell, true[place, cell] * options + option, (true.size, reports.size)
+    settled = settled + (~inside & ~ended)
+    return Windows(
+        kernel, periods, latent, first, last, cells % 2 == 1, cells // 2, gather, settled
     )
-    settled = (~inside & ~ended).astype(float)
-    return Windows(kernel, periods, latent, first, last, ended, cells // 2, gather, settled)

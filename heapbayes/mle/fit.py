@@ -197,7 +197,7 @@ class Fit(Estimate):
 
     def _profiled(self) -> Mask:
         space = self._space
-        slopes = np.arange(space.size) < len(space.spread)
+        slopes = np.arange(space.size) < space.n_slopes
         bounded = np.isfinite(space.limits).any(axis=0)
         return bounded | self._on_bound | self._recoded | (slopes & self._slopes_are_skewed)
 
@@ -299,7 +299,7 @@ class Fit(Estimate):
         profiled = self._profiled()
         method = "profile likelihood" if profiled.any() else "Wald"
         if profiled.any() and not profiled.all():
-            kinds = ["slopes"] * bool(profiled[: len(self._space.spread)].any())
+            kinds = ["slopes"] * bool(profiled[: self._space.n_slopes].any())
             kinds += ["cuts"] * bool(self._recoded.any())
             method += f" for {' and '.join([*kinds, 'bounded parameters'])}, Wald for the others"
         errors = f"Errors: {self._design}. " if self._design else ""
@@ -317,7 +317,7 @@ class Fit(Estimate):
 
     def _overflows(self) -> list[str]:
         space = self._space
-        if not space.tilted or abs(space.offset(self._z)) < 300:
+        if not space.factors.any() or abs(space.offset(self._z)) < 300:
             return []
         return [
             "Covariates of zero lie so far from the data that the baselines there are beyond "

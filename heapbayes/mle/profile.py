@@ -71,7 +71,7 @@ class Profile:
         lower, upper = box.lower.copy(), box.upper.copy()
         lower[j] = upper[j] = 0
         self.held = replace(box, lower=lower, upper=upper)
-        self.logged = bool(space.mask(*space.tilted)[j])
+        self.logged = bool(space.factors[j])
         self.range = (-np.inf, np.inf) if self.logged else (box.lower[j], box.upper[j])
         self.reliable = True
 

@@ -22,7 +22,7 @@ def refuse_separation(
     likelihood: Likelihood, found: Maximum, spread: Covariance, otherwise: str
 ) -> None:
     """At the end of a runaway the likelihood is flat, so the slope's error is absurd."""
-    count = len(likelihood.space.spread)
+    count = likelihood.space.n_slopes
     errors = np.sqrt(np.diag(spread.model_based))[:count]
     flat = (errors > _ABSURD_ERROR) | ~spread.regular[:count]
     if not found.converged:

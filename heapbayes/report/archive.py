@@ -16,7 +16,7 @@ import pandas as pd
 from heapbayes.errors import DataError
 from heapbayes.report.files import PathLike, replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Archive:
     arrays: dict[str, np.ndarray]
     records: pd.DataFrame | None
     tables: dict[str, pd.DataFrame]
+    version: int = FORMAT_VERSION
 
 
 _SIMPLE = str | int | float | np.number | np.bool_
@@ -39,8 +40,8 @@ def _as_text(key: str, item: Any) -> Any:
 
 def plain(value: Any) -> Any:
     """Values that JSON can hold. A component becomes a table with a `kind`, as in a model file."""
-    if hasattr(value, "_arguments"):
-        return {"kind": type(value).__name__, **plain(value._arguments())}
+    if hasattr(value, "arguments"):
+        return {"kind": type(value).__name__, **plain(value.arguments())}
     if isinstance(value, dict):
         if all(isinstance(key, str) for key in value):
             return {key: plain(_as_text(key, item)) for key, item in value.items()}
@@ -121,7 +122,7 @@ def write_archive(path: PathLike, content: Archive) -> None:
     dataset = xr.Dataset(
         {name: ([f"{name}_{i}" for i in range(a.ndim)], a) for name, a in arrays.items()},
         attrs={
-            "heapbayes_format": FORMAT_VERSION,
+            "heapbayes_format": content.version,
             "heapbayes_version": packages.version("heapbayes"),
             "metadata": text,
             "sha256": _checksum(text, arrays),
@@ -143,7 +144,7 @@ def read_archive(path: PathLike) -> Archive:
         with xr.open_dataset(Path(path).expanduser(), engine="h5netcdf", phony_dims="sort") as file:
             attributes = dict(file.attrs)
             version = int(attributes["heapbayes_format"])
-            known = version == FORMAT_VERSION
+            known = 1 <= version <= FORMAT_VERSION
             arrays = {str(key): value.to_numpy() for key, value in file.items() if known}
     except (OSError, ValueError, KeyError, RuntimeError, TypeError):
         raise DataError(unreadable) from None
@@ -157,4 +158,5 @@ def read_archive(path: PathLike) -> Archive:
     metadata = json.loads(attributes["metadata"], object_hook=_revive)
     records, tables = metadata.pop("records"), metadata.pop("tables")
     records = None if records is None else _unpack(records, arrays)
-    return Archive(metadata, arrays, records, {k: _unpack(v, arrays) for k, v in tables.items()})
+    unpacked = {name: _unpack(layout, arrays) for name, layout in tables.items()}
+    return Archive(metadata, arrays, records, unpacked, version)

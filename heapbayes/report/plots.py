@@ -19,6 +19,7 @@ _MARKERS = "osD^vP"
 _BAR = "#c9ccd1"
 _MANY_POINTS = 40
 _MAX_ROWS = 40
+_TOWERING = 2.5
 
 
 def literal(text: object) -> str:
@@ -70,22 +71,55 @@ def _points(ax: "Axes", x: Any, y: Any, frame: pd.DataFrame, label: str) -> None
         ax.vlines(x, frame["lower"], frame["upper"], color=_COLOURS[0], linewidth=1)
 
 
-def frequencies(frame: pd.DataFrame, outcome: str, *, ax: "Axes | None" = None) -> "Figure":
-    """Columns: value, reported, estimate, lower, upper."""
+def _bars_and_points(
+    ax: "Axes", x: Any, bars: pd.Series, points: pd.DataFrame, labels: tuple[str, str], top: str
+) -> None:
+    """`points` has the estimate first. A last value that would flatten the rest is cut short."""
+    others = np.nanmax(np.c_[bars, points][:-1], initial=0)
+    is_cut = bool(top and bars.iloc[-1] > _TOWERING * others > 0)
+    drawn = slice(len(x) - is_cut)
+    _bars(ax, x[drawn], bars.iloc[drawn], labels[0])
+    _points(ax, x[drawn], points.iloc[drawn, 0], points.iloc[drawn], labels[1])
+    if is_cut:
+        height, digits = 1.15 * others, ",.0f" if bars.iloc[-1] > 1 else ".3f"
+        half = max(0.425, len(x) / 200)
+        ax.fill_between([x[-1] - half, x[-1] + half], height, color=_BAR, linewidth=0)
+        ax.set_ylim(0, height)
+        words = f"↑ {bars.iloc[-1]:{digits}}\nfitted {points.iloc[-1, 0]:{digits}}"
+        ax.text(x[-1], height, words, fontsize="small", ha="center", va="bottom")
+
+
+def _label_top(ax: "Axes", x: Any, label: str) -> None:
+    room = 0.03 * len(label) ** 0.5 * (x[-1] - x[0])
+    ticks = [tick for tick in ax.get_xticks() if x[0] <= tick < x[-1] - room]
+    ax.set_xticks([*ticks, x[-1]], [*(f"{tick:.0f}" for tick in ticks), label])
+    if ax.texts:  # a bar that was cut fills the right side
+        ax.legend(frameon=False, loc="upper center")
+
+
+def frequencies(
+    frame: pd.DataFrame, outcome: str, top: str, *, ax: "Axes | None" = None
+) -> "Figure":
+    """Columns: value, reported, estimate, lower, upper. `top` labels the last value."""
     figure, ax = _canvas(ax)
-    _bars(ax, frame["value"], frame["reported"], "Reported")
-    _points(ax, frame["value"], frame["estimate"], frame, "Corrected, with 95% interval")
+    x, labels = frame["value"].to_numpy(), ("Reported", "Corrected, with 95% interval")
+    _bars_and_points(ax, x, frame["reported"], frame[["estimate", "lower", "upper"]], labels, top)
     _finish(ax, outcome, "Share of records")
+    _label_top(ax, x, top)
     return figure
 
 
-def replicated(frame: pd.DataFrame, outcome: str, *, ax: "Axes | None" = None) -> "Figure":
+def replicated(
+    frame: pd.DataFrame, outcome: str, top: str = "", *, ax: "Axes | None" = None
+) -> "Figure":
     """Indexed by value. Columns: observed, expected, and perhaps lower and upper."""
     figure, ax = _canvas(ax)
-    _bars(ax, frame.index, frame["observed"], "Observed")
-    label = "Replicated: mean and interval" if "lower" in frame else "Expected"
-    _points(ax, frame.index, frame["expected"], frame, label)
+    labels = "Observed", "Replicated: mean and interval" if "lower" in frame else "Expected"
+    points = frame.filter(["expected", "lower", "upper"])
+    _bars_and_points(ax, frame.index, frame["observed"], points, labels, top)
     _finish(ax, outcome, "Reports")
+    if top:
+        _label_top(ax, frame.index, top)
     return figure
 
 

@@ -163,12 +163,22 @@ class Result(Printed, ABC):
             self._keep_tables()
         metadata, arrays = self._state(data)
         content = Archive(
-            metadata={"engine": self._engine, "model": model, "result": metadata},
+            metadata={
+                "engine": self._engine,
+                "model": model,
+                "result": metadata,
+                "labels": self._saved_labels(self._model),
+            },
             arrays=arrays,
             records=self._model._table if data else None,
             tables={"params": self.params.to_frame()} | ({} if data else self._kept),
         )
         write_archive(path, content)
+
+    @classmethod
+    def _saved_labels(cls, model: Any) -> list[str]:
+        """Those of the numbers that `_state` gives, in their order."""
+        return model._space.labels
 
     def _keep_tables(self) -> None:
         """Compute the tables that a result without its records should still show."""

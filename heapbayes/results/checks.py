@@ -75,7 +75,7 @@ def compare_replicates(
     excess: pd.DataFrame,
     draw: Drawing,
     request: Request,
-    note: str,
+    notes: list[str],
 ) -> PredictiveCheck:
     """`replicate` draws counts like `observed` at one row of z; `excess` has a column a heap."""
     level, replicates = fraction("level", request.level), np.empty((len(z), len(observed)))
@@ -89,7 +89,7 @@ def compare_replicates(
             _against(observed, replicates, level),
             f"{request.kind} predictive check: the number of reports",
             [f"{len(z):,} replicated data sets, with {level * 100:g}% intervals"],
-            [note] + [narrow] * request.clustered,
+            notes + [narrow] * request.clustered,
         ),
         Table._of(
             _against(observed @ excess, replicates @ excess.to_numpy(), level),

@@ -12,11 +12,8 @@ import pytest
 from scipy import stats
 
 import heapbayes as hb
-from heapbayes.bayes.compiled import compile_density
-from heapbayes.bayes.graph import shared_arrays
-from heapbayes.bayes.priors import from_real, to_real
-from heapbayes.families.heaped import graph as heaped_graph
-from heapbayes.families.heaped import survivors
+from heapbayes.bayes.density import Density
+from heapbayes.core.priors import from_real, log_kernel, to_real
 from tests.designs import TABLE_1, acgy_model
 from tests.families.test_likelihood import KERNELS, LAWS, build, every_report, random_params
 
@@ -38,8 +35,7 @@ def test_value_and_gradient_agree(law, kernel):
         )
     model = build(law, kernel, data, smooth=case % 2 == 1, **options)
     observed, z = model._observed(), pt.vector(shape=(model._space.size,))
-    index = shared_arrays(observed.index(observed.value), fixed_shape=False)
-    logp = observed.logp(z, index, observed.value.shape).sum()
+    logp = observed.logp(z, observed.value).sum()
     function = pytensor.function([z], [logp, pt.grad(logp, z)], mode=UNCOMPILED)
     for level, variance in [(1, 0.4), (1, 1e-6), (1e-6, 1e-4), (1e-20, 3), (30, 1e-3)]:
         point = model._space.read(random_params(model, rng))
@@ -78,6 +74,9 @@ def test_priors_and_their_transforms_equal_pymcs(prior):
     expected = model.logp().eval({model.value_vars[0]: 0.3}, mode=UNCOMPILED)
     assert prior.to_scipy().logpdf(value) + stretch == pytest.approx(expected, rel=1e-6)
     assert to_real(prior, value) == pytest.approx(0.3)
+    real = np.linspace(-3, 3, 5)
+    values, stretches = from_real(prior, real)
+    assert np.ptp(prior.to_scipy().logpdf(values) + stretches - log_kernel(prior, real)) < 1e-12
 
 
 SMOOTH_GRIDS = {"heaping": hb.Grids([5, 10]), "baseline": hb.Smooth(4), "flat": ()}
@@ -106,6 +105,7 @@ def test_the_pymc_model_is_the_priors_times_the_likelihood(options):
     params = dict(zip(model.labels, np.hstack(values), strict=True))
     assert logp == pytest.approx(model.loglike(params) + plan.log_density_of_real(real).sum())
     assert not graph.potentials
+    assert Density(plan, model._differentiable(), None)(real)[0] == pytest.approx(logp)
 
 
 def test_a_users_prior_applies_to_the_label_as_reported():
@@ -131,11 +131,11 @@ def test_default_priors_do_not_depend_on_a_covariates_unit():
 def test_the_samplers_coordinates_carry_their_jacobian(neonatal, frailty):
     model = acgy_model() if frailty else neonatal
     plan, chart = model._plan(), model._straightening()
-    density = compile_density(plan, model._observed(), model._space, chart)
+    density = Density(plan, model._differentiable(), chart)
     w = chart.inverse(plan.start(model._checked.likelihood.start())[0])
 
     def forward(w):
-        return chart.forward(np, w, chart.data)[0]
+        return chart.forward(w)[0]
 
     steps = 1e-6 * np.eye(len(w))
     slopes = np.array([forward(w + step) - forward(w - step) for step in steps]) / 2e-6
@@ -185,46 +185,37 @@ def test_fitting_imports_neither_pymc_nor_matplotlib():
         "import sys, heapbayes as hb\n"
         "prior = {'p': hb.Prior('Beta', alpha=1, beta=2)}\n"
         "print(hb.read_model('neonatal').with_priors(prior).fit())\n"
-        "assert not {'pymc', 'pytensor', 'matplotlib', 'arviz', 'numba'} & set(sys.modules)"
+        "assert not {'pymc', 'pytensor', 'matplotlib', 'arviz'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"treatment": "treated", "weights": "w", "event": "ended"},
-        {"frailty": None},
-        {"link": "logit"},
-    ],
-)
-def test_survivors_summed_in_numpy_complete_the_likelihood(options, monkeypatch):
-    monkeypatch.setattr(heaped_graph, "_MANY_SURVIVORS", 1)
-    monkeypatch.setattr(survivors, "_NUMBERS_IN_CACHE", 0)
-    monkeypatch.setattr(survivors, "_NUMBERS_IN_A_BLOCK", 60)
-    rng = np.random.default_rng(0)
-    data = hb.datasets.acgy(400, seed=0).assign(w=rng.random(400) + 1, ended=rng.random(400) < 0.7)
-    kind = hb.HeapedOrdinal if "link" in options else hb.HeapedHazard
-    model = kind("duration ~ age + school", data, **hb.stata_options(), **options)
-    (rest, bulk), z = model._observed().divide(), pt.vector(shape=(model._space.size,))
-    point = model._space.read(
-        dict(random_params(model, rng)) | {"beta[age]": 0.02, "beta[school]": 0.1}
+@pytest.mark.parametrize("name", ["neonatal", "policy", "spells", "brackets"])
+def test_the_samplers_density_is_that_of_the_pymc_model(name):
+    model = hb.read_model(name)
+    plan, graph = model._plan(), model.to_pymc()
+    real = plan.start(model._checked.likelihood.start())[0] + 0.05
+    outputs = [graph.logp(), *pt.grad(graph.logp(), graph.value_vars)]
+    logp, *gradient = pytensor.function(graph.value_vars, outputs, mode=UNCOMPILED)(
+        *(
+            real[run].reshape(value.type.shape if value.ndim == 0 else -1)
+            for value, run in zip(graph.value_vars, plan.runs.values(), strict=True)
+        )
     )
-    part, pull = bulk(bulk.inputs(z).eval({z: point}, mode=UNCOMPILED))
-    logp = rest.logp(z, shared_arrays(rest.index(rest.value), False), rest.value.shape).sum()
-    outputs = [logp + part, pt.grad(logp + bulk.inputs(z) @ pull, z)]
-    found = pytensor.function([z], outputs, mode=UNCOMPILED)(point)
-    value, gradient, _ = model._checked.likelihood.derivatives(point)
-    assert found[0] == pytest.approx(value, rel=1e-10)
-    np.testing.assert_allclose(found[1], gradient, rtol=1e-7, atol=1e-8)
+    value, slopes = Density(plan, model._differentiable(), None)(real)
+    assert value == pytest.approx(logp, abs=1e-5)
+    np.testing.assert_allclose(slopes, np.hstack(gradient), rtol=1e-6, atol=1e-6)
 
 
-def test_dividing_the_records_leaves_the_compiled_density_as_it_was(monkeypatch):
-    model = acgy_model()
-    parts = model._plan(), model._observed(), model._space, model._straightening()
-    whole = compile_density(*parts)
-    monkeypatch.setattr(heaped_graph, "_MANY_SURVIVORS", 1)
-    divided = compile_density(*parts)
-    assert (whole.bulk, divided.is_cheap) == (None, False)
-    w = np.random.default_rng(0).normal(size=model._space.size) * 0.3 - 1
-    np.testing.assert_allclose(np.hstack(divided(w)), np.hstack(whole(w)), rtol=1e-8)
+def test_sampling_a_new_shape_of_model_compiles_nothing():
+    code = (
+        "import heapbayes as hb, numba.core.event as event\n"
+        "hb.read_model('neonatal').sample(5, 1, tune=5, progress=False)\n"
+        "data, grids = hb.datasets.acgy(200, seed=0), hb.Grids([5])\n"
+        "with event.install_recorder('numba:compile') as compiles:\n"
+        "    shape = {'heaping': grids, 'baseline': hb.Smooth(4), 'rounding': '~ age'}\n"
+        "    hb.HeapedOrdinal('duration ~ age', data, **shape).sample(5, 1, tune=5)\n"
+        "    hb.read_model('spells').sample(5, 1, tune=5, progress=False)\n"
+        "assert not compiles.buffer"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)

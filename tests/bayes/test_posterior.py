@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import logsumexp, xlogy
 
 import heapbayes as hb
-from heapbayes.bayes import compiled
+from heapbayes.bayes import density
 from tests.designs import SURVEY, acgy_model, clustered_survey
 
 SMALL = pd.DataFrame({"y": [0, 1, 2, 3], "n": [30, 14, 28, 90]})
@@ -75,7 +75,7 @@ def test_means_match_quadrature(small):
 
 
 def test_the_route_of_large_models_matches_quadrature_too(monkeypatch):
-    monkeypatch.setattr(compiled, "_CHEAP_BELOW", 0)
+    monkeypatch.setattr(density, "_CHEAP_BELOW", 0)
     posterior = small_model().sample(seed=0, cores=1)
     _, means, deviations = quadrature()
     assert (
@@ -152,8 +152,7 @@ def test_a_far_prior_is_refitted_or_left_blank(small):
     assert small.sensitivity(far, refit=False).far.isna().all()
 
 
-def test_a_sweep_compiles_nothing_new_and_is_repeatable(small, monkeypatch):
-    monkeypatch.setattr(compiled, "compile_model", None)
+def test_a_sweep_is_repeatable(small):
     priors = {"flat": {}, "sceptic": {"p": hb.Prior("Beta", alpha=1, beta=9)}}
     table = hb.prior_sweep(small.model, priors, seed=0, n_jobs=2)
     assert list(table.columns[:3]) == ["prior", "parameter", "estimate"]

@@ -276,3 +276,27 @@ def test_a_remedy_names_an_argument_that_the_call_has():
     with pytest.raises(hb.SpecificationError, match="limit is 500"):
         hb.Smooth(501)
     assert len(model("x").simulate(model("x").fit().params, seed=2**70)) == N
+
+
+@pytest.mark.parametrize("name", ["Sum", "µg", "ﬁ"])
+def test_a_column_may_be_named_like_a_contrast_or_hold_a_letter_that_python_respells(name):
+    renamed = model(f"log({name})", DATA.rename(columns={"age": name}))
+    assert renamed.fit().loglike == pytest.approx(model("log(age)").fit().loglike)
+
+
+def test_levels_of_mixed_types_or_single_precision_are_found_again():
+    third = DATA.age % 3
+    data = DATA.assign(m=third.astype(object).replace({2: "many"}), h=(third / 10).astype("f4"))
+    assert set(model("m", data).fit().marginal_effects().variable) == {"m: 1 vs 0", "m: many vs 0"}
+    fit = model("C(h)", data).fit()
+    wide, narrow = (fit.predict(pd.DataFrame({"h": [0.1]}, dtype=kind)) for kind in ("f8", "f4"))
+    pd.testing.assert_frame_equal(wide, narrow)
+
+
+def test_truth_values_among_objects_are_a_factor():
+    assert model("f", DATA.assign(f=(DATA.age > 30).astype(object))).labels[0] == "beta[f[T.True]]"
+
+
+def test_a_factor_of_one_level_is_not_dropped_in_silence():
+    with pytest.warns(UserWarning, match="'c' has one level"):
+        model("age + c", DATA.assign(c="a"))

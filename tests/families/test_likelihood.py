@@ -171,13 +171,11 @@ def test_derivatives_hold_in_far_tails(law, level):
     assert_derivatives(model._checked.likelihood, model._space.read(params))
 
 
-def test_a_block_of_one_large_cell_has_the_same_derivatives():
+def test_many_records_have_the_same_derivatives():
     model = acgy_model(
         data=hb.datasets.acgy(30_000, seed=1).assign(age=lambda d: d.age + d.index / 1e5)
     )
-    assert any(
-        len(block.cells) == 1 and block.width > 2 for block in model._checked.likelihood.blocks
-    )
+    assert len(model._checked.likelihood.keys) > 3 * 8192  # sums go in several runs
     params = hb.datasets.acgy_truth().to_dict() | {"frailty_var": 0.2}
     assert_derivatives(model._checked.likelihood, model._space.read(params))
 

@@ -188,7 +188,7 @@ def test_a_slice_of_the_calibration_study():
     rates = pd.Series({name: calibration.rejection(nulls, name)[0] for name in names})
     assert (rates <= 7 / 40).all(), rates
     assert 0.01 <= rates.filter(regex="heaping|change|frailty").mean() <= 0.1
-    power = calibration.study(calibration.power_sample, 10, 1)
+    power = calibration.study(calibration.power_sample, 20, 1)  # a 5% test needs 19 replicates
     assert calibration.rejection(power, '"parametric"')[0] >= 0.8
     assert calibration.rejection(power, '"moon-paper"')[0] <= 0.5
 

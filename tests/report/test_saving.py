@@ -99,7 +99,7 @@ def test_bad_files_get_a_clear_error(neonatal_fit, tmp_path):
             hb.load(path)
     path.write_bytes(whole)
     with h5py.File(path, "r+") as file:
-        file.attrs["heapbayes_format"] = 2
+        file.attrs["heapbayes_format"] = archive.FORMAT_VERSION + 1
     with pytest.raises(hb.DataError, match="newer heapbayes"):
         hb.load(path)
 
@@ -140,3 +140,37 @@ def test_every_kind_of_result_in_format_1_opens_whole(kind):
     # The records came back too, and mean what they did.
     again = result.model.fit()
     assert (np.abs(again.params - expected["refit"]) < 0.1 * again.std_errors).all()
+
+
+@pytest.mark.parametrize("engine", ["bootstrap", "profiles", "posterior"])
+def test_numbers_are_read_by_their_labels(engine, neonatal_fit, neonatal_posterior, tmp_path):
+    path = tmp_path / "fit.nc"
+    results = {"bootstrap": neonatal_fit.bootstrap(5, seed=0), "profiles": neonatal_fit}
+    result = results.get(engine, neonatal_posterior)
+    result.save(path, data=engine != "profiles")
+    content = archive.read_archive(path)
+    last = len(content.metadata["labels"]) - 1
+    content.metadata["labels"].reverse()
+    for name in content.arrays.keys() & {
+        "z",
+        "regular",
+        "replicates",
+        "draws",
+        "matrix",
+        "model_based",
+    }:
+        axes = (0, 1) if name in ("matrix", "model_based") else -1
+        content.arrays[name] = np.flip(content.arrays[name], axes)
+    for key, *ends in content.metadata["result"].get("profiles", []):
+        key[0] = last - key[0]
+        for end in ends:
+            end[1].reverse()
+    archive.write_archive(path, content)
+    loaded, new = hb.load(path), pd.DataFrame(index=[0])
+    pd.testing.assert_frame_equal(loaded.summary().copy(), result.summary().copy())
+    pd.testing.assert_frame_equal(loaded.predict(new), result.predict(new))
+
+    content.metadata["labels"].reverse()
+    archive.write_archive(path, content)
+    with pytest.raises(hb.DataError, match="not those that were saved"):
+        hb.load(path)

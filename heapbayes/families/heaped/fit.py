@@ -7,8 +7,7 @@ from heapbayes.core.protocol import Restriction
 from heapbayes.core.replicates import Loop
 from heapbayes.core.types import Floats, Ints, Seed
 from heapbayes.data.options import choice, known_keywords
-from heapbayes.errors import SpecificationError
-from heapbayes.families.baseline import Steps
+from heapbayes.errors import SpecificationError, warn
 from heapbayes.families.heaped.frailty import (
     FRAILTY_WIDENS,
     confounding_notes,
@@ -23,6 +22,8 @@ from heapbayes.mle.hypothesis import HypothesisTest
 from heapbayes.mle.intersection_union import intersection_union, signed_root
 from heapbayes.mle.likelihood_ratio import RatioTest
 
+_ABSURD_ERROR = 30.0
+"""On the logit scale, for a standard deviation of the covariate."""
 _SUBSAMPLING = ("moon", "moon-paper")
 
 
@@ -43,11 +44,25 @@ class HeapedFit(HeapedPictures, Fit):
             return self._estimates()[j], lower.value, upper.value
 
         notes, records = sunk_notes(self._structure, self._z, self._regular), self._model._checked
+        notes += self._runaway_rounding()
         if self._model._frailty_by_default and self._converged:
             ceiling = rough_ceiling(records.likelihood, self._z)
             if could_matter(records.likelihood, ceiling):
                 notes += confounding_notes(records, self._z, self._value, self._errors(), slope)
         return notes
+
+    def _runaway_rounding(self) -> list[str]:
+        is_slope = self._space.mask("rounding")
+        absurd = ~(self._errors() * self._space.units < _ABSURD_ERROR)
+        if not (labels := self._labels(is_slope & absurd)):
+            return []
+        note = (
+            f"These data do not determine {', '.join(labels)}: in some group nobody seems to "
+            "round, or everybody does. The chances at the mean covariates mean little then. Merge "
+            "levels, shorten rounding=, or use sample()."
+        )
+        warn(note)
+        return [note]
 
     @property
     def _slopes_are_skewed(self) -> bool:
@@ -72,19 +87,22 @@ class HeapedFit(HeapedPictures, Fit):
     ) -> HypothesisTest:
         """Is there any heaping? By "parametric" bootstrap, "chibar", "moon" or "moon-paper"."""
         self._model._require_heaping("test_heaping()")
-        kernel = self._structure.kernel
-        if method == "chibar" and not kernel.is_linear:
+        structure, kernel = self._structure, self._structure.kernel
+        who = structure.where(structure.rounding).tolist()
+        is_regular = kernel.parameters_are_chances and not who
+        if method == "chibar" and not is_regular:
+            what = "rounding=" if who else type(self._model._options["heaping"]).__name__
             raise SpecificationError(
-                'method="chibar" does not apply to Grids: without heaping, the coarser cuts and '
-                'the drift are not identified. Use method="parametric".'
+                f'method="chibar" does not apply to {what}: without heaping, some of its '
+                'parameters are not identified. Use method="parametric".'
             )
-        fixed = {
+        fixed = dict.fromkeys(who, 0.0) | {
             int(i): float(value)
-            for arm in self._structure.arms
+            for arm in structure.arms
             for i, value in zip(arm.kernel, kernel.no_heaping, strict=True)
         }
         return self._ratio_test(
-            Restriction(fixed, regular=kernel.is_linear),
+            Restriction(fixed, regular=is_regular),
             "there is no heaping; every report is true",
             "some reports are rounded",
             ("parametric", "chibar", *_SUBSAMPLING),
@@ -111,6 +129,29 @@ class HeapedFit(HeapedPictures, Fit):
         return self._test_arms("kernel", words).run(
             method, m, Loop.checked(reps, seed, n_jobs, progress)
         )
+
+    @known_keywords
+    def test_rounding(
+        self,
+        method: str = "parametric",
+        reps: int = 999,
+        seed: Seed = None,
+        n_jobs: int = 1,
+        *,
+        progress: bool = True,
+    ) -> HypothesisTest:
+        """Do the covariates of `rounding=` matter? By "parametric" bootstrap or "chi2"."""
+        if not len(who := self._structure.where(self._structure.rounding)):
+            raise SpecificationError(
+                "test_rounding() is about who rounds, and this model has no covariates for that. "
+                'Build it with rounding="~ age + educ".'
+            )
+        return self._ratio_test(
+            Restriction(dict.fromkeys(who.tolist(), 0.0)),
+            "rounding does not depend on its covariates",
+            "it depends on at least one",
+            ("parametric", "chi2"),
+        ).run(method, None, Loop.checked(reps, seed, n_jobs, progress))
 
     @known_keywords
     def test_baseline_change(
@@ -159,12 +200,12 @@ class HeapedFit(HeapedPictures, Fit):
         if self._bootstrap is not None:
             return frame
         (before, after), pairs = structure.arms, []
-        if isinstance(structure.baseline, Steps):
+        if structure.baseline.is_stepped:
             pairs += [
                 (i, *pair, True)
                 for i, pair in enumerate(zip(after.baseline, before.baseline, strict=True))
             ]
-        if structure.kernel.is_linear:
+        if structure.kernel.parameters_are_chances:
             rounding = enumerate(
                 zip(after.kernel, before.kernel, strict=True), len(self._baseline_keys())
             )
@@ -192,9 +233,10 @@ class HeapedFit(HeapedPictures, Fit):
     def test_interior(self, method: str = "wald") -> HypothesisTest:
         """Are all of p and q above zero? One-sided tests, by "wald" or the signed root "lr"."""
         self._model._require_heaping("test_interior()")
-        if not self._structure.kernel.is_linear:
+        if not self._structure.kernel.parameters_are_chances:
+            kind = type(self._model._options["heaping"]).__name__
             raise SpecificationError(
-                "test_interior() is about p and q, and Grids has neither. Use test_heaping()."
+                f"test_interior() is about p and q, and {kind} has neither. Use test_heaping()."
             )
         tested = np.concatenate([arm.kernel for arm in self._structure.arms])
         nulls = [Restriction({i: 0.0}) for i in tested.tolist()]
@@ -217,7 +259,7 @@ class HeapedFit(HeapedPictures, Fit):
         keys, estimates = self._baseline_keys(), self._log_ratios(self._z)
         errors = self._delta_errors(self._log_ratios, self._z)
         errors[errors == 0] = np.nan
-        if isinstance(self._structure.baseline, Steps):
+        if self._structure.baseline.is_stepped:
             nulls = [_ties(after.baseline[[i]], before.baseline[[i]]) for i in range(len(keys))]
             statistics, notes = self._one_sided(method, estimates, errors, nulls)
         elif choice("method", method, ["wald", "lr"]) == "lr":

@@ -60,7 +60,10 @@ def confounding_notes(
     if not (null.converged and plain.all()):
         return []
     evident = 2 * (value - null.value) > _EVIDENT * max(np.mean(robust / plain), 1)
-    estimates, own = null.z[slopes] / structure.spread, np.sqrt(robust) / structure.spread
+    estimates, own = (
+        null.z[slopes] / structure.outcome.spread,
+        np.sqrt(robust) / structure.outcome.spread,
+    )
     lines, widest = [], 0.0
     # A frailty stretches all slopes alike, so the clearest ones lose most.
     for j in np.argsort(-np.abs(estimates) / own)[:_SLOPES_TRIED].tolist():

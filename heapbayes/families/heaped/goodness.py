@@ -28,6 +28,14 @@ def by_report(totals: Floats) -> Floats:
     return np.concatenate([totals[..., 1::2], totals[..., ::2].sum(-1, keepdims=True)], axis=-1)
 
 
+def last_row(records: HeapedRecords) -> tuple[str, list[str]]:
+    """The label of `by_report`'s last entry in a plot, and what a table must say of it."""
+    structure, note = records.likelihood.structure, "The last value holds all censored records."
+    if records.likelihood.support.totals[:, :-1:2].any():
+        return f"{structure.top_label}\nor censored", [note]
+    return structure.top_label, [] if structure.is_bounded else [note]
+
+
 def report_index(structure: Structure) -> pd.Index:
     values = pd.RangeIndex(structure.start, structure.censor + 1, name="value")
     if structure.n_arms == 1:
@@ -84,6 +92,7 @@ class GoodnessOfFit(Printed):
     outcome: str
     notes: tuple[str, ...]
     replicates: Floats | None = None
+    _top_label: str = ""
 
     def _tables(self) -> list[Table]:
         facts = [
@@ -93,8 +102,8 @@ class GoodnessOfFit(Printed):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the observed reports against the expected ones, on `ax` if one is given."""
-        frame = self.table[["observed", "expected"]].groupby(level="value").sum().iloc[:-1]
-        return plots.replicated(frame, self.outcome, ax=ax)
+        frame = self.table[["observed", "expected"]].groupby(level="value").sum()
+        return plots.replicated(frame, self.outcome, self._top_label, ax=ax)
 
 
 def goodness_of_fit(records: HeapedRecords, z: Floats, outcome: str, loop: Loop) -> GoodnessOfFit:
@@ -102,9 +111,10 @@ def goodness_of_fit(records: HeapedRecords, z: Floats, outcome: str, loop: Loop)
     observed, expected = _tables(people, z)
     deviances = _deviances(observed, expected)
     found = loop.run(partial(_replicate, people, z), "Goodness of fit")
+    top, of_top = last_row(records)
     notes = [
         f"The p-value is from {len(found.values)} parametric bootstrap replicates.",
-        "The last value holds all censored records.",
+        *of_top,
         *found.notes,
     ]
     effect = 1.0
@@ -121,4 +131,4 @@ def goodness_of_fit(records: HeapedRecords, z: Floats, outcome: str, loop: Loop)
     )
     deviance, replicates = float(deviances.sum()), found.values * effect
     pvalue = simulated_reference(deviance, replicates)[0]
-    return GoodnessOfFit(table, deviance, pvalue, outcome, tuple(notes), replicates)
+    return GoodnessOfFit(table, deviance, pvalue, outcome, tuple(notes), replicates, top)

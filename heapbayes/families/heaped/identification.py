@@ -6,10 +6,9 @@ import numpy as np
 
 from heapbayes.core.types import Floats
 from heapbayes.errors import DataError, SpecificationError
-from heapbayes.families.baseline import Steps
 from heapbayes.families.windowed.laws import Gamma
 from heapbayes.families.windowed.likelihood import WindowedLikelihood
-from heapbayes.families.windowed.structure import Structure
+from heapbayes.families.windowed.structure import Predictor, Structure
 
 _RANK_TOLERANCE = 1e-9
 
@@ -21,7 +20,8 @@ def _unidentified(structure: Structure, levels: int) -> list[str]:
     """
     names = ("covariate",) if levels > 1 else ()
     zero = np.zeros(len(names))
-    structure = replace(structure, n_arms=1, covariates=names, mean=zero, spread=zero + 1)
+    outcome = Predictor("beta", names, zero, zero + 1)
+    structure = replace(structure, n_arms=1, outcome=outcome, rounding=Predictor.empty())
     periods, arm = structure.periods, structure.arms[0]
     rng = np.random.default_rng(0)
     z = rng.uniform(0.3, 0.7, structure.space.size)
@@ -40,8 +40,16 @@ def _unidentified(structure: Structure, levels: int) -> list[str]:
 
 
 def _listed(labels: list[str]) -> str:
-    own = [label for label in labels if not label.startswith(("baseline", "spline", "beta"))]
-    others = [label for label in labels if label.startswith(("baseline", "spline"))]
+    own = [
+        label
+        for label in labels
+        if not label.startswith(("baseline", "spline", "spike", "after_spike", "beta"))
+    ]
+    others = [
+        label
+        for label in labels
+        if label.startswith(("baseline", "spline", "spike", "after_spike"))
+    ]
     return f"{', '.join(own)} from {', '.join(others[:9])}{', ...' if len(others) > 9 else ''}"
 
 
@@ -55,6 +63,8 @@ def check_identified(structure: Structure, x: Floats) -> list[str]:
                 f"The model is not identified: reports cannot tell {_listed(labels)}. Give "
                 "flat= a stretch of equal baseline that runs from a correctly reported value "
                 "across a heap's reach, or use baseline=hb.Smooth()."
+                + " A spike on a heap leaves only its neighbours to show the rounding."
+                * any(label.startswith("spike") for label in labels)
             )
     if structure.frailty is None:
         return []
@@ -71,7 +81,7 @@ def check_identified(structure: Structure, x: Floats) -> list[str]:
         )
     if structure.n_slopes:
         return []
-    shape = "flat stretches" if isinstance(structure.baseline, Steps) else "smoothness"
+    shape = "flat stretches" if structure.baseline.is_stepped else "smoothness"
     return [f"Without a covariate, frailty_var rests on the baseline's {shape} alone."]
 
 

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.bayes.plan import Observed
-from heapbayes.bayes.priors import Prior, read_priors
+from heapbayes.core.priors import Prior, read_priors
 from heapbayes.core.replicates import generator, one_blas_thread
 from heapbayes.core.types import Floats, Seed
 from heapbayes.data import columns, limits
 from heapbayes.data.covariates import Covariates
 from heapbayes.data.formula import Formula
-from heapbayes.data.options import choice, known_keywords, whole_number
+from heapbayes.data.options import choice, known_keywords, whole_number, whole_numbers
 from heapbayes.data.readers import Data, as_frame
 from heapbayes.data.scaling import standardise
 from heapbayes.errors import DataError, SpecificationError
-from heapbayes.families.baseline import Smooth, flat_ranges, make_baseline
+from heapbayes.families.baseline import Baseline, Periods, flat_ranges, make_baseline
 from heapbayes.families.heaped.checks import predictive_check
 from heapbayes.families.heaped.fit import HeapedFit
 from heapbayes.families.heaped.graph import observe
@@ -36,10 +36,9 @@ from heapbayes.families.model import Params, arguments_of
 from heapbayes.families.outsiders import Outsiders
 from heapbayes.families.windowed.laws import LINKS, Gamma, Law
 from heapbayes.families.windowed.model import WindowedModel
-from heapbayes.families.windowed.structure import Structure
-from heapbayes.heaping.grids import Grids
-from heapbayes.heaping.heaps import Heaps
-from heapbayes.heaping.kernel import Exact
+from heapbayes.families.windowed.priors import prior_names
+from heapbayes.families.windowed.structure import Predictor, Structure
+from heapbayes.heaping.kernel import Exact, Heaping, Range
 from heapbayes.heaping.windows import value_windows
 from heapbayes.results.checks import PredictiveCheck
 
@@ -58,28 +57,51 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
         return LINKS[self._options["link"]]
 
     def _configure(self, formula: str, priors: Mapping[str, Prior] | None, **options: Any) -> None:
+        options = {"spikes": (), "maximum": None, "rounding": None} | options  # for older files
         self._formula = Formula(formula)
         outcome = self._formula.require_outcome()
-        if not isinstance(options["heaping"], Heaps | Grids | None):
+        if not isinstance(options["heaping"], Heaping | None):
             raise SpecificationError(
                 f"heaping must be hb.Heaps([5, 10, 15]), hb.Grids([5, 10]) or None, "
                 f"not {options['heaping']!r}."
             )
         choice("censored", options["censored"], ["at_least", "beyond"])
-        for name in ("start", "censor"):
+        for name in ("start", "censor", "maximum"):
             if options[name] is not None:
                 options[name] = whole_number(name, options[name])
-        self._options = options | {"flat": flat_ranges(options["flat"])}
+        if options["maximum"] is not None and options["censor"] not in (None, options["maximum"]):
+            raise SpecificationError(
+                "maximum= ends the scale, and censor= leaves it open above. Give one of them."
+            )
+        spikes = tuple(sorted(set(whole_numbers("spikes", options["spikes"]))))
+        self._options = options | {"flat": flat_ranges(options["flat"]), "spikes": spikes}
+        self._rounding = self._read_rounding(options["rounding"], outcome)
         self._roles = Roles(outcome, *(options[f.name] for f in fields(Roles)[1:]))
         self._priors = read_priors(priors)
         # It may interact with a covariate, but the arms' baselines already hold its own effect.
-        if str(self._roles.treatment) in map(str, self._formula.terms):
-            self._formula.refuse_covariate("treatment", self._roles.treatment)
+        for one in (self._formula, self._rounding):
+            if str(self._roles.treatment) in map(str, one.terms):
+                one.refuse_covariate("treatment", self._roles.treatment)
+
+    def _read_rounding(self, text: str | None, outcome: str) -> Formula:
+        if text is None:
+            return Formula("~ 1")
+        if not isinstance(text, str) or not text.lstrip().startswith("~"):
+            raise SpecificationError(
+                f'rounding is a formula with no left side, such as "~ age + educ", not {text!r}.'
+            )
+        if self._options["heaping"] is None:
+            raise SpecificationError(
+                "rounding= says who rounds, and this model has no rounding. Give heaping= too."
+            )
+        formula = Formula(text)
+        formula.refuse_covariate("outcome", outcome)
+        return formula
 
     def _build(self, data: Data, missing: str, **arguments: Any) -> None:
         self._configure(**arguments)
         names = [name for name in astuple(self._roles) if name is not None]
-        names += self._formula.variables
+        names += [*self._formula.variables, *self._rounding.variables]
         table = columns.select(as_frame(data, names), names)
         self._outsiders, dropped = Outsiders.checked(table, self._options, missing)
         with one_blas_thread():
@@ -90,21 +112,54 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
         """Check and index the records; return any warnings."""
         reports = read_reports(frame, self._roles, self._options["censored"])
         self._choose_range(frame, reports)
-        self._covariates, x = Covariates.learn(self._formula, frame, reports.counts)
-        mean, spread = standardise(x, self._covariates.names, reports.row_weights)
-        if self._roles.treatment is not None and len(x) and 0 < reports.arm.mean() < 1:
-            names = (*self._covariates.names, self._roles.treatment)
-            standardise(np.vstack([x, reports.arm]), names, reports.row_weights)
-        x *= self._sign
+        self._covariates, x, mean, spread = self._learn(self._formula, frame, reports)
+        self._rounding_covariates, w, *moments = self._learn(self._rounding, frame, reports)
+        self._rounding_predictor = Predictor("rounding", self._rounding_covariates.names, *moments)
         self._shape(mean, spread)
+        x *= self._sign
+        x = np.vstack([x, w]) if len(w) else x
         records = HeapedRecords(frame, reports, self._structure, x, self._outsiders.empty_clusters)
         self._records = records
         self.nobs = records.units.nobs
         self._crude = records.likelihood.support.crude_hazard
         return [
             *check_reports(records.likelihood, self._roles.outcome, self._roles.treatment),
-            *check_identified(self._structure, x),
+            *check_identified(self._structure, x[: self._structure.n_slopes]),
         ]
+
+    def _learn(
+        self, formula: Formula, frame: pd.DataFrame, reports: Reports
+    ) -> tuple[Covariates, Floats, Floats, Floats]:
+        """A formula's recipe; its columns, centred and scaled; and their means and deviations."""
+        covariates, x = Covariates.learn(formula, frame, reports.counts)
+        mean, spread = standardise(x, covariates.names, reports.row_weights)
+        if self._roles.treatment is not None and len(x) and 0 < reports.arm.mean() < 1:
+            names = (*covariates.names, self._roles.treatment)
+            standardise(np.vstack([x, reports.arm]), names, reports.row_weights)
+        return covariates, x, mean, spread
+
+    def _scaled(self, frame: pd.DataFrame, with_rounding: bool = True) -> Floats:
+        x, predictor = super()._scaled(frame), self._structure.rounding
+        if not (with_rounding and predictor.covariates):
+            return x
+        return np.vstack([x, predictor.scaled(self._rounding_covariates.matrix(frame))])
+
+    def _learnt(self) -> dict[str, Any]:
+        own, state = self._structure.rounding, self._rounding_covariates.state()
+        rounding = {"covariates": state, "mean": own.mean, "spread": own.spread}
+        return super()._learnt() | {"rounding": rounding}
+
+    def _resume(self, learnt: dict[str, Any], frame: pd.DataFrame | None) -> None:
+        self._rounding_covariates = Covariates(self._rounding, {})
+        self._rounding_predictor = Predictor.empty()
+        if self._rounding.terms:
+            own = learnt["rounding"]
+            self._rounding_covariates = Covariates.restore(self._rounding, own["covariates"], frame)
+            moments = (np.array(own[name], float) for name in ("mean", "spread"))
+            self._rounding_predictor = Predictor(
+                "rounding", self._rounding_covariates.names, *moments
+            )
+        super()._resume(learnt, frame)
 
     def _choose_range(self, frame: pd.DataFrame, reports: Reports) -> None:
         outcome, heaping = frame[self._roles.outcome], self._options["heaping"]
@@ -115,10 +170,14 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
         columns.refuse(
             outcome, reports.ended & (seen < start), f"below start={start}", "Lower start=."
         )
+        if (top := self._options["maximum"]) is not None:
+            remedy = "If they are codes for no answer, make them missing; or else raise maximum=."
+            columns.refuse(outcome, reports.value > top, f"above maximum={top}", remedy)
+            censor = top
         if censor is None:
             censor = int(seen.max())
-            while heaping is not None and (split := heaping._split_by(censor)):
-                censor = int(seen.max(where=seen <= split[1], initial=-1))
+            while heaping is not None and (below := heaping.lowest_split(censor)) is not None:
+                censor = int(seen.max(where=seen <= below, initial=-1))
         if censor <= start:
             raise DataError(
                 f"There are no events to model: {outcome.name!r} starts at {start}, and values "
@@ -135,18 +194,19 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
     def _shape(self, mean: Floats, spread: Floats) -> None:
         options = self._options
         start, censor, heaping = options["start"], options["censor"], options["heaping"]
-        kernel = Exact(censor - start) if heaping is None else heaping._bind(start, censor)
-        latent = len(kernel.destinations)
+        values = Range(start, censor, options["maximum"] is not None)
+        kernel = Exact(values.periods) if heaping is None else heaping.bind(values)
+        periods = Periods(start, censor, len(kernel.destinations), options["spikes"])
+        widen = f"set start= or {'maximum' if values.is_bounded else 'censor'}="
         self._structure = Structure(
             law=self._law(bool(self._covariates.names)),
-            baseline=make_baseline(options["baseline"], options["flat"], start, censor, latent),
-            windows=value_windows(kernel, censor - start),
+            baseline=make_baseline(options["baseline"], options["flat"], periods, widen),
+            windows=value_windows(kernel, values.periods),
             start=start,
             n_arms=1 if self._roles.treatment is None else 2,
-            covariates=self._covariates.names,
-            mean=mean,
-            spread=spread,
-            sign=self._sign,
+            outcome=Predictor("beta", self._covariates.names, mean, spread, sign=self._sign),
+            rounding=self._rounding_predictor,
+            is_bounded=values.is_bounded,
         )
 
     @property
@@ -160,7 +220,7 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
 
     @property
     def censor(self) -> int:
-        """Values from here up count as "`censor` or more"."""
+        """Values from here up count as "`censor` or more". With `maximum=`, it is that value."""
         return self._structure.censor
 
     def describe(self) -> list[str]:
@@ -169,13 +229,17 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
             law = f"{options['link']} link"
         else:
             law = "no frailty" if self._structure.frailty is None else "gamma frailty"
-        shape = options["baseline"] if isinstance(options["baseline"], Smooth) else "free"
         flat = ", ".join(f"{first}-{last}" for first, last in options["flat"])
+        shape = f"flat on {flat}" if flat else str(options["baseline"])
+        if options["spikes"]:
+            shape += f", with spikes at {', '.join(map(str, options['spikes']))}"
+        top = f"{self.censor - 1}, then {self.censor} or more"
+        who = "" if options["rounding"] is None else f", with rounding {options['rounding']}"
         lines = [
             f"{self._formula.text}, with {law}; N = {self.nobs:,}",
-            f"Heaping: {options['heaping'] or 'none'}",
-            f"Baseline: {f'flat on {flat}' if flat else shape}; values {self.start} to "
-            f"{self.censor - 1}, then {self.censor} or more",
+            f"Heaping: {options['heaping'] or 'none'}{who}",
+            f"Baseline: {shape}; values {self.start} to "
+            f"{f'{self.censor}, the maximum' if self._structure.is_bounded else top}",
         ]
         if roles.event is not None:
             meaning = "t or more" if options["censored"] == "at_least" else "more than t"
@@ -202,13 +266,12 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
 
     def without_heaping(self) -> Self:
         """The same model and data, taking every report as true."""
-        state, rounding = self._state(), tuple(g.name for g in self._structure.kernel.groups)
+        state, plain = self._state(), {"heaping": None, "rounding": None}
+        gone = prior_names(self._structure.kernel, self._structure.kernel.starts[0]) | {"rounding"}
         priors = {
-            name: prior
-            for name, prior in self._priors.items()
-            if not name.startswith("grid_") and name.removesuffix("_treated") not in rounding
+            n: one for n, one in self._priors.items() if n.removesuffix("_treated") not in gone
         }
-        arguments = state["arguments"] | {"heaping": None, "priors": priors}
+        arguments = state["arguments"] | plain | {"priors": priors}
         return self._restore(arguments, state["learnt"], self._table)
 
     def _same_reports(self, other: object) -> bool:
@@ -242,7 +305,7 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
         new = {roles.outcome: value}
         if roles.event is not None:
             value -= (ended == 0) & (value < self.censor) & (self._options["censored"] == "beyond")
-            new[roles.event] = ended
+            new[roles.event] = ended | (self._structure.is_bounded & (value == self.censor))
         table = frame.iloc[row].assign(**new)
         if roles.counts is not None:
             table[roles.counts] = np.bincount(entry, count).astype(np.int64)
@@ -273,12 +336,8 @@ class HeapedModel(WindowedModel[HeapedRecords, HeapedFit, HeapedPosterior]):
     def _straightening(self) -> Ridge | None:
         return find_ridge(self._structure, self._plan(), self._checked.likelihood.support.totals)
 
-    def _observed(self, by_row: bool = False) -> Observed:
-        shape = {name: self._options[name] for name in ("heaping", "flat", "baseline", "start")}
-        return observe(self._checked, repr(shape), by_row)
-
-    def _observed_by_row(self) -> Observed:
-        return self._observed(by_row=True)
+    def _observed(self) -> Observed:
+        return observe(self._checked)
 
 
 class HeapedHazard(HeapedModel):
@@ -307,6 +366,10 @@ class HeapedHazard(HeapedModel):
             where the data cannot tell the frailty from the baseline.
         missing: "raise", or "drop" to leave out incomplete rows and say how many.
         priors: a `Prior` for any label without its brackets, such as "p" or "beta".
+        rounding: a formula such as "~ age + educ" for who rounds. Its covariates are centred, and
+            shift each chance of rounding on the logit scale; a positive slope means more.
+        spikes: values with a real mass of their own, such as 0 or 40 hours, beside any baseline.
+        maximum: the top of a bounded scale, in place of `censor`. It can be a heap.
     """
 
     _sign = 1
@@ -317,9 +380,9 @@ class HeapedHazard(HeapedModel):
         formula: str,
         data: Data,
         *,
-        heaping: Heaps | Grids | None = None,
+        heaping: Heaping | None = None,
         flat: Sequence[Sequence[int]] = (),
-        baseline: str | Smooth = "free",
+        baseline: str | Baseline = "free",
         start: int | None = None,
         censor: int | None = None,
         event: str | None = None,
@@ -331,6 +394,9 @@ class HeapedHazard(HeapedModel):
         frailty: str | None = "auto",
         missing: str = "raise",
         priors: Mapping[str, Prior] | None = None,
+        rounding: str | None = None,
+        spikes: Sequence[int] = (),
+        maximum: int | None = None,
     ) -> None:
         choice("frailty", frailty, ["auto", "gamma", None])
         self._build(data, missing, **arguments_of(locals()))
@@ -358,9 +424,9 @@ class HeapedOrdinal(HeapedModel):
         formula: str,
         data: Data,
         *,
-        heaping: Heaps | Grids | None = None,
+        heaping: Heaping | None = None,
         flat: Sequence[Sequence[int]] = (),
-        baseline: str | Smooth = "free",
+        baseline: str | Baseline = "free",
         start: int | None = None,
         censor: int | None = None,
         event: str | None = None,
@@ -372,6 +438,9 @@ class HeapedOrdinal(HeapedModel):
         link: str = "probit",
         missing: str = "raise",
         priors: Mapping[str, Prior] | None = None,
+        rounding: str | None = None,
+        spikes: Sequence[int] = (),
+        maximum: int | None = None,
     ) -> None:
         choice("link", link, list(LINKS))
         self._build(data, missing, **arguments_of(locals()))

@@ -20,7 +20,8 @@ class HeapedPictures(HeapedQuantities):
         return pd.DataFrame({"reported": totals.sum(axis=1) @ hazard / totals.sum()})
 
     def _frequencies(self) -> pd.DataFrame:
-        return self.predict().iloc[:-1].join(self._remember("reported", self._reported_shares))
+        shares = self._remember("reported", self._reported_shares)["reported"]
+        return self.predict().assign(reported=[*shares, max(1 - shares.sum(), 0)])
 
     def _baseline_curves(self) -> dict[str, pd.DataFrame]:
         curves = {"Baseline": self._remember("baseline", self._baselines)}
@@ -37,10 +38,10 @@ class HeapedPictures(HeapedQuantities):
 
     def _pictures(self) -> dict[str, Picture]:
         structure, outcome = self._structure, self._model._roles.outcome
-        heaps = structure.kernel.heaps if structure.kernel.is_linear else ()
+        heaps = structure.kernel.heaps if structure.kernel.parameters_are_chances else ()
 
         def frequencies(**options: Any) -> Any:
-            return plots.frequencies(self._frequencies(), outcome, **options)
+            return plots.frequencies(self._frequencies(), outcome, structure.top_label, **options)
 
         def baseline(**options: Any) -> Any:
             label = self._baseline_label
@@ -57,8 +58,7 @@ class HeapedPictures(HeapedQuantities):
 
         pictures = {
             "frequencies": Picture(
-                f"Reported against corrected frequencies below {structure.censor}, with 95% "
-                "intervals.",
+                "Reported against corrected frequencies, with 95% intervals.",
                 frequencies,
             ),
             "baseline": Picture("The baseline of each period, with 95% bands.", baseline),

@@ -8,20 +8,11 @@ import numpy as np
 from heapbayes.core.types import Floats, Ints
 from heapbayes.core.units import merge_rows
 from heapbayes.families.heaped.follow_up import FollowUp
+from heapbayes.families.heaped.reports import average_reports, draw_reports, reported_mass
+from heapbayes.families.windowed.averaging import Crowd
 from heapbayes.families.windowed.likelihood import WindowedLikelihood
-from heapbayes.families.windowed.mass import average_mass, defined, draw_true, true_mass
-from heapbayes.families.windowed.structure import Structure
+from heapbayes.families.windowed.mass import defined, draw_true, true_mass
 from heapbayes.heaping.windows import cell_of
-
-
-def reported_mass(structure: Structure, z: Floats, arm: int, mass: Floats) -> Floats:
-    """P(report) from `true_mass`; the last row is `censor` or more."""
-    chances = structure.kernel.probabilities(np, z[structure.arms[arm].kernel])
-    reported = structure.windows.deliver @ (chances[:, :, None] * mass[:-1, None]).reshape(
-        chances.size, -1
-    )
-    reported[-1] += mass[-1]
-    return reported
 
 
 @dataclass(frozen=True)
@@ -65,9 +56,10 @@ class Population:
             for arm, (_, x, _) in enumerate(self.by_arm)
         ]
 
-    def cell_mass(self, z: Floats, arm: int, mass: Floats, stops: Floats) -> Floats:
-        """The probability of each observable cell, from columns of `true_mass` and follow-up."""
-        reported = reported_mass(self.likelihood.structure, z, arm, mass)
+    @staticmethod
+    def _cell_mass(reported: Floats, stops: Floats) -> Floats:
+        """The probability of each observable cell, from columns of reports and of follow-up."""
+        reported = np.maximum(reported, 0)
         cells = np.empty((2 * len(reported) - 1, reported.shape[1]))
         cells[::2] = stops * np.cumsum(reported[::-1], axis=0)[::-1]
         cells[1::2] = reported[:-1] * np.cumsum(stops[::-1], axis=0)[::-1][1:]
@@ -78,12 +70,11 @@ class Population:
         structure, z, rows = self.likelihood.structure, defined(z), []
         for arm, (_, x, weights) in enumerate(self.by_arm):
             stops, own = self.censoring[arm]
-            index = z[: structure.n_slopes] @ x
-            mass = [
-                average_mass(structure, z, arm, index[own == row], weights[own == row])
-                for row in range(len(stops))
-            ]
-            rows.append(self.cell_mass(z, arm, np.hstack(mass), stops.T).sum(axis=1))
+            crowds = (
+                Crowd.of(structure, z, x[:, own == i], weights[own == i]) for i in range(len(stops))
+            )
+            reported = np.hstack([average_reports(structure, z, arm, crowd) for crowd in crowds])
+            rows.append(self._cell_mass(reported, stops.T).sum(axis=1))
         return np.array(rows)
 
     @property
@@ -95,14 +86,9 @@ class Population:
     def _draw_people(self, z: Floats, arm: int, rng: np.random.Generator) -> Ints:
         """The cell of each new person of an arm, in the order of their groups."""
         structure, (groups, x, _) = self.likelihood.structure, self.by_arm[arm]
-        kernel, periods = structure.kernel, structure.periods
-        index = (z[: structure.n_slopes] @ x).repeat(self.counts[groups])
-        true = draw_true(structure, z, arm, index, 0, rng)
-        report = np.full(len(true), periods)
-        near = np.flatnonzero(true < structure.windows.latent)
-        chances = np.cumsum(kernel.probabilities(np, z[structure.arms[arm].kernel]), axis=1)
-        option = (rng.random((len(near), 1)) >= chances[true[near], :-1]).sum(axis=1)
-        report[near] = kernel.destinations[true[near], option]
+        people, periods = x.repeat(self.counts[groups], axis=1), structure.periods
+        true = draw_true(structure, z, arm, structure.index(z, people), 0, rng)
+        report = draw_reports(structure, z, arm, true, structure.shift(z, people), rng)
         stop, (stops, own) = np.full(len(true), periods), self.censoring[arm]
         if (stops[:, -1] < 1).any():
             # Each row of follow-up has a stretch of length two in one sorted table.
@@ -117,9 +103,10 @@ class Population:
         parts = []
         for arm, (groups, x, _) in enumerate(self.by_arm):
             if self.is_table:
-                mass = true_mass(structure, z, arm, z[: structure.n_slopes] @ x)
+                mass = true_mass(structure, z, arm, structure.index(z, x))
+                reported = reported_mass(structure, z, arm, mass, structure.shift(z, x))
                 stops, own = self.censoring[arm]
-                chances = self.cell_mass(z, arm, mass, stops[own].T).T
+                chances = self._cell_mass(reported, stops[own].T).T
                 table = rng.multinomial(
                     self.counts[groups], chances / chances.sum(1, keepdims=True)
                 )

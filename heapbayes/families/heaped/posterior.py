@@ -13,6 +13,7 @@ from heapbayes.errors import SpecificationError
 from heapbayes.families.heaped.frailty import confounding_notes, could_matter
 from heapbayes.families.heaped.pictures import HeapedPictures
 from heapbayes.families.windowed.evidence import RoundingPosterior
+from heapbayes.heaping.kernel import ValueKernel
 from heapbayes.mle.optimise import maximum_likelihood
 from heapbayes.report.tables import Table
 from heapbayes.results.checks import PredictiveCheck
@@ -53,9 +54,10 @@ class HeapedPosterior(HeapedPictures, RoundingPosterior):
         """
         structure, rng = self._structure, generator(seed)
         points = structure.kernel.heaps if heaps is None else whole_numbers("heaps", heaps)
-        if any(not structure.start <= point < structure.censor for point in points):
+        last = structure.censor - (not structure.is_bounded)
+        if any(not structure.start <= point <= last for point in points):
             raise SpecificationError(
-                f"heaps must lie from {structure.start} to {structure.censor - 1}, the values "
+                f"heaps must lie from {structure.start} to {last}, the values "
                 "that the model describes."
             )
         z = self._plausible(whole_number("draws", draws, 2), rng)
@@ -64,16 +66,17 @@ class HeapedPosterior(HeapedPictures, RoundingPosterior):
     def _chances(self, z: Floats) -> pd.DataFrame:
         """Draws of p and q, or of the share who use at least each grid at a middling value."""
         structure, space = self._structure, self._model._space
-        if structure.kernel.is_linear:
+        if structure.kernel.parameters_are_chances:
             rounding = np.concatenate([arm.kernel for arm in structure.arms])
             shown = space.shown[space.shown.isin(rounding)]
             return pd.DataFrame(z[:, shown.to_numpy()], columns=shown.index)
-        steps = structure.kernel.groups[0].keys or ()
+        kernel = structure.kernel
+        assert isinstance(kernel, ValueKernel)
         return pd.DataFrame(
             {
-                f"P(step ≥ {step}){end.replace('_', ' ')}": z[:, arm.kernel[: k + 1]].prod(axis=1)
+                name + end.replace("_", " "): chances
                 for end, arm in zip(structure.suffixes, structure.arms, strict=True)
-                for k, step in enumerate(steps)
+                for name, chances in kernel.summaries(z[:, arm.kernel]).items()
             }
         )
 

@@ -11,11 +11,10 @@ from heapbayes.core.types import Floats, Ints, Quantity, Seed
 from heapbayes.data.changes import changes
 from heapbayes.data.options import whole_number
 from heapbayes.errors import SpecificationError
-from heapbayes.families.baseline import Steps
 from heapbayes.families.heaped.imputation import impute
-from heapbayes.families.heaped.population import reported_mass
 from heapbayes.families.heaped.records import read_arm
-from heapbayes.families.windowed.averaging import Mix, sampling_errors
+from heapbayes.families.heaped.reports import average_reports, reported_mass
+from heapbayes.families.windowed.averaging import Crowd, Mix, sampling_errors
 from heapbayes.families.windowed.mass import average_mass, true_mass
 from heapbayes.families.windowed.predictions import Predictions, curve
 from heapbayes.report.tables import Table
@@ -37,14 +36,18 @@ class HeapedQuantities(Predictions):
     def _curve_of(self, kind: str, z: Floats, mix: Mix, everyone_in: int | None = None) -> Floats:
         """People are in their own arms, or `everyone_in` one."""
         structure, total = self._structure, np.zeros(())
-        for own, (index, shares) in enumerate(mix):
+        for own, crowd in enumerate(mix):
             arm = own if everyone_in is None else everyone_in
-            mass = average_mass(structure, z, arm, index, shares)
-            total = total + (reported_mass(structure, z, arm, mass) if kind == "reported" else mass)
+            if kind == "reported":
+                total = total + average_reports(structure, z, arm, crowd)
+            else:
+                total = total + average_mass(structure, z, arm, crowd.index, crowd.shares)
         return curve(structure, kind, total)[:, 0]
 
-    def _new_columns(self) -> list[str]:
-        return [*self._model._formula.variables, *filter(None, [self._model._roles.treatment])]
+    def _new_columns(self, kind: str = "true") -> list[str]:
+        model = self._model
+        who = model._rounding.variables if kind == "reported" else []
+        return [*model._formula.variables, *who, *filter(None, [model._roles.treatment])]
 
     def _for_rows(self, frame: pd.DataFrame, x: Floats, kind: str) -> Quantity:
         structure, arms = self._structure, read_arm(frame, self._model._roles.treatment)
@@ -52,9 +55,10 @@ class HeapedQuantities(Predictions):
         def curves(z: Floats) -> Floats:
             found = np.empty((len(frame), len(self._values_of(kind))))
             for arm in np.unique(arms).tolist():
-                mass = true_mass(structure, z, arm, z[: len(x)] @ x[:, arms == arm])
+                own = x[:, arms == arm]
+                mass = true_mass(structure, z, arm, structure.index(z, own))
                 if kind == "reported":
-                    mass = reported_mass(structure, z, arm, mass)
+                    mass = reported_mass(structure, z, arm, mass, structure.shift(z, own))
                 found[arms == arm] = curve(structure, kind, mass).T
             return found.ravel()
 
@@ -68,18 +72,20 @@ class HeapedQuantities(Predictions):
 
     def _baseline_keys(self) -> list[str]:
         baseline = self._structure.baseline
-        if isinstance(baseline, Steps):
-            return list(baseline.group.keys or ())
+        if baseline.is_stepped:
+            return [key for group in baseline.groups for key in group.keys or [group.name]]
         return [str(value) for value in self._values_of("hazard")]
 
     def _log_ratios(self, z: Floats) -> Floats:
         """The log of treated over untreated baseline, for each of `_baseline_keys`."""
         structure = self._structure
         before, after = (z[arm.baseline] for arm in structure.arms)
-        if isinstance(structure.baseline, Steps):
-            with np.errstate(divide="ignore", invalid="ignore"):
-                return np.log(after) - np.log(before)
-        return structure.baseline.basis[: structure.periods] @ (after - before)
+        if not structure.baseline.is_stepped:
+            before, after = (
+                structure.baseline.values(np, own)[: structure.periods] for own in (before, after)
+            )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log(after) - np.log(before)
 
     def _shift_labels(self) -> list[str]:
         rounding = [self._model._space.labels[i] for i in self._structure.arms[0].kernel]
@@ -101,7 +107,7 @@ class HeapedQuantities(Predictions):
         self._require_treatment("shifts()")
         frame = self._remember(f"shifts {level}", lambda: self._shifts(level))
         frame.index = pd.Index(self._shift_labels(), name="shift")
-        if self._structure.kernel.is_linear:
+        if self._structure.kernel.parameters_are_chances:
             rounding = frame.index[len(self._baseline_keys()) :]
             ends = frame.loc[rounding, ["lower", "upper"]]
             frame.loc[rounding, ["lower", "upper"]] = ends.clip(-1, 1)
@@ -158,22 +164,22 @@ class HeapedQuantities(Predictions):
     def _average_change(self, low: Floats, high: Floats, per: float, level: float) -> pd.DataFrame:
         """In the probability of each true value, as each row's covariates go from low to high."""
         structure, records = self._structure, self._model._checked
-        people, slopes = records.by_row, structure.n_slopes
+        people, centre = records.by_row, self._centre
         sides = [
             (np.hstack([low[:, rows], high[:, rows]]), np.r_[-weights, weights] * per / self.nobs)
             for rows, _, weights in people.by_arm
         ]
 
         def change(z: Floats, mix: Mix) -> Floats:
-            mass = sum(average_mass(structure, z, arm, *part) for arm, part in enumerate(mix))
+            mass = sum(average_mass(structure, z, a, c.index, c.shares) for a, c in enumerate(mix))
             by_value = np.asarray(mass)[: structure.periods, 0]
             return np.append(by_value, -by_value.sum())
 
         def effect(z: Floats) -> Floats:
-            return change(z, [(z[:slopes] @ x, shares) for x, shares in sides])
+            return change(z, [Crowd.of(structure, z, x, shares) for x, shares in sides])
 
-        terms = [(self._centre[:slopes] @ low, -per), (self._centre[:slopes] @ high, per)]
-        errors = sampling_errors(records.units, people.arm, terms, partial(change, self._centre))
+        terms = [(structure.index(centre, low), -per), (structure.index(centre, high), per)]
+        errors = sampling_errors(records.units, people.arm, terms, partial(change, centre))
         return self._derived(effect, level, sampling=errors)
 
     def marginal_effects(self, level: float = 0.95) -> Table:
@@ -188,14 +194,15 @@ class HeapedQuantities(Predictions):
             raise SpecificationError("Marginal effects need a covariate, and this model has none.")
         records, parts, facts = model._checked, {}, []
         for change in changes(model._covariates, records.frame, records.units.counts):
-            low, high = structure.scaled(change.before), structure.scaled(change.after)
+            low, high = map(structure.outcome.scaled, (change.before, change.after))
             found = self._average_change(low, high, change.per, level)
             parts[change.name] = found.set_axis(self._values_of("true"))
             if change.is_unit_step:
                 facts.append(f"The formula jumps in {change.name}, so its effect is of one more.")
         frame = pd.concat(parts, names=["variable", "value"]).reset_index()
         title = f"Average marginal effects on the true value, with {level * 100:g}% intervals"
-        facts.append(f"The last value stands for {structure.censor} or more.")
+        if not structure.is_bounded:
+            facts.append(f"The last value stands for {structure.censor} or more.")
         return Table._of(frame, title, facts)
 
     def impute(self, m: int = 20, seed: Seed = None) -> pd.DataFrame:

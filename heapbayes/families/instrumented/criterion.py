@@ -1,9 +1,5 @@
 """The rank statistic's quadratic form as a log-likelihood (Chernozhukov and Hong 2003)."""
 
-from collections.abc import Mapping
-
-import numpy as np
-
 from heapbayes.core.types import Floats, Tensor
 from heapbayes.families.instrumented.solver import Root, standardised
 from heapbayes.families.instrumented.statistic import RankStatistic
@@ -12,17 +8,14 @@ from heapbayes.families.instrumented.statistic import RankStatistic
 class QuadraticForm:
     """−S′ Ω⁻¹ S / 2, with Ω from the first stage. Its curvature is that of the sandwich."""
 
-    signature = "rank"
-
     def __init__(self, statistic: RankStatistic, root: Root) -> None:
         self._equations = standardised(statistic, root.variance, root.z)
-        self.arrays: Mapping[str, np.ndarray] = {}
 
     def value_at(self, z: Floats) -> float:
         equations = self._equations(z)
         return -float(equations @ equations) / 2
 
-    def potential(self, z: Tensor, arrays: Mapping[str, Tensor]) -> Tensor:
+    def potential(self, z: Tensor) -> Tensor:
         from heapbayes.bayes.gradient_free import Evaluate
 
         return Evaluate(self.value_at)(z)

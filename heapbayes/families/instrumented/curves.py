@@ -105,7 +105,7 @@ class Curves(Result):
 
     def _clock(self, z: Floats, treated: int) -> tuple[Floats, Floats, Floats]:
         """At the mean covariates: the start of each stretch of time, U there, and its rate."""
-        options, slopes = self._model._options, len(self._space.spread)
+        options, slopes = self._model._options, self._space.n_slopes
         effect, baseline = options["effect_knots"], options["baseline_knots"]
         start = np.unique([0.0, *effect, *baseline])
         effects, levels = np.split(np.r_[z[slopes:], 0], [len(effect) + 1])
@@ -201,7 +201,7 @@ class Curves(Result):
     ) -> pd.DataFrame:
         records = self._model._checked
         rows: Any = ["mean covariates"]
-        x: Floats = np.zeros((len(self._space.spread), 1))
+        x: Floats = np.zeros((self._space.n_slopes, 1))
         if newdata is not None:
             frame, x = self._new_rows(newdata)
             rows = frame.index.to_flat_index()

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.bayes.plan import Block, Criterion, Plan
-from heapbayes.bayes.priors import Prior, read_priors, refuse_unknown
+from heapbayes.core.priors import Prior, read_priors, refuse_unknown
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.core.space import Group, Space
 from heapbayes.core.types import Floats, Seed, Tensor
@@ -243,7 +243,7 @@ class InstrumentedDuration(Model[DurationRecords, RankFit, RankPosterior]):
     def _space(self) -> Space:
         names, groups = self._covariates.names, []
         if names:
-            groups.append(Group("beta", names, "covariate"))
+            groups.append(Group("beta", names, "covariate", unit=tuple(self._spread)))
         knots = self._options["effect_knots"]
         groups.append(
             Group("effect", reading.interval_names(knots) if knots else None, "effect_interval")
@@ -252,7 +252,7 @@ class InstrumentedDuration(Model[DurationRecords, RankFit, RankPosterior]):
             groups.append(
                 Group("log_baseline", reading.interval_names(knots)[:-1], "baseline_interval")
             )
-        return Space(tuple(groups), self._spread, np.zeros_like(self._spread))
+        return Space(tuple(groups), np.zeros_like(self._spread))
 
     def _time_grid(self) -> Floats:
         """The values of a prediction: whole periods where there are some, and not too many."""

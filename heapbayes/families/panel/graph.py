@@ -5,14 +5,15 @@ the prior. As in Chandler and Bate (2007) and Ribatet, Cooley and Davison (2012)
 at ẑ + C (z − ẑ), where C′ H C is the inverse of the sandwich variance.
 """
 
-from collections.abc import Mapping
 from functools import cached_property
+from types import ModuleType
 
 import numpy as np
 
 from heapbayes.core.matrices import matrix_power
-from heapbayes.core.types import Floats, Tensor
+from heapbayes.core.types import Floats, Ints, Tensor
 from heapbayes.families.panel.likelihood import CompositeLikelihood
+from heapbayes.families.panel.pairs import Switches
 
 
 class AdjustedLikelihood:
@@ -23,35 +24,42 @@ class AdjustedLikelihood:
         root = matrix_power(model_based, 0.5)
         inverse = np.linalg.inv(root)
         self._stretch = root @ matrix_power(inverse @ sandwich @ inverse, -0.5) @ inverse
-        self.signature = "panel", len(likelihood.pairs.change), len(likelihood.pairs.scale)
 
     @cached_property
-    def arrays(self) -> Mapping[str, np.ndarray]:
-        pairs = self._likelihood.pairs
-        pair, (sign, gap, count) = pairs.terms()
-        return {
-            "estimate": self._centre,
-            "stretch": self._stretch,
-            "change": pairs.change,
-            "scale_variables": pairs.scale,
-            "switch_pair": pair,
-            "switch_sign": sign,
-            "switch_gap": gap,
-            "switch_count": count,
-        }
+    def _switches(self) -> tuple[Ints, Switches]:
+        """The pair of each; and its sign, its gap and how often it counts."""
+        return self._likelihood.pairs.terms()
 
-    def potential(self, z: Tensor, arrays: Mapping[str, Tensor]) -> Tensor:
+    def _terms(self, xp: ModuleType, z: Tensor) -> tuple[Tensor, Tensor]:
+        """For each switch, the argument of the logistic function, and its slope in the index."""
+        pairs, (pair, (sign, gap, _)) = self._likelihood.pairs, self._switches
+        slopes = len(pairs.change)
+        index = xp.dot(z[:slopes], pairs.change)[pair] if slopes else 0.0
+        rate = sign * xp.exp(-xp.dot(z[slopes:], pairs.scale))[pair]
+        return (index - gap) * rate, rate
+
+    def inputs(self, z: Tensor) -> Tensor:
+        return self._centre + ((z - self._centre) * self._stretch).sum(axis=1)
+
+    def potential(self, z: Tensor) -> Tensor:
         import pytensor.tensor as pt
 
-        _, slopes, scales = self.signature
-        z = arrays["estimate"] + pt.dot(arrays["stretch"], z - arrays["estimate"])
-        pair = arrays["switch_pair"]
-        index = pt.dot(z[:slopes], arrays["change"])[pair] if slopes else 0.0
-        rate = pt.exp(-z[slopes])
-        if scales > 1:
-            rate = pt.exp(-pt.dot(z[slopes:], arrays["scale_variables"]))[pair]
-        v = arrays["switch_sign"] * (index - arrays["switch_gap"]) * rate
-        return -(arrays["switch_count"] * pt.softplus(-v)).sum()
+        return -(self._switches[1][2] * pt.softplus(-self._terms(pt, self.inputs(z))[0])).sum()
+
+    @property
+    def cost(self) -> int:
+        return self._likelihood.pairs.change.size + 4 * len(self._switches[0])
+
+    def value_and_gradient(self, inputs: Floats) -> tuple[float, Floats]:
+        pairs, (pair, (_, _, count)) = self._likelihood.pairs, self._switches
+        v, rate = self._terms(np, inputs)
+        small = np.exp(-np.abs(v))
+        pull = count * np.where(v > 0, small, 1) / (1 + small)
+        in_index, in_scale = (
+            np.bincount(pair, pull * by, pairs.scale.shape[1]) for by in (rate, -v)
+        )
+        value = count @ (np.minimum(v, 0) - np.log1p(small))
+        return float(value), np.concatenate([pairs.change @ in_index, pairs.scale @ in_scale])
 
     def value_at(self, z: Floats) -> float:
-        return self._likelihood.value(self._centre + self._stretch @ (z - self._centre))
+        return self._likelihood.value(self.inputs(z))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.bayes.plan import Criterion, Plan
-from heapbayes.bayes.priors import Prior, read_priors
+from heapbayes.core.priors import Prior, read_priors
 from heapbayes.core.replicates import generator, one_blas_thread
 from heapbayes.core.space import Space
 from heapbayes.core.types import Floats, Seed

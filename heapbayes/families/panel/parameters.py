@@ -8,7 +8,7 @@ from types import ModuleType
 import numpy as np
 
 from heapbayes.bayes.plan import Block, Plan
-from heapbayes.bayes.priors import Prior, refuse_unknown
+from heapbayes.core.priors import Prior, refuse_unknown
 from heapbayes.core.space import Group, Space
 from heapbayes.core.types import Floats, Tensor
 from heapbayes.errors import SpecificationError
@@ -29,11 +29,15 @@ class Scaling:
 
     @cached_property
     def _slopes(self) -> tuple[Group, ...]:
-        return (Group("beta", self.covariates, "covariate"),) if self.covariates else ()
+        return (
+            (Group("beta", self.covariates, "covariate", unit=tuple(self.spread / self.span)),)
+            if self.covariates
+            else ()
+        )
 
     @cached_property
     def slopes_only(self) -> Space:
-        return Space(self._slopes, self.spread / self.span, np.zeros_like(self.spread))
+        return Space(self._slopes, np.zeros_like(self.spread))
 
     @cached_property
     def space(self) -> Space:

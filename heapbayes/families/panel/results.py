@@ -48,8 +48,8 @@ class PanelResult(Result):
 
     def _is_steep(self, z: Floats) -> bool:
         # Each is the change in log σ for a standard deviation of its variable.
-        changes = z[len(self._space.spread) + 1 :]
-        return bool(len(self._space.spread) and np.linalg.norm(changes) > _STEEP_SCALE)
+        changes = z[self._space.n_slopes + 1 :]
+        return bool(self._space.n_slopes and np.linalg.norm(changes) > _STEEP_SCALE)
 
 
 class PanelFit(PanelResult, Fit):
@@ -100,7 +100,7 @@ class PanelFit(PanelResult, Fit):
     def _analytic_interval(self, level: float) -> tuple[Floats, Floats]:
         if self._effective is None:
             return super()._analytic_interval(level)
-        estimates, count = self._estimates(), len(self._space.spread)
+        estimates, count = self._estimates(), self._space.n_slopes
         critical = stdtrit(self._effective, (1 + level) / 2)
         ends = student_interval(self._space, estimates, self._errors(), self._effective, level)
         if self._model._has_records:
@@ -127,7 +127,7 @@ class PanelFit(PanelResult, Fit):
                 "Check it with bootstrap().",
                 ConvergenceWarning,
             )
-        return ends / self._space.spread[j]
+        return ends / self._space.units[j]
 
     def _analytic_errors(self, level: float) -> str:
         words = super()._analytic_errors(level)

@@ -66,6 +66,10 @@ class ScoreFit(PanelResult, Estimate):
         fit._set(_score=metadata["score"], _remarks=tuple(metadata["remarks"]))
         return fit
 
+    @classmethod
+    def _saved_labels(cls, model: Any) -> list[str]:
+        return model._scaling.slopes_only.labels
+
     def _state(self, with_records: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         metadata, arrays = super()._state(with_records)
         own = {"method": "max_score", "score": self._score, "remarks": self._remarks}

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.bayes.plan import Observed
-from heapbayes.bayes.priors import Prior, read_priors
+from heapbayes.core.priors import Prior, read_priors
 from heapbayes.core.replicates import generator, one_blas_thread
 from heapbayes.core.types import Floats, Seed
 from heapbayes.data import columns
@@ -20,9 +20,8 @@ from heapbayes.data.options import choice, known_keywords, whole_number
 from heapbayes.data.readers import Data, as_frame
 from heapbayes.data.scaling import standardise
 from heapbayes.errors import SpecificationError
-from heapbayes.families.baseline import Smooth, flat_ranges, make_baseline
+from heapbayes.families.baseline import Baseline, Periods, flat_ranges, make_baseline
 from heapbayes.families.model import Params, arguments_of
-from heapbayes.families.spells.breslow import BreslowLikelihood
 from heapbayes.families.spells.em import expectation_maximisation
 from heapbayes.families.spells.graph import ObservedSpells
 from heapbayes.families.spells.reading import complete_spells, read_spells
@@ -31,8 +30,9 @@ from heapbayes.families.spells.reports import count_months, month_index
 from heapbayes.families.spells.results import SpellsFit, SpellsPosterior
 from heapbayes.families.spells.uniformity import uniformity_warning
 from heapbayes.families.windowed.laws import Gamma
+from heapbayes.families.windowed.likelihood import BreslowLikelihood
 from heapbayes.families.windowed.model import WindowedModel
-from heapbayes.families.windowed.structure import Structure
+from heapbayes.families.windowed.structure import Predictor, Structure
 from heapbayes.heaping.dates import DATES, Calendar, Spells, date_windows
 from heapbayes.report import plots
 from heapbayes.results.checks import PredictiveCheck, Request, compare_replicates, excess_at
@@ -83,7 +83,7 @@ class HeapedSpells(WindowedModel[SpellRecords, SpellsFit, SpellsPosterior]):
         end_heaps: Sequence[Any] = (),
         begin_trend: int = 0,
         flat: Sequence[Sequence[int]] = (),
-        baseline: str | Smooth = "free",
+        baseline: str | Baseline = "free",
         cluster: str | None = None,
         missing: str = "raise",
         priors: Mapping[str, Prior] | None = None,
@@ -138,15 +138,15 @@ class HeapedSpells(WindowedModel[SpellRecords, SpellsFit, SpellsPosterior]):
         self._structure = Structure(
             law=Gamma(0.0),
             baseline=make_baseline(
-                options["baseline"], options["flat"], 1, months + 1, months, "widen window="
+                options["baseline"],
+                options["flat"],
+                Periods(1, months + 1, months),
+                "widen window=",
             ),
             windows=date_windows(self._calendar, whole),
             start=1,
             n_arms=1,
-            covariates=self._covariates.names,
-            mean=mean,
-            spread=spread,
-            sign=1,
+            outcome=Predictor("beta", self._covariates.names, mean, spread),
         )
 
     def _attach(self, frame: pd.DataFrame, x: Floats) -> None:
@@ -207,6 +207,10 @@ class HeapedSpells(WindowedModel[SpellRecords, SpellsFit, SpellsPosterior]):
         fit._set(_path=tuple(path), _exact=exact, _given=self)
         return fit
 
+    @property
+    def _is_heaped(self) -> bool:
+        return any(self._calendar.heaps)
+
     def _proof_of_heaping(self) -> str | None:
         spells = self._checked.spells
         impossible = (spells.begin > spells.end) | (spells.end > spells.last_seen)
@@ -263,10 +267,8 @@ class HeapedSpells(WindowedModel[SpellRecords, SpellsFit, SpellsPosterior]):
             excess,
             lambda table, ax: plots.replicated_dates(table, ax=ax),
             Request(kind, level, progress, records.units.cluster is not None),
-            "Censored ends are left out.",
+            ["Censored ends are left out."],
         )
 
     def _observed(self) -> Observed:
-        return ObservedSpells(
-            self._checked, repr((self._options["flat"], self._options["baseline"]))
-        )
+        return ObservedSpells(self._checked)

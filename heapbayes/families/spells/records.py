@@ -12,9 +12,9 @@ from heapbayes.core.units import Units, merge_rows
 from heapbayes.families.windowed.likelihood import WindowedLikelihood
 from heapbayes.families.windowed.mass import defined, draw_true
 from heapbayes.families.windowed.structure import Structure
-from heapbayes.heaping.dates import Calendar, DateKernel, Spells, date_windows, ranges
+from heapbayes.heaping.dates import Calendar, DateKernel, Spells, date_windows
 from heapbayes.heaping.kernel import Exact
-from heapbayes.heaping.windows import cell_of, value_windows
+from heapbayes.heaping.windows import cell_of, ranges, value_windows
 
 
 def encode(spells: Spells, months: int) -> Ints:
@@ -97,7 +97,7 @@ class Completions:
 
     def posterior(self, z: Floats) -> tuple[Floats, Floats, Floats]:
         """Each pattern's probability; each completion's share of it; each pair's of its slot."""
-        chance = self.kernel.probabilities(np, z[self.size :])[:, 0]
+        chance = self.kernel.values(np, z[self.size :])[self.kernel.kind]
         by_slot = np.bincount(self.slot_of_pair, chance, self.slots)
         joint = by_slot[self.slot] * np.nan_to_num(
             np.exp(self.likelihood.pointwise(z[: self.size]))

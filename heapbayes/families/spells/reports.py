@@ -31,7 +31,7 @@ def people_by_last_month(people: People) -> tuple[list[Floats], Ints]:
 
 def mass_by_group(structure: Structure, z: Floats, mix: Mix) -> Floats:
     """The summed probabilities of each duration, with one column a group."""
-    return np.hstack([average_mass(structure, z, 0, *part) for part in mix])
+    return np.hstack([average_mass(structure, z, 0, one.index, one.shares) for one in mix])
 
 
 def _true_spells(

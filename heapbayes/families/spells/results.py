@@ -19,7 +19,7 @@ from heapbayes.families.spells.reports import (
     people_by_last_month,
     reported_durations,
 )
-from heapbayes.families.windowed.averaging import Mix
+from heapbayes.families.windowed.averaging import Crowd, Mix
 from heapbayes.families.windowed.evidence import RoundingPosterior
 from heapbayes.families.windowed.mass import average_mass, defined, true_mass
 from heapbayes.families.windowed.predictions import Predictions, curve
@@ -75,7 +75,7 @@ class SpellQuantities(Predictions):
             return self._reported(
                 z, mass_by_group(structure, defined(z), mix), self._last_months[1]
             )
-        index, shares = map(np.concatenate, zip(*mix, strict=True))
+        index, shares = map(np.concatenate, zip(*((c.index, c.shares) for c in mix), strict=True))
         return curve(structure, kind, average_mass(structure, z, 0, index, shares))[:, 0]
 
     def _for_rows(self, frame: pd.DataFrame, x: Floats, kind: str) -> Quantity:
@@ -133,7 +133,7 @@ class SpellQuantities(Predictions):
         def compute() -> pd.DataFrame:
             records, calendar = self._model._checked, self._model._calendar
             z = self._model._space.internal(self._estimates())
-            mix = [(z[: len(x)] @ x, shares * self.nobs) for x, shares in self._people()]
+            mix = [Crowd.of(self._structure, z, x, w * self.nobs) for x, w in self._people()]
             mass, last_seen = mass_by_group(self._structure, defined(z), mix), self._last_months[1]
             expected = expected_months(calendar, z[self._structure.arms[0].kernel], mass, last_seen)
             observed = count_months(records.spells, calendar.months)

@@ -6,18 +6,34 @@ shares. Given the covariates the scores have mean zero, so this variance adds to
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from heapbayes.core.types import Floats, Ints
 from heapbayes.core.units import Units
+from heapbayes.families.windowed.structure import Structure
 
-type Mix = Sequence[tuple[Floats, Floats]]
-"""For each group of people, such as an arm: linear indices, and the share of all people at each."""
+
+@dataclass(frozen=True)
+class Crowd:
+    """Some people: their linear indices, the shifts of their rounding, and their weights."""
+
+    index: Floats
+    shift: Floats | None
+    shares: Floats
+
+    @classmethod
+    def of(cls, structure: Structure, z: Floats, x: Floats, shares: Floats) -> "Crowd":
+        return cls(structure.index(z, x), structure.shift(z, x), shares)
+
+
+type Mix = Sequence[Crowd]
+"""One for each group of people, such as an arm."""
 
 _NODES = 40
 _NODES_OF_ALL_GROUPS = 400
+_SHIFT_BINS = 5
 _ROWS_AT_ONCE = 10_000
 _STEP = 1e-3
 
@@ -35,13 +51,20 @@ def sampling_errors(
     group: Ints,
     terms: Sequence[tuple[Floats, float]],
     summary: Callable[[Mix], Floats],
+    shift: Floats | None = None,
 ) -> Floats:
     """The standard errors of `summary` when other people are drawn and the parameters stay.
 
     Each row of the data belongs to a `group`, counted from 0, and has an index in each of
     `terms`, which also give that index a coefficient: 1 for a mean, −1 and 1 for a difference.
+    Where the rounding has a `shift`, a few bins of it stand for its values.
     """
-    groups = int(group.max()) + 1
+    bins = 1 if shift is None else _SHIFT_BINS
+    groups, shifts = (int(group.max()) + 1) * bins, None
+    if shift is not None:
+        own = np.searchsorted(np.quantile(shift, np.arange(1, bins) / bins), shift)
+        shifts = np.bincount(own, shift, bins) / np.maximum(np.bincount(own, minlength=bins), 1)
+        group = group * bins + own
     count = int(np.clip(_NODES_OF_ALL_GROUPS // groups, 4, _NODES))
     nodes = _nodes(np.concatenate([index for index, _ in terms]), count)
     size = groups * len(nodes)
@@ -66,7 +89,8 @@ def sampling_errors(
     sizes, directions = np.linalg.eigh(variance / units.nobs**2)
 
     def at(moved: Floats) -> Floats:
-        return summary([(nodes, part) for part in moved.reshape(groups, -1)])
+        index, each = np.tile(nodes, bins), None if shifts is None else shifts.repeat(len(nodes))
+        return summary([Crowd(index, each, part) for part in moved.reshape(groups // bins, -1)])
 
     centre, kept = at(shares), sizes > 1e-12 * sizes.max()
     steps = (directions[:, kept] * np.sqrt(sizes[kept])).T * _STEP

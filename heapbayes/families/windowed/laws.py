@@ -2,137 +2,98 @@
 
 Gamma frailty of variance v gives S = (1 + v u)^(−1/v). The complementary log-log link is that
 law at v = 0 and the logit link is that law at v = 1, so only the probit needs code of its own.
-Arrays hold the places of a window as rows and records as columns.
+`arithmetic` has each law's derivatives.
 """
 
-from dataclasses import dataclass
+from abc import abstractmethod
+from types import ModuleType
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr, ndtri
+from scipy.special import log_ndtr, ndtri
 
-from heapbayes.core.types import Floats, Mask
+from heapbayes.core.parts import DefaultPrior, Part
+from heapbayes.core.priors import Prior
+from heapbayes.core.space import Group
+from heapbayes.core.types import Floats, Tensor
+from heapbayes.families.windowed import arithmetic
 
-_SERIES_BELOW = 1e-3
-_NORMAL_UNDERFLOWS = 30.0
-
-
-@dataclass(slots=True)
-class Pieces:
-    """Probabilities and derivatives of S, each divided by exp(`log_scale`) to stay in range."""
-
-    log_scale: Floats | float
-    mass: Floats
-    """S at a place less S at the next; in the last place, S itself."""
-    du: Floats
-    duu: Floats
-    dv: Floats | None = None
-    duv: Floats | None = None
-    dvv: Floats | None = None
+# Far above any variance that data can tell from infinity; a fit that reaches it says so.
+MAX_FRAILTY_VAR = 1000.0
+_TINY = 1e-300
 
 
-def _phi(x: Floats, log1p: Floats) -> tuple[Floats, Floats]:
-    """φ(x) = (log1p(x) − x / (1 + x)) / x² and its slope, for d log S / dv = u² φ(v u)."""
-    rate = 1 / (1 + x)
-    phi = (log1p - x * rate) / (x * x)
-    slope = (rate * rate - 2 * phi) / x
-    small = x < _SERIES_BELOW  # where both are 0/0
-    near = x[small]
-    phi[small] = 1 / 2 + near * (-2 / 3 + near * (3 / 4 - near * (4 / 5)))
-    slope[small] = -2 / 3 + near * (3 / 2 + near * (-12 / 5 + near * (10 / 3)))
-    return phi, slope
+class Law(Part):
+    """Its one value is the frailty variance."""
 
+    groups: tuple[Group, ...] = ()
+    variance: float | None = 0.0
+    """None where it is a parameter."""
+    code: int
 
-class Gamma:
-    """`variance` is None where it is a parameter."""
+    def values(self, xp: ModuleType, params: Tensor) -> Tensor:
+        return params if self.variance is None else np.array([self.variance])
 
-    def __init__(self, variance: float | None) -> None:
-        self.variance = variance
+    @abstractmethod
+    def log_survival(self, xp: ModuleType, u: Tensor, v: Tensor) -> Tensor: ...
 
-    def log_survival(self, u: Floats, v: float) -> Floats:
-        return -u if v < 1e-200 else np.log1p(v * u) * (-1 / v)
-
+    @abstractmethod
     def exposure(self, log_survival: Floats, v: float) -> Floats:
         """The inverse of `log_survival`."""
+
+    def log_ends(
+        self, pt: ModuleType, low: Tensor, high: Tensor, v: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Two logs, the larger first, whose numbers differ by S(low) − S(high)."""
+        return self.log_survival(pt, low, v), self.log_survival(pt, high, v)
+
+
+class Gamma(Law):
+    def __init__(self, variance: float | None) -> None:
+        self.variance = variance
+        self.code = arithmetic.FRAILTY if variance is None else arithmetic.GAMMA
+        if variance is None:
+            self.groups = (Group("frailty_var", None, "", (0, np.inf), (0, MAX_FRAILTY_VAR)),)
+
+    def default_priors(self, centre: Floats) -> list[DefaultPrior]:
+        return [DefaultPrior.of(group, Prior("Exponential", lam=1)) for group in self.groups]
+
+    def log_survival(self, xp: ModuleType, u: Tensor, v: Tensor) -> Tensor:
+        # A variance that is sampled is never zero.
+        return -u if isinstance(v, float) and v < 1e-200 else xp.log1p(v * u) * (-1 / v)
+
+    def exposure(self, log_survival: Floats, v: float) -> Floats:
         return -log_survival if v < 1e-200 else np.expm1(-v * log_survival) / v
 
-    def _scaled(self, u: Floats, v: float, gone: Mask | None) -> tuple[Floats, Floats, Floats]:
-        log_s = self.log_survival(u, v)
-        if len(u) == 1 and gone is None:
-            ones = np.ones_like(u)
-            return log_s, ones, ones
-        survival = np.exp(log_s - log_s[0])
-        # expm1 keeps the digits of a small hazard.
-        exits = -np.expm1(log_s[1:] - log_s[:-1])
-        if gone is not None:
-            survival, exits = survival * ~gone, np.where(gone[1:], 1.0, exits)
-        mass = survival.copy()
-        mass[:-1] *= exits
-        return log_s, survival, mass
 
-    def mass(
-        self, u: Floats, v: float, gone: Mask | None, ended: Mask
-    ) -> tuple[Floats | float, Floats]:
-        """`gone` marks places after an infinite baseline, where S is zero whatever u holds."""
-        log_s, _, mass = self._scaled(u, v, gone)
-        return log_s[0], mass
-
-    def pieces(self, u: Floats, v: float, gone: Mask | None, ended: Mask) -> Pieces:
-        log_s, survival, mass = self._scaled(u, v, gone)
-        x = v * u
-        rate = 1 / (1 + x) if v else 1.0
-        du = -rate * survival
-        pieces = Pieces(log_s[0], mass, du, du * (-(1 + v) * rate))
-        if self.variance is None:
-            phi, slope = _phi(x, -v * log_s) if v else (1 / 2, -2 / 3)
-            square = u * u
-            in_v = square * phi
-            pieces.dv = in_v * survival
-            pieces.duv = du * (in_v - u * rate)
-            pieces.dvv = (square * u * slope + in_v * in_v) * survival
-        return pieces
+def _log_normal_cdf(pt: ModuleType, score: Tensor) -> Tensor:
+    depth = pt.abs(score) / np.sqrt(2)
+    log_tail = pt.log(pt.erfcx(depth) / 2) - depth * depth
+    return pt.switch(score < 0, log_tail, pt.log1p(-pt.erfc(score / np.sqrt(2)) / 2 * (score >= 0)))
 
 
-class Probit:
+class Probit(Law):
     """S = 1 − Φ(log u)."""
 
-    variance: float | None = 0.0
+    code = arithmetic.PROBIT
 
-    def log_survival(self, u: Floats, v: float) -> Floats:
+    def log_survival(self, xp: ModuleType, u: Tensor, v: Tensor) -> Tensor:
+        if xp is not np:
+            return _log_normal_cdf(xp, -xp.log(u + _TINY))
         with np.errstate(divide="ignore"):
             return log_ndtr(-np.log(u))
 
     def exposure(self, log_survival: Floats, v: float) -> Floats:
         return np.exp(-ndtri(np.exp(log_survival)))
 
-    def _scaled(
-        self, u: Floats, gone: Mask | None, ended: Mask
-    ) -> tuple[Floats, Floats | float, Floats]:
-        score = np.log(u) if gone is None else np.where(gone, np.inf, np.log(u))
-        # Differences are taken in the nearer tail, where they keep their digits.
-        side = np.where(ended & (score[-1] < 0), 1.0, -1.0)
-        nearest = np.maximum(side * score[0], side * score[-1])
-        log_scale: Floats | float = 0.0
-        if nearest.min() > -_NORMAL_UNDERFLOWS:
-            mass = ndtr(side * score)
-        else:
-            log_scale = np.maximum(log_ndtr(nearest), -1e300)
-            mass = np.exp(log_ndtr(side * score) - log_scale)
-        mass[:-1] = np.abs(mass[:-1] - mass[1:])
-        return score, log_scale, mass
+    def log_ends(
+        self, pt: ModuleType, low: Tensor, high: Tensor, v: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """In the nearer tail, where a difference keeps its digits."""
+        start, stop = pt.log(low + _TINY), pt.log(high + _TINY)
+        return (
+            _log_normal_cdf(pt, pt.switch(stop < 0, stop, -start)),
+            _log_normal_cdf(pt, pt.switch(stop < 0, start, -stop)),
+        )
 
-    def mass(
-        self, u: Floats, v: float, gone: Mask | None, ended: Mask
-    ) -> tuple[Floats | float, Floats]:
-        return self._scaled(u, gone, ended)[1:]
-
-    def pieces(self, u: Floats, v: float, gone: Mask | None, ended: Mask) -> Pieces:
-        score, log_scale, mass = self._scaled(u, gone, ended)
-        du = np.exp(score * (-0.5 * score - 1) - log_scale) * (-1 / np.sqrt(2 * np.pi))
-        # Both derivatives vanish at u = 0 and at infinity.
-        duu = np.divide(du * (-1 - score), u, out=np.zeros_like(u), where=du != 0)
-        return Pieces(log_scale, mass, du, duu)
-
-
-type Law = Gamma | Probit
 
 LINKS: dict[str, Law] = {"probit": Probit(), "logit": Gamma(1.0), "cloglog": Gamma(0.0)}

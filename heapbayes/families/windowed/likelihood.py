@@ -1,57 +1,56 @@
-"""The likelihood of a windowed model in NumPy, with analytic derivatives."""
+"""The fast likelihood of a windowed model: the chain rule from its parts to `sum_records`."""
 
 import copy
 from collections.abc import Iterator
-from itertools import groupby
-from typing import Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from heapbayes.core.protocol import Box, Restriction
 from heapbayes.core.space import Space
-from heapbayes.core.types import Floats, Ints
-from heapbayes.families.baseline import Spline
-from heapbayes.families.windowed.blocks import Block, Expansion, Point, make_blocks
+from heapbayes.core.types import Floats, Ints, Tensor
+from heapbayes.families.windowed import arithmetic
+from heapbayes.families.windowed.arithmetic import DRAW, GRADIENT, HESSIAN, SCORES, VALUE
 from heapbayes.families.windowed.structure import Arm, Structure
 from heapbayes.families.windowed.support import Support
-from heapbayes.heaping.windows import Weights
 
-_NO_DERIVATIVES = np.zeros(0)
+_SCORES_AT_ONCE = 8192
+_NO_VECTOR, _NO_MATRIX = np.zeros(0), np.zeros((0, 0))
 
 
 class WindowedLikelihood:
-    """Patterns come sorted by key = arm · (number of cells) + cell; `x` has one column each."""
+    """Patterns come sorted by key = arm · (number of cells) + cell.
 
-    can_be_infinite = True
+    `x` has a column for each: the outcome's covariates, and under them the rounding's.
+    """
+
+    has_breslow_ties = False
 
     def __init__(self, structure: Structure, keys: Ints, x: Floats, weights: Floats) -> None:
-        self.structure, self.keys, self.x, self.weights = structure, keys, x, weights
-        self.blocks = list(make_blocks(structure.windows, keys))
-        self.arms = structure.arms
-        self._restriction = Restriction()
-        self._support: Support | None = None
+        self.structure, self.keys, self.weights = structure, keys, np.array(weights, dtype=float)
+        self.x = np.require(x, float, ["C", "W"])
+        arm, self.cells = np.divmod(keys.astype(np.int64), len(structure.windows.first))
+        self._opening = np.searchsorted(arm, np.arange(structure.n_arms + 1)).tolist()
+        self._widest = int(structure.windows.width[self.cells].max(initial=1))
+        self.arms, self.restriction = structure.arms, Restriction()
 
     @property
     def space(self) -> Space:
         return self.structure.space
 
-    @property
+    @cached_property
     def support(self) -> Support:
-        if self._support is None:
-            cells = len(self.structure.windows.first)
-            totals = np.bincount(self.keys, self.weights, len(self.arms) * cells)
-            self._support = Support(
-                self.structure,
-                self.arms,
-                totals.reshape(-1, cells),
-                self._restriction,
-                self.can_be_infinite,
-            )
-        return self._support
+        cells = len(self.structure.windows.first)
+        totals = np.bincount(self.keys, self.weights, len(self.arms) * cells).reshape(-1, cells)
+        return Support(
+            self.structure, self.arms, totals, self.restriction, not self.has_breslow_ties
+        )
 
     def reweighted(self, weights: Floats) -> Self:
         other = copy.copy(self)
-        other.weights, other._support = weights, None
+        other.weights = np.array(weights, dtype=float)
+        vars(other).pop("support", None)
         return other
 
     def restricted(self, restriction: Restriction) -> Self:
@@ -59,16 +58,19 @@ class WindowedLikelihood:
         source = np.arange(self.space.size)
         source[list(restriction.tied)] = list(restriction.tied.values())
         other.arms = tuple(Arm(source[a.baseline], source[a.kernel]) for a in self.structure.arms)
-        other._restriction = restriction
+        other.restriction = restriction
         return other
+
+    def take(self, rows: slice | Ints) -> Self:
+        return type(self)(self.structure, self.keys[rows], self.x[:, rows], self.weights[rows])
 
     def split(self, size: int) -> Iterator[tuple[slice, Self]]:
         for start in range(0, len(self.keys), size):
-            run = slice(start, start + size)
-            yield run, type(self)(self.structure, self.keys[run], self.x[:, run], self.weights[run])
+            yield slice(start, start + size), self.take(slice(start, start + size))
 
     def covariate_moments(self) -> Floats:
-        return (self.x * self.weights) @ self.x.T
+        x = self.x[: self.structure.n_slopes]
+        return (x * self.weights) @ x.T
 
     def box(self) -> Box:
         return self.support.box
@@ -85,104 +87,189 @@ class WindowedLikelihood:
     def limit_points(self, z: Floats) -> Iterator[Floats]:
         return self.support.limit_points(z)
 
-    def _point(self, z: Floats, arm: Arm, derivatives: bool) -> tuple[Point, Floats]:
-        structure, windows = self.structure, self.structure.windows
-        values = structure.baseline.values(np, z[arm.baseline])
-        closed = None
-        if not np.isfinite(values).all():
-            if np.isinf(values).any():
-                closed = int(np.isinf(values).argmax()) + 1
-            values = np.where(np.isfinite(values), values, 0.0)
-        cumulative = np.empty(windows.latent + len(windows.true))
-        cumulative[0] = 0
-        np.cumsum(values, out=cumulative[1 : windows.latent + 1])
-        cumulative[windows.latent + 1 :] = cumulative[windows.latent]
-        if derivatives:
-            kernel = windows.with_derivatives(z[arm.kernel])
-        else:
-            kernel = Weights(windows.weights(z[arm.kernel]), _NO_DERIVATIVES, None)
-        slopes = z[: structure.n_slopes]
-        return Point(slopes, structure.variance(z), cumulative, closed, kernel), values
+    def _records(self, slopes: Floats) -> tuple[Any, ...]:
+        """The records as `sum_records` takes them, given the slopes of both predictors."""
+        count = self.structure.n_slopes
+        index = np.dot(slopes[:count], self.x[:count])  # unlike @, dot lets other chains run
+        odds = np.exp(np.dot(slopes[count:], self.x[count:])) if len(slopes) > count else _NO_VECTOR
+        return self.cells, self.weights, self.x, count, index, np.exp(index), odds
 
-    def terms(self, z: Floats) -> Iterator[tuple[Block, Floats]]:
-        """For each block, P(true value and report) by place, up to a factor for each pattern."""
-        points = [self._point(z, arm, derivatives=False)[0] for arm in self.arms]
-        for block in self.blocks:
-            with np.errstate(all="ignore"):
-                _, terms = block.terms(self.structure.law, points[block.arm], self.x[:, block.run])
-            yield block, terms
+    def _sum(self, wanted: int, run: Any, records: Any, point: Any, out: Any) -> float:
+        law = arithmetic.BRESLOW if self.has_breslow_ties else self.structure.law.code
+        windows = self.structure.windows.arrays
+        return arithmetic.sum_records(
+            wanted, law, *run, records, windows, (*point, self._widest), out
+        )
+
+    def _point(self, z: Floats, arm: Arm) -> tuple[float, Floats, Floats]:
+        """The variance, H and the chances. Nobody exits in a period that is undefined."""
+        structure = self.structure
+        values = structure.baseline.values(np, z[arm.baseline])
+        cumulative = np.zeros(len(values) + 1)
+        np.cumsum(np.where(np.isnan(values), 0.0, values), out=cumulative[1:])
+        chances = structure.kernel.values(np, z[arm.kernel]).ravel()
+        return structure.variance(z), cumulative, np.require(chances, float, ["C", "W"])
 
     @np.errstate(all="ignore")
+    def _by_record(self, wanted: int, z: Floats) -> Floats:
+        records, found = self._records(z[self.structure.slopes]), np.empty((1, len(self.keys)))
+        out = found, _NO_VECTOR, *[_NO_MATRIX] * 5
+        for a, arm in enumerate(self.arms):
+            point = *self._point(z, arm), _NO_MATRIX
+            self._sum(wanted, self._opening[a : a + 2], records, point, out)
+        return found[0]
+
     def pointwise(self, z: Floats) -> Floats:
-        points = [self._point(z, arm, derivatives=False)[0] for arm in self.arms]
-        result = np.empty(len(self.keys))
-        for block in self.blocks:
-            result[block.run] = self._log_probability(
-                block, points[block.arm], self.x[:, block.run]
-            )
-        return result
+        return self._by_record(VALUE, z)
+
+    def draw_places(self, z: Floats, rng: np.random.Generator) -> Ints:
+        """For each pattern, the place of a true value in its window, given its report."""
+        return self.reweighted(rng.random(len(self.keys)))._by_record(DRAW, z).astype(np.int64)
 
     def value(self, z: Floats) -> float:
         total = float(self.weights @ np.where(self.weights > 0, self.pointwise(z), 0.0))
         return -np.inf if np.isnan(total) else total
 
-    def _expand(self, block: Block, point: Point, x: Floats, weights: Floats) -> Expansion:
-        return block.expand(self.structure.law, point, x, weights)
+    def inputs(self, z: Tensor) -> Tensor:
+        """All that `value_and_gradient` needs of z, in one vector. It may be traced."""
+        structure = self.structure
+        parts = [z[structure.slopes]]
+        for arm in self.arms:
+            parts += [structure.law.values(np, z[structure.law_parameters])]
+            parts += [np.zeros(1), np.cumsum(structure.baseline.values(np, z[arm.baseline]))]
+            parts += [structure.kernel.values(np, z[arm.kernel]).ravel()]
+        return np.concatenate(parts)
 
-    def _log_probability(self, block: Block, point: Point, x: Floats) -> Floats:
-        return block.log_probability(self.structure.law, point, x)
+    @cached_property
+    def cost(self) -> int:
+        """Roughly, the numbers that one gradient touches."""
+        return int(self.x.size + 6 * self.structure.windows.width[self.cells].sum())
 
-    def _expansions(self, z: Floats) -> Iterator[tuple[Expansion, Floats]]:
-        """Each block's expansion, and the derivative of its coordinates in z."""
-        structure, windows = self.structure, self.structure.windows
-        shared = list(range(structure.n_slopes))
-        if structure.frailty is not None:
-            shared.append(structure.frailty)
-        current = -1
-        for block in self.blocks:
-            if block.arm != current:
-                current, arm = block.arm, self.arms[block.arm]
-                point, values = self._point(z, arm, derivatives=True)
-                direct = np.zeros((len(shared) + len(arm.kernel), len(z)))
-                direct[np.arange(len(direct)), [*shared, *arm.kernel]] = 1
-                edges = np.zeros((len(point.cumulative), len(z)))
-                edges[1 : windows.latent + 1, arm.baseline] = structure.baseline.slopes(values)
-                np.cumsum(edges, axis=0, out=edges)
-            x, weights = self.x[:, block.run], self.weights[block.run]
-            chain = np.concatenate([direct, edges[block.edges]])
-            yield self._expand(block, point, x, weights), chain
+    def value_and_gradient(self, inputs: Floats) -> tuple[float, Floats]:
+        """For the sampler, which carries the gradient on from `inputs` itself."""
+        count, size = len(self.x), len(self.keys)
+        edges, each = self.structure.windows.latent + 1, (len(inputs) - count) // len(self.arms)
+        records, by_record = self._records(inputs[:count]), np.zeros((3, size))
+        value, gradient = 0.0, np.zeros(len(inputs))
+        for a in range(len(self.arms)):
+            own, slope = (v[count + a * each :][:each] for v in (inputs, gradient))
+            point = own[0], own[1 : 1 + edges], own[1 + edges :], _NO_MATRIX
+            by_chance = np.zeros((2, each - 1 - edges))
+            out = by_record, slope, by_chance, *[_NO_MATRIX] * 4
+            value += self._sum(GRADIENT, self._opening[a : a + 2], records, point, out)
+            slope[1 + edges :] = by_chance[0]
+        if count:
+            gradient[:count] = self._in_slopes(by_record)
+        return value, gradient
+
+    def _in_slopes(self, by_record: Floats) -> Floats:
+        count, x = self.structure.n_slopes, self.x
+        gradient = np.dot(x[:count], np.multiply(by_record[1], self.weights, out=by_record[1]))
+        if len(x) == count:
+            return gradient
+        return np.concatenate([gradient, np.dot(x[count:], by_record[2] * self.weights)])
+
+    def _expansion(self, z: Floats, arm: Arm) -> tuple[Any, Any, Floats, Any]:
+        """The arm's point, the kernel's curvature, the slopes of H, the baseline's curvature."""
+        structure = self.structure
+        of_chances, kernel_bend = structure.kernel.derivatives(z[arm.kernel])
+        finite = np.where(np.isfinite(z[arm.baseline]), z[arm.baseline], 0.0)
+        of_values, baseline_bend = structure.baseline.derivatives(finite)
+        of_edges = np.zeros((len(of_values) + 1, len(finite)))
+        np.cumsum(of_values, axis=0, out=of_edges[1:])
+        point = *self._point(z, arm), np.require(of_chances, float, ["C", "W"])
+        return point, kernel_bend, of_edges, baseline_bend
 
     def scores(self, z: Floats) -> Iterator[tuple[slice, Floats]]:
-        expansions = self._expansions(z)
-        for block in self.blocks:
-            with np.errstate(all="ignore"):
-                expansion, chain = next(expansions)
-                rows = expansion.scores.T @ chain
-            yield block.run, rows
+        structure, count = self.structure, self.structure.n_slopes
+        with np.errstate(all="ignore"):
+            records, by_record = self._records(z[structure.slopes]), np.zeros((3, len(self.keys)))
+            expansions = [self._expansion(z, arm) for arm in self.arms]
+        for a, (arm, (point, _, of_edges, _)) in enumerate(zip(self.arms, expansions, strict=True)):
+            where, lead = np.r_[structure.law_parameters, arm.kernel, arm.baseline], self._lead
+            for first in range(self._opening[a], self._opening[a + 1], _SCORES_AT_ONCE):
+                run = slice(first, min(first + _SCORES_AT_ONCE, self._opening[a + 1]))
+                own = np.zeros((run.stop - first, lead + len(where)))
+                sums = np.zeros(1 + len(arm.kernel) + len(of_edges)), np.zeros((2, len(point[2])))
+                out = by_record, *sums, own, _NO_MATRIX, _NO_MATRIX, of_edges
+                self._sum(SCORES, (first, run.stop), records, point, out)
+                rows = np.zeros((len(own), len(z)))
+                rows[:, where] = own[:, lead:]
+                indices = by_record[1:, run].repeat([count, len(self.x) - count], axis=0)
+                rows[:, structure.slopes] = (self.x[:, run] * indices).T
+                yield run, rows
+
+    @property
+    def _lead(self) -> int:
+        """`sum_records` always has a place for the variance; 1 if that is no parameter."""
+        return 1 - len(self.structure.law_parameters)
 
     @np.errstate(all="ignore")
     def derivatives(self, z: Floats) -> tuple[float, Floats, Floats]:
+        structure, x, count, lead = self.structure, self.x, self.structure.n_slopes, self._lead
+        records, by_record = self._records(z[structure.slopes]), np.zeros((6, len(self.keys)))
         value, gradient, hessian = 0.0, np.zeros(len(z)), np.zeros((len(z), len(z)))
-        baseline, windows = self.structure.baseline, self.structure.windows
-        for arm, expansions in groupby(self._expansions(z), lambda found: found[0].block.arm):
-            on_edges = np.zeros(windows.latent + len(windows.true))
-            on_weights = np.zeros(windows.true.shape)
-            for expansion, chain in expansions:
-                block, kernel = expansion.block, expansion.kernel
-                slope, curvature = expansion.gradient_and_hessian()
-                value += expansion.value
-                gradient += slope @ chain
-                hessian += chain.T @ curvature @ chain
-                on_edges[block.edges] += slope[expansion.edges]
-                if kernel.curvature is not None:
-                    on_weights[: block.width, block.cells] += expansion.in_weights()
-            # Where H or the weights are not linear in the parameters, their own curvature adds.
-            if kernel.curvature is not None:
-                where = self.arms[arm].kernel
-                hessian[np.ix_(where, where)] += kernel.curvature(on_weights)
-            if isinstance(baseline, Spline):
-                where = self.arms[arm].baseline
-                on_periods = np.cumsum(on_edges[::-1])[::-1][1 : windows.latent + 1]
-                on_periods = on_periods * baseline.values(np, z[where])
-                hessian[np.ix_(where, where)] += (baseline.basis.T * on_periods) @ baseline.basis
+        for a, arm in enumerate(self.arms):
+            point, kernel_bend, of_edges, baseline_bend = self._expansion(z, arm)
+            of_chances, direct = point[3], 1 + len(arm.kernel)
+            size = direct + len(of_edges)
+            slope, by_chance = np.zeros(size), np.zeros((2, len(of_chances)))
+            mixed, dense = np.zeros((size, len(x))), np.zeros((direct, size))
+            band = np.zeros((len(of_edges), self._widest))
+            out = by_record, slope, by_chance, _NO_MATRIX, mixed, dense, band
+            value += self._sum(HESSIAN, self._opening[a : a + 2], records, point, out)
+
+            # The arm's own order: the slopes, the variance, the rounding, then the baseline.
+            law, kernel, baseline = len(x), slice(len(x) + 1, len(x) + direct), len(x) + direct
+            upper = np.zeros((baseline + len(arm.baseline),) * 2)
+            upper[:law, law:baseline], upper[law:baseline, law:baseline] = (
+                mixed[:direct].T,
+                dense[:, :direct],
+            )
+            upper[:law, baseline:] = mixed[direct:].T @ of_edges
+            upper[law:baseline, baseline:] = dense[:, direct:] @ of_edges
+            own = upper + upper.T
+            own.flat[:: len(own) + 1] /= 2
+            own[baseline:, baseline:] = of_edges.T @ arithmetic.band_times(band, of_edges)
+            # Where H or the chances are not linear in the parameters, their own curvature adds.
+            if baseline_bend is not None:
+                own[baseline:, baseline:] += baseline_bend(np.cumsum(slope[:direct:-1])[::-1])
+            if kernel_bend is not None:
+                own[kernel, kernel] += kernel_bend(by_chance[0])
+            if len(x) > count:
+                own[kernel, kernel] += (of_chances.T * by_chance[1]) @ of_chances
+            where = np.concatenate(
+                [structure.slopes, structure.law_parameters, arm.kernel, arm.baseline]
+            )
+            kept = np.arange(len(where))
+            kept[law:] += lead
+            hessian[where[:, None], where] += own[kept[:, None], kept]
+            parts = slope[lead:1], by_chance[0] @ of_chances, slope[direct:] @ of_edges
+            gradient[where[law:]] += np.concatenate(parts)
+        if len(x):
+            gradient[structure.slopes] = self._in_slopes(by_record)
+            hessian[structure.slopes[:, None], structure.slopes] = self._bend_in_slopes(by_record)
         return value, gradient, hessian
+
+    def _bend_in_slopes(self, by_record: Floats) -> Floats:
+        count, bend = self.structure.n_slopes, np.zeros((len(self.x), len(self.x)))
+        for first in range(0, len(self.keys), _SCORES_AT_ONCE):
+            run = slice(first, first + _SCORES_AT_ONCE)
+            outcome, rounding = self.x[:count, run], self.x[count:, run]
+            bend[:count, :count] += (outcome * by_record[3, run]) @ outcome.T
+            if len(rounding):
+                bend[:count, count:] += outcome @ (rounding * by_record[4, run]).T
+                bend[count:, count:] += (rounding * by_record[5, run]) @ rounding.T
+        bend[count:, :count] = bend[:count, count:].T
+        return bend
+
+
+class BreslowLikelihood(WindowedLikelihood):
+    """The likelihood behind Cox regression with Breslow's ties (Johansen 1983).
+
+    An exit contributes h e^η · exp(−H e^η), with H summed through its period, in place of the
+    difference of two survivals. Maximising over h gives Breslow's estimator and leaves Cox's
+    partial likelihood. It is close to the exact one only where the hazards are small.
+    """
+
+    has_breslow_ties = True

@@ -13,7 +13,7 @@ def true_mass(structure: Structure, z: Floats, arm: int, index: Floats) -> Float
     """P(true value) for each linear index, as columns; the last row is all that lies beyond."""
     with np.errstate(all="ignore"):
         exposure = structure.cumulative(z, arm)[:, None] * np.exp(index)
-        log_survival = structure.law.log_survival(exposure, structure.variance(z))
+        log_survival = structure.law.log_survival(np, exposure, structure.variance(z))
         mass = np.exp(log_survival)
         mass[:-1] *= np.where(mass[:-1] == 0, 0, -np.expm1(np.diff(log_survival, axis=0)))
     return mass + 0.0  # turns −0 into 0
@@ -22,21 +22,22 @@ def true_mass(structure: Structure, z: Floats, arm: int, index: Floats) -> Float
 def average_mass(
     structure: Structure, z: Floats, arm: int, index: Floats, weights: Floats
 ) -> Floats:
-    """The weighted sum of `true_mass` over people, as one column.
+    """The weighted sum of `true_mass` over people, with a column for each row of `weights`.
 
     The mass depends on a person through one number, so a large sample is first shared out among
     evenly spaced nodes. The relative error is of the order of their spacing squared.
     """
+    weights = np.atleast_2d(weights)
     if len(index) > 2 * _MAX_NODES and (span := np.ptp(index)) > 0:
         position = (index - index.min()) * ((_MAX_NODES - 1) / span)
         left = np.minimum(position.astype(np.intp), _MAX_NODES - 2)
         to_right = weights * (position - left)
-        weights = np.bincount(left, weights - to_right, _MAX_NODES).astype(float)
-        weights[1:] += np.bincount(left, to_right, _MAX_NODES - 1)
+        weights = np.array([np.bincount(left, row, _MAX_NODES) for row in weights - to_right])
+        weights[:, 1:] += [np.bincount(left, row, _MAX_NODES - 1) for row in to_right]
         index = np.linspace(index.min(), index.max(), _MAX_NODES)
     pieces = 1 + len(index) * structure.windows.latent // _MAX_CELLS_AT_ONCE
-    runs = zip(np.array_split(index, pieces), np.array_split(weights, pieces), strict=True)
-    return np.asarray(sum(true_mass(structure, z, arm, i) @ w for i, w in runs))[:, None]
+    runs = zip(np.array_split(index, pieces), np.array_split(weights.T, pieces), strict=True)
+    return np.asarray(sum(true_mass(structure, z, arm, i) @ w for i, w in runs))
 
 
 def draw_true(
@@ -51,7 +52,7 @@ def draw_true(
     law, variance, risk = structure.law, structure.variance(z), np.exp(index)
     total = structure.cumulative(defined(z), arm)
     with np.errstate(all="ignore"):
-        reached = law.log_survival(total[at_least] * risk, variance)
+        reached = law.log_survival(np, total[at_least] * risk, variance)
         exposure = law.exposure(reached - rng.exponential(size=len(risk)), variance) / risk
     return np.maximum(np.searchsorted(total, np.minimum(exposure, 1e300)) - 1, at_least)
 

@@ -28,7 +28,14 @@ class WindowedModel[R: Records, F: Fit, P: Posterior](Model[R, F, P]):
 
     @abstractmethod
     def _shape(self, mean: Floats, spread: Floats) -> None:
-        """Set `_structure`."""
+        """Set `_structure`, given the moments of the outcome's covariates."""
+
+    def _scaled(self, frame: pd.DataFrame, with_rounding: bool = True) -> Floats:
+        """Covariates as the likelihood takes them."""
+        return self._structure.outcome.scaled(self._covariates.matrix(frame))
+
+    def _differentiable(self) -> Any:
+        return self._checked.likelihood
 
     @abstractmethod
     def _attach(self, frame: pd.DataFrame, x: Floats) -> None:
@@ -46,8 +53,12 @@ class WindowedModel[R: Records, F: Fit, P: Posterior](Model[R, F, P]):
         """Maximum likelihood, from several starts and within the parameters' bounds."""
         return self._fit_class._maximise(self)
 
+    @property
+    def _is_heaped(self) -> bool:
+        return bool(self._structure.kernel.groups)
+
     def _require_heaping(self, what: str) -> None:
-        if not self._structure.kernel.heaps:
+        if not self._is_heaped:
             raise SpecificationError(
                 f"{what} is about rounding, and this model has none. "
                 f"Build it with {self._heaping_arguments}."
@@ -75,11 +86,11 @@ class WindowedModel[R: Records, F: Fit, P: Posterior](Model[R, F, P]):
         return make_plan(self._structure, self._crude, self._priors)
 
     def _learnt(self) -> dict[str, Any]:
-        structure = self._structure
-        return {"mean": structure.mean, "spread": structure.spread, "crude_hazard": self._crude}
+        outcome = self._structure.outcome
+        return {"mean": outcome.mean, "spread": outcome.spread, "crude_hazard": self._crude}
 
     def _resume(self, learnt: dict[str, Any], frame: pd.DataFrame | None) -> None:
         self._shape(np.array(learnt["mean"], float), np.array(learnt["spread"], float))
         self._crude = learnt["crude_hazard"]
         if frame is not None:
-            self._attach(frame, self._structure.scaled(self._covariates.matrix(frame)))
+            self._attach(frame, self._scaled(frame))

@@ -14,7 +14,7 @@ from heapbayes.data import columns
 from heapbayes.data.options import choice, known_keywords
 from heapbayes.data.readers import Data, as_frame
 from heapbayes.errors import warn
-from heapbayes.families.windowed.averaging import Mix, sampling_errors
+from heapbayes.families.windowed.averaging import Crowd, Mix, sampling_errors
 from heapbayes.families.windowed.structure import Structure
 from heapbayes.report.tables import Table
 from heapbayes.results.base import Result, Scale
@@ -50,7 +50,7 @@ class Predictions(Result):
     def _values_of(self, kind: str) -> Ints:
         return np.arange(self._structure.start, self._structure.censor + (kind != "hazard"))
 
-    def _new_columns(self) -> list[str]:
+    def _new_columns(self, kind: str = "true") -> list[str]:
         return self._model._formula.variables
 
     @abstractmethod
@@ -66,17 +66,27 @@ class Predictions(Result):
         """A curve for a mix of people."""
 
     def _averaged(
-        self, summary: Callable[[Floats, Mix], Floats], level: float, scale: Scale = "linear"
+        self,
+        summary: Callable[[Floats, Mix], Floats],
+        level: float,
+        scale: Scale = "linear",
+        of_reports: bool = False,
     ) -> pd.DataFrame:
         """A summary of the whole sample, as an estimate of that of its population."""
-        sample, (x, group), slopes = self._people(), self._rows(), self._structure.n_slopes
+        sample, (x, group), structure = self._people(), self._rows(), self._structure
+        if not of_reports:  # the rounding's covariates play no part
+            sample, x = (
+                [(own[: structure.n_slopes], w) for own, w in sample],
+                x[: structure.n_slopes],
+            )
 
         def quantity(z: Floats) -> Floats:
-            return summary(z, [(z[:slopes] @ own, shares) for own, shares in sample])
+            return summary(z, [Crowd.of(structure, z, own, shares) for own, shares in sample])
 
-        terms, units = [(self._centre[:slopes] @ x, 1.0)], self._model._checked.units
+        centre, units = self._centre, self._model._checked.units
+        terms, shift = [(structure.index(centre, x), 1.0)], structure.shift(centre, x)
         with np.errstate(all="ignore"), one_blas_thread():
-            errors = sampling_errors(units, group, terms, partial(summary, self._centre))
+            errors = sampling_errors(units, group, terms, partial(summary, centre), shift)
         return self._derived(quantity, level, scale, errors)
 
     @abstractmethod
@@ -98,14 +108,16 @@ class Predictions(Result):
         if newdata is None:
 
             def compute() -> pd.DataFrame:
-                found = self._averaged(partial(self._curve_of, kind), level, "logit")
+                found = self._averaged(
+                    partial(self._curve_of, kind), level, "logit", kind == "reported"
+                )
                 return found.assign(value=values)[["value", *shown]]
 
             return self._remember(f"predict {kind} {level}", compute)
 
-        names = self._new_columns()
+        names = self._new_columns(kind)
         frame = columns.new_rows(as_frame(newdata, names), names)
-        x = self._structure.scaled(self._model._covariates.matrix(frame))
+        x = self._model._scaled(frame, kind == "reported")
         pieces = min(1 + len(frame) * len(values) // _VALUES_AT_ONCE, len(frame))
         parts = [
             self._derived(self._for_rows(frame.iloc[rows], x[:, rows], kind), level, "logit")

@@ -4,7 +4,6 @@ import numpy as np
 
 from heapbayes.core.types import Floats, Mask
 from heapbayes.errors import warn
-from heapbayes.families.baseline import Spline
 from heapbayes.families.windowed.structure import Structure
 
 _NEGLIGIBLE = 1e-8
@@ -12,14 +11,16 @@ _NEGLIGIBLE = 1e-8
 
 
 def sunk_notes(structure: Structure, z: Floats, regular: Mask) -> list[str]:
-    if not isinstance(structure.baseline, Spline):
-        return []
+    is_curve = structure.baseline.step[: structure.periods] < 0
     sunk = np.zeros(structure.periods, dtype=bool)
     for arm in structure.arms:
-        if not regular[arm.baseline].all():
+        if (
+            is_curve.any()
+            and not np.delete(regular[arm.baseline], structure.baseline.steps[0]).all()
+        ):
             with np.errstate(over="ignore"):
                 values = structure.baseline.values(np, z[arm.baseline])[: structure.periods]
-            sunk |= values < _NEGLIGIBLE * np.median(values[values > 0])
+            sunk |= is_curve & (values < _NEGLIGIBLE * np.median(values[values > 0]))
     if not sunk.any():
         return []
     first, last = np.flatnonzero(sunk)[[0, -1]] + structure.start

@@ -1,20 +1,56 @@
-"""Everything about a windowed model that does not depend on its records."""
+"""A windowed model as the sum of its parts, without its records."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from types import ModuleType
 
 import numpy as np
 
+from heapbayes.core.parts import DefaultPrior, Part
+from heapbayes.core.priors import Prior
 from heapbayes.core.space import Group, Space
-from heapbayes.core.types import Floats, Ints
-from heapbayes.families.baseline import Spline, Steps
+from heapbayes.core.types import Floats, Ints, Tensor
+from heapbayes.families.baseline import Hazards
 from heapbayes.families.windowed.laws import Law
 from heapbayes.heaping.kernel import Kernel
 from heapbayes.heaping.windows import Windows
 
-# Far above any variance that data can tell from infinity; a fit that reaches it says so.
-MAX_FRAILTY_VAR = 1000.0
 ARM_SUFFIXES = ("", "_treated")
+_STEEPEST = 8.0
+"""Where the search for a slope of the rounding stops, in logits for a standard deviation. Without
+heaping, chance alone would otherwise often send it to infinity."""
+_SLOPE_SD = 2.5
+"""Of the default prior, for a standard deviation of the covariate."""
+
+
+class Predictor(Part):
+    """Slopes on covariates, which the likelihood takes centred and scaled."""
+
+    def __init__(
+        self, name: str, covariates: tuple[str, ...], mean: Floats, spread: Floats, *, sign: int = 1
+    ) -> None:
+        """`sign` is 1 where a positive slope raises the index, and −1 where it lowers it."""
+        self.covariates, self.mean, self.spread, self.sign = covariates, mean, spread, sign
+        group = Group(name, covariates, "covariate", unit=tuple(spread))
+        if name != "beta":
+            group = replace(group, dim=f"{name}_covariate", internal_limits=(-_STEEPEST, _STEEPEST))
+        self.groups = (group,) if covariates else ()
+
+    @classmethod
+    def empty(cls) -> "Predictor":
+        return cls("", (), np.zeros(0), np.zeros(0))
+
+    def values(self, xp: ModuleType, params: Tensor) -> Tensor:
+        return params
+
+    def scaled(self, matrix: Floats) -> Floats:
+        return (matrix - self.mean[:, None]) * (self.sign / self.spread[:, None])
+
+    def default_priors(self, centre: Floats) -> list[DefaultPrior]:
+        return [
+            DefaultPrior.of(group, Prior("Normal", mu=0, sigma=_SLOPE_SD / self.spread))
+            for group in self.groups
+        ]
 
 
 @dataclass(frozen=True)
@@ -27,18 +63,15 @@ class Arm:
 
 @dataclass(frozen=True)
 class Structure:
-    """z is: slopes, each arm's baseline, the frailty variance, each arm's rounding."""
-
     law: Law
-    baseline: Steps | Spline
+    baseline: Hazards
     windows: Windows
     start: int
     n_arms: int
-    covariates: tuple[str, ...]
-    mean: Floats
-    spread: Floats
-    sign: int
-    """1 where a positive slope raises the hazard, −1 where it raises the outcome."""
+    outcome: Predictor
+    rounding: Predictor = field(default_factory=Predictor.empty)
+    is_bounded: bool = False
+    """Whether nothing lies above `censor`."""
 
     @property
     def kernel(self) -> Kernel:
@@ -53,64 +86,78 @@ class Structure:
         return self.start + self.periods
 
     @property
+    def top_label(self) -> str:
+        return f"{self.censor}{'' if self.is_bounded else '+'}"
+
+    @property
     def n_slopes(self) -> int:
-        return len(self.covariates)
+        return len(self.outcome.covariates)
 
     @property
     def suffixes(self) -> tuple[str, ...]:
         return ARM_SUFFIXES[: self.n_arms]
 
-    @cached_property
-    def frailty(self) -> int | None:
-        """The position of the frailty variance in z."""
-        if self.law.variance is not None:
-            return None
-        return self.n_slopes + self.n_arms * len(self.baseline.group.labels)
-
-    @cached_property
-    def arms(self) -> tuple[Arm, ...]:
-        size, rounding = len(self.baseline.group.labels), len(self.kernel.no_heaping)
-        after = self.n_slopes + self.n_arms * size + (self.frailty is not None)
-        return tuple(
-            Arm(
-                self.n_slopes + arm * size + np.arange(size),
-                after + arm * rounding + np.arange(rounding),
-            )
-            for arm in range(self.n_arms)
-        )
+    @property
+    def parts(self) -> list[tuple[Part, str]]:
+        """In the order of z, each with the ending of its names. An arm has its own copy."""
+        return [
+            (self.outcome, ""),
+            *((self.baseline, end) for end in self.suffixes),
+            (self.law, ""),
+            *((self.kernel, end) for end in self.suffixes),
+            (self.rounding, ""),
+        ]
 
     @cached_property
     def space(self) -> Space:
-        def by_arm(*groups: Group) -> list[Group]:
-            return [replace(g, name=g.name + end) for end in self.suffixes for g in groups]
+        groups = (replace(g, name=g.name + end) for part, end in self.parts for g in part.groups)
+        outcome, kernel = self.outcome, self.kernel
+        aliases = {
+            new.replace("[", end + "["): old.replace("[", end + "[")
+            for end in self.suffixes
+            for new, old in kernel.aliases.items()
+        }
+        space = Space(tuple(groups), outcome.sign * outcome.mean / outcome.spread, aliases=aliases)
+        if kernel.recoding is None:
+            return space
+        places = (space.index(*(g.name + end for g in kernel.groups)) for end in self.suffixes)
+        return replace(space, recoded=tuple((where, kernel.recoding) for where in places))
 
-        level = by_arm(self.baseline.group)
-        groups = [Group("beta", self.covariates, "covariate")] if self.covariates else []
-        groups += level
-        if self.frailty is not None:
-            groups.append(Group("frailty_var", None, "", (0, np.inf), (0, MAX_FRAILTY_VAR)))
-        names = tuple(group.name for group in level)
-        recoding = self.kernel.recoding
-        return Space(
-            groups=(*groups, *by_arm(*self.kernel.groups)),
-            spread=self.spread,
-            centre=self.sign * self.mean / self.spread,
-            tilted=names if isinstance(self.baseline, Steps) else (),
-            shifted=names if isinstance(self.baseline, Spline) else (),
-            recoded=tuple((arm.kernel, recoding) for arm in self.arms if recoding),
-            aliases={
-                new.replace("[", end + "["): old.replace("[", end + "[")
-                for end in self.suffixes
-                for new, old in self.kernel.aliases.items()
-            },
+    def where(self, part: Part, end: str = "") -> Ints:
+        return self.space.index(*(group.name + end for group in part.groups))
+
+    @cached_property
+    def arms(self) -> tuple[Arm, ...]:
+        return tuple(
+            Arm(self.where(self.baseline, e), self.where(self.kernel, e)) for e in self.suffixes
         )
 
-    def scaled(self, matrix: Floats) -> Floats:
-        """Covariates as the likelihood takes them, so that η = z · x."""
-        return (matrix - self.mean[:, None]) * (self.sign / self.spread[:, None])
+    @cached_property
+    def slopes(self) -> Ints:
+        """Of the outcome and then of the rounding, as the rows of the covariates are."""
+        return np.r_[self.where(self.outcome), self.where(self.rounding)]
+
+    @cached_property
+    def law_parameters(self) -> Ints:
+        return self.where(self.law)
+
+    @property
+    def frailty(self) -> int | None:
+        """The position of the frailty variance in z."""
+        return int(self.law_parameters[0]) if len(self.law_parameters) else None
 
     def variance(self, z: Floats) -> float:
-        return float(z[self.frailty] if self.law.variance is None else self.law.variance)
+        return float(self.law.values(np, z[self.law_parameters])[0])
+
+    def index(self, z: Floats, x: Floats) -> Floats:
+        """The outcome's linear index, for covariates as the likelihood holds them."""
+        return z[self.slopes[: self.n_slopes]] @ x[: self.n_slopes]
+
+    def shift(self, z: Floats, x: Floats) -> Floats | None:
+        """What the rounding's covariates add to the logit of each chance, if `x` holds any."""
+        return (
+            z[self.slopes[self.n_slopes :]] @ x[self.n_slopes :] if len(x) > self.n_slopes else None
+        )
 
     def cumulative(self, z: Floats, arm: int) -> Floats:
         """H at the start of each true value and after the last; NaN where it is undefined."""

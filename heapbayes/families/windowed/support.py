@@ -7,7 +7,6 @@ import numpy as np
 
 from heapbayes.core.protocol import Box, Restriction
 from heapbayes.core.types import Floats
-from heapbayes.families.baseline import Steps
 from heapbayes.families.windowed.structure import Arm, Structure
 
 _STARTING_VARIANCES = (0.0, 1.0, 0.3)
@@ -42,18 +41,14 @@ class Support:
         """NaN for a baseline that nobody reaches, inf for one that nobody outlives, else 0."""
         structure, windows = self.structure, self.structure.windows
         forced = np.zeros(structure.space.size)
-        if not isinstance(structure.baseline, Steps):
-            return forced
         reached, outlived = np.zeros((2, len(forced)), dtype=bool)
-        opening = structure.baseline.opening
+        steps, opening = structure.baseline.steps
         for arm, totals in zip(self.arms, self.totals, strict=True):
-            ends = windows.last * (totals > 0)
-            reached[arm.baseline] |= opening < ends.max()
-            outlived[arm.baseline] |= opening < (ends - windows.ended * self.can_be_infinite).max()
-        for arm in self.arms:
-            forced[arm.baseline] = np.where(
-                outlived[arm.baseline], 0, np.where(reached[arm.baseline], np.inf, np.nan)
-            )
+            ends, own = windows.last * (totals > 0), arm.baseline[steps]
+            reached[own] |= opening < ends.max()
+            outlived[own] |= opening < (ends - windows.ended * self.can_be_infinite).max()
+        for own in (arm.baseline[steps] for arm in self.arms):
+            forced[own] = np.where(outlived[own], 0, np.where(reached[own], np.inf, np.nan))
         return forced
 
     @cached_property
@@ -63,14 +58,18 @@ class Support:
         stride = np.ones(len(lower))
         open_lower, open_upper = np.zeros((2, len(lower)), dtype=bool)
         one_source = windows.ended & (windows.width == 2)
+        kernel, (steps, opening) = structure.kernel, structure.baseline.steps
         for arm, totals in zip(self.arms, self.totals, strict=True):
-            certain = one_source & (totals > 0)
-            if isinstance(structure.baseline, Steps):
-                stride[arm.baseline] = self._reference[structure.baseline.opening]
-                open_lower[arm.baseline[structure.baseline.step[windows.first[certain]]]] = True
-            if structure.kernel.is_linear:
-                slopes = windows.with_derivatives(structure.kernel.starts[0]).first[:, 0, certain]
-                open_upper[arm.kernel] |= (slopes < 0).any(axis=1)
+            certain = np.flatnonzero(one_source & (totals > 0))
+            stride[arm.baseline[steps]] = self._reference[opening]
+            needed = structure.baseline.step[windows.first[certain]]
+            open_lower[arm.baseline[needed[needed >= 0]]] = True
+            if kernel.parameters_are_chances:
+                # A value that was reported as it is cannot be sure to move.
+                stayed = np.zeros(windows.latent)
+                stayed[windows.first[certain]] = 1
+                slopes = kernel.derivatives(kernel.no_heaping)[0]
+                open_upper[arm.kernel] |= stayed.repeat(len(slopes) // len(stayed)) @ slopes > 0
         held = [*self.restriction.fixed, *self.restriction.tied]
         lower[held] = upper[held] = self.restriction.impose(np.zeros(len(lower)))[held]
         return Box(lower, upper, stride, open_lower, open_upper)
@@ -78,24 +77,24 @@ class Support:
     def _life_table(self, totals: Floats, rounding: Floats, variance: float) -> Floats:
         """Baseline parameters from reports shared out among their possible true values."""
         structure, windows = self.structure, self.structure.windows
-        size = windows.latent + len(windows.true)
+        size, (cell, true) = windows.latent + 1, windows.places
         weights = windows.weights(rounding)
-        shares = weights * (totals * windows.ended / weights.sum(axis=0))
-        exits = np.bincount(windows.true.ravel(), shares.ravel(), size)
+        shares = weights * (totals * windows.ended / np.bincount(cell, weights))[cell]
+        exits = np.bincount(true, shares, size)
         leaving = exits + np.bincount(windows.last, totals * ~windows.ended, size + 1)[1:]
         at_risk = np.cumsum(leaving[::-1])[::-1][: windows.latent] + 0.5
-        if not isinstance(structure.baseline, Steps):
-            return structure.baseline.nearest(self._reference, at_risk)
         log_survival = np.cumsum(np.log1p(-exits[: windows.latent] / at_risk))
         values = np.diff(structure.law.exposure(log_survival, variance), prepend=0.0)
-        return structure.baseline.nearest(values, at_risk)
+        # A curve starts level: periods without exits would drag its log down without end.
+        stepped = structure.baseline.step >= 0
+        return structure.baseline.nearest(np.where(stepped, values, self._reference), at_risk)
 
     def start(self, number: int) -> Floats:
         structure = self.structure
         rounding = structure.kernel.starts[number % len(structure.kernel.starts)]
         z = np.zeros(structure.space.size)
         if structure.frailty is not None:
-            z[structure.frailty] = _STARTING_VARIANCES[number]
+            z[structure.frailty] = _STARTING_VARIANCES[number % len(_STARTING_VARIANCES)]
         pooled = self.totals.sum(axis=0)
         shared = np.isin(self.arms[0].baseline, self.arms[-1].baseline)
         for arm, totals in zip(self.arms, self.totals, strict=True):
@@ -121,13 +120,13 @@ class Support:
 
     def limit_points(self, z: Floats) -> Iterator[Floats]:
         """Where the last reports lie on a heap, any baseline in its reach may be infinite."""
-        baseline, windows = self.structure.baseline, self.structure.windows
-        if not (isinstance(baseline, Steps) and self.can_be_infinite):
-            return
+        (steps, opening), windows = self.structure.baseline.steps, self.structure.windows
         for arm, totals in zip(self.arms, self.totals, strict=True):
-            needed = (windows.first * (totals > 0)).max()
-            for i in np.flatnonzero((baseline.opening >= needed) & np.isfinite(z[arm.baseline])):
+            needed, own = (windows.first * (totals > 0)).max(), arm.baseline[steps]
+            for i in np.flatnonzero(
+                (opening >= needed) & np.isfinite(z[own]) & self.can_be_infinite
+            ):
                 point = z.copy()
-                point[arm.baseline[i:]] = np.nan
-                point[arm.baseline[i]] = np.inf
+                point[own[opening > opening[i]]] = np.nan
+                point[own[i]] = np.inf
                 yield self.restriction.impose(point)

@@ -1,14 +1,15 @@
-"""Priors, named as in PyMC. SciPy evaluates them, so reweighting needs no compiled graph."""
+"""Priors, named as in PyMC. SciPy evaluates them, so reweighting needs no graph."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, gammaln, log_expit, log_softmax, logit, xlogy
+from scipy.special import gammaln, logit, xlogy
 
-from heapbayes.core.types import Floats
+from heapbayes.core.types import Floats, Tensor
 from heapbayes.data.options import choice, suggest
 from heapbayes.errors import SpecificationError
 
@@ -98,12 +99,13 @@ class Prior:
         """By name, with the defaults filled in."""
         return MappingProxyType(self._parameters)
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
+        """The keywords that build it again, as plain values."""
         values = {name: value.tolist() for name, value in self._parameters.items()}
         return {"distribution": self.distribution, **values}
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Prior) and self._arguments() == other._arguments()
+        return isinstance(other, Prior) and self.arguments() == other.arguments()
 
     def __hash__(self) -> int:
         return hash(self.distribution)
@@ -178,17 +180,49 @@ def to_real(prior: Prior, values: Floats) -> Floats:
     return np.log(values) if np.isfinite(lower) else values
 
 
-def from_real(prior: Prior, real: Floats) -> tuple[Floats, Floats]:
-    """The inverse of `to_real`, and the log of its derivative."""
+def _log_expit(real: Tensor) -> Tensor:
+    return -np.logaddexp(0, -real)
+
+
+def _log_shares(real: Tensor) -> Tensor:
+    logs = np.concatenate([real, -real.sum(-1, keepdims=True)], axis=-1)
+    return logs - reduce(np.logaddexp, (logs[..., [i]] for i in range(logs.shape[-1])))
+
+
+def from_real(prior: Prior, real: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse of `to_real`, and the log of its derivative. It may be traced."""
     if prior._is_joint:
-        logs = log_softmax(np.concatenate([real, -real.sum(-1, keepdims=True)], axis=-1), axis=-1)
+        logs = _log_shares(real)
         stretch = np.log(logs.shape[-1]) + logs.sum(axis=-1, keepdims=True)
-        return np.exp(logs[..., :-1]), stretch / real.shape[-1] + np.zeros_like(real)
+        return np.exp(logs[..., :-1]), stretch / real.shape[-1] + np.zeros(real.shape)
     lower, upper = prior.support
     if np.isfinite(upper).all():
-        stretch = np.log(upper - lower) + log_expit(real) + log_expit(-real)
-        return lower + (upper - lower) * expit(real), stretch
-    return (np.exp(real), real) if np.isfinite(lower) else (real, np.zeros_like(real))
+        log_share = _log_expit(real)
+        stretch = np.log(upper - lower) + 2 * log_share - real
+        return lower + (upper - lower) * np.exp(log_share), stretch
+    return (np.exp(real), real) if np.isfinite(lower) else (real, np.zeros(real.shape))
+
+
+_LOG_KERNELS: dict[str, Callable[..., Tensor]] = {
+    "Normal": lambda r, mu, sigma: -0.5 * np.square((r - mu) / sigma),
+    "StudentT": lambda r, nu, mu, sigma: -(nu + 1) / 2 * np.log1p(np.square((r - mu) / sigma) / nu),
+    "Cauchy": lambda r, alpha, beta: -np.log1p(np.square((r - alpha) / beta)),
+    "Laplace": lambda r, mu, b: -abs(r - mu) / b,
+    "HalfNormal": lambda r, sigma: r - 0.5 * np.square(np.exp(r) / sigma),
+    "HalfCauchy": lambda r, beta: r - np.logaddexp(0, 2 * (r - np.log(beta))),
+    "Exponential": lambda r, lam: r - lam * np.exp(r),
+    "Gamma": lambda r, alpha, beta: alpha * r - beta * np.exp(r),
+    "InverseGamma": lambda r, alpha, beta: -alpha * r - beta * np.exp(-r),
+    "LogNormal": lambda r, mu, sigma: -0.5 * np.square((r - mu) / sigma),
+    "Beta": lambda r, alpha, beta: (alpha + beta) * _log_expit(r) - beta * r,
+    "Dirichlet": lambda r, a: a * _log_shares(r),
+    "Uniform": lambda r, lower, upper: 2 * _log_expit(r) - r,
+}
+
+
+def log_kernel(prior: Prior, real: Tensor) -> Tensor:
+    """Terms that sum to the log density of `to_real`, up to a constant. It may be traced."""
+    return _LOG_KERNELS[prior.distribution](real, **prior.parameters)
 
 
 def read_priors(priors: Mapping[str, Prior] | None) -> dict[str, Prior]:

@@ -1,0 +1,44 @@
+"""The log posterior and its gradient for the sampler, on the likelihood that `fit()` uses.
+
+The priors and the parts are replayed from a tape, so no model waits for a compiler.
+"""
+
+import numpy as np
+
+from heapbayes.bayes.plan import Differentiable, Plan, Straightening
+from heapbayes.core.priors import from_real, log_kernel
+from heapbayes.core.tape import Tape
+from heapbayes.core.types import Floats, Tensor
+
+_CHEAP_BELOW = 30_000
+
+
+class Density:
+    """Takes the sampled variables, each on the whole line; or the coordinates of `chart`."""
+
+    def __init__(self, plan: Plan, likelihood: Differentiable, chart: Straightening | None) -> None:
+        def log_prior(real: Tensor) -> Tensor:
+            return sum(log_kernel(b.prior, real[plan.runs[b.name]]).sum() for b in plan.blocks)
+
+        size = sum(block.size for block in plan.blocks)
+        constant = plan.log_density_of_real(np.zeros(size)).sum() - log_prior(np.zeros(size))
+
+        def outputs(point: Tensor) -> Tensor:
+            real, stretch = (point, 0.0) if chart is None else chart.forward(point)
+            values = {b.name: from_real(b.prior, real[plan.runs[b.name]])[0] for b in plan.blocks}
+            inputs = likelihood.inputs(plan.assemble(np, values, plan.data))
+            return np.concatenate([inputs, (log_prior(real) + stretch + constant).reshape(1)])
+
+        self._likelihood, self._tape = likelihood, Tape(outputs, size)
+
+    @property
+    def is_cheap(self) -> bool:
+        """Threads that make very short calls spend their time waiting for Python's lock."""
+        return self._likelihood.cost + self._tape.length < _CHEAP_BELOW
+
+    @np.errstate(all="ignore")
+    def __call__(self, point: Floats) -> tuple[float, Floats]:
+        outputs, pull_back = self._tape(point)
+        value, gradient = self._likelihood.value_and_gradient(outputs[:-1])
+        value, outputs[:-1], outputs[-1] = value + outputs[-1], gradient, 1.0
+        return float(value), pull_back(outputs)

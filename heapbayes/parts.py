@@ -1,0 +1,17 @@
+"""What a new baseline or rounding scheme is made of. CONTRIBUTING.md has the recipe."""
+
+from heapbayes.core.parts import DefaultPrior
+from heapbayes.core.space import Group
+from heapbayes.families.baseline import Baseline, Hazards, Periods
+from heapbayes.heaping.kernel import Heaping, Range, ValueKernel
+
+__all__ = [
+    "Baseline",
+    "DefaultPrior",
+    "Group",
+    "Hazards",
+    "Heaping",
+    "Periods",
+    "Range",
+    "ValueKernel",
+]
