@@ -32,9 +32,12 @@ from benchmarks.common import (
     timed,
 )
 from heapbayes.core.replicates import one_blas_thread
+from heapbayes.families.instrumented.curves import Curves
 from heapbayes.families.instrumented.paths import Paths, Rates
 from heapbayes.families.instrumented.solver import solve, standardised
 from heapbayes.families.instrumented.starts import starting_points
+from heapbayes.families.model import problem_of
+from heapbayes.results.base import inference_of
 
 ROLES = {"treatment": "agreed", "instrument": "offered", "censor": 26}
 EFFECT = 0.4
@@ -85,9 +88,11 @@ def sample(n: int, design: str, seed: int) -> Row:
         low, high = fit.conf_int().iloc[2]
         row |= {name: fit.params.iloc[2] - EFFECT, f"{name} covers": low <= EFFECT <= high}
     if design == "constant":
-        statistic = model._checked.statistic
+        statistic = problem_of(model).records.statistic
         paths = WithoutExtraCensoring(*(getattr(statistic.paths, f.name) for f in fields(Paths)))
-        row["naive"] = solve(replace(statistic, paths=paths), [fit._z])[0].z[2] - EFFECT
+        row["naive"] = (
+            solve(replace(statistic, paths=paths), [inference_of(fit).estimate.z])[0].z[2] - EFFECT
+        )
         table = fit.compare_estimators()
         row["as treated"] = table.estimate["effect", "as_treated"] - EFFECT
     return row
@@ -249,10 +254,13 @@ def table2(data: pd.DataFrame) -> Rows:
 
 def like_illinois(data: pd.DataFrame, fit: Any, seed: int) -> Row:
     """The claimant experiment's people, with weeks simulated from its generalised fit."""
-    records, rng = fit.model._checked, np.random.default_rng(seed)
-    paths, law = records.statistic.paths, fit._law(fit._z, records.units.row_weights)
+    records, rng = problem_of(fit.model).records, np.random.default_rng(seed)
+    paths, law = (
+        records.statistic.paths,
+        Curves(inference_of(fit)).law(inference_of(fit).estimate.z, records.units.row_weights),
+    )
     u = np.nan_to_num(law.quantile(rng.random(fit.nobs)), nan=np.inf)
-    rates = paths.rates(fit._z)
+    rates = paths.rates(inference_of(fit).estimate.z)
     speed = rates.untreated * np.where(paths.treated, rates.factor, 1)
     reached = np.cumsum(speed * paths.watched, axis=0) - speed * paths.watched
     weeks = np.clip((u - reached) / speed, 0, paths.watched).sum(axis=0) // 1
@@ -272,10 +280,10 @@ def baseline(data: pd.DataFrame, samples: int) -> Rows:
 
 def powell(model: Any, precision: float) -> tuple[float, int, np.ndarray]:
     """From our first start, on our standardised equations, restarted until as near to zero."""
-    statistic = model._checked.statistic
+    statistic = problem_of(model).records.statistic
     z = starting_points(statistic)[0]
     equations = standardised(statistic, statistic.variance(z))
-    final, calls = standardised(statistic, model._checked.roots[0].variance), 0
+    final, calls = standardised(statistic, problem_of(model).records.roots[0].variance), 0
 
     def stop(intermediate_result: Any) -> None:
         if np.linalg.norm(final(intermediate_result.x)) <= precision:
@@ -316,7 +324,9 @@ def growth() -> Rows:
         data = hb.datasets.bonus(n, seed=0)
         spent, fit = timed(lambda data=data: simulated(data).fit(), 3)
         with one_blas_thread():
-            once = timed(partial(fit.model._checked.statistic, fit._z), 9)[0]
+            once = timed(
+                partial(problem_of(fit.model).records.statistic, inference_of(fit).estimate.z), 9
+            )[0]
         yield [f"{n:,}", seconds(once), seconds(spent), f"{1e9 * spent / (n * np.log2(n)):.0f}"]
 
 

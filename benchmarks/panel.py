@@ -32,6 +32,8 @@ from benchmarks.common import (
     study,
     timed,
 )
+from heapbayes.families.model import problem_of
+from heapbayes.results.base import inference_of
 
 # n, β and σ; then 100 × the bias of β and of σ, their RMSEs, and the efficiency.
 TABLE_1 = {
@@ -72,7 +74,7 @@ def homoskedastic(n: int, beta: float, sigma: float, cuts: Any, seed: int) -> Ro
     data = hb.datasets.brackets(n, beta=beta, sigma=sigma, seed=seed)
     fit = model(data, cuts).fit()
     x, y = (np.diff(data[name].to_numpy())[::2] for name in ("x", "latent"))
-    error, spread = fit.params - [beta, sigma], fit._covariance
+    error, spread = fit.params - [beta, sigma], inference_of(fit).estimate.covariance
     unclustered = fit.std_errors.iloc[0] * np.sqrt(spread.model_based / spread.matrix)[0, 0]
     return {
         **error,
@@ -253,7 +255,7 @@ def outcomes(design: Design, method: str, seed: int) -> Row:
     row = dict(covers(result, pd.Series(truth)).add_prefix("covers "))
     if method == "gmm":
         row["rejects J"] = result.test_overidentification().pvalue < 0.05
-    if method == "logit" and len(built._options["cuts"]) > 2:
+    if method == "logit" and len(problem_of(built).options["cuts"]) > 2:
         row["rejects coarsening"] = result.test_coarsening().pvalue < 0.05
     return {name: float(value) for name, value in row.items()}
 

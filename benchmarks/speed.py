@@ -23,6 +23,8 @@ from benchmarks import designs, peers
 from benchmarks.common import Rows, agree, machine, markdown, seconds, timed
 from benchmarks.memory import measure
 from heapbayes.bayes.density import Density
+from heapbayes.families.model import problem_of
+from heapbayes.results.base import inference_of
 
 CENSUS = 156_679
 
@@ -62,7 +64,10 @@ def replicate() -> Rows:
         fit = hb.HeapedHazard("duration ~ age + school", data, **hb.stata_options()).fit()
         own.append(timed(lambda fit=fit: fit.bootstrap(200, seed=0, progress=False), 1)[0] / 200)
         x = data[["age", "school"]].to_numpy(float)
-        x, start = (x - x.mean(axis=0)) / x.std(axis=0), np.nan_to_num(fit._z, nan=1, posinf=30)
+        x, start = (
+            (x - x.mean(axis=0)) / x.std(axis=0),
+            np.nan_to_num(inference_of(fit).estimate.z, nan=1, posinf=30),
+        )
         for rows in np.random.default_rng(seed + 100).integers(250, size=(3, 250)):
             y = data.duration.to_numpy()[rows]
             spent, loglike = timed(lambda y=y, x=x[rows], start=start: peers.lbfgsb(y, x, start), 1)
@@ -152,9 +157,10 @@ def growth() -> Rows:
         "from heapbayes.bayes.density import Density\n"
         "from heapbayes.core.replicates import one_blas_thread\n"
         "one_blas_thread()  # as while sampling\n"
-        "model = build(); plan = model._plan()\n"
-        "density = Density(plan, model._differentiable(), None)\n"
-        "point = plan.start(model._checked.likelihood.start())[0]"
+        "from heapbayes.families.model import problem_of\n"
+        "model = build(); joint = problem_of(model).joint_prior()\n"
+        "density = Density(joint, problem_of(model).differentiable(), None)\n"
+        "point = joint.start(problem_of(model).records.likelihood.start())[0]"
     )
     cases = {
         f"N = {n:,}": f"data = designs.census({n}); build = lambda: designs.census_model(data)"
@@ -176,9 +182,9 @@ def tenfold() -> Rows:
 
     def gradient(n: int) -> Callable[[], Any]:
         model = designs.census_model(designs.census(n))
-        plan = model._plan()
-        density = Density(plan, model._differentiable(), None)
-        return partial(density, plan.start(model._checked.likelihood.start())[0])
+        joint = problem_of(model).joint_prior()
+        density = Density(joint, problem_of(model).differentiable(), None)
+        return partial(density, joint.start(problem_of(model).records.likelihood.start())[0])
 
     small, large = gradient(150_000), gradient(1_500_000)
     with one_blas_thread():

@@ -28,6 +28,7 @@ from benchmarks.common import (
     study,
     timed,
 )
+from heapbayes.families.model import problem_of
 
 TRUTH = hb.datasets.pgz_truth()
 SLOPES = list(TRUTH.index[:9])
@@ -134,7 +135,7 @@ def coverage(samples: int) -> None:
 
 def lbfgsb(spells: Any, scaled: bool) -> float:
     """The package's own likelihood and start, in the labelled parameters or in its scaled ones."""
-    likelihood, space = spells._checked.likelihood, spells._space
+    likelihood, space = problem_of(spells).records.likelihood, problem_of(spells).space
     bounds = [(None, None)] * 9 + [(1e-8, None)] * 3 + [(1e-8, 0.5)] * 4
 
     def loss(values: np.ndarray) -> float:

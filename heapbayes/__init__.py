@@ -1,21 +1,34 @@
 """Bayesian and maximum-likelihood models for survey answers that people rounded."""
 
-from heapbayes.bayes.loo import compare_loo
-from heapbayes.bayes.sensitivity import prior_sweep
+from heapbayes.bayes.comparisons import compare_loo, prior_sweep
+from heapbayes.bayes.loo import Loo
+from heapbayes.bayes.posterior import Posterior
 from heapbayes.core.priors import Prior
 from heapbayes.data import datasets
 from heapbayes.data.dhs import dhs_births
 from heapbayes.data.readers import read_table
 from heapbayes.errors import ConvergenceWarning, DataError, SpecificationError
 from heapbayes.families.baseline import Smooth
+from heapbayes.families.heaped.fit import HeapedFit
+from heapbayes.families.heaped.goodness import GoodnessOfFit
 from heapbayes.families.heaped.model import HeapedHazard, HeapedOrdinal
+from heapbayes.families.heaped.posterior import HeapedPosterior
 from heapbayes.families.instrumented.model import InstrumentedDuration
+from heapbayes.families.instrumented.results import RankFit, RankPosterior
 from heapbayes.families.panel.model import IntervalPanel
+from heapbayes.families.panel.results import GmmFit, PanelFit, PanelPosterior, ScoreFit
 from heapbayes.families.spells.model import HeapedSpells
+from heapbayes.families.spells.results import SpellsFit, SpellsPosterior
+from heapbayes.families.windowed.evidence import HeapingEvidence
 from heapbayes.heaping.grids import Grids
 from heapbayes.heaping.heaps import Heaps, stata_options
-from heapbayes.heaping.scan import scan
+from heapbayes.heaping.scan import Scan, scan
+from heapbayes.mle.fit import Fit
+from heapbayes.mle.hypothesis import HypothesisTest
 from heapbayes.mle.vuong import vuong
+from heapbayes.report.tables import Table
+from heapbayes.results.base import Result
+from heapbayes.results.checks import PredictiveCheck
 from heapbayes.results.compare import compare
 from heapbayes.results.pooling import pool
 from heapbayes.spec import load, read_model
@@ -25,16 +38,36 @@ __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning",
     "DataError",
+    "Fit",
+    "GmmFit",
+    "GoodnessOfFit",
     "Grids",
+    "HeapedFit",
     "HeapedHazard",
     "HeapedOrdinal",
+    "HeapedPosterior",
     "HeapedSpells",
+    "HeapingEvidence",
     "Heaps",
+    "HypothesisTest",
     "InstrumentedDuration",
     "IntervalPanel",
+    "Loo",
+    "PanelFit",
+    "PanelPosterior",
+    "Posterior",
+    "PredictiveCheck",
     "Prior",
+    "RankFit",
+    "RankPosterior",
+    "Result",
+    "Scan",
+    "ScoreFit",
     "Smooth",
     "SpecificationError",
+    "SpellsFit",
+    "SpellsPosterior",
+    "Table",
     "compare",
     "compare_loo",
     "datasets",

@@ -15,8 +15,10 @@ import typer
 import heapbayes as hb
 from heapbayes.data.columns import select
 from heapbayes.data.readers import as_frame
+from heapbayes.families.model import Model
 from heapbayes.report.files import image_format, replacing
 from heapbayes.report.tables import printable
+from heapbayes.results.base import inference_of
 from heapbayes.results.export import export, prepare
 
 app = typer.Typer(
@@ -44,8 +46,8 @@ def _for_json(value: Any) -> Any:
     return value
 
 
-def _summary(result: Any) -> dict[str, Any]:
-    if hasattr(result, "diagnostics"):
+def _summary(result: hb.Result[Model]) -> dict[str, Any]:
+    if isinstance(result, hb.Posterior):
         own = {"diagnostics": result.diagnostics()}
     else:
         own = {
@@ -77,21 +79,22 @@ def run(
     if out is not None:
         out = out.expanduser()
         prepare(["mle"] * (method != Method.BAYES) + ["posterior"] * (method != Method.MLE), out)
-    results = {}
+    results: dict[str, hb.Result[Model]] = {}
     if method != Method.BAYES:
         results["mle"] = built.fit()
     if method != Method.MLE:
-        results["posterior"] = built.sample(seed=seed)
+        results["posterior"] = posterior = built.sample(seed=seed)
     if as_json:
         summaries = {name: _summary(result) for name, result in results.items()}
         print(json.dumps(_for_json(summaries), allow_nan=False))
     elif len(results) == 1:
         print(*results.values())
     else:
-        found = results["posterior"].diagnostics()
-        print(built, hb.compare(**results), sep="\n\n")
+        found = posterior.diagnostics()
+        criterion = inference_of(results["mle"]).estimate.facts()[0]
+        print(built, hb.compare(mle=results["mle"], posterior=posterior), sep="\n\n")
         print(
-            f"\n{results['mle']._facts(0.95)[0]}.\nChains: R-hat at most {found['max_rhat']:.3f}, "
+            f"\n{criterion}.\nChains: R-hat at most {found['max_rhat']:.3f}, "
             f"bulk ESS at least {found['min_ess_bulk']:.0f}, "
             f"{found['divergences']:.0f} divergences."
         )

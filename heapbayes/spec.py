@@ -6,7 +6,7 @@ import tomllib
 import unicodedata
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from heapbayes.core.parts import Option
 from heapbayes.core.priors import Prior
@@ -16,15 +16,33 @@ from heapbayes.data.options import choice, suggest
 from heapbayes.data.readers import Data, DataFile
 from heapbayes.data.text import decode
 from heapbayes.errors import DataError, SpecificationError
-from heapbayes.families.heaped.model import HeapedHazard, HeapedOrdinal
+from heapbayes.families.heaped.fit import HeapedFit
+from heapbayes.families.heaped.model import HeapedHazard, HeapedModel, HeapedOrdinal
+from heapbayes.families.heaped.posterior import HeapedPosterior
 from heapbayes.families.instrumented.model import InstrumentedDuration
+from heapbayes.families.instrumented.results import RankFit, RankPosterior
 from heapbayes.families.panel.model import IntervalPanel
+from heapbayes.families.panel.results import GmmFit, PanelFit, PanelPosterior, ScoreFit
 from heapbayes.families.spells.model import HeapedSpells
+from heapbayes.families.spells.results import SpellsFit, SpellsPosterior
 from heapbayes.report.archive import read_archive
 from heapbayes.report.files import PathLike
-from heapbayes.results.formats.reading import in_order, require_saved_estimates
 
-_MODELS: dict[str, Any] = {
+type AnyModel = HeapedHazard | HeapedOrdinal | HeapedSpells | IntervalPanel | InstrumentedDuration
+type AnyResult = (
+    HeapedFit[HeapedModel]
+    | HeapedPosterior[HeapedModel]
+    | SpellsFit[HeapedSpells]
+    | SpellsPosterior[HeapedSpells]
+    | PanelFit[IntervalPanel]
+    | GmmFit[IntervalPanel]
+    | ScoreFit[IntervalPanel]
+    | PanelPosterior[IntervalPanel]
+    | RankFit[InstrumentedDuration]
+    | RankPosterior[InstrumentedDuration]
+)
+
+_MODELS: dict[str, type[AnyModel]] = {
     model.__name__: model
     for model in (HeapedHazard, HeapedOrdinal, HeapedSpells, IntervalPanel, InstrumentedDuration)
 }
@@ -122,7 +140,7 @@ def _dataset(named: Any) -> Data:
     return _construct(maker, options)
 
 
-def read_model(path: PathLike, data: Data | None = None) -> Any:
+def read_model(path: PathLike, data: Data | None = None) -> AnyModel:
     """Build the model in a TOML file, whose keys are the constructor's arguments.
 
     `path` may be the name of a bundled model, such as "neonatal". `data` replaces the file's own.
@@ -153,21 +171,13 @@ def read_model(path: PathLike, data: Data | None = None) -> Any:
     return _construct(model, arguments | {"data": data})
 
 
-def load(path: PathLike) -> Any:
+def load(path: PathLike) -> AnyResult:
     """Open a fit or a posterior that `save` wrote. Nothing in the file is run as code."""
     content = read_archive(path)
     try:
         saved = content.metadata["model"]
-        model = _MODELS[saved["class"]]._restore(
-            _arguments(saved["arguments"]), saved["learnt"], content.records
-        )
-        result = content.metadata["result"]
-        is_fit = content.metadata["engine"] == "mle"
-        kind = model._class_of_fit(result) if is_fit else model._posterior_class
-        content = in_order(content, kind._saved_labels(model))
-        loaded = kind._restore(model, content.metadata["result"], content.arrays, content.tables)
-        require_saved_estimates(loaded.params, content)
-        return loaded
+        model, arguments = _MODELS[saved["class"]], _arguments(saved["arguments"])
+        return cast(AnyResult, model._load(content, arguments))  # noqa: SLF001
     except (KeyError, TypeError) as error:
         raise DataError(
             f"{str(path)!r} holds something that this heapbayes does not know ({error}). "

@@ -12,6 +12,7 @@ import pytest
 
 import heapbayes as hb
 from heapbayes import cli
+from heapbayes.families.model import problem_of
 
 ROOT = Path(__file__).parents[1]
 NEONATAL = (ROOT / "models" / "neonatal.toml").read_text()
@@ -111,7 +112,7 @@ def test_scan_prints_a_model_file_that_runs(run, tmp_path):
     assert code == 0
     assert (tmp_path / "d.png").stat().st_size
     (tmp_path / "m.toml").write_text(out[out.index('model = "') :])
-    assert {5, 10, 15} <= set(hb.read_model(tmp_path / "m.toml")._structure.kernel.heaps)
+    assert {5, 10, 15} <= set(problem_of(hb.read_model(tmp_path / "m.toml")).structure.kernel.heaps)
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

@@ -9,24 +9,21 @@ from pathlib import Path
 from typing import Any
 
 import heapbayes as hb
-from heapbayes.bayes.loo import Loo
-from heapbayes.families.heaped.goodness import GoodnessOfFit
-from heapbayes.families.panel.results import GmmFit
-from heapbayes.families.panel.score_fit import ScoreFit
-from heapbayes.families.windowed.evidence import HeapingEvidence
-from heapbayes.heaping.scan import Scan
-from heapbayes.mle.hypothesis import HypothesisTest
-from heapbayes.report.tables import Table
-from heapbayes.results.checks import PredictiveCheck
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 EXPORTED = {name: getattr(hb, name) for name in hb.__all__ if name != "datasets"}
 DATASETS = {f"datasets.{name}": getattr(hb.datasets, name) for name in hb.datasets.__all__}
 MODELS: dict[str, Any] = {name: one for name, one in EXPORTED.items() if hasattr(one, "to_pymc")}
-FITS = {name: model._fit_class for name, model in MODELS.items()}
-FITS |= {"panel GMM": GmmFit, "panel maximum score": ScoreFit}
-POSTERIORS = {name: model._posterior_class for name, model in MODELS.items()}
-RETURNED = Table, HypothesisTest, GoodnessOfFit, PredictiveCheck, Loo, HeapingEvidence, Scan
+FITS = {"HeapedHazard": hb.HeapedFit, "HeapedOrdinal": hb.HeapedFit, "HeapedSpells": hb.SpellsFit}
+FITS |= {"InstrumentedDuration": hb.RankFit, "IntervalPanel": hb.PanelFit}
+POSTERIORS = {
+    name: getattr(hb, kind.__name__.replace("Fit", "Posterior")) for name, kind in FITS.items()
+}
+FITS |= {"panel GMM": hb.GmmFit, "panel maximum score": hb.ScoreFit}
+RESULTS = {name: one for name, one in EXPORTED.items() if hb.Result in getattr(one, "__mro__", ())}
+RETURNED = hb.Table, hb.HypothesisTest, hb.GoodnessOfFit, hb.PredictiveCheck, hb.Loo
+RETURNED += hb.HeapingEvidence, hb.Scan
+EXPORTED = {n: one for n, one in EXPORTED.items() if n not in RESULTS and one not in RETURNED}
 
 
 def members(kind: type) -> dict[str, Any]:
@@ -54,6 +51,7 @@ def signatures() -> Iterator[str]:
     for name, thing in (EXPORTED | DATASETS).items():
         yield name + signature(thing)
         classes |= {name: thing} if isinstance(thing, type) else {}
+    yield from (*RESULTS, *(kind.__name__ for kind in RETURNED))
     for owner, kind in classes.items():
         yield from (f"{owner}.{name}{signature(one)}" for name, one in members(kind).items())
 
@@ -128,9 +126,10 @@ def page() -> str:
         "## Models",
         *(part for item in MODELS.items() for part in _own_section(*item, with_members=False)),
         "## What models do",
-        "Each has `nobs` and the `notes` that its results print; a panel also has `n_units`.",
         *_shared({("", name): kind for name, kind in MODELS.items()}),
         "## Results",
+        "Their classes serve annotations and `isinstance`; `fit`, `sample` and `load` make them.",
+        "\n".join(f"- **`{name}`** {_text(one).splitlines()[0]}" for name, one in RESULTS.items()),
         *_shared(results),
         "## Functions, components and errors",
         *(part for item in others.items() for part in _own_section(*item)),

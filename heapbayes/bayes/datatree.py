@@ -1,11 +1,14 @@
 """Draws as an ArviZ DataTree."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
 
-from heapbayes.bayes.plan import BayesianModel, Criterion, Plan, labelled_groups
+from heapbayes.bayes.draws import Draws
+from heapbayes.core.joint_prior import labelled_groups
+from heapbayes.core.problem import Problem
+from heapbayes.core.protocol import Criterion, Records, Rows
 from heapbayes.core.space import Group
 from heapbayes.core.types import Floats
 
@@ -19,31 +22,30 @@ def _variable(group: Group, values: Floats) -> xr.DataArray:
     return xr.DataArray(values.copy(), {group.dim: list(group.keys)}, (*_SAMPLE, group.dim))
 
 
-def to_datatree(
-    model: BayesianModel, plan: Plan, draws: Floats, z: Floats, stats: dict[str, np.ndarray]
-) -> xr.DataTree:
+def to_datatree(found: Draws[Problem[Rows]]) -> xr.DataTree:
+    problem, joint, draws, z = found.problem, found.joint, found.sampled, found.z
     chains, length, _ = draws.shape
-    values = model._space.natural(z).reshape(chains, length, -1)
-    density = plan.log_density(draws)
+    values = found.values.reshape(chains, length, -1)
+    density = joint.log_density(draws)
     groups: dict[str, dict[str, Any]] = {
         "posterior": {
-            g.name: _variable(g, values[..., i]) for g, i in labelled_groups(model._space)
+            g.name: _variable(g, values[..., i]) for g, i in labelled_groups(found.space)
         },
-        "sample_stats": {name: (_SAMPLE, column.copy()) for name, column in stats.items()},
+        "sample_stats": {name: (_SAMPLE, column.copy()) for name, column in found.stats.items()},
         "log_prior": {},
     }
-    for block in plan.blocks:
-        run = plan.runs[block.name]
+    for block in joint.blocks:
+        run = joint.runs[block.name]
         groups["posterior"].setdefault(
             block.name, _variable(block.whole, block.completed(draws[..., run]))
         )
-        joint = Group(block.name, None), density[..., run].sum(axis=-1, keepdims=True)
-        own = joint if block.remainder else (block.group, density[..., run])
+        summed = Group(block.name, None), density[..., run].sum(axis=-1, keepdims=True)
+        own = summed if block.remainder else (block.group, density[..., run])
         groups["log_prior"][block.name] = _variable(*own)
     coords = {"chain": np.arange(chains), "draw": np.arange(length)}
     tree = {name: xr.Dataset(variables).assign_coords(coords) for name, variables in groups.items()}
-    if model._has_records and not isinstance(observed := model._observed(), Criterion):
-        units, likelihood = model._checked.units, model._checked.likelihood
+    if problem.has_records and not isinstance(observed := problem.observed(), Criterion):
+        units, likelihood = problem.records.units, cast(Records, problem.records).likelihood
         tree["observed_data"] = xr.Dataset(
             {"reported": (tuple(observed.coords), observed.value)}, dict(observed.coords)
         )

@@ -5,8 +5,9 @@ The priors and the parts are replayed from a tape, so no model waits for a compi
 
 import numpy as np
 
-from heapbayes.bayes.plan import Differentiable, Plan, Straightening
+from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.priors import from_real, log_kernel
+from heapbayes.core.protocol import Differentiable, Reparametrisation
 from heapbayes.core.tape import Tape
 from heapbayes.core.types import Floats, Tensor
 
@@ -16,17 +17,19 @@ _CHEAP_BELOW = 30_000
 class Density:
     """Takes the sampled variables, each on the whole line; or the coordinates of `chart`."""
 
-    def __init__(self, plan: Plan, likelihood: Differentiable, chart: Straightening | None) -> None:
+    def __init__(
+        self, joint: JointPrior, likelihood: Differentiable, chart: Reparametrisation | None
+    ) -> None:
         def log_prior(real: Tensor) -> Tensor:
-            return sum(log_kernel(b.prior, real[plan.runs[b.name]]).sum() for b in plan.blocks)
+            return sum(log_kernel(b.prior, real[joint.runs[b.name]]).sum() for b in joint.blocks)
 
-        size = sum(block.size for block in plan.blocks)
-        constant = plan.log_density_of_real(np.zeros(size)).sum() - log_prior(np.zeros(size))
+        size = sum(block.size for block in joint.blocks)
+        constant = joint.log_density_of_real(np.zeros(size)).sum() - log_prior(np.zeros(size))
 
         def outputs(point: Tensor) -> Tensor:
             real, stretch = (point, 0.0) if chart is None else chart.forward(point)
-            values = {b.name: from_real(b.prior, real[plan.runs[b.name]])[0] for b in plan.blocks}
-            inputs = likelihood.inputs(plan.assemble(np, values, plan.data))
+            values = {b.name: from_real(b.prior, real[joint.runs[b.name]])[0] for b in joint.blocks}
+            inputs = likelihood.inputs(joint.assemble(np, values, joint.data))
             return np.concatenate([inputs, (log_prior(real) + stretch + constant).reshape(1)])
 
         self._likelihood, self._tape = likelihood, Tape(outputs, size)

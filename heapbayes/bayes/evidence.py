@@ -3,14 +3,14 @@
 import numpy as np
 from scipy.special import logsumexp
 
-from heapbayes.bayes.plan import Plan
+from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.protocol import Likelihood
 from heapbayes.core.types import Floats
 from heapbayes.errors import SpecificationError
 
 
 def log_marginal_likelihood(
-    draws: Floats, plan: Plan, likelihood: Likelihood, rng: np.random.Generator
+    draws: Floats, joint: JointPrior, likelihood: Likelihood, rng: np.random.Generator
 ) -> tuple[float, float]:
     """The estimate and its Monte Carlo error, from draws as chains by draws by entries.
 
@@ -25,14 +25,14 @@ def log_marginal_likelihood(
             f"A Bayes factor over {size} parameters needs at least {10 * size:,} draws. "
             "Sample again with more."
         )
-    real = plan.to_real(draws)
+    real = joint.to_real(draws)
     shaping, bridging = (half.reshape(-1, size) for half in np.array_split(real, 2, axis=1))
     mean, spread = shaping.mean(axis=0), shaping.std(axis=0)
     proposal = multivariate_normal(np.zeros(size), np.corrcoef(shaping.T))
 
     def log_ratio(points: Floats) -> Floats:
-        values = np.array([likelihood.value(z) for z in plan.z(plan.from_real(points))])
-        values += plan.log_density_of_real(points).sum(axis=1) + np.log(spread).sum()
+        values = np.array([likelihood.value(z) for z in joint.z(joint.from_real(points))])
+        values += joint.log_density_of_real(points).sum(axis=1) + np.log(spread).sum()
         values -= proposal.logpdf((points - mean) / spread)
         return np.where(np.isnan(values), -np.inf, values)
 

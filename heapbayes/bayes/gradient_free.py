@@ -14,9 +14,10 @@ from pytensor.compile import Mode
 from pytensor.graph import Apply, Op
 
 from heapbayes.bayes.graph import build_model
-from heapbayes.bayes.plan import BayesianModel, Plan, Run
 from heapbayes.bayes.sampler import initial_values, joined_draws, statistics
+from heapbayes.core.problem import Problem
 from heapbayes.core.progress import progress_bar
+from heapbayes.core.protocol import Chains, Rows
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.core.types import Floats, Tensor
 from heapbayes.data.options import whole_number
@@ -55,24 +56,25 @@ class _Remembered:
 
 
 def walk_chains(
-    model: BayesianModel, plan: Plan, run: Run, options: dict[str, Any], z: Floats, spread: Floats
+    problem: Problem[Rows], run: Chains, options: dict[str, Any], z: Floats, spread: Floats
 ) -> tuple[Floats, xr.Dataset]:
     """`z` and its covariance `spread` give the chains their starts and their first proposals."""
     if "target_accept" in options:
         raise SpecificationError("target_accept belongs to NUTS; this sampler tunes itself.")
-    size, rng = len(z), np.random.default_rng(run.seed)
+    joint, size, rng = problem.joint_prior(), len(z), np.random.default_rng(run.seed)
     thin = math.ceil(_STEPS_PER_PARAMETER * size) + 1
     tune = thin * whole_number("tune", options.get("tune", 200), 1)
-    centre = plan.start(z)[0]
+    centre = joint.start(z)[0]
     steps = 1e-6 * np.eye(size)
     inverse = np.linalg.inv(
-        (plan.z(plan.from_real(centre + steps)) - plan.z(plan.from_real(centre[None]))).T / 1e-6
+        (joint.z(joint.from_real(centre + steps)) - joint.z(joint.from_real(centre[None]))).T / 1e-6
     )
     # A firm prior narrows the proposals.
-    firmness = np.diag(1 / np.maximum(plan.to_real(plan.draw(500, rng)).var(axis=0), 1e-300))
+    firmness = np.diag(1 / np.maximum(joint.to_real(joint.draw(500, rng)).var(axis=0), 1e-300))
     proposal = np.linalg.inv(np.linalg.inv(inverse @ spread @ inverse.T) + firmness)
     starts = [
-        initial_values(plan, real) for real in rng.multivariate_normal(centre, proposal, run.chains)
+        initial_values(joint, real)
+        for real in rng.multivariate_normal(centre, proposal, run.chains)
     ]
     plain = {"mode": Mode(linker="py", optimizer="fast_compile")}  # nothing here gains by compiling
     defaults = {
@@ -84,7 +86,7 @@ def walk_chains(
         "quiet": True,
     }
     done, total = itertools.count(1), run.chains * (tune + run.draws * thin)
-    graph = build_model(plan, model._observed(), model._space)
+    graph = build_model(problem)
     with graph, one_blas_thread(), progress_bar("Sampling", total, run.progress) as show:
         step = pm.DEMetropolisZ(
             graph.value_vars,
@@ -102,4 +104,4 @@ def walk_chains(
     if (sizes["chain"], sizes["draw"]) != (run.chains, run.draws * thin):
         raise KeyboardInterrupt  # PyMC answers Ctrl-C with chains cut short
     trace = trace.isel(draw=slice(thin - 1, None, thin))
-    return joined_draws(plan, trace), statistics(trace)
+    return joined_draws(joint, trace), statistics(trace)

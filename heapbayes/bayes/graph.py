@@ -7,7 +7,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 
-from heapbayes.bayes.plan import Criterion, Observed, Plan, labelled_groups
+from heapbayes.core.joint_prior import labelled_groups
+from heapbayes.core.problem import Problem
+from heapbayes.core.protocol import Criterion, Observed, Rows
 from heapbayes.core.space import Group, Space
 from heapbayes.core.types import Floats, Tensor
 from heapbayes.errors import SpecificationError
@@ -57,10 +59,11 @@ def _observe(model: pm.Model, observed: Observed, z: Tensor, size: int) -> None:
     )
 
 
-def build_model(plan: Plan, observed: Observed | Criterion, space: Space) -> pm.Model:
+def build_model(problem: Problem[Rows]) -> pm.Model:
+    joint, observed, space = problem.joint_prior(), problem.observed(), problem.space
     with pm.Model() as model:
         values = {}
-        for block in plan.blocks:
+        for block in joint.blocks:
             kind = getattr(pm, block.prior.distribution)
             shape = () if block.group.keys is None else (len(block.whole.labels),)
             given = {
@@ -69,7 +72,7 @@ def build_model(plan: Plan, observed: Observed | Criterion, space: Space) -> pm.
             }
             variable = kind(block.name, **given, shape=shape, dims=_dims(model, block.whole))
             values[block.name] = variable[:-1] if block.remainder else pt.atleast_1d(variable)
-        z = plan.assemble(pt, values, plan.data)
+        z = joint.assemble(pt, values, joint.data)
         natural = _natural(space, z)
         for group, where in labelled_groups(space):
             if group.name not in values:

@@ -1,7 +1,6 @@
 """Leave-one-out cross-validation, by Pareto-smoothed importance sampling."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,19 +10,14 @@ from heapbayes.core.progress import progress_bar
 from heapbayes.core.protocol import Records
 from heapbayes.core.types import Floats, Ints
 from heapbayes.data.columns import plural
-from heapbayes.errors import SpecificationError, warn
-from heapbayes.report.tables import Printed, Table
-from heapbayes.results.base import require_same_data
-from heapbayes.results.compare import name_results
-
-if TYPE_CHECKING:
-    from heapbayes.bayes.posterior import Posterior
+from heapbayes.errors import warn
+from heapbayes.report.tables import Printed, Table, titled
 
 _VALUES_AT_ONCE = 16_000_000
-_DECIMALS = dict.fromkeys(["elpd", "se", "p", "elpd_diff", "dse"], 1)
+DECIMALS = dict.fromkeys(["elpd", "se", "p", "elpd_diff", "dse"], 1)
 
 
-def _total_and_error(values: Floats, counts: Ints) -> tuple[float, float]:
+def total_and_error(values: Floats, counts: Ints) -> tuple[float, float]:
     total, people = float(counts @ values), counts.sum()
     return total, float(np.sqrt(counts @ (values - total / people) ** 2 * people / (people - 1)))
 
@@ -49,9 +43,7 @@ class Loo(Printed):
         )
         facts = [f"One person is left out at a time; N = {self.n_data_points:,}"]
         return [
-            Table._of(
-                frame, "Leave-one-out cross-validation", facts, self.notes, decimals=_DECIMALS
-            )
+            titled(frame, "Leave-one-out cross-validation", facts, self.notes, decimals=DECIMALS)
         ]
 
 
@@ -74,7 +66,7 @@ def leave_one_out(records: Records, z: Floats, efficiency: float, progress: bool
                 left_out[i] = _log_mean_exp(row + weights) + np.log(len(z))
                 fitted[i] = _log_mean_exp(row)
                 show(i)
-    elpd, error = _total_and_error(left_out[units.pattern], units.counts)
+    elpd, error = total_and_error(left_out[units.pattern], units.counts)
     notes = []
     if doubtful := int(units.pattern_weights @ (k > reliable_below(len(z)))):
         notes.append(
@@ -92,28 +84,3 @@ def leave_one_out(records: Records, z: Floats, efficiency: float, progress: bool
         units.nobs,
         tuple(notes),
     )
-
-
-def compare_loo(*posteriors: "Posterior", **named: "Posterior") -> Table:
-    """Rank posteriors of the same reports, such as heaping schemes, by `loo()`.
-
-    `elpd_diff` is the shortfall from the best, and `dse` its standard error over people.
-    """
-    everyone = name_results(posteriors, named)
-    first = next(iter(everyone.values()))
-    for name, one in everyone.items():
-        if not hasattr(one, "loo"):
-            raise SpecificationError(f"{name} is not a posterior. For fits, use aic or hb.vuong.")
-        require_same_data(first, one)
-    scores = dict(sorted(((n, p.loo()) for n, p in everyone.items()), key=lambda s: -s[1].elpd))
-    best, counts = next(iter(scores.values())).elpd_i.to_numpy(), first.model._checked.units.counts
-    frame = pd.DataFrame(
-        [
-            (one.elpd, one.se, one.p, *_total_and_error(one.elpd_i.to_numpy() - best, counts))
-            for one in scores.values()
-        ],
-        index=pd.Index(scores, name="model"),
-        columns=["elpd", "se", "p", "elpd_diff", "dse"],
-    )
-    notes = [f"{name}: {note}" for name, one in scores.items() for note in one.notes]
-    return Table._of(frame, "Leave-one-out comparison, best first", notes=notes, decimals=_DECIMALS)

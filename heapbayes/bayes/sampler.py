@@ -8,9 +8,11 @@ import xarray as xr
 from joblib import cpu_count
 
 from heapbayes.bayes.density import Density
-from heapbayes.bayes.plan import BayesianModel, Plan, Run
 from heapbayes.bayes.whitening import LogDensity, whiten
+from heapbayes.core.joint_prior import JointPrior
+from heapbayes.core.problem import Problem
 from heapbayes.core.progress import progress_bar
+from heapbayes.core.protocol import Chains, Records
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.core.types import Floats
 from heapbayes.data.options import fraction, whole_number
@@ -31,7 +33,7 @@ _cheap_turn = threading.Lock()
 def _with_nutpie(
     density: LogDensity,
     start: tuple[Floats, Floats],
-    run: Run,
+    run: Chains,
     settings: dict[str, Any],
 ) -> xr.DataTree:
     import nutpie
@@ -71,32 +73,36 @@ def _with_nutpie(
 
 
 def _with_pymc(
-    model: BayesianModel, plan: Plan, start: Floats, run: Run, options: dict[str, Any]
+    problem: Problem[Records],
+    joint: JointPrior,
+    start: Floats,
+    run: Chains,
+    options: dict[str, Any],
 ) -> tuple[Floats, xr.DataTree]:
     import pymc as pm
 
     from heapbayes.bayes.graph import build_model
 
-    initial = initial_values(plan, start)
+    initial = initial_values(joint, start)
     defaults = {"random_seed": run.seed, "progressbar": run.progress, "initvals": initial}
-    with build_model(plan, model._observed(), model._space):
+    with build_model(problem):
         trace = pm.sample(run.draws, chains=run.chains, **(defaults | options))
-    return joined_draws(plan, trace), trace
+    return joined_draws(joint, trace), trace
 
 
 def _with_own_density(
-    model: BayesianModel,
-    plan: Plan,
+    problem: Problem[Records],
+    joint: JointPrior,
     start: tuple[Floats, Floats],
-    run: Run,
+    run: Chains,
     options: dict[str, Any],
 ) -> tuple[Floats, xr.DataTree]:
     settings = dict(options)
     for name in settings.keys() & {"tune", "cores"}:
         settings[name] = whole_number(name, settings[name], 1)
     fraction("target_accept", settings.get("target_accept", 0.8))
-    chart = model._straightening()
-    density = Density(plan, model._differentiable(), chart)
+    chart = problem.reparametrisation()
+    density = Density(joint, problem.differentiable(), chart)
     if chart is not None:
         start = chart.inverse(start[0]), start[1]
     if density.is_cheap:
@@ -113,34 +119,35 @@ def _with_own_density(
         real = white.original(trace["posterior"]["real"].to_numpy())
     if chart is not None:
         real = np.apply_along_axis(lambda w: chart.forward(w)[0], -1, real)
-    return plan.from_real(real), trace
+    return joint.from_real(real), trace
 
 
 def run_chains(
-    model: BayesianModel, plan: Plan, run: Run, options: dict[str, Any]
+    problem: Problem[Records], run: Chains, options: dict[str, Any]
 ) -> tuple[Floats, xr.Dataset]:
     """Draws as chains by draws by entries, and the sampler's statistics."""
-    start = plan.start(model._checked.likelihood.start())
+    joint = problem.joint_prior()
+    start = joint.start(problem.records.likelihood.start())
     if options.keys() - {"tune", "target_accept", "cores"}:
-        values, trace = _with_pymc(model, plan, start[0], run, options)
+        values, trace = _with_pymc(problem, joint, start[0], run, options)
     else:
-        values, trace = _with_own_density(model, plan, start, run, options)
+        values, trace = _with_own_density(problem, joint, start, run, options)
     return values, statistics(trace)
 
 
-def initial_values(plan: Plan, real: Floats) -> dict[str, Floats]:
-    near = plan.from_real(real)
+def initial_values(joint: JointPrior, real: Floats) -> dict[str, Floats]:
+    near = joint.from_real(real)
     return {
-        block.name: block.completed(near[plan.runs[block.name]]).reshape(
+        block.name: block.completed(near[joint.runs[block.name]]).reshape(
             () if block.group.keys is None else -1
         )
-        for block in plan.blocks
+        for block in joint.blocks
     }
 
 
-def joined_draws(plan: Plan, trace: xr.DataTree) -> Floats:
+def joined_draws(joint: JointPrior, trace: xr.DataTree) -> Floats:
     drawn = trace["posterior"]
-    parts = [np.atleast_3d(drawn[b.name].to_numpy())[..., : b.size] for b in plan.blocks]
+    parts = [np.atleast_3d(drawn[b.name].to_numpy())[..., : b.size] for b in joint.blocks]
     return np.concatenate(parts, axis=-1)
 
 

@@ -2,25 +2,25 @@
 
 import numpy as np
 
-from heapbayes.bayes.plan import Plan
+from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.matrices import matrix_power
 from heapbayes.core.protocol import Records, outer_information
 from heapbayes.core.types import Floats
 
 
-def scale_to_sandwich(draws: Floats, plan: Plan, records: Records) -> Floats:
+def scale_to_sandwich(draws: Floats, joint: JointPrior, records: Records) -> Floats:
     """Stretch draws about their mean, on the whole line so that they stay in range.
 
     With information H, score variance J and prior precision Π, the variance (H + Π)⁻¹ becomes
     (H + Π)⁻¹ (J + Π) (H + Π)⁻¹. What the prior alone determines is left as it was.
     """
-    real = plan.to_real(draws.reshape(-1, draws.shape[-1]))
+    real = joint.to_real(draws.reshape(-1, draws.shape[-1]))
     mean, spread = real.mean(axis=0), real.std(axis=0)
     step = 1e-3
-    up, down = (plan.z(plan.from_real(mean + side * step * np.diag(spread))) for side in (1, -1))
+    up, down = (joint.z(joint.from_real(mean + side * step * np.diag(spread))) for side in (1, -1))
     slopes = (up - down) / (2 * step)
-    z = plan.z(plan.from_real(mean[None]))[0]
-    around = plan.log_density_of_real(mean + step * np.array([[-1], [0], [1]]) * spread)
+    z = joint.z(joint.from_real(mean[None]))[0]
+    around = joint.log_density_of_real(mean + step * np.array([[-1], [0], [1]]) * spread)
     prior = np.diag(np.maximum(-np.diff(around, 2, axis=0)[0] / step**2, 0))
     likelihood = records.likelihood
     precision = slopes @ outer_information(likelihood, z) @ slopes.T + prior
@@ -28,4 +28,4 @@ def scale_to_sandwich(draws: Floats, plan: Plan, records: Records) -> Floats:
     root = matrix_power(precision, -0.5)
     stretch = root @ matrix_power(root @ variance @ root, 0.5) @ matrix_power(precision, 0.5)
     moved = mean + ((real - mean) / spread) @ stretch.T * spread
-    return plan.from_real(moved).reshape(draws.shape)
+    return joint.from_real(moved).reshape(draws.shape)

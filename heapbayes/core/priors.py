@@ -126,24 +126,14 @@ class Prior:
             return self._parameters["lower"], self._parameters["upper"]
         return _KINDS[self.distribution].support
 
-    @property
-    def _is_joint(self) -> bool:
-        """A Dirichlet covers shares that sum to one. The last is implied, and is not stored."""
-        return self.distribution == "Dirichlet"
-
     def to_scipy(self) -> Any:
         """The same law as a frozen SciPy distribution."""
         from scipy import stats
 
-        if self._is_joint:
+        if is_joint(self):
             return _Shares(self._parameters["a"])
         kind = _KINDS[self.distribution]
         return getattr(stats, kind.scipy_name)(*kind.scipy_arguments(*self._parameters.values()))
-
-    def _widened(self, factor: float) -> "Prior":
-        powers = _KINDS[self.distribution].widens
-        values = {k: v * factor ** powers.get(k, 0) for k, v in self._parameters.items()}
-        return Prior(self.distribution, **values)
 
 
 @dataclass(frozen=True)
@@ -171,7 +161,7 @@ def with_remainder(shares: Floats) -> Floats:
 
 def to_real(prior: Prior, values: Floats) -> Floats:
     """PyMC's default transform to the whole line."""
-    if prior._is_joint:
+    if is_joint(prior):
         logs = np.log(with_remainder(values))
         return (logs - logs.mean(axis=-1, keepdims=True))[..., :-1]
     lower, upper = prior.support
@@ -191,7 +181,7 @@ def _log_shares(real: Tensor) -> Tensor:
 
 def from_real(prior: Prior, real: Tensor) -> tuple[Tensor, Tensor]:
     """The inverse of `to_real`, and the log of its derivative. It may be traced."""
-    if prior._is_joint:
+    if is_joint(prior):
         logs = _log_shares(real)
         stretch = np.log(logs.shape[-1]) + logs.sum(axis=-1, keepdims=True)
         return np.exp(logs[..., :-1]), stretch / real.shape[-1] + np.zeros(real.shape)
@@ -242,3 +232,14 @@ def refuse_unknown(priors: Mapping[str, Prior], known: list[str]) -> None:
                 f"The model has no prior named {name!r}. The names are labels without their "
                 f"brackets, and a list gives each label its own value. {suggest(name, known)}"
             )
+
+
+def is_joint(prior: Prior) -> bool:
+    """A Dirichlet covers shares that sum to one. The last is implied, and is not stored."""
+    return prior.distribution == "Dirichlet"
+
+
+def widened(prior: Prior, factor: float) -> Prior:
+    powers = _KINDS[prior.distribution].widens
+    values = {name: v * factor ** powers.get(name, 0) for name, v in prior.parameters.items()}
+    return Prior(prior.distribution, **values)

@@ -1,14 +1,14 @@
-"""What a family's likelihood offers. The engines see nothing else of it."""
+"""What a family's records and likelihood offer. The engines see nothing else of them."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
 from heapbayes.core.space import Space
-from heapbayes.core.types import Floats, Mask
+from heapbayes.core.types import Floats, Mask, Tensor
 from heapbayes.core.units import Units
 
 
@@ -120,7 +120,7 @@ class Simulator(Protocol):
     def __call__(self, z: Floats, rng: np.random.Generator) -> FullLikelihood: ...
 
 
-class Records(Protocol):
+class Rows(Protocol):
     """The validated data."""
 
     @property
@@ -131,6 +131,15 @@ class Records(Protocol):
     @property
     def units(self) -> Units: ...
 
+
+class SmoothRecords(Rows, Protocol):
+    @property
+    def likelihood(self) -> Likelihood: ...
+
+
+class Records(SmoothRecords, Protocol):
+    """Of a model that gives the probability of whole data sets, and can draw them."""
+
     @property
     def likelihood(self) -> FullLikelihood: ...
 
@@ -138,30 +147,60 @@ class Records(Protocol):
     def simulator(self) -> Simulator: ...
 
 
-class Model(Protocol):
-    """A model as results see it. One that was loaded without its data has no `_checked`."""
+class Observed(Protocol):
+    """The reports as a random variable that depends on z."""
 
-    @property
-    def _space(self) -> Space: ...
+    value: np.ndarray
+    coords: Mapping[str, Any]
+    """One entry for each axis of `value`."""
 
-    @property
-    def _checked(self) -> Any:
-        """Always has `frame` and `units`; with a full likelihood it is `Records`."""
+    def logp(self, z: Tensor, value: np.ndarray) -> Tensor:
+        """The graph of the log-probability of each entry of given reports."""
         ...
 
-    @property
-    def _table(self) -> pd.DataFrame: ...
+    def draw(self, z: Floats, rng: np.random.Generator) -> np.ndarray: ...
 
-    @property
-    def nobs(self) -> int: ...
 
-    @property
-    def notes(self) -> tuple[str, ...]: ...
+@runtime_checkable
+class Criterion(Protocol):
+    """Stands in for a likelihood where there is none. It is scaled to the sandwich variance."""
 
-    def describe(self) -> list[str]:
-        """The specification in a few lines of words."""
+    def potential(self, z: Tensor) -> Tensor: ...
+
+    def value_at(self, z: Floats) -> float:
+        """`potential` in NumPy."""
         ...
 
-    def _state(self) -> dict[str, Any]:
-        """Plain values from which the model can be built again."""
+
+class Differentiable(Protocol):
+    """A log-likelihood as the sampler takes it: a few values derived from z, and then the data."""
+
+    @property
+    def cost(self) -> int:
+        """Roughly, the numbers that one gradient touches."""
         ...
+
+    def inputs(self, z: Tensor) -> Tensor:
+        """NumPy arithmetic that `core.tape` can follow."""
+        ...
+
+    def value_and_gradient(self, inputs: Floats) -> tuple[float, Floats]: ...
+
+
+class Reparametrisation(Protocol):
+    """Easier coordinates w for the sampler than the variables on the whole line."""
+
+    def forward(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """The variables on the whole line, and the log determinant of the map. It may be traced."""
+        ...
+
+    def inverse(self, real: Floats) -> Floats: ...
+
+
+class Chains(NamedTuple):
+    """What every sampler is told."""
+
+    draws: int
+    chains: int
+    seed: int
+    progress: bool

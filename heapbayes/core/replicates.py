@@ -90,7 +90,7 @@ def check_jobs(n_jobs: int) -> int:
 
 
 @dataclass(frozen=True)
-class Loop:
+class Replication:
     """How a user asked for replicates to be run."""
 
     reps: int
@@ -99,7 +99,7 @@ class Loop:
     progress: bool = True
 
     @classmethod
-    def checked(cls, reps: int, seed: Seed, n_jobs: int, progress: bool) -> "Loop":
+    def checked(cls, reps: int, seed: Seed, n_jobs: int, progress: bool) -> "Replication":
         return cls(whole_number("reps", reps, 1), generator(seed), check_jobs(n_jobs), progress)
 
     def run(self, task: Task, label: str) -> Replicates:

@@ -56,30 +56,30 @@ class Covariates:
             if expression is None and types[label].kind == "text":
                 refuse_numbers_as_text(frame[label])
         learnt = cls(formula, types, fitted=frame)
-        values = learnt._values(frame)
+        values = learnt.values(frame)
         is_repeated = counts is not None and bool((counts > 1).any())
         if counts is not None and is_repeated and learnt.memory:
-            learnt = learnt._taught_by(frame, counts)
-            values = learnt._values(frame)
+            learnt = learnt.taught_by(frame, counts)
+            values = learnt.values(frame)
         levels = {n: factors.learn_levels(v) for n, v in values.items() if isinstance(v, Coded)}
         for label in (label for label, found in levels.items() if len(found) == 1):
             warn(f"The factor {label!r} has one level in these rows, so it gets no slope.")
-        tied = tuple(learnt._tied_to_rows(frame, values))
+        tied = tuple(learnt.factors_tied_to_rows(frame, values))
         learnt = replace(learnt, levels=levels, tied_to_rows=tied)
         if is_repeated:
-            learnt._refuse_other_rows("cannot allow for counts=")
-        learnt._check_size(values, len(frame))
-        names, matrix = learnt._build(values, frame)
-        words = dict(learnt._words(frame.attrs.get("value_labels", {})))
+            learnt.refuse_other_rows("cannot allow for counts=")
+        learnt.check_size(values, len(frame))
+        names, matrix = learnt.build(values, frame)
+        words = dict(learnt.level_words(frame.attrs.get("value_labels", {})))
         return replace(learnt, names=with_words(names, words), words=words), matrix
 
     def matrix(self, frame: pd.DataFrame) -> NDArray[np.floating]:
         """One row for each column of the model, one column for each row of the table."""
         if frame is not self.fitted:
-            self._refuse_other_rows("has no value for new or changed data")
-        return self._build(self._values(frame), frame)[1]
+            self.refuse_other_rows("has no value for new or changed data")
+        return self.build(self.values(frame), frame)[1]
 
-    def _values(self, frame: pd.DataFrame) -> dict[str, Any]:
+    def values(self, frame: pd.DataFrame) -> dict[str, Any]:
         typed = frame[self.formula.variables]
         if not self.as_stored:
             imposed = {
@@ -99,7 +99,7 @@ class Covariates:
                 refuse_oversize(factors.width(values[label]), len(frame), is_exact=False)
         return values
 
-    def _taught_by(self, frame: pd.DataFrame, counts: NDArray[np.int64]) -> "Covariates":
+    def taught_by(self, frame: pd.DataFrame, counts: NDArray[np.int64]) -> "Covariates":
         """Past a few million people, a share of each row's stands for them."""
         thinned = np.round(counts * min(_MAX_REPEATED_ROWS / counts.sum(), 1))
         rows = np.arange(len(frame)).repeat(np.maximum(thinned, 1).astype(np.int64))
@@ -112,7 +112,7 @@ class Covariates:
             factors.expression_values(expression, pd.DataFrame(own), taught.memory, False)
         return taught
 
-    def _tied_to_rows(self, frame: pd.DataFrame, values: dict[str, Any]) -> Iterator[str]:
+    def factors_tied_to_rows(self, frame: pd.DataFrame, values: dict[str, Any]) -> Iterator[str]:
         """The factors that come out otherwise on a part of the rows, taken in another order."""
         rows = np.random.default_rng(0).permutation(len(frame))[: min(len(frame) // 2 + 1, 500)]
         for expression in self.formula.expressions:
@@ -130,7 +130,7 @@ class Covariates:
                 if not _agree(factors.as_table(again), whole):
                     yield expression.label
 
-    def _refuse_other_rows(self, what: str) -> None:
+    def refuse_other_rows(self, what: str) -> None:
         if self.tied_to_rows:
             raise SpecificationError(
                 f"The term {self.tied_to_rows[0]!r} depends on the other rows, so it {what}. "
@@ -138,7 +138,7 @@ class Covariates:
                 "data, or compute the term as a column."
             )
 
-    def _check_size(self, values: dict[str, Any], rows: int) -> None:
+    def check_size(self, values: dict[str, Any], rows: int) -> None:
         """A factor that spans the intercept enters a term without one column, or not at all."""
         widths = {
             label: len(self.levels[label]) if label in self.levels else factors.width(one)
@@ -156,7 +156,7 @@ class Covariates:
                 total += math.prod(widths[label] - optional[label] for label in chosen)
             refuse_oversize(total, rows, is_exact=term is self.formula.terms[-1])
 
-    def _build(
+    def build(
         self, values: dict[str, Any], frame: pd.DataFrame
     ) -> tuple[tuple[str, ...], NDArray[np.floating]]:
         terms = self.formula.terms
@@ -193,7 +193,9 @@ class Covariates:
             ) from None
         return tuple(built.model_spec.column_names[1:]), matrix
 
-    def _words(self, labels: dict[str, dict[Any, str]]) -> Iterator[tuple[str, dict[str, str]]]:
+    def level_words(
+        self, labels: dict[str, dict[Any, str]]
+    ) -> Iterator[tuple[str, dict[str, str]]]:
         for label, levels in self.levels.items():
             expression = self.formula.factors[label]
             column = label if expression is None else expression.factor_column
@@ -251,13 +253,13 @@ class Covariates:
             fitted=frame,
         )
         if "types" not in state:
-            return restored._with_types(frame)
-        return restored._as_stored() if state["as_stored"] else restored
+            return restored.with_types(frame)
+        return restored.read_as_stored() if state["as_stored"] else restored
 
-    def _as_stored(self) -> "Covariates":
+    def read_as_stored(self) -> "Covariates":
         return replace(self, formula=Formula(self.formula.text, caret_is_xor=True), as_stored=True)
 
-    def _with_types(self, frame: pd.DataFrame | None) -> "Covariates":
+    def with_types(self, frame: pd.DataFrame | None) -> "Covariates":
         """For a result that was saved without types. One that was misread stays as it was."""
         types = (
             {} if frame is None else {n: ColumnType.of(frame[n]) for n in self.formula.variables}
@@ -268,7 +270,7 @@ class Covariates:
             elif expression is None and (label not in types or types[label].levels is None):
                 types[label] = ColumnType("category", self.levels[label])
         typed = replace(self, types=types)
-        before = typed._as_stored()
+        before = typed.read_as_stored()
         if frame is None:
             return before if any("^" in one.source for one in self.formula.expressions) else typed
         try:

@@ -1,24 +1,24 @@
-"""What every model shares: its priors, its sampling, and how it is saved and built again."""
+"""What users can ask of any model."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import pandas as pd
 
-from heapbayes.bayes.plan import Criterion, Observed, Plan, Straightening
+from heapbayes.bayes.draws import Draws
 from heapbayes.bayes.posterior import Posterior
 from heapbayes.bayes.precision import double_precision
-from heapbayes.core.priors import Prior, read_priors
-from heapbayes.core.space import Space
+from heapbayes.core.priors import Prior
+from heapbayes.core.problem import Problem
+from heapbayes.core.protocol import Rows
 from heapbayes.core.types import Seed
-from heapbayes.data.covariates import Covariates
-from heapbayes.data.formula import Formula, require_safe_formulas
 from heapbayes.data.value_labels import other_spelling
-from heapbayes.errors import DataError, SpecificationError, warn
-from heapbayes.families.outsiders import Outsiders
-from heapbayes.mle.estimate import Estimate
+from heapbayes.mle.fit import Fit
+from heapbayes.report.archive import Archive
+from heapbayes.results.base import Result
+from heapbayes.results.formats.reading import in_order, require_saved_estimates
+from heapbayes.results.inference import Estimate, Inference
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -27,150 +27,68 @@ type Params = Mapping[str, float] | pd.Series
 
 
 def arguments_of(scope: dict[str, Any]) -> dict[str, Any]:
-    """A constructor's arguments that a saved model keeps, from its `locals()`."""
-    return {name: value for name, value in scope.items() if name not in ("self", "data", "missing")}
+    """A constructor's arguments, from its `locals()`."""
+    return {name: value for name, value in scope.items() if name != "self"}
 
 
-class Model[R, F: Estimate, P: Posterior](ABC):
-    """R holds the checked records; F and P are the results of `fit` and `sample`."""
+class Model[Q: Problem[Rows], P: Posterior](ABC):
+    """Q is the problem that the engines get, and P the result of `sample`."""
 
-    _fit_class: type[F]
-    _posterior_class: type[P]
-
-    _formula: Formula
-    _options: dict[str, Any]
-    _priors: dict[str, Prior]
-    _covariates: Covariates
-    _records: R | None
-    _outsiders = Outsiders.none_in(pd.DataFrame())
-    nobs: int
-    notes: tuple[str, ...]
-
-    @property
-    @abstractmethod
-    def _space(self) -> Space: ...
-
-    @abstractmethod
-    def describe(self) -> list[str]:
-        """The specification in a few lines of words."""
-
-    @abstractmethod
-    def fit(self) -> Estimate: ...
-
-    @abstractmethod
-    def _configure(self, formula: str, priors: Mapping[str, Prior] | None, **options: Any) -> None:
-        """Check the arguments that do not depend on the data."""
-
-    @abstractmethod
-    def _learnt(self) -> dict[str, Any]:
-        """What the model took from the data and needs without them, as plain values."""
-
-    @abstractmethod
-    def _resume(self, learnt: dict[str, Any], frame: pd.DataFrame | None) -> None:
-        """Take back `_learnt`, and the records from a table that was checked before."""
-
-    @abstractmethod
-    def _plan(self) -> Plan: ...
-
-    @abstractmethod
-    def _observed(self) -> Observed | Criterion: ...
-
-    def _differentiable(self) -> Any:
-        """What NUTS samples, as a `Differentiable`."""
-        return self._observed()
-
-    def _finish(self, warnings: list[str], notes: tuple[str, ...] = ()) -> None:
-        """End a constructor: check the priors now, and warn of what the results will note."""
-        self.notes = (*warnings, *notes)
-        if self._priors:
-            self._plan()
-        for message in warnings:
-            warn(message)
-        try:
-            require_safe_formulas(self._state()["arguments"])
-        except SpecificationError as refusal:
-            warn(f"This model can be fitted, but its results cannot be saved. {refusal}")
-
-    def _state(self) -> dict[str, Any]:
-        """Plain values from which `hb.load` builds the model again."""
-        shared = {"covariates": self._covariates.state(), "nobs": self.nobs, "notes": self.notes}
-        shared["has_outsiders"] = self._has_outsiders
-        return {
-            "class": type(self).__name__,
-            "arguments": {"formula": self._formula.text, "priors": self._priors, **self._options},
-            "learnt": shared | self._learnt(),
-        }
+    _problem: Q
+    _problem_class: type[Q]
+    _posterior: ClassVar[tuple[type[Posterior], type[Draws]]]
+    _fits: ClassVar[Mapping[str | None, tuple[type[Fit], type[Estimate]]]]
+    """By method, if there are several: the class that users get, and the estimate inside it."""
 
     @classmethod
-    def _restore(
-        cls, arguments: dict[str, Any], learnt: dict[str, Any], frame: pd.DataFrame | None
-    ) -> Self:
+    def _of(cls, problem: Q) -> Self:
         model = cls.__new__(cls)
-        model._configure(**arguments)
-        model.nobs, model.notes, model._records = learnt["nobs"], tuple(learnt["notes"]), None
-        frame = None if frame is None else model._rows_in_use(frame, learnt)
-        model._covariates = Covariates.restore(model._formula, learnt["covariates"], frame)
-        model._resume(learnt, frame)
-        model.notes = tuple(dict.fromkeys([*model.notes, *model._covariates.notes]))
+        model._problem = problem  # noqa: SLF001
         return model
 
-    def _rows_in_use(self, table: pd.DataFrame, learnt: dict[str, Any]) -> pd.DataFrame:
-        """The rows of a saved `_table` that enter the fit."""
-        # A result that does not say so counted its rows of weight zero, and must go on doing so.
-        apart = learnt.get("has_outsiders", False)
-        self._outsiders = Outsiders.among(table, self._options if apart else {})
-        return self._outsiders.insiders
+    @classmethod
+    def _load(cls, content: Archive, arguments: dict[str, Any]) -> Result[Self]:
+        saved = content.metadata
+        problem = cls._problem_class.restore(arguments, saved["model"]["learnt"], content.records)
+        is_fit = saved["engine"] == "mle"
+        kind, inside = cls._fits[saved["result"].get("method")] if is_fit else cls._posterior
+        content = in_order(content, inside.saved_labels(problem))
+        estimate = inside(problem, content.metadata["result"], content.arrays)
+        uncertainty = estimate.uncertainty(content.metadata["result"], content.arrays)
+        result = kind(cls._of(problem), Inference(estimate, uncertainty, content.tables))
+        require_saved_estimates(result.params, content)
+        return result
 
     @property
-    def _has_outsiders(self) -> bool:
-        return bool(self._outsiders.outside.any())
+    def nobs(self) -> int:
+        """The number of people, with `counts` their sum; in a panel, the number of rows."""
+        return self._problem.nobs
 
     @property
-    def _table(self) -> pd.DataFrame:
-        """The rows from which the model can be built again."""
-        records: Any = self._checked
-        return self._outsiders.table if self._has_outsiders else records.frame
+    def notes(self) -> tuple[str, ...]:
+        """What its results print about the data and the specification."""
+        return self._problem.notes
 
-    def _class_of_fit(self, saved: dict[str, Any]) -> type[Estimate]:
-        return self._fit_class
+    def describe(self) -> list[str]:
+        """The specification in a few lines of words."""
+        return self._problem.describe()
 
-    @property
-    def _sample_size(self) -> int:
-        """The N of the BIC."""
-        return self.nobs
-
-    def _straightening(self) -> Straightening | None:
-        return None
-
-    @property
-    def _checked(self) -> R:
-        if self._records is None:
-            raise DataError(
-                "This needs the records, but the result was saved with data=False. Load a file "
-                "that was saved with data=True, or fit the model again."
-            )
-        return self._records
-
-    @property
-    def _has_records(self) -> bool:
-        return self._records is not None
+    @abstractmethod
+    def fit(self) -> Fit[Self]: ...
 
     @property
     def labels(self) -> list[str]:
         """The names of the parameters."""
-        return [other_spelling(label) for label in self._space.shown.index]
+        return [other_spelling(label) for label in self._problem.space.shown.index]
 
     @property
     def priors(self) -> dict[str, Prior]:
         """The priors in force, defaults included, by the name of each sampled variable."""
-        return {block.name: block.prior for block in self._plan().blocks}
+        return {block.name: block.prior for block in self._problem.joint_prior().blocks}
 
     def with_priors(self, priors: Mapping[str, Prior]) -> Self:
         """The same model and data, with these priors laid over the present ones."""
-        other = copy.copy(self)
-        other._priors = self._priors | read_priors(priors)
-        other._plan()
-        return other
+        return self._of(self._problem.with_priors(priors))
 
     def to_pymc(self) -> "pm.Model":
         """The PyMC model: the priors, and the reports as an observed distribution.
@@ -181,7 +99,7 @@ class Model[R, F: Estimate, P: Posterior](ABC):
         from heapbayes.bayes.graph import build_model
 
         with double_precision():
-            return build_model(self._plan(), self._observed(), self._space)
+            return build_model(self._problem)
 
     def sample(
         self,
@@ -196,7 +114,14 @@ class Model[R, F: Estimate, P: Posterior](ABC):
         `tune`, `target_accept` and `cores` go to nutpie, on the likelihood that `fit()` uses. With
         any other keyword, `pm.sample` runs `to_pymc()` instead and receives them all.
         """
-        return self._posterior_class._sample(self, draws, chains, seed, progress, pm_sample_kwargs)
+        kind, inside = self._posterior
+        found = inside.of(self._problem, draws, chains, seed, progress, **pm_sample_kwargs)
+        return cast(P, kind(self, Inference.of(found)))
 
     def __repr__(self) -> str:
         return "\n  ".join([type(self).__name__, *self.describe()])
+
+
+def problem_of[Q: Problem[Rows]](model: Model[Q, Any]) -> Q:
+    """For tests and benchmarks, which look at a likelihood by itself."""
+    return model._problem  # noqa: SLF001

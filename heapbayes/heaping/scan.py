@@ -18,7 +18,7 @@ from heapbayes.heaping.detection import heap_qvalues, myers, smooth_reference, w
 from heapbayes.heaping.grids import Grids
 from heapbayes.heaping.heaps import Heaps
 from heapbayes.report import plots
-from heapbayes.report.tables import Printed, Table, number
+from heapbayes.report.tables import Printed, Table, number, titled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,7 +95,7 @@ class Scan(Printed):
         notes = [*self.notes, "A model to start from; for a count or a score, use HeapedOrdinal:"]
         frame = found if len(found) else pd.DataFrame()
         title = f"Heaps in {self.name}: {', '.join(map(str, self.heaps)) or 'none found'}"
-        return Table._of(frame, title, self.facts, notes, code=code or self.specification)
+        return titled(frame, title, self.facts, notes, code=code or self.specification)
 
     def _tables(self) -> list[Table]:
         return [self.summary()]

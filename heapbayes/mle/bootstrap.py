@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.special import stdtrit
 
-from heapbayes.core.protocol import Likelihood, Records
-from heapbayes.core.replicates import Loop, Replicates, replicate_number
+from heapbayes.core.protocol import Likelihood, Records, SmoothRecords
+from heapbayes.core.replicates import Replicates, Replication, replicate_number
 from heapbayes.core.space import Space
 from heapbayes.core.types import Floats
 from heapbayes.core.units import Units
@@ -60,7 +60,7 @@ def _distance(first: Floats, second: Floats) -> float:
 
 
 def subsample_size(
-    m: int | None, units: Units, loop: Loop, statistics: Callable[[int, Loop], Floats]
+    m: int | None, units: Units, loop: Replication, statistics: Callable[[int, Replication], Floats]
 ) -> int:
     """The user's m, or the one at which the distribution moves least (Bickel and Sakov 2008).
 
@@ -93,7 +93,7 @@ class Bootstrap:
     def name(self) -> str:
         return self.method if self.method == "jackknife" else f"{self.method} bootstrap"
 
-    def notes(self, space: Space, on_bound: bool) -> list[str]:
+    def notes(self, space: Space) -> list[str]:
         notes, values = Replicates(self.z, self.failed).notes, space.natural(self.z)
         for found, words in (
             (np.isinf(values), "infinite"),
@@ -104,10 +104,6 @@ class Bootstrap:
                 notes.append(
                     f"In {found.any(axis=1).sum()} replicates a value was {words}: {labels}."
                 )
-        if on_bound and self.method != "moon":
-            notes.append(
-                f'The {self.name} is inconsistent for a parameter on a bound. Use method="moon".'
-            )
         return notes
 
     def errors(self, values: Floats) -> Floats:
@@ -158,17 +154,17 @@ def bootstrap(
     z: Floats,
     method: str,
     m: int | None,
-    loop: Loop,
+    loop: Replication,
     rate: float = 1 / 2,
 ) -> Bootstrap:
     """Resample units. The estimator's error shrinks as N to the power of minus `rate`."""
     require_moon(choice("method", method, ["pairs", "moon"]), m)
 
-    def run(size: int, loop: Loop) -> Bootstrap:
+    def run(size: int, loop: Replication) -> Bootstrap:
         found = loop.run(partial(_replicate, estimator, units, size), "Bootstrap")
         return Bootstrap(found.values, method, found.failed, size, (size / units.size) ** rate)
 
-    def roots(size: int, loop: Loop) -> Floats:
+    def roots(size: int, loop: Replication) -> Floats:
         with np.errstate(invalid="ignore"):
             return size**rate * (run(size, loop).z - z)
 
@@ -176,7 +172,7 @@ def bootstrap(
     return run(subsample_size(m, units, loop, roots) if method == "moon" else units.size, loop)
 
 
-def parametric(records: Records, z: Floats, m: int | None, loop: Loop) -> Bootstrap:
+def parametric(records: SmoothRecords, z: Floats, m: int | None, loop: Replication) -> Bootstrap:
     require_moon("parametric", m)
     if records.units.cluster is not None:
         raise SpecificationError(
@@ -184,7 +180,7 @@ def parametric(records: Records, z: Floats, m: int | None, loop: Loop) -> Bootst
             'Use method="pairs" or "moon", which resample whole clusters.'
         )
     whole_number("reps", loop.reps, 2)
-    found = loop.run(partial(estimate, partial(records.simulator, z)), "Bootstrap")
+    found = loop.run(partial(estimate, partial(cast(Records, records).simulator, z)), "Bootstrap")
     return Bootstrap(found.values, "parametric", found.failed, records.units.size, 1.0)
 
 
@@ -193,7 +189,7 @@ def _without_part(likelihood: Likelihood, parts: Any, rng: np.random.Generator) 
     return likelihood.reweighted(np.where(left > 1e-9 * likelihood.weights, left, 0.0))
 
 
-def jackknife(records: Records, loop: Loop) -> Bootstrap:
+def jackknife(records: SmoothRecords, loop: Replication) -> Bootstrap:
     """Leave out each of `loop.reps` groups in turn."""
     units, groups = records.units, loop.reps
     if not 2 <= groups <= units.size:

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import chdtrc, chdtri
 
 from heapbayes.core.types import Floats
-from heapbayes.report.tables import Printed, Table, number
+from heapbayes.report.tables import Printed, Table, number, titled
 
 LEVELS = np.array([0.10, 0.05, 0.01])
 
@@ -41,7 +41,7 @@ class HypothesisTest(Printed):
             f"Critical values: {critical}",
         ]
         frame = pd.DataFrame() if self.details is None else self.details
-        return [Table._of(frame, self.description, facts, self.notes)]
+        return [titled(frame, self.description, facts, self.notes)]
 
 
 def critical_values(values: Floats) -> pd.Series:

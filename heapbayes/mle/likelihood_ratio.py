@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from heapbayes.core.protocol import Box, FullLikelihood, Records, Restriction, outer_information
-from heapbayes.core.replicates import Loop, Replicates
+from heapbayes.core.replicates import Replicates, Replication
 from heapbayes.core.types import Floats
 from heapbayes.core.units import Units
 from heapbayes.data.options import choice
@@ -17,7 +17,7 @@ from heapbayes.errors import ConvergenceWarning, warn
 from heapbayes.mle.bootstrap import require_moon, resampled, subsample_size
 from heapbayes.mle.covariance import interior, invert_information
 from heapbayes.mle.hypothesis import LEVELS, HypothesisTest, critical_values, simulated_reference
-from heapbayes.mle.optimise import Maximum, climb, maximise, maximum_likelihood
+from heapbayes.mle.optimise import Maximum, maximise, maximum_likelihood, newton
 
 _PAPER_SHARE = 0.8
 
@@ -82,8 +82,8 @@ class _Limit:
     def __call__(self, rng: np.random.Generator) -> float | None:
         score, origin = self.root @ rng.normal(size=len(self.root)), np.zeros(len(self.root))
         tied = _Quadratic(score @ self.ties, self.ties.T @ self.information @ self.ties)
-        null = climb(tied, origin, self.null)
-        full = climb(_Quadratic(score, self.information), origin, self.full)
+        null = newton(tied, origin, self.null)
+        full = newton(_Quadratic(score, self.information), origin, self.full)
         return max(2 * (full.value - null.value), 0) if null.converged and full.converged else None
 
 
@@ -107,7 +107,7 @@ class RatioTest:
     def statistic(self) -> float:
         return max(2 * (self.value - self._null.value), 0.0)
 
-    def run(self, method: str, m: int | None, loop: Loop) -> HypothesisTest:
+    def run(self, method: str, m: int | None, loop: Replication) -> HypothesisTest:
         choice("method", method, self.methods)
         require_moon(method, m)
         if method.startswith("moon"):
@@ -171,19 +171,21 @@ class RatioTest:
             tuple(notes),
         )
 
-    def _null_replicates(self, loop: Loop) -> Replicates:
+    def _null_replicates(self, loop: Replication) -> Replicates:
         draw = partial(self.records.simulator, self._null.z)
         return loop.run(partial(_ratio, draw, self.restriction), "Testing")
 
-    def _parametric(self, loop: Loop) -> HypothesisTest:
+    def _parametric(self, loop: Replication) -> HypothesisTest:
         words = "parametric bootstrap from the null fit"
         return self._simulated("parametric", words, self._null_replicates(loop))
 
-    def _from_limit(self, method: str, words: str, loop: Loop, *notes: str) -> HypothesisTest:
+    def _from_limit(
+        self, method: str, words: str, loop: Replication, *notes: str
+    ) -> HypothesisTest:
         limit = _Limit(self.records.likelihood, self.records.units, self.restriction, self._null.z)
         return self._simulated(method, words, loop.run(limit, "Testing"), *notes)
 
-    def _adjusted(self, loop: Loop) -> HypothesisTest:
+    def _adjusted(self, loop: Replication) -> HypothesisTest:
         why = "With weights or clusters the plain likelihood ratio is not valid, so it is adjusted."
         if self.restriction.regular:
             words = "Rao-Scott adjustment, simulated from the design's score variance"
@@ -206,10 +208,10 @@ class RatioTest:
         known = independent > 0
         return float(np.mean(clustered[known] / independent[known])) if known.any() else 1.0
 
-    def _subsampled(self, method: str, m: int | None, loop: Loop) -> HypothesisTest:
+    def _subsampled(self, method: str, m: int | None, loop: Replication) -> HypothesisTest:
         likelihood, units = self.records.likelihood, self.records.units
 
-        def run(size: int, loop: Loop) -> Replicates:
+        def run(size: int, loop: Replication) -> Replicates:
             draw = partial(resampled, likelihood, units, size)
             return loop.run(partial(_ratio, draw, self.restriction), "Testing")
 

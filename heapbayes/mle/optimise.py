@@ -127,7 +127,7 @@ def _extended(objective: Objective, chart: _Chart, step: Floats, height: float) 
 
 
 @np.errstate(all="ignore")
-def climb(
+def newton(
     objective: Objective,
     z: Floats,
     box: Box,
@@ -184,7 +184,7 @@ def maximise(
     box = likelihood.box()
     found: list[Maximum] = []
     for start in starts:
-        found.append(climb(likelihood, start, box, tolerance, found[0] if found else None))
+        found.append(newton(likelihood, start, box, tolerance, found[0] if found else None))
     highest = max(one.value for one in found)
     tied = [one for one in found if one.value >= highest - 100 * tolerance]
     best = next((one for one in tied if one.converged), tied[0])
@@ -192,7 +192,7 @@ def maximise(
     while True:
         for point in likelihood.limit_points(best.z):
             if likelihood.value(point) >= best.value - 10 * tolerance > -np.inf:
-                again = climb(likelihood, point, box, tolerance)
+                again = newton(likelihood, point, box, tolerance)
                 best = replace(again, steps=best.steps + again.steps)
                 break
         else:

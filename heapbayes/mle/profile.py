@@ -6,7 +6,7 @@ import numpy as np
 
 from heapbayes.core.protocol import Likelihood
 from heapbayes.core.types import Floats
-from heapbayes.mle.optimise import Maximum, climb
+from heapbayes.mle.optimise import Maximum, newton
 
 _PRECISION = 1e-4
 """On the scale of the signed root of the likelihood ratio."""
@@ -27,7 +27,7 @@ class End:
     reliable: bool = True
 
 
-class _Tilted:
+class _HeldAtZero:
     """The likelihood with a baseline held at covariates zero: z[j] = exp(level + centre · z)."""
 
     def __init__(self, likelihood: Likelihood, j: int, level: float, centre: Floats) -> None:
@@ -90,13 +90,13 @@ class Profile:
     def _at(self, s: float, start: Floats) -> tuple[Maximum, float]:
         """The maximum with s held, and the root of its likelihood ratio."""
         if self.logged:
-            tilted = _Tilted(self.likelihood, self.j, s, self.centre)
-            found = climb(tilted, start, self.held, INNER_TOLERANCE)
-            found = replace(found, z=tilted.placed(found.z))
+            held_at_zero = _HeldAtZero(self.likelihood, self.j, s, self.centre)
+            found = newton(held_at_zero, start, self.held, INNER_TOLERANCE)
+            found = replace(found, z=held_at_zero.placed(found.z))
         else:
             start = start.copy()
             start[self.j] = s
-            found = climb(self.likelihood, start, self.held, INNER_TOLERANCE)
+            found = newton(self.likelihood, start, self.held, INNER_TOLERANCE)
         self.reliable &= found.value < self.value + 1e-3
         return found, float(np.sqrt(2 * max(self.value - found.value, 0)))
 

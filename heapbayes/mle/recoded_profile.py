@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from heapbayes.core.protocol import Likelihood
 from heapbayes.core.space import BoundedRecoding
 from heapbayes.core.types import Floats, Ints
-from heapbayes.mle.optimise import climb
+from heapbayes.mle.optimise import newton
 from heapbayes.mle.profile import INNER_TOLERANCE, End
 
 _COMPLEX_STEP = 1e-30
@@ -89,7 +89,7 @@ class RecodedProfile:
                 held = _Held(self.likelihood, self.where, self.recoding, self.entry, label)
                 nearest = [found[min(found, key=lambda at: abs(at - label))][0]] if found else []
                 tried = [*nearest, *starts] if spare or not found else nearest
-                climbs = (climb(held, start, self.box, INNER_TOLERANCE) for start in tried)
+                climbs = (newton(held, start, self.box, INNER_TOLERANCE) for start in tried)
                 best = max(climbs, key=lambda one: one.value)
                 sound = best.converged and best.value < self.value + 1e-3
                 root = min(np.sqrt(2 * max(self.value - best.value, 0)), 10 * target)

@@ -11,7 +11,7 @@ import jinja2
 from markupsafe import Markup
 
 from heapbayes.report.files import PathLike, write_text
-from heapbayes.report.tables import Table
+from heapbayes.report.tables import Table, as_html
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Illustration:
 
 def _item(part: Table | Illustration) -> dict[str, Any]:
     if isinstance(part, Table):
-        return {"table": Markup(part._repr_html_())}
+        return {"table": Markup(as_html(part))}
     import matplotlib.pyplot as plt
 
     figure, image = part.draw(), io.BytesIO()

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _WIDTH = 100
+_FIELDS = ["title", "facts", "notes", "code", "decimals", "_draw"]
 
 
 def number(value: Any) -> str:
@@ -81,33 +82,13 @@ def _spreadsheet_safe(value: Any) -> Any:
 class Table(pd.DataFrame):
     """A DataFrame that prints with a heading and notes. Operations on it give plain DataFrames."""
 
-    _metadata = ["title", "facts", "notes", "code", "decimals", "_draw"]  # noqa: RUF012
+    _metadata = _FIELDS
     title: str = ""
     facts: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     code: str = ""
     decimals: Mapping[Any, int] = MappingProxyType({})
     _draw: Callable[..., "Figure"] | None = None
-
-    @classmethod
-    def _of(
-        cls,
-        frame: pd.DataFrame,
-        title: str,
-        facts: Iterable[str] = (),
-        notes: Iterable[str] = (),
-        draw: Callable[..., "Figure"] | None = None,
-        code: str = "",
-        decimals: Mapping[Any, int] | None = None,
-    ) -> "Table":
-        table = cls(frame)
-        for name, value in zip(
-            cls._metadata,
-            (title, (*facts,), (*notes,), code, dict(decimals or {}), draw),
-            strict=True,
-        ):
-            object.__setattr__(table, name, value)
-        return table
 
     @property
     def _constructor(self) -> type[pd.DataFrame]:
@@ -138,28 +119,7 @@ class Table(pd.DataFrame):
         return "\n\n".join(part for part in (heading, body, notes, code) if part)
 
     def _repr_html_(self) -> str:
-        header, rows, right = _grid(self)
-
-        def text(value: str) -> str:
-            # The span keeps a notebook's MathJax from pairing dollar signs.
-            return html.escape(value).replace("$", '<span class="tex2jax_ignore">$</span>')
-
-        def row(tag: str, cells: list[str]) -> str:
-            joined = "".join(
-                f'<{tag} style="text-align:{"right" if flush else "left"}">{text(cell)}</{tag}>'
-                for cell, flush in zip(cells, right, strict=True)
-            )
-            return f"<tr>{joined}</tr>"
-
-        heading = "<br>".join([f"<strong>{text(self.title)}</strong>", *map(text, self.facts)])
-        body = "\n".join(row("td", cells) for cells in rows)
-        grid = f"<table><thead>{row('th', header)}</thead><tbody>{body}</tbody></table>"
-        notes = "".join(f"<li>{text(note)}</li>" for note in self.notes)
-        return (
-            '<div class="heapbayes tex2jax_ignore mathjax_ignore">'
-            f"<p>{heading}</p>{grid if header else ''}{f'<ul>{notes}</ul>' if notes else ''}"
-            f"{f'<pre>{text(self.code)}</pre>' if self.code else ''}</div>"
-        )
+        return as_html(self)
 
     def as_latex(self) -> str:
         """A `tabular` for the booktabs package."""
@@ -179,6 +139,50 @@ class Table(pd.DataFrame):
         return frame.rename(columns=_spreadsheet_safe).to_csv(index=False, lineterminator="\n")
 
 
+def as_html(table: Table) -> str:
+    header, rows, right = _grid(table)
+
+    def text(value: str) -> str:
+        # The span keeps a notebook's MathJax from pairing dollar signs.
+        return html.escape(value).replace("$", '<span class="tex2jax_ignore">$</span>')
+
+    def row(tag: str, cells: list[str]) -> str:
+        joined = "".join(
+            f'<{tag} style="text-align:{"right" if flush else "left"}">{text(cell)}</{tag}>'
+            for cell, flush in zip(cells, right, strict=True)
+        )
+        return f"<tr>{joined}</tr>"
+
+    heading = "<br>".join([f"<strong>{text(table.title)}</strong>", *map(text, table.facts)])
+    body = "\n".join(row("td", cells) for cells in rows)
+    grid = f"<table><thead>{row('th', header)}</thead><tbody>{body}</tbody></table>"
+    notes = "".join(f"<li>{text(note)}</li>" for note in table.notes)
+    return (
+        '<div class="heapbayes tex2jax_ignore mathjax_ignore">'
+        f"<p>{heading}</p>{grid if header else ''}{f'<ul>{notes}</ul>' if notes else ''}"
+        f"{f'<pre>{text(table.code)}</pre>' if table.code else ''}</div>"
+    )
+
+
+def titled(
+    frame: pd.DataFrame,
+    title: str,
+    facts: Iterable[str] = (),
+    notes: Iterable[str] = (),
+    draw: Callable[..., "Figure"] | None = None,
+    code: str = "",
+    decimals: Mapping[Any, int] | None = None,
+) -> Table:
+    table = Table(frame)
+    for name, value in zip(
+        _FIELDS,
+        (title, (*facts,), (*notes,), code, dict(decimals or {}), draw),
+        strict=True,
+    ):
+        object.__setattr__(table, name, value)
+    return table
+
+
 class Printed:
     """Base of results that show themselves as tables."""
 
@@ -189,4 +193,4 @@ class Printed:
         return "\n\n".join(map(repr, self._tables()))
 
     def _repr_html_(self) -> str:
-        return "\n".join(table._repr_html_() for table in self._tables())
+        return "\n".join(map(as_html, self._tables()))

@@ -11,7 +11,7 @@ from heapbayes.core.progress import progress_bar
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.core.types import Floats, Quantity
 from heapbayes.data.options import fraction
-from heapbayes.report.tables import Printed, Table
+from heapbayes.report.tables import Printed, Table, titled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -85,13 +85,13 @@ def compare_replicates(
             show(i)
     narrow = "Replicates are independent records, so with clusters the bands are too narrow."
     return PredictiveCheck(
-        Table._of(
+        titled(
             _against(observed, replicates, level),
             f"{request.kind} predictive check: the number of reports",
             [f"{len(z):,} replicated data sets, with {level * 100:g}% intervals"],
             notes + [narrow] * request.clustered,
         ),
-        Table._of(
+        titled(
             _against(observed @ excess, replicates @ excess.to_numpy(), level),
             "Excess at each heap over the mean of its neighbours",
             notes=["A p-value near 0 or 1 marks a heap that the model does not reproduce."],

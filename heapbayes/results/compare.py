@@ -12,11 +12,11 @@ from scipy.special import ndtri
 from heapbayes.data.value_labels import index_of
 from heapbayes.errors import SpecificationError
 from heapbayes.report import plots
-from heapbayes.report.tables import Table
-from heapbayes.results.base import Result
+from heapbayes.report.tables import Table, titled
+from heapbayes.results.base import Result, inference_of
 
 
-def name_results[R: Result](results: Sequence[R], named: Mapping[str, R]) -> dict[str, R]:
+def name_results[R: Result[object]](results: Sequence[R], named: Mapping[str, R]) -> dict[str, R]:
     for result in (*results, *named.values()):
         if not isinstance(result, Result):
             raise SpecificationError(
@@ -25,7 +25,7 @@ def name_results[R: Result](results: Sequence[R], named: Mapping[str, R]) -> dic
             )
     if not results and not named:
         raise SpecificationError("Give at least one result of fit() or sample().")
-    kinds = [result._engine for result in results]
+    kinds = [inference_of(result).estimate.engine for result in results]
     names = [
         kind if kinds.count(kind) == 1 and kind not in named else f"{kind}_{i + 1}"
         for i, kind in enumerate(kinds)
@@ -41,7 +41,7 @@ def _disagree(a: pd.DataFrame, b: pd.DataFrame, critical: float) -> pd.Series:
     return outside | ((a.estimate - b.estimate).abs() > error)
 
 
-def compare(*results: Result, level: float = 0.95, **named: Result) -> Table:
+def compare(*results: Result[object], level: float = 0.95, **named: Result[object]) -> Table:
     """Estimates and intervals of any number of fits and posteriors, in one table.
 
     Keywords name the columns: `compare(heaps=a, grids=b)`. The `note` column flags estimates that
@@ -53,10 +53,11 @@ def compare(*results: Result, level: float = 0.95, **named: Result) -> Table:
         name: one.conf_int(level).assign(estimate=one.params).reindex(labels)
         for name, one in everyone.items()
     }
-    caveats = {name: one._caveats() for name, one in everyone.items()}
+    inner = {name: inference_of(one) for name, one in everyone.items()}
+    caveats = {name: one.estimate.caveats() for name, one in inner.items()}
     reasons: dict[str, dict[str, None]] = {}
     for a, b in combinations(everyone, 2):
-        other_model = everyone[a].model.describe() != everyone[b].model.describe()
+        other_model = inner[a].problem.describe() != inner[b].problem.describe()
         bounded = [name for name in (a, b) if getattr(everyone[name], "on_boundary", None)]
         for label in parts[a].index[_disagree(parts[a], parts[b], ndtri((1 + level) / 2))]:
             known = [
@@ -76,17 +77,17 @@ def compare(*results: Result, level: float = 0.95, **named: Result) -> Table:
         for label in labels
     ]
     facts = [
-        f"{name}: {type(one.model).__name__}, {one._heading()}, N = {one.nobs:,}"
+        f"{name}: {type(one.model).__name__}, {inner[name].estimate.heading}, N = {one.nobs:,}"
         for name, one in everyone.items()
     ]
-    notes = [f"{name}: {note}" for name, one in everyone.items() for note in one._notes()]
+    notes = [f"{name}: {note}" for name, one in inner.items() for note in one.notes()]
     if reasons:
         notes.append(
             "Estimates differ if they are over a standard error apart, or if one lies outside "
             "the other's interval."
         )
     title = f"Estimates with {level * 100:g}% intervals"
-    return Table._of(frame, title, facts, notes, partial(_forest, list(everyone)))
+    return titled(frame, title, facts, notes, partial(_forest, list(everyone)))
 
 
 def _forest(names: list[str], frame: pd.DataFrame, **options: Any) -> Any:

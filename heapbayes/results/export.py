@@ -6,7 +6,7 @@ from typing import Any
 
 from heapbayes.errors import SpecificationError
 from heapbayes.report.files import require_writable, write_csv, write_text
-from heapbayes.results.base import Result
+from heapbayes.results.base import Result, report_section, report_tables
 from heapbayes.results.compare import compare
 
 
@@ -22,7 +22,7 @@ def prepare(names: Iterable[str], folder: Path) -> None:
                 require_writable(path)
 
 
-def export(results: Mapping[str, Result], folder: Path) -> None:
+def export(results: Mapping[str, Result[object]], folder: Path) -> None:
     """The saved fits, each table as CSV and LaTeX, and report.html."""
     from heapbayes.report.page import Illustration, write_page
 
@@ -32,11 +32,9 @@ def export(results: Mapping[str, Result], folder: Path) -> None:
     tables = {
         f"{name}_{topic}": table
         for name, result in results.items()
-        for topic, table in result._report_tables().items()
+        for topic, table in report_tables(result).items()
     }
-    sections: list[tuple[str, Any]] = [
-        (one._heading(), one._sections()) for one in results.values()
-    ]
+    sections: list[tuple[str, Any]] = list(map(report_section, results.values()))
     if len(results) > 1:
         table = tables["comparison"] = compare(*results.values())
         forest = Illustration("The estimates side by side, with 95% intervals.", table.plot)

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from heapbayes.data.options import fraction
 from heapbayes.errors import SpecificationError
-from heapbayes.report.tables import Table
+from heapbayes.report.tables import Table, titled
 
 
 def pool(
@@ -60,4 +60,4 @@ def pool(
         },
         index=values.columns.rename("parameter"),
     )
-    return Table._of(frame, f"Pooled over {m} imputations, with {level * 100:g}% intervals")
+    return titled(frame, f"Pooled over {m} imputations, with {level * 100:g}% intervals")

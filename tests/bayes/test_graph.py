@@ -14,6 +14,7 @@ from scipy import stats
 import heapbayes as hb
 from heapbayes.bayes.density import Density
 from heapbayes.core.priors import from_real, log_kernel, to_real
+from heapbayes.families.model import problem_of
 from tests.designs import TABLE_1, acgy_model
 from tests.families.test_likelihood import KERNELS, LAWS, build, every_report, random_params
 
@@ -34,15 +35,15 @@ def test_value_and_gradient_agree(law, kernel):
             {"counts": "n"},
         )
     model = build(law, kernel, data, smooth=case % 2 == 1, **options)
-    observed, z = model._observed(), pt.vector(shape=(model._space.size,))
+    observed, z = problem_of(model).observed(), pt.vector(shape=(problem_of(model).space.size,))
     logp = observed.logp(z, observed.value).sum()
     function = pytensor.function([z], [logp, pt.grad(logp, z)], mode=UNCOMPILED)
     for level, variance in [(1, 0.4), (1, 1e-6), (1e-6, 1e-4), (1e-20, 3), (30, 1e-3)]:
-        point = model._space.read(random_params(model, rng))
-        scaled = model._space.mask("baseline", "baseline_treated")
+        point = problem_of(model).space.read(random_params(model, rng))
+        scaled = problem_of(model).space.mask("baseline", "baseline_treated")
         point[scaled] *= level
-        point[model._space.mask("frailty_var")] = variance
-        value, gradient, _ = model._checked.likelihood.derivatives(point)
+        point[problem_of(model).space.mask("frailty_var")] = variance
+        value, gradient, _ = problem_of(model).records.likelihood.derivatives(point)
         found, size = function(point), np.where(scaled, point, 1)
         assert found[0] == pytest.approx(value, rel=1e-10)
         np.testing.assert_allclose(
@@ -93,19 +94,19 @@ SMOOTH_GRIDS = {"heaping": hb.Grids([5, 10]), "baseline": hb.Smooth(4), "flat": 
 )
 def test_the_pymc_model_is_the_priors_times_the_likelihood(options):
     model = acgy_model(200, **options)
-    plan, graph = model._plan(), model.to_pymc()
-    real = np.random.default_rng(0).normal(size=model._space.size) * 0.1 - 0.1
+    joint, graph = problem_of(model).joint_prior(), model.to_pymc()
+    real = np.random.default_rng(0).normal(size=problem_of(model).space.size) * 0.1 - 0.1
     point = {
         value.name: real[run].reshape(value.type.shape)
-        for value, run in zip(graph.value_vars, plan.runs.values(), strict=True)
+        for value, run in zip(graph.value_vars, joint.runs.values(), strict=True)
     }
     shown = [graph[name] for name in dict.fromkeys(x.split("[")[0] for x in model.labels)]
     outputs = [graph.logp(), *graph.replace_rvs_by_values(shown)]
     logp, *values = pytensor.function(graph.value_vars, outputs, mode=UNCOMPILED)(**point)
     params = dict(zip(model.labels, np.hstack(values), strict=True))
-    assert logp == pytest.approx(model.loglike(params) + plan.log_density_of_real(real).sum())
+    assert logp == pytest.approx(model.loglike(params) + joint.log_density_of_real(real).sum())
     assert not graph.potentials
-    assert Density(plan, model._differentiable(), None)(real)[0] == pytest.approx(logp)
+    assert Density(joint, problem_of(model).differentiable(), None)(real)[0] == pytest.approx(logp)
 
 
 def test_a_users_prior_applies_to_the_label_as_reported():
@@ -113,26 +114,33 @@ def test_a_users_prior_applies_to_the_label_as_reported():
     model = acgy_model(priors={"baseline": prior}, treatment="treated")
     assert model.priors["baseline"] == model.priors["baseline_treated"] == prior
     assert model.priors["p"] == hb.Prior("Beta", alpha=1, beta=1)
-    plan = model._plan()
-    draws = model._space.natural(plan.z(plan.draw(2000, np.random.default_rng(0))))
+    joint = problem_of(model).joint_prior()
+    draws = problem_of(model).space.natural(joint.z(joint.draw(2000, np.random.default_rng(0))))
     assert (
-        stats.kstest(draws[:, model._space.shown["baseline[3]"]], prior.to_scipy().cdf).pvalue
+        stats.kstest(
+            draws[:, problem_of(model).space.shown["baseline[3]"]], prior.to_scipy().cdf
+        ).pvalue
         > 1e-3
     )
 
 
 def test_default_priors_do_not_depend_on_a_covariates_unit():
     data = hb.datasets.acgy(300, seed=0)
-    plans = [acgy_model(data=d)._plan() for d in (data, data.assign(age=data.age * 1e6 + 3e7))]
-    np.testing.assert_allclose(*(plan.z(plan.draw(5, np.random.default_rng(0))) for plan in plans))
+    joints = [
+        problem_of(acgy_model(data=d)).joint_prior()
+        for d in (data, data.assign(age=data.age * 1e6 + 3e7))
+    ]
+    np.testing.assert_allclose(
+        *(joint.z(joint.draw(5, np.random.default_rng(0))) for joint in joints)
+    )
 
 
 @pytest.mark.parametrize("frailty", [False, True])
 def test_the_samplers_coordinates_carry_their_jacobian(neonatal, frailty):
     model = acgy_model() if frailty else neonatal
-    plan, chart = model._plan(), model._straightening()
-    density = Density(plan, model._differentiable(), chart)
-    w = chart.inverse(plan.start(model._checked.likelihood.start())[0])
+    joint, chart = problem_of(model).joint_prior(), problem_of(model).reparametrisation()
+    density = Density(joint, problem_of(model).differentiable(), chart)
+    w = chart.inverse(joint.start(problem_of(model).records.likelihood.start())[0])
 
     def forward(w):
         return chart.forward(w)[0]
@@ -140,8 +148,8 @@ def test_the_samplers_coordinates_carry_their_jacobian(neonatal, frailty):
     steps = 1e-6 * np.eye(len(w))
     slopes = np.array([forward(w + step) - forward(w - step) for step in steps]) / 2e-6
     real = forward(w)
-    expected = model._checked.likelihood.value(plan.z(plan.from_real(real[None]))[0])
-    expected += plan.log_density_of_real(real).sum() + np.linalg.slogdet(slopes)[1]
+    expected = problem_of(model).records.likelihood.value(joint.z(joint.from_real(real[None]))[0])
+    expected += joint.log_density_of_real(real).sum() + np.linalg.slogdet(slopes)[1]
     assert density(w)[0] == pytest.approx(expected, abs=1e-5)
     np.testing.assert_allclose(chart.inverse(real), w)
 
@@ -169,7 +177,7 @@ def test_pymc_draws_predictions_and_pointwise_likelihoods(counts, neonatal):
     other = (
         pm.logp(graph["reported"], drawn[1])
         .sum()
-        .eval({z: model._space.read(params).reshape(z.type.shape)}, mode=UNCOMPILED)
+        .eval({z: problem_of(model).space.read(params).reshape(z.type.shape)}, mode=UNCOMPILED)
     )
     if counts:
         cells = np.flatnonzero(drawn[1].sum(axis=0))
@@ -193,16 +201,16 @@ def test_fitting_imports_neither_pymc_nor_matplotlib():
 @pytest.mark.parametrize("name", ["neonatal", "policy", "spells", "brackets"])
 def test_the_samplers_density_is_that_of_the_pymc_model(name):
     model = hb.read_model(name)
-    plan, graph = model._plan(), model.to_pymc()
-    real = plan.start(model._checked.likelihood.start())[0] + 0.05
+    joint, graph = problem_of(model).joint_prior(), model.to_pymc()
+    real = joint.start(problem_of(model).records.likelihood.start())[0] + 0.05
     outputs = [graph.logp(), *pt.grad(graph.logp(), graph.value_vars)]
     logp, *gradient = pytensor.function(graph.value_vars, outputs, mode=UNCOMPILED)(
         *(
             real[run].reshape(value.type.shape if value.ndim == 0 else -1)
-            for value, run in zip(graph.value_vars, plan.runs.values(), strict=True)
+            for value, run in zip(graph.value_vars, joint.runs.values(), strict=True)
         )
     )
-    value, slopes = Density(plan, model._differentiable(), None)(real)
+    value, slopes = Density(joint, problem_of(model).differentiable(), None)(real)
     assert value == pytest.approx(logp, abs=1e-5)
     np.testing.assert_allclose(slopes, np.hstack(gradient), rtol=1e-6, atol=1e-6)
 

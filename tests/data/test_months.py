@@ -6,6 +6,7 @@ import pyreadstat
 import pytest
 
 import heapbayes as hb
+from heapbayes.families.model import problem_of
 
 RNG = np.random.default_rng(2)
 BEGIN = RNG.integers(0, 24, 200)
@@ -20,7 +21,7 @@ def spells(data, window, **options):
 
 
 def assert_same(model):
-    read = model._checked.spells
+    read = problem_of(model).records.spells
     np.testing.assert_array_equal(np.c_[read.begin, read.end], STATA - 297)
 
 
@@ -33,7 +34,7 @@ def assert_same(model):
 def test_years_and_months_run_together(data, window):
     model = spells(data, window, begin_heaps=[198501, 198601])
     assert_same(model)
-    assert model._options["begin_heaps"] == ["1985-01", "1986-01"]
+    assert problem_of(model).options["begin_heaps"] == ["1985-01", "1986-01"]
 
 
 def test_short_years_and_impossible_months_are_refused():

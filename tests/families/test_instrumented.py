@@ -10,6 +10,8 @@ from heapbayes.families.instrumented.efficient import OptimalWeights
 from heapbayes.families.instrumented.laguerre import Series, fit_series
 from heapbayes.families.instrumented.solver import slopes_at
 from heapbayes.families.instrumented.statistic import RankStatistic
+from heapbayes.families.model import problem_of
+from heapbayes.results.base import inference_of
 
 ROLES = {"treatment": "agreed", "instrument": "offered", "censor": 26}
 ROWS = {"unit": "person", "entry": "entry"}
@@ -141,9 +143,9 @@ def test_the_fast_statistic_equals_a_plain_one(tied, knots):
     data = data.assign(
         x=(x - x.mean()) / x.std(ddof=0), weeks=data.weeks // 1 if tied else data.weeks
     )
-    statistic = build(
-        data, "weeks ~ x", effect_knots=knots[0], baseline_knots=knots[1]
-    )._checked.statistic
+    statistic = problem_of(
+        build(data, "weeks ~ x", effect_knots=knots[0], baseline_knots=knots[1])
+    ).records.statistic
     for z in np.random.default_rng(0).normal(size=(3, len(statistic.paths.design))) * [
         [0],
         [0.4],
@@ -163,11 +165,11 @@ def test_the_statistic_has_mean_zero_and_its_stated_variance_at_the_truth(design
         return changing(1500, seed, design == "followed"), CHANGING
 
     model, truth = draw(1000)
-    first = model._checked.statistic
-    optimal = OptimalWeights.fit(first.paths, model._space.read(truth), first.weights)
+    first = problem_of(model).records.statistic
+    optimal = OptimalWeights.fit(first.paths, problem_of(model).space.read(truth), first.weights)
     scores = []
     for model, _ in map(draw, range(120)):
-        z, first = model._space.read(truth), model._checked.statistic
+        z, first = problem_of(model).space.read(truth), problem_of(model).records.statistic
         both = first, RankStatistic(first.paths, first.weights, optimal)
         scores.append([np.r_[one(z), np.diag(one.variance(z))] for one in both])
     totals, variances = np.split(np.array(scores), 2, axis=2)
@@ -179,8 +181,8 @@ def test_the_statistic_has_mean_zero_and_its_stated_variance_at_the_truth(design
 def test_the_optimal_weights_make_the_slope_equal_the_variance():
     """Theorem 3 holds only for the true derivative of the log hazard."""
     model = build(hb.datasets.bonus(150_000, seed=0), effect_knots=[6], baseline_knots=[3])
-    z = model._space.read(dict(zip(model.labels, [-0.6, 0.2, 0.4, 0.4, 0], strict=True)))
-    first = model._checked.statistic
+    z = problem_of(model).space.read(dict(zip(model.labels, [-0.6, 0.2, 0.4, 0.4, 0], strict=True)))
+    first = problem_of(model).records.statistic
     optimal = RankStatistic(
         first.paths, first.weights, OptimalWeights.fit(first.paths, z, first.weights)
     )
@@ -259,9 +261,13 @@ def test_without_covariates_the_estimate_is_where_the_statistic_changes_sign(cen
     data = hb.datasets.bonus(seed=0)
     data = data[data.weeks < (censor or 26) + bool(censor)].assign(weeks=lambda d: d.weeks // 2)
     fit = build(data, "weeks ~ 1", grouped=True, censor=censor and censor / 2).fit()
-    statistic, step = fit.model._checked.statistic, 0.5 * fit.std_errors.to_numpy()
+    statistic, step = problem_of(fit.model).records.statistic, 0.5 * fit.std_errors.to_numpy()
     assert fit.converged
-    assert statistic(fit._z - step) > 0 > statistic(fit._z + step)
+    assert (
+        statistic(inference_of(fit).estimate.z - step)
+        > 0
+        > statistic(inference_of(fit).estimate.z + step)
+    )
 
 
 @pytest.mark.parametrize("efficient", [False, True])
@@ -314,7 +320,7 @@ def test_the_quasi_posterior_agrees_with_the_sandwich():
     prior = hb.Prior("Gamma", alpha=9, beta=40)
     model = build(hb.datasets.bonus(1000, seed=0), "weeks ~ 1", priors={"effect": prior})
     grid = np.linspace(0.001, 1, 1000)
-    criterion = model._observed()
+    criterion = problem_of(model).observed()
     density = np.exp([criterion.value_at(z) for z in grid[:, None]]) * stats.gamma.pdf(
         grid, 9, scale=1 / 40
     )

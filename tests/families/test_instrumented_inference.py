@@ -9,6 +9,10 @@ from scipy import stats
 
 import heapbayes as hb
 from benchmarks.instrumented import CELLS, designed, spells
+from heapbayes.families.instrumented.estimates import RankEstimate
+from heapbayes.families.model import problem_of
+from heapbayes.results.base import inference_of
+from heapbayes.results.inference import Inference
 
 ROLES = {"treatment": "agreed", "instrument": "offered", "censor": 6}
 
@@ -35,7 +39,9 @@ def test_six_periods_give_the_estimates_of_the_exact_times(law, length, effect):
 
 def test_exits_stay_in_their_periods_and_censoring_times_stay_exact():
     data = whole(spells(2000, 0)).assign(limit=np.arange(2000) % 7)
-    times = build(data, grouped=True, censor="limit")._checked.statistic.paths.lived.sum(axis=0)
+    times = problem_of(build(data, grouped=True, censor="limit")).records.statistic.paths.lived.sum(
+        axis=0
+    )
     ended = data.t < data.limit
     np.testing.assert_array_equal(times[~ended], data.limit[~ended])
     np.testing.assert_array_equal(times[ended] // 1, data.t[ended])
@@ -64,11 +70,11 @@ def test_coarse_periods_draw_a_warning():
 def test_a_model_saved_with_midpoints_keeps_them_until_it_is_fitted_again(tmp_path):
     data = whole(spells(1000, 0))
     model = build(data, grouped=True)
-    state = model._state()
+    state = problem_of(model).state()
     del state["learnt"]["midpoints"]
-    old = type(model)._restore(state["arguments"], state["learnt"], data)
+    old = type(problem_of(model)).restore(state["arguments"], state["learnt"], data)
     by_hand = build(data.assign(t=data.t + 0.5), censor=6.5).fit()
-    type(by_hand)._estimate(old, False).save(tmp_path / "old.nc")
+    hb.RankFit(model, Inference.of(RankEstimate.of(old, False))).save(tmp_path / "old.nc")
     loaded = hb.load(tmp_path / "old.nc")
     np.testing.assert_allclose(loaded.params, by_hand.params, rtol=1e-9)
     np.testing.assert_allclose(loaded.quantile_effects(), by_hand.quantile_effects(), rtol=1e-6)
@@ -84,7 +90,11 @@ def test_a_model_saved_with_midpoints_keeps_them_until_it_is_fitted_again(tmp_pa
 def test_a_replicate_of_the_data_themselves_is_the_estimate(options, efficient):
     data = spells(1000, 0)
     fit = build(whole(data) if "grouped" in options else data, **options).fit(efficient)
-    np.testing.assert_allclose(fit._estimator()(np.ones(1000)), fit._z, rtol=1e-9)
+    np.testing.assert_allclose(
+        inference_of(fit).estimate.estimator()(np.ones(1000)),
+        inference_of(fit).estimate.z,
+        rtol=1e-9,
+    )
 
 
 @pytest.mark.filterwarnings("ignore:The baseline is barely")
@@ -93,14 +103,16 @@ def test_a_replicate_is_a_fresh_fit_of_the_resample():
     fit = build(data, baseline_knots=[2]).fit()
     counts = np.random.default_rng(0).multinomial(2000, np.full(2000, 1 / 2000))
     fresh = build(data.loc[data.index.repeat(counts)], baseline_knots=[2]).fit()
-    found = fit._space.natural(fit._estimator()(counts.astype(float)))
+    found = problem_of(fit.model).space.natural(
+        inference_of(fit).estimate.estimator()(counts.astype(float))
+    )
     # Only the scaling of the covariate differs, and with it the search's path.
     assert (abs(found - fresh.params) < 0.25 * fresh.std_errors).all()
 
 
 @pytest.mark.parametrize("stage", [0, 1])
 def test_the_residuals_are_the_slopes_of_the_statistic_in_the_weights(stage):
-    records = build(spells(600, 0), effect_knots=[2])._checked
+    records = problem_of(build(spells(600, 0), effect_knots=[2])).records
     statistic = records.second_stage[0] if stage else records.statistic
     z, change = records.roots[0].z, np.random.default_rng(0).normal(size=600)
     up, down = (replace(statistic, weights=1 + step * change)(z) for step in (1e-5, -1e-5))
@@ -121,8 +133,13 @@ def test_every_result_carries_the_design(tmp_path):
     fit = model.fit()
     # 80 replicates give an error to 8%, and the numerical slopes add as much.
     np.testing.assert_allclose(fit.bootstrap(80, seed=0).std_errors, fit.std_errors, rtol=0.35)
-    criterion, step = model._observed(), np.linalg.cholesky(fit._covariance.matrix)[:, 0]
-    drop = -np.mean([criterion.value_at(fit._z + 2 * sign * step) for sign in (-1, 1)])
+    criterion, step = (
+        problem_of(model).observed(),
+        np.linalg.cholesky(inference_of(fit).estimate.covariance.matrix)[:, 0],
+    )
+    drop = -np.mean(
+        [criterion.value_at(inference_of(fit).estimate.z + 2 * sign * step) for sign in (-1, 1)]
+    )
     assert drop == pytest.approx(2, rel=0.4)
     fit.save(tmp_path / "fit.nc")
     loaded = hb.load(tmp_path / "fit.nc")

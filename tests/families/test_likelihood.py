@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import heapbayes as hb
+from heapbayes.families.model import problem_of
 from tests.designs import acgy_model, grid_matrix, heap_matrix, survival
 
 LAWS = ["hazard", "probit", "logit", "cloglog"]
@@ -111,8 +112,8 @@ def test_cell_probabilities_sum_to_one(law, kernel, smooth, seed):
     rng = np.random.default_rng(seed)
     data = every_report(rng).query("ended == 1").assign(x=lambda d: d["copy"] * 1.5)
     model = build(law, kernel, data, smooth)
-    records = model._checked
-    by_row = records.likelihood.pointwise(model._space.read(random_params(model, rng)))
+    records = problem_of(model).records
+    by_row = records.likelihood.pointwise(problem_of(model).space.read(random_params(model, rng)))
     chances = data.assign(chance=np.exp(by_row[records.units.pattern]))
     np.testing.assert_allclose(chances.groupby(["arm", "x"]).chance.sum(), 1, rtol=1e-12)
 
@@ -143,7 +144,10 @@ def assert_derivatives(likelihood, z):
 def test_derivatives_match_finite_differences(law, kernel, smooth, seed):
     rng = np.random.default_rng(seed)
     model = build(law, kernel, every_report(rng), smooth, weights="w")
-    assert_derivatives(model._checked.likelihood, model._space.read(random_params(model, rng)))
+    assert_derivatives(
+        problem_of(model).records.likelihood,
+        problem_of(model).space.read(random_params(model, rng)),
+    )
 
 
 @pytest.mark.parametrize("variance", [0, 1e-12, 1e-7, 3e-4])
@@ -152,11 +156,11 @@ def test_derivatives_are_smooth_through_zero_frailty(variance):
     model = build("hazard", "heaps", every_report(rng))
     params = random_params(model, rng)
     params["frailty_var"] = 0
-    likelihood, at_zero = model._checked.likelihood, model._space.read(params)
+    likelihood, at_zero = problem_of(model).records.likelihood, problem_of(model).space.read(params)
     assert_derivatives(likelihood, at_zero)
     params["frailty_var"] = variance
     for near, there in zip(
-        *map(likelihood.derivatives, (model._space.read(params), at_zero)), strict=True
+        *map(likelihood.derivatives, (problem_of(model).space.read(params), at_zero)), strict=True
     ):
         np.testing.assert_allclose(near, there, atol=300 * variance * np.abs(there).max() + 1e-12)
 
@@ -168,16 +172,16 @@ def test_derivatives_hold_in_far_tails(law, level):
     model = build(law, "heaps", every_report(rng))
     params = random_params(model, rng)
     params[params.index.str.startswith("baseline")] *= level
-    assert_derivatives(model._checked.likelihood, model._space.read(params))
+    assert_derivatives(problem_of(model).records.likelihood, problem_of(model).space.read(params))
 
 
 def test_many_records_have_the_same_derivatives():
     model = acgy_model(
         data=hb.datasets.acgy(30_000, seed=1).assign(age=lambda d: d.age + d.index / 1e5)
     )
-    assert len(model._checked.likelihood.keys) > 3 * 8192  # sums go in several runs
+    assert len(problem_of(model).records.likelihood.keys) > 3 * 8192  # sums go in several runs
     params = hb.datasets.acgy_truth().to_dict() | {"frailty_var": 0.2}
-    assert_derivatives(model._checked.likelihood, model._space.read(params))
+    assert_derivatives(problem_of(model).records.likelihood, problem_of(model).space.read(params))
 
 
 @pytest.mark.parametrize("threshold", [-45.0, 45.0])

@@ -12,6 +12,7 @@ from scipy.optimize import approx_fprime
 from scipy.special import log_expit
 
 import heapbayes as hb
+from heapbayes.families.model import problem_of
 
 SIX, FOUR = [2500, 3000, 3500, 4000, 4500], [2500, 3500, 4500]
 NAMES = ["second", "year", "age", "age2", "smoke", "male", "novisit", "pretri2", "pretri3"]
@@ -104,7 +105,7 @@ def test_table_3(birthweight, cuts, slopes, errors, log_sigma):
     np.testing.assert_allclose(fit.params[:9], slopes, atol=0.02)
     np.testing.assert_allclose(fit.std_errors[:9], errors, rtol=0.1)
     assert np.log(fit.params["sigma"]) == pytest.approx(log_sigma, abs=1e-3)
-    data = fit.model._checked.frame.rename(columns={"mother": "unit", "birth": "period"})
+    data = problem_of(fit.model).records.frame.rename(columns={"mother": "unit", "birth": "period"})
     assert_equals_statsmodels(fit, stacked(data, NAMES, {1: cuts, 2: cuts}))
 
 
@@ -137,7 +138,7 @@ def test_the_heteroskedastic_objective_and_its_derivatives():
     sigma = np.exp(-1 + 0.3 * data.groupby("unit").z.first()[switches.index].to_numpy())
     v = (0.7 * switches.x - 0.2 * switches.w + switches.gap).to_numpy(float) / sigma
     assert model.loglike(params) == pytest.approx(log_expit(np.where(switches.up, v, -v)).sum())
-    likelihood, z = model._checked.likelihood, model._space.read(params)
+    likelihood, z = problem_of(model).records.likelihood, problem_of(model).space.read(params)
     _, gradient, hessian = likelihood.derivatives(z)
     np.testing.assert_allclose(gradient, approx_fprime(z, likelihood.value), rtol=1e-4)
     numerical = approx_fprime(z, lambda z: likelihood.derivatives(z)[1])
@@ -170,7 +171,7 @@ def test_every_way_of_writing_the_outcome_gives_one_fit():
     ):
         pd.testing.assert_series_equal(model.fit().params, simple(data).fit().params)
         again = model.simulate({"beta[x]": 1, "sigma": 5}, seed=0)
-        assert again.dtypes.equals(model._checked.frame.dtypes)
+        assert again.dtypes.equals(problem_of(model).records.frame.dtypes)
 
 
 def test_bounds_that_differ_by_period():
@@ -301,15 +302,19 @@ def test_the_pymc_model_is_the_priors_times_the_adjusted_likelihood(priors):
     from tests.bayes.test_graph import UNCOMPILED
 
     model = panel(ragged(), scale="~ z", priors=priors)
-    plan, graph, real = model._plan(), model.to_pymc(), np.array([0.9, -0.4, 0.1, 0.05])
+    joint, graph, real = (
+        problem_of(model).joint_prior(),
+        model.to_pymc(),
+        np.array([0.9, -0.4, 0.1, 0.05]),
+    )
     point = {
         value: real[run].reshape(value.type.shape)
-        for value, run in zip(graph.value_vars, plan.runs.values(), strict=True)
+        for value, run in zip(graph.value_vars, joint.runs.values(), strict=True)
     }
-    z = plan.z(real[None])[0]
-    expected = model._observed().value_at(z) + plan.log_density(real).sum()
+    z = joint.z(real[None])[0]
+    expected = problem_of(model).observed().value_at(z) + joint.log_density(real).sum()
     assert graph.logp().eval(point, mode=UNCOMPILED) == pytest.approx(expected)
-    np.testing.assert_allclose(plan.start(z)[0], real)
+    np.testing.assert_allclose(joint.start(z)[0], real)
 
 
 def test_units_seen_once_are_dropped_and_counted():

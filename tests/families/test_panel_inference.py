@@ -8,11 +8,13 @@ from scipy.special import log_expit
 
 import heapbayes as hb
 from benchmarks.panel import CELLS, FINE, model, one_scale, unbalanced, varying_scale
+from heapbayes.families.model import problem_of
 from heapbayes.families.panel import gmm
 from heapbayes.families.panel.gmm_errors import influence, skewness_effects
 from heapbayes.families.panel.student import effective_units, hotelling
 from heapbayes.mle.hypothesis import chi_square
-from heapbayes.mle.optimise import climb, maximise
+from heapbayes.mle.optimise import maximise, newton
+from heapbayes.results.base import inference_of
 from tests.families.test_panel import stacked
 
 STEEP = "a few units carry the slopes"
@@ -21,26 +23,28 @@ STEEP = "a few units carry the slopes"
 def two_steps(likelihood):
     first = maximise(likelihood, likelihood.starts()).z
     moments = gmm.Moments(likelihood, first)
-    return climb(moments, first, likelihood.box(), 1e-16).z, moments
+    return newton(moments, first, likelihood.box(), 1e-16).z, moments
 
 
 @pytest.mark.parametrize("built", [unbalanced(500, 0)[0], varying_scale(1000, 0.3, FINE, 0)[0]])
 def test_gmm_errors_are_the_derivatives_in_each_units_weight(built):
-    likelihood = built._checked.likelihood
+    likelihood = problem_of(built).records.likelihood
     z, moments = two_steps(likelihood)
     assert moments.df > 1
-    moves = influence(moments, z, built.fit()._influence())
+    moves = influence(moments, z, inference_of(built.fit()).estimate.influence())
     for push in np.random.default_rng(0).normal(size=(3, built.n_units)):
         up, down = (
             two_steps(likelihood.reweighted(1 + step * push[likelihood.pairs.unit]))[0]
             for step in (1e-4, -1e-4)
         )
         np.testing.assert_allclose(push @ moves, (up - down) / 2e-4, rtol=1e-3)
-    np.testing.assert_allclose(built.fit("gmm")._covariance.matrix, moves.T @ moves, rtol=1e-3)
+    np.testing.assert_allclose(
+        inference_of(built.fit("gmm")).estimate.covariance.matrix, moves.T @ moves, rtol=1e-3
+    )
 
 
 def test_the_correction_of_j_equals_its_double_sum(monkeypatch):
-    z, moments = two_steps(one_scale(500, 2, FINE, 0)[0]._checked.likelihood)
+    z, moments = two_steps(problem_of(one_scale(500, 2, FINE, 0)[0]).records.likelihood)
     ((_, totals),) = moments.of_units()
     units, slopes = moments.root @ totals, moments.whitened(z)[1]
     left = units - slopes @ np.linalg.lstsq(slopes, units)[0]
@@ -56,15 +60,15 @@ def test_gmm_less_its_bias_is_centred_on_the_logit():
     for seed in range(60):
         logit = one_scale(500, 2, FINE, seed)[0].fit()
         fit = logit.model.fit("gmm")
-        gaps.append(fit._z - logit._z)
-        biases.append(fit._correction["bias"])
+        gaps.append(inference_of(fit).estimate.z - inference_of(logit).estimate.z)
+        biases.append(inference_of(fit).estimate.correction["bias"])
     assert (np.abs(stats.ttest_1samp(gaps, 0).statistic) > 3).all()
     assert (np.abs(stats.ttest_rel(gaps, biases).statistic) < 3).all()
 
 
 def test_a_slopes_interval_ends_where_an_independent_score_test_rejects():
     built, _ = varying_scale(400, 1, (60, 70), 0)
-    fit, data = built.fit(), built._checked.frame
+    fit, data = built.fit(), problem_of(built).records.frame
     rows = stacked(data, ["x"], {1: [60, 70], 2: [60, 70]})
     unit, level = rows.index.to_numpy(), data.groupby("unit").x_sum.first()[rows.index].to_numpy()
     x, gap, sign = rows.x.to_numpy(), rows.gap.to_numpy(), np.where(rows.up, 1, -1)
@@ -112,8 +116,10 @@ def test_a_replicate_is_the_fit_to_the_resampled_units(method, size):
     data["w"] = np.random.default_rng(1).normal(size=len(data))
     drawn = np.random.default_rng(0).integers(800, size=size)
     fit = model(data, FINE, formula).fit(method)
-    weights = np.bincount(drawn, minlength=800)[fit.model._checked.likelihood.pairs.unit]
-    replicate = fit._space.natural(fit._estimator()(weights.astype(float)))
+    weights = np.bincount(drawn, minlength=800)[problem_of(fit.model).records.likelihood.pairs.unit]
+    replicate = inference_of(fit).estimate.space.natural(
+        inference_of(fit).estimate.estimator()(weights.astype(float))
+    )
     copy = data.set_index("unit").loc[drawn].reset_index().assign(unit=np.arange(size).repeat(2))
     np.testing.assert_allclose(replicate, model(copy, FINE, formula).fit(method).params, rtol=1e-4)
 

@@ -11,6 +11,9 @@ from scipy import stats
 from statsmodels.duration.hazard_regression import PHReg
 
 import heapbayes as hb
+from heapbayes.families.model import problem_of
+from heapbayes.families.spells.predictions import SpellPredictions
+from heapbayes.results.base import inference_of
 from tests.bayes.test_graph import UNCOMPILED
 from tests.families.test_likelihood import assert_derivatives
 
@@ -76,8 +79,10 @@ def pgz_model(data=None, **options):
 def test_the_likelihood_equals_enumeration_and_sums_to_one(every_report):
     model = small_model(every_report)
     assert (every_report["last"] < every_report["first"]).any()
-    records = model._checked
-    found = np.exp(records.likelihood.pointwise(model._space.read(TRUTH))[records.units.pattern])
+    records = problem_of(model).records
+    found = np.exp(
+        records.likelihood.pointwise(problem_of(model).space.read(TRUTH))[records.units.pattern]
+    )
     np.testing.assert_allclose(found, every_report.chance, rtol=1e-11)
     np.testing.assert_allclose(every_report.assign(p=found).groupby(["x", "seen"]).p.sum(), 1)
     assert model.loglike(TRUTH) == pytest.approx(np.log(every_report.chance).sum())
@@ -108,8 +113,8 @@ def test_exactly_the_reports_outside_the_enumeration_are_refused(every_report):
 def test_derivatives_match_finite_differences(every_report, breslow, baseline):
     model = small_model(every_report, baseline=baseline)
     params = {label: TRUTH.get(label, -1.5) for label in model.labels}
-    records = (model._with_breslow() if breslow else model)._checked
-    assert_derivatives(records.likelihood, model._space.read(params))
+    records = (problem_of(model).with_breslow() if breslow else problem_of(model)).records
+    assert_derivatives(records.likelihood, problem_of(model).space.read(params))
 
 
 def test_simulation_and_expected_counts_follow_the_enumeration(every_report):
@@ -130,7 +135,7 @@ def test_simulation_and_expected_counts_follow_the_enumeration(every_report):
     predicted = fit.predict(kind="reported").set_index("value").estimate
     np.testing.assert_allclose(predicted, shares.reindex(predicted.index, fill_value=0), atol=0.01)
     assert predicted.index.min() == shares.index.min()
-    months = fit._months()
+    months = SpellPredictions(inference_of(fit)).months()
     assert (abs(months.observed - months.expected) < 4 * np.sqrt(months.expected)).all()
 
 
@@ -166,21 +171,21 @@ def test_breslow_without_heaps_equals_phreg(tmp_path):
 def test_breslow_em_climbs_its_own_objective():
     fit = pgz_model().fit(method="em", ties="breslow")
     assert fit.em_path.diff().min() > -1e-9
-    assert fit.em_path.iloc[-1] == pytest.approx(fit._value, abs=1e-4)
+    assert fit.em_path.iloc[-1] == pytest.approx(inference_of(fit).estimate.value, abs=1e-4)
 
 
 def test_pytensor_equals_numpy_with_dirichlet_priors(every_report):
     prior = hb.Prior("Dirichlet", a=[2, 3, 5])
     model = small_model(every_report, priors={"end": prior})
-    plan, graph = model._plan(), model.to_pymc()
-    real = np.random.default_rng(0).normal(-0.5, 0.3, model._space.size)
+    joint, graph = problem_of(model).joint_prior(), model.to_pymc()
+    real = np.random.default_rng(0).normal(-0.5, 0.3, problem_of(model).space.size)
 
     def expected(real):
-        z = plan.z(plan.from_real(real[None]))[0]
-        return model._checked.likelihood.value(z) + plan.log_density_of_real(real).sum()
+        z = joint.z(joint.from_real(real[None]))[0]
+        return problem_of(model).records.likelihood.value(z) + joint.log_density_of_real(real).sum()
 
     function = pytensor.function(graph.value_vars, [graph.logp(), graph.dlogp()], mode=UNCOMPILED)
-    value, gradient = function(*(real[run] for run in plan.runs.values()))
+    value, gradient = function(*(real[run] for run in joint.runs.values()))
     assert value == pytest.approx(expected(real), abs=1e-5)
     steps = 1e-6 * np.eye(len(real))
     np.testing.assert_allclose(

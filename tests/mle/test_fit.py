@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import heapbayes as hb
+from heapbayes.families.model import problem_of
 from heapbayes.mle import optimise
 from tests.designs import TABLE_1, acgy_model
 
@@ -188,7 +189,7 @@ def test_results_are_immutable_and_leave_the_data_alone():
     data.loc[0, "births"] = 0
     assert fit.params.iloc[0] > 0
     assert fit.conf_int().iloc[0, 0] > 0
-    assert fit.model._checked.frame.births.sum() == 156_679
+    assert problem_of(fit.model).records.frame.births.sum() == 156_679
 
 
 def test_a_fit_that_stops_early_says_so(monkeypatch):

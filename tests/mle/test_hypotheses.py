@@ -8,6 +8,8 @@ from scipy import stats
 import heapbayes as hb
 from benchmarks import calibration
 from heapbayes.families.heaped.population import Population
+from heapbayes.families.model import problem_of
+from heapbayes.results.base import inference_of
 from tests.designs import SURVEY, TABLE_1, acgy_model, clustered_survey
 
 
@@ -73,7 +75,7 @@ def test_shifts_and_incidence_recover_the_truth(changed):
     shifts = changed.shifts()
     truth = np.where(shifts.index.str.startswith("gamma"), np.log(0.5), -0.35)
     assert (abs(shifts.estimate - truth) < 3.5 * shifts.std_error).all()
-    data = changed.model._checked.frame
+    data = problem_of(changed.model).records.frame
     exposure = np.exp(0.1 * (data.school - data.age)) * 0.3 * 4
     effect = changed.incidence_effect().set_index("value").loc[3]
     expected = np.mean(np.exp(-exposure) - np.exp(-exposure / 2))
@@ -129,7 +131,12 @@ def test_vuong_prefers_the_true_scheme():
     right, wrong = (
         acgy_model(data=data, heaping=hb.Heaps([5, 10, 15], above=above)).fit() for above in (1, 0)
     )
-    rows = [fit._pointwise()[fit.model._checked.units.pattern] for fit in (right, wrong)]
+    rows = [
+        problem_of(fit.model).records.likelihood.pointwise(inference_of(fit).estimate.z)[
+            problem_of(fit.model).records.units.pattern
+        ]
+        for fit in (right, wrong)
+    ]
     gaps = rows[0] - rows[1]
     test = hb.vuong(right, wrong)
     assert test.statistic == pytest.approx(gaps.mean() * np.sqrt(3000) / gaps.std())
@@ -148,10 +155,14 @@ def test_a_survey_design_gets_an_adjusted_test():
     assert test.method == "rao-scott"
     assert "Rao-Scott" in str(test)
     # Rao and Scott: the mean is the trace of the tested contrasts' design-effect matrix.
-    before, after = fit._structure.arms
+    before, after = problem_of(fit.model).structure.arms
     contrast = np.eye(len(fit.params))[after.baseline] - np.eye(len(fit.params))[before.baseline]
     plain, robust = (
-        contrast @ m @ contrast.T for m in (fit._covariance.model_based, fit._covariance.matrix)
+        contrast @ m @ contrast.T
+        for m in (
+            inference_of(fit).estimate.covariance.model_based,
+            inference_of(fit).estimate.covariance.matrix,
+        )
     )
     assert test.replicates.mean() == pytest.approx(
         np.trace(np.linalg.solve(plain, robust)), rel=0.15

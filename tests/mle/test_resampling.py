@@ -13,7 +13,8 @@ import pandas as pd
 import pytest
 
 import heapbayes as hb
-from heapbayes.core.replicates import Loop
+from heapbayes.core.replicates import Replication
+from heapbayes.results.base import inference_of
 from tests.designs import SURVEY, acgy_model, clustered_survey
 
 SLOPES = ["beta[age]", "beta[school]"]
@@ -40,7 +41,7 @@ def test_bootstrap_errors_agree_with_wald_errors(fit, method, m):
 
 def test_the_default_subsample_is_much_smaller_than_the_sample(neonatal_fit):
     boot = neonatal_fit.bootstrap(50, "moon", seed=0)
-    assert 156_679**0.6 < boot._bootstrap.m <= 156_679**0.9
+    assert 156_679**0.6 < inference_of(boot).uncertainty.replicates.m <= 156_679**0.9
     assert boot.conf_int().loc[["p[1]", "q[2]"]].stack().between(0, 1).all()
     assert "inconsistent" not in str(boot)
 
@@ -76,7 +77,7 @@ def test_infinite_and_undefined_replicates_are_counted():
 
 def test_failed_replicates_are_counted():
     with pytest.warns(hb.ConvergenceWarning, match="of 100 replicates did not converge"):
-        found = Loop.checked(100, 0, 1, False).run(lambda rng: rng.choice([None, 1.0]), "")
+        found = Replication.checked(100, 0, 1, False).run(lambda rng: rng.choice([None, 1.0]), "")
     assert found.failed == 100 - len(found.values) > 20
 
 

@@ -10,6 +10,7 @@ from scipy import stats
 
 import heapbayes as hb
 from heapbayes.bayes.density import Density
+from heapbayes.families.model import problem_of
 from tests.bayes.test_graph import UNCOMPILED
 from tests.families.test_likelihood import assert_derivatives
 from tests.parts.truncation import Truncation
@@ -62,7 +63,7 @@ def every_report():
 
 def ordinary_point(model):
     """Near the start of the search, which is ordinary whatever the parameters mean."""
-    z = model._checked.likelihood.start()
+    z = problem_of(model).records.likelihood.start()
     z = z * np.random.default_rng(0).uniform(0.9, 1.1, len(z))
     return np.where(z == 0, 0.3, z)
 
@@ -70,11 +71,14 @@ def ordinary_point(model):
 def test_probabilities_sum_to_one_and_simulations_follow_them(case):
     data = every_report().assign(n=2000)
     model = build(case, data, counts="n")
-    z, records = ordinary_point(model), model._checked
+    z, records = ordinary_point(model), problem_of(model).records
     chances = np.exp(records.likelihood.pointwise(z))[records.units.pattern]
     np.testing.assert_allclose(np.bincount(data.kind, chances), 1, rtol=1e-12)
 
-    params, people = model._space.series(model._space.natural(z)), ["x", "w", "arm"]
+    params, people = (
+        problem_of(model).space.series(problem_of(model).space.natural(z)),
+        ["x", "w", "arm"],
+    )
     used = [name for name in people if name in records.frame]
     expected = data.assign(n=chances * 2000 * (TOP + 1)).groupby([*used, "y"]).n.sum()
     # Counts are drawn as a table, and single people one by one.
@@ -92,19 +96,23 @@ def test_derivatives_and_the_two_implementations_agree(case):
     rng, data = np.random.default_rng(0), pd.concat([every_report()] * 2)
     data = data.assign(ended=np.arange(len(data)) < len(data) / 2, weight=rng.random(len(data)))
     model = build(case, data, event="ended", weights="weight")
-    z, plan, likelihood = ordinary_point(model), model._plan(), model._checked.likelihood
+    z, joint, likelihood = (
+        ordinary_point(model),
+        problem_of(model).joint_prior(),
+        problem_of(model).records.likelihood,
+    )
     assert_derivatives(likelihood, z)
 
-    graph, real = model.to_pymc(), plan.start(z)[0]
+    graph, real = model.to_pymc(), joint.start(z)[0]
     point = [
         real[run].reshape(value.type.shape)
-        for value, run in zip(graph.value_vars, plan.runs.values(), strict=True)
+        for value, run in zip(graph.value_vars, joint.runs.values(), strict=True)
     ]
     readable = pytensor.function(graph.value_vars, graph.logp(), mode=UNCOMPILED)(*point)
-    density = Density(plan, likelihood, None)
+    density = Density(joint, likelihood, None)
     value, gradient = density(real)
     assert value == pytest.approx(readable, abs=1e-5)
-    assert value == pytest.approx(likelihood.value(z) + plan.log_density_of_real(real).sum())
+    assert value == pytest.approx(likelihood.value(z) + joint.log_density_of_real(real).sum())
     steps = 1e-6 * np.eye(len(real))
     slopes = [(density(real + step)[0] - density(real - step)[0]) / 2e-6 for step in steps]
     np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-5)
@@ -112,7 +120,7 @@ def test_derivatives_and_the_two_implementations_agree(case):
 
 def test_a_fit_finds_the_truth_and_survives_saving(case, tmp_path):
     model = build(case, every_report().assign(n=20_000), counts="n")
-    truth = model._space.series(model._space.natural(ordinary_point(model)))
+    truth = problem_of(model).space.series(problem_of(model).space.natural(ordinary_point(model)))
     model = build(case, model.simulate(truth, seed=1), counts="n")
     fit = model.fit()
     assert fit.converged

@@ -9,7 +9,9 @@ import pytest
 import xarray as xr
 
 import heapbayes as hb
+from heapbayes.families.model import problem_of
 from heapbayes.report import archive
+from heapbayes.results.base import inference_of
 from tests.designs import ACGY
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -47,7 +49,9 @@ def test_a_loaded_fit_has_the_same_numbers(fit, data, tmp_path, with_data):
     pd.testing.assert_frame_equal(loaded.predict(data.iloc[5:7]), fit.predict(data.iloc[5:7]))
     assert loaded.plot("baseline").axes[0].lines
     if with_data:
-        pd.testing.assert_frame_equal(loaded.model._checked.frame, fit.model._checked.frame)
+        pd.testing.assert_frame_equal(
+            problem_of(loaded.model).records.frame, problem_of(fit.model).records.frame
+        )
         assert loaded.test_heaping(reps=9, seed=0).statistic == pytest.approx(
             fit.test_heaping(reps=9).statistic
         )
@@ -86,7 +90,9 @@ def test_bad_files_get_a_clear_error(neonatal_fit, tmp_path):
     neonatal_fit.save(path)
     whole = path.read_bytes()
     xr.Dataset({"x": ("i", [1.0])}).to_netcdf(tmp_path / "foreign.nc", engine="h5netcdf")
-    changed = whole.replace(neonatal_fit._z[:1].tobytes(), np.ones(1).tobytes())
+    changed = whole.replace(
+        inference_of(neonatal_fit).estimate.z[:1].tobytes(), np.ones(1).tobytes()
+    )
     for content in (
         whole[:-500],
         b"",

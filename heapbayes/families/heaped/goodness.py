@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import xlogy
 
-from heapbayes.core.replicates import Loop
+from heapbayes.core.replicates import Replication
 from heapbayes.core.types import Floats
 from heapbayes.families.heaped.population import Population
 from heapbayes.families.heaped.records import HeapedRecords
@@ -16,7 +16,7 @@ from heapbayes.families.windowed.structure import Structure
 from heapbayes.mle.hypothesis import simulated_reference
 from heapbayes.mle.optimise import maximum_likelihood
 from heapbayes.report import plots
-from heapbayes.report.tables import Printed, Table
+from heapbayes.report.tables import Printed, Table, titled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -98,7 +98,7 @@ class GoodnessOfFit(Printed):
         facts = [
             f"Deviance {self.deviance:.1f} over {len(self.table)} cells, p-value {self.pvalue:.4g}"
         ]
-        return [Table._of(self.table, "Goodness of fit", facts, self.notes)]
+        return [titled(self.table, "Goodness of fit", facts, self.notes)]
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the observed reports against the expected ones, on `ax` if one is given."""
@@ -106,7 +106,9 @@ class GoodnessOfFit(Printed):
         return plots.replicated(frame, self.outcome, self._top_label, ax=ax)
 
 
-def goodness_of_fit(records: HeapedRecords, z: Floats, outcome: str, loop: Loop) -> GoodnessOfFit:
+def goodness_of_fit(
+    records: HeapedRecords, z: Floats, outcome: str, loop: Replication
+) -> GoodnessOfFit:
     people = records.simulator
     observed, expected = _tables(people, z)
     deviances = _deviances(observed, expected)

@@ -9,7 +9,7 @@ from heapbayes.core.types import Floats, Ints
 from heapbayes.core.units import merge_rows
 from heapbayes.families.heaped.follow_up import FollowUp
 from heapbayes.families.heaped.reports import average_reports, draw_reports, reported_mass
-from heapbayes.families.windowed.averaging import Crowd
+from heapbayes.families.windowed.averaging import Subsample
 from heapbayes.families.windowed.likelihood import WindowedLikelihood
 from heapbayes.families.windowed.mass import defined, draw_true, true_mass
 from heapbayes.heaping.windows import cell_of
@@ -71,9 +71,12 @@ class Population:
         for arm, (_, x, weights) in enumerate(self.by_arm):
             stops, own = self.censoring[arm]
             crowds = (
-                Crowd.of(structure, z, x[:, own == i], weights[own == i]) for i in range(len(stops))
+                Subsample.of(structure, z, x[:, own == i], weights[own == i])
+                for i in range(len(stops))
             )
-            reported = np.hstack([average_reports(structure, z, arm, crowd) for crowd in crowds])
+            reported = np.hstack(
+                [average_reports(structure, z, arm, subsample) for subsample in crowds]
+            )
             rows.append(self._cell_mass(reported, stops.T).sum(axis=1))
         return np.array(rows)
 

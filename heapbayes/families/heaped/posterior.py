@@ -1,7 +1,6 @@
 """A heaped model's posterior: checks, evidence for heaping, and the policy questions."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,33 +9,19 @@ from heapbayes.core.replicates import generator
 from heapbayes.core.types import Floats, Seed
 from heapbayes.data.options import known_keywords, whole_number, whole_numbers
 from heapbayes.errors import SpecificationError
-from heapbayes.families.heaped.frailty import confounding_notes, could_matter
-from heapbayes.families.heaped.pictures import HeapedPictures
-from heapbayes.families.windowed.evidence import RoundingPosterior
+from heapbayes.families.heaped.effects import baseline_keys, log_ratios
+from heapbayes.families.heaped.estimates import HeapedDraws
+from heapbayes.families.heaped.results import HeapedResult
+from heapbayes.families.windowed.results import WindowedPosterior
 from heapbayes.heaping.kernel import ValueKernel
-from heapbayes.mle.optimise import maximum_likelihood
-from heapbayes.report.tables import Table
+from heapbayes.report.tables import Table, titled
 from heapbayes.results.checks import PredictiveCheck
 
-if TYPE_CHECKING:
-    from heapbayes.families.heaped.model import HeapedModel
 
-
-class HeapedPosterior(HeapedPictures, RoundingPosterior):
+class HeapedPosterior[M](HeapedResult[M], WindowedPosterior[M]):
     """The result of `HeapedHazard.sample` or `HeapedOrdinal.sample`."""
 
-    _model: "HeapedModel"
-
-    def _examine(self) -> list[str]:
-        if not self._model._frailty_by_default:
-            return []
-        records, (lower, upper) = self._model._checked, self._interval(0.95)
-        if not could_matter(records.likelihood, upper[self._space.index("frailty_var")[0]]):
-            return []
-        found, means = maximum_likelihood(records.likelihood), self._estimates()
-        return confounding_notes(
-            records, found.z, found.value, self._errors(), lambda j: (means[j], lower[j], upper[j])
-        )
+    _estimate: HeapedDraws
 
     @known_keywords
     def check(
@@ -60,12 +45,12 @@ class HeapedPosterior(HeapedPictures, RoundingPosterior):
                 f"heaps must lie from {structure.start} to {last}, the values "
                 "that the model describes."
             )
-        z = self._plausible(whole_number("draws", draws, 2), rng)
-        return self._model._check("Posterior", z, rng, level, progress, points)
+        z = self._estimate.plausible(whole_number("draws", draws, 2), rng)
+        return self._estimate.problem.check("Posterior", z, rng, level, progress, points)
 
     def _chances(self, z: Floats) -> pd.DataFrame:
         """Draws of p and q, or of the share who use at least each grid at a middling value."""
-        structure, space = self._structure, self._model._space
+        structure, space = self._structure, self._estimate.problem.space
         if structure.kernel.parameters_are_chances:
             rounding = np.concatenate([arm.kernel for arm in structure.arms])
             shown = space.shown[space.shown.isin(rounding)]
@@ -81,8 +66,12 @@ class HeapedPosterior(HeapedPictures, RoundingPosterior):
         )
 
     def _policy_chances(self, z: Floats, is_prior: bool) -> pd.Series:
-        structure, space, values = self._structure, self._model._space, self._space.natural(z)
-        fell = np.array([self._log_ratios(one) < 0 for one in z])
+        structure, space, values = (
+            self._structure,
+            self._estimate.problem.space,
+            self._estimate.space.natural(z),
+        )
+        fell = np.array([log_ratios(self._structure, one) < 0 for one in z])
         with np.errstate(over="ignore"):
             totals = np.array(
                 [[structure.cumulative(one, a)[structure.periods] for a in (0, 1)] for one in z]
@@ -98,7 +87,9 @@ class HeapedPosterior(HeapedPictures, RoundingPosterior):
                 totals[:, 1] < totals[:, 0]
             ),
         }
-        chances |= {f"baseline[{key}] fell": each[i] for i, key in enumerate(self._baseline_keys())}
+        chances |= {
+            f"baseline[{key}] fell": each[i] for i, key in enumerate(baseline_keys(self._structure))
+        }
         before, after = structure.arms
         for i, j in zip(before.kernel, after.kernel, strict=True):
             chances[f"{space.labels[i]} fell"] = np.mean(values[:, j] < values[:, i])
@@ -107,7 +98,7 @@ class HeapedPosterior(HeapedPictures, RoundingPosterior):
     @property
     def _periods_are_independent(self) -> bool:
         """Under the prior: both arms have one variable a period, at the same covariates."""
-        names = self._plan.runs.keys()
+        names = self._estimate.joint.runs.keys()
         return any({name, f"{name}_treated"} <= names for name in ("baseline", "baseline_at_mean"))
 
     def policy_probabilities(self) -> Table:
@@ -116,20 +107,20 @@ class HeapedPosterior(HeapedPictures, RoundingPosterior):
         `prior` is the same probability before the data. A statement about many periods starts
         out improbable, so read the two together.
         """
-        self._require_treatment("policy_probabilities()")
+        self._estimate.problem.require_treatment("policy_probabilities()")
         frame = pd.DataFrame(
             {
-                "probability": self._policy_chances(self._z, is_prior=False),
-                "prior": self._policy_chances(self._prior_z, is_prior=True),
+                "probability": self._policy_chances(self._estimate.z, is_prior=False),
+                "prior": self._policy_chances(self._estimate.prior_z, is_prior=True),
             }
         ).rename_axis("statement")
         notes = [
             "The data favour a statement whose probability is above its prior, however small "
             "both are.",
-            f"Zero means fewer than one in {len(self._z):,} draws.",
-            *self._warnings(),
+            f"Zero means fewer than one in {len(self._estimate.z):,} draws.",
+            *self._estimate.warnings(),
         ]
-        return Table._of(frame, "Posterior probabilities, treated against untreated", notes=notes)
+        return titled(frame, "Posterior probabilities, treated against untreated", notes=notes)
 
     def _report_tables(self) -> dict[str, Table]:
         tables = super()._report_tables()

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from heapbayes.core.outsiders import read_counts
 from heapbayes.core.types import Floats, Ints, Mask
 from heapbayes.core.units import Units, merge_rows
 from heapbayes.data import columns
 from heapbayes.families.heaped.population import Population
-from heapbayes.families.outsiders import read_counts
 from heapbayes.families.windowed.likelihood import WindowedLikelihood
 from heapbayes.families.windowed.structure import Structure
 from heapbayes.heaping.windows import cell_of

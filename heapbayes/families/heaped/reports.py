@@ -3,7 +3,7 @@
 import numpy as np
 
 from heapbayes.core.types import Floats, Ints
-from heapbayes.families.windowed.averaging import Crowd
+from heapbayes.families.windowed.averaging import Subsample
 from heapbayes.families.windowed.mass import average_mass
 from heapbayes.families.windowed.structure import Structure
 from heapbayes.heaping.kernel import ValueKernel, shifted
@@ -40,12 +40,14 @@ def _shift_nodes(shift: Floats) -> tuple[Floats, Floats]:
     return middle + half * nodes, np.linalg.solve(at_nodes, at_people)
 
 
-def average_reports(structure: Structure, z: Floats, arm: int, crowd: Crowd) -> Floats:
+def average_reports(structure: Structure, z: Floats, arm: int, subsample: Subsample) -> Floats:
     """The weighted sum of `reported_mass` over people, as one column."""
     nodes, shares = (
-        (None, 1.0) if crowd.shift is None or not len(crowd.shift) else _shift_nodes(crowd.shift)
+        (None, 1.0)
+        if subsample.shift is None or not len(subsample.shift)
+        else _shift_nodes(subsample.shift)
     )
-    mass = average_mass(structure, z, arm, crowd.index, crowd.shares * shares)
+    mass = average_mass(structure, z, arm, subsample.index, subsample.shares * shares)
     return reported_mass(structure, z, arm, mass, nodes).sum(axis=1, keepdims=True)
 
 

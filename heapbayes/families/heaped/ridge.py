@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heapbayes.bayes.plan import Plan
+from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.types import Floats, Ints, Tensor
 from heapbayes.families.windowed.structure import Structure
 from heapbayes.heaping.kernel import ValueKernel
@@ -87,7 +87,7 @@ class Ridge:
         return np.where(self.is_chance, 2 / root * np.sinh(np.arcsinh(1.5 * root * w) / 3), w)
 
 
-def find_ridge(structure: Structure, plan: Plan, totals: Floats) -> Ridge | None:
+def find_ridge(structure: Structure, joint: JointPrior, totals: Floats) -> Ridge | None:
     """`totals` is the weight in each cell by arm, which tells how sharply a heap is pinned."""
     baseline, kernel = structure.baseline, structure.kernel
     assert isinstance(kernel, ValueKernel)
@@ -97,7 +97,7 @@ def find_ridge(structure: Structure, plan: Plan, totals: Floats) -> Ridge | None
         and kernel.destinations.shape[1:] == (1, 1)
     ):
         return None
-    for block in plan.blocks:
+    for block in joint.blocks:
         bounded = np.isfinite(block.group.limits).any()
         if bounded and not all(map(np.array_equiv, block.prior.support, block.group.limits)):
             return None

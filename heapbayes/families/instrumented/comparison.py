@@ -8,16 +8,21 @@ from scipy.special import ndtri
 
 from heapbayes.core.types import Floats
 from heapbayes.errors import SpecificationError
+from heapbayes.families.heaped.fit import HeapedFit
 from heapbayes.families.heaped.model import HeapedHazard
+from heapbayes.families.instrumented.problem import DurationProblem
 from heapbayes.report import plots
-from heapbayes.report.tables import Table
+from heapbayes.report.tables import Table, titled
+from heapbayes.results.inference import Inference
 
 _MAX_PERIODS = 40
 
 
-def _hazard_fits(model: Any, interval: int, high: float) -> dict[str, Any]:
+def _hazard_fits(
+    problem: DurationProblem, interval: int, high: float
+) -> dict[str, HeapedFit[HeapedHazard]]:
     """Among those who reach the interval. The baseline is free, so periods need not be equal."""
-    spells, paths = model._checked.spells, model._checked.statistic.paths
+    spells, paths = problem.records.spells, problem.records.statistic.paths
     inside = (paths.interval == interval) & (paths.watched > 0) & (paths.start < spells.duration)
     inside[0] |= (interval == 0) & ~inside.any(axis=0)
     people = np.flatnonzero(inside.any(axis=0))
@@ -58,14 +63,16 @@ def _hazard_fits(model: Any, interval: int, high: float) -> dict[str, Any]:
     }
 
 
-def compare_estimators(result: Any, level: float) -> Table:
-    model, summary = result.model, result.summary(level)
+def compare_estimators(
+    inference: Inference[DurationProblem], summary: Table, level: float
+) -> Table:
+    problem = inference.problem
     labels = [label for label in summary.index if label.split("[")[0] == "effect"]
     shown, rows = ["estimate", "std_error", "lower", "upper"], {}
-    bounds = [*model._options["effect_knots"], np.inf]
+    bounds = [*problem.options["effect_knots"], np.inf]
     for interval, (label, high) in enumerate(zip(labels, bounds, strict=True)):
         rows[label, "instrumented"] = summary.loc[label, shown].tolist()
-        for name, fit in _hazard_fits(model, interval, high).items():
+        for name, fit in _hazard_fits(problem, interval, high).items():
             estimate, error = fit.params[f"beta[{name}]"], fit.std_errors[f"beta[{name}]"]
             half = ndtri((1 + level) / 2) * error
             rows[label, name] = [estimate, error, estimate - half, estimate + half]
@@ -75,10 +82,10 @@ def compare_estimators(result: Any, level: float) -> Table:
         "the offer. Both are log hazard ratios, each among those who reach the interval; the "
         "instrumented effect is a log speed of time. The scales agree only under a constant "
         "hazard.",
-        *result._notes(),
+        *inference.notes(),
     ]
     title = f"Three estimates of the effect, with {level * 100:g}% intervals"
-    return Table._of(frame, title, model.describe(), notes, _forest)
+    return titled(frame, title, problem.describe(), notes, _forest)
 
 
 def _forest(frame: pd.DataFrame, **options: Any) -> Any:

@@ -4,36 +4,33 @@ Both read the Kaplan–Meier estimate of U through a person's clock. Intervals c
 parameters, each with a Bayesian bootstrap of the sample that gives the law of U and the covariates.
 """
 
-from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from heapbayes.core.matrices import matrix_power
 from heapbayes.core.replicates import generator, one_blas_thread
-from heapbayes.core.types import Floats, Seed
+from heapbayes.core.types import Floats
 from heapbayes.data import columns
-from heapbayes.data.options import choice, fraction, known_keywords
+from heapbayes.data.options import fraction
 from heapbayes.data.readers import Data, as_frame
-from heapbayes.errors import DataError, SpecificationError
-from heapbayes.families.instrumented.comparison import compare_estimators
+from heapbayes.errors import DataError
+from heapbayes.families.instrumented.problem import DurationProblem
 from heapbayes.families.instrumented.statistic import quantiles
-from heapbayes.report import plots
-from heapbayes.report.tables import Table
-from heapbayes.results.base import Picture, Result
+from heapbayes.mle.estimate import normal_draws
+from heapbayes.mle.resampled import Resampled
+from heapbayes.results.inference import Inference
 
 _DRAWS = 512
 _NODES = 100
 _TAILS = (0.2, 5)
 """Past the data the hazard is taken to go on, and intervals allow for these multiples of it."""
-_FIGURE = np.linspace(0.9, 0.25, 131)
 
 
-class Law(NamedTuple):
+class KaplanMeier(NamedTuple):
     """One value of z, with the cumulative hazard of U at its distinct times."""
 
     z: Floats
@@ -53,29 +50,35 @@ class Law(NamedTuple):
         return np.r_[self.times, np.nan][np.searchsorted(self.hazard, -np.log(survival))]
 
 
-class Curves(Result):
-    _model: Any
+class Curves:
+    def __init__(self, inference: Inference[DurationProblem]) -> None:
+        self.inference, self.problem = inference, inference.problem
 
-    @abstractmethod
-    def _plausible(self, count: int, seed: Seed) -> Floats: ...
+    def _parameters(self) -> Floats:
+        if not isinstance(found := self.inference.uncertainty, Resampled):
+            return self.inference.estimate.plausible(_DRAWS, 0)
+        spread = np.atleast_2d(np.cov(found.replicates.z.T)) * found.replicates.shrink**2
+        return normal_draws(found.z, spread, _DRAWS, 0)
 
-    def _law(self, z: Floats, weights: Floats) -> Law:
-        statistic = replace(self._model._checked.statistic, weights=weights)
+    def law(self, z: Floats, weights: Floats) -> KaplanMeier:
+        statistic = replace(self.problem.records.statistic, weights=weights)
         risk = statistic.risk_sets(z)[0]
         # With ties, the Kaplan–Meier step is the right size and the Nelson–Aalen step too small.
         step = -np.log1p(-np.minimum(risk.hazard, 1 - 1e-12))
         late = np.searchsorted(np.cumsum(risk.exits), 0.9 * risk.exits.sum())
         exposure = risk.at_risk[late:] @ np.diff(risk.times, prepend=0)[late:]
-        return Law(z, weights, risk.times, np.cumsum(step), risk.exits[late:].sum() / exposure)
+        return KaplanMeier(
+            z, weights, risk.times, np.cumsum(step), risk.exits[late:].sum() / exposure
+        )
 
-    def _laws(self) -> Iterator[Law]:
+    def _laws(self) -> Iterator[KaplanMeier]:
         """Each reweighting gets the draw of z that is nearest to the estimate it would give.
 
         So the two move together, as they do from sample to sample, and z keeps its distribution.
         """
         from scipy.optimize import linear_sum_assignment
 
-        records, draws = self._model._checked, self._plausible(_DRAWS, 0)
+        records, draws = self.problem.records, self._parameters()
         root, units = records.first_stage, records.units
         whiten = matrix_power(root.variance, -0.5)
         parts = records.statistic.residuals(root.z) @ whiten
@@ -85,18 +88,20 @@ class Curves(Result):
 
         scores = np.array([weights(number) @ parts for number in range(_DRAWS)])
         pairs = linear_sum_assignment(scores @ whiten @ root.slopes @ (draws - root.z).T)
-        return (self._law(draws[j], weights(i)) for i, j in zip(*pairs, strict=True))
+        return (self.law(draws[j], weights(i)) for i, j in zip(*pairs, strict=True))
 
-    def _with_intervals(self, quantity: Callable[[Law], Floats], level: float) -> Floats:
+    def _with_intervals(self, quantity: Callable[[KaplanMeier], Floats], level: float) -> Floats:
         """The estimate and the two ends, along a first axis; NaN where the data give out."""
         tails = (1 + np.array([-1, 1]) * fraction("level", level)) / 2
-        weights = self._model._checked.units.row_weights
+        weights = self.problem.records.units.row_weights
         with one_blas_thread(), np.errstate(all="ignore"):
             laws = self._laws()
             draws = np.array(
                 [[quantity(law._replace(tail=law.tail * f)) for f in _TAILS] for law in laws]
             )
-            estimate = quantity(self._law(self._space.internal(self._estimates()), weights))
+            estimate = quantity(
+                self.law(self.problem.space.internal(self.inference.estimate.estimates()), weights)
+            )
         known = np.isnan(draws).mean(axis=(0, 1)) < 0.1 * tails[0]
         lower, upper = np.nanquantile(np.where(known, draws, 0), tails, axis=0)
         return np.array(
@@ -105,7 +110,7 @@ class Curves(Result):
 
     def _clock(self, z: Floats, treated: int) -> tuple[Floats, Floats, Floats]:
         """At the mean covariates: the start of each stretch of time, U there, and its rate."""
-        options, slopes = self._model._options, self._space.n_slopes
+        options, slopes = self.problem.options, self.problem.space.n_slopes
         effect, baseline = options["effect_knots"], options["baseline_knots"]
         start = np.unique([0.0, *effect, *baseline])
         effects, levels = np.split(np.r_[z[slopes:], 0], [len(effect) + 1])
@@ -116,42 +121,19 @@ class Curves(Result):
         return start, np.r_[0, np.cumsum(rate[:-1] * np.diff(start))], rate
 
     def _new_rows(self, newdata: Data, *also: str) -> tuple[pd.DataFrame, Floats]:
-        names = [*self._model._formula.variables, *also]
+        names = [*self.problem.formula.variables, *also]
         frame = columns.new_rows(as_frame(newdata, names), names)
-        return frame, self._model._scaled(frame)
+        return frame, self.problem.scaled(frame)
 
-    @known_keywords
     def predict(
-        self,
-        newdata: Data | None = None,
-        kind: str = "survival",
-        *,
-        treated: bool | None = None,
-        level: float = 0.95,
-    ) -> pd.DataFrame:
-        """Curves with intervals, over the sample or for each row of `newdata`.
-
-        They hold for a treatment that is imposed throughout, not chosen: `treated`, or else each
-        row's own. Covariates stay at their first values. "survival" is P(duration ≥ value), "true"
-        the chance of ending before the next value, and "hazard" the second over the first.
-        """
-        if choice("kind", kind, ["survival", "hazard", "true", "reported"]) == "reported":
-            raise SpecificationError('This model has no rounding. Use kind="true".')
-        if treated not in (None, True, False):
-            raise SpecificationError(f"treated must be True, False or None, not {treated!r}.")
-        if newdata is None:
-            compute = partial(self._predict, None, kind, treated, level)
-            return self._remember(f"predict {kind} {treated} {level}", compute)
-        return self._predict(newdata, kind, treated, level)
-
-    def _predict(
         self, newdata: Data | None, kind: str, treated: bool | None, level: float
     ) -> pd.DataFrame:
-        model = self._model
+        problem = self.problem
+        own: Any
         if newdata is None:
-            x, own = model._checked.first_covariates, model._checked.spells.took_up
+            x, own = problem.records.first_covariates, problem.records.spells.took_up
         else:
-            name = model._options["treatment"]
+            name = problem.options["treatment"]
             if treated is None and name not in as_frame(newdata, [name]):
                 raise DataError(
                     f"newdata needs the column {name!r}, or pass treated=True or False."
@@ -159,9 +141,9 @@ class Curves(Result):
             frame, x = self._new_rows(newdata, *[name] * (treated is None))
             own = columns.binary(frame[name], "1 for treated") if treated is None else None
         own = own if treated is None else np.full(x.shape[1], bool(treated))
-        values = model._time_grid()
+        values = problem.time_grid()
 
-        def curves(law: Law) -> Floats:
+        def curves(law: KaplanMeier) -> Floats:
             risk, clocks = np.exp(law.z[: len(x)] @ x), []
             for start, reached, rate in (self._clock(law.z, d) for d in (0, 1)):
                 i = np.searchsorted(start, values, "right") - 1
@@ -189,24 +171,17 @@ class Curves(Result):
             table.insert(0, "row", frame.index.to_flat_index().repeat(found.shape[2]))
         return table
 
-    def impute(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available: this model takes every duration as true."""
-        raise SpecificationError(
-            "InstrumentedDuration takes the durations as true, so there is nothing to impute. "
-            "For rounded durations, use HeapedHazard."
-        )
-
-    def _quantile_effects(
+    def quantile_effects(
         self, newdata: Data | None, survival: Floats, level: float
     ) -> pd.DataFrame:
-        records = self._model._checked
+        records = self.problem.records
         rows: Any = ["mean covariates"]
-        x: Floats = np.zeros((self._space.n_slopes, 1))
+        x: Floats = np.zeros((self.problem.space.n_slopes, 1))
         if newdata is not None:
             frame, x = self._new_rows(newdata)
             rows = frame.index.to_flat_index()
 
-        def effects(law: Law) -> Floats:
+        def effects(law: KaplanMeier) -> Floats:
             at = x
             if newdata is None:  # the mean covariates vary with the sample
                 moved = (
@@ -225,65 +200,6 @@ class Curves(Result):
         names = ["untreated", "treated", "effect", "lower", "upper"]
         index = pd.MultiIndex.from_product([rows, survival], names=["row", "survival"])
         return pd.DataFrame(np.vstack([found[0], found[1:, 2]]).T, index, names)
-
-    @known_keywords
-    def quantile_effects(
-        self,
-        newdata: Data | None = None,
-        survival: Sequence[float] = (0.8, 0.6, 0.4),
-        *,
-        level: float = 0.95,
-    ) -> Table:
-        """When `survival` shares remain, without and with treatment, and the effect there.
-
-        The effect is the paper's equation 3: the time that the treated take to pass a quantile,
-        over that of the untreated. It is for the mean covariates, or for each row of `newdata`.
-        `.plot()` draws it from 90% to 25% remaining.
-        """
-        shares = np.array([fraction("survival", q) for q in np.atleast_1d(survival).tolist()])
-
-        def table(shares: Floats) -> pd.DataFrame:
-            compute = partial(self._quantile_effects, newdata, shares, level)
-            key = f"quantiles {shares.round(4).tolist()} {level}"
-            return self._remember(key, compute) if newdata is None else compute()
-
-        return Table._of(
-            table(shares),
-            f"Effects on quantiles, with {level * 100:g}% intervals",
-            ["An effect below one shortens durations."],
-            ["Times past the censoring time extend the last rates. Past all data they are n/a."],
-            lambda _, **options: plots.quantile_effects(table(_FIGURE), **options),
-        )
-
-    def compare_estimators(self, level: float = 0.95) -> Table:
-        """The effect beside as-treated and intention-to-treat hazards with gamma frailty."""
-        return compare_estimators(self, level)
-
-    def _survival_picture(self, **options: Any) -> Any:
-        curves = {"Untreated": self.predict(treated=False), "Treated": self.predict(treated=True)}
-        return plots.survival(curves, self._model._formula.outcome, **options)
-
-    def _pictures(self) -> dict[str, Picture]:
-        return {
-            "survival": Picture(
-                "The share remaining if nobody, or everybody, were treated; 95% bands.",
-                self._survival_picture,
-            ),
-            "quantiles": Picture(
-                "The effect on each quantile, at the mean covariates, with a 95% band.",
-                lambda **options: self.quantile_effects().plot(**options),
-            ),
-        } | super()._pictures()
-
-    def _report_tables(self) -> dict[str, Table]:
-        return super()._report_tables() | {"quantile_effects": self.quantile_effects()}
-
-    def _keep_tables(self) -> None:
-        super()._keep_tables()
-        for treated in (None, False, True):
-            self.predict(treated=treated)
-        for survival in ((0.8, 0.6, 0.4), _FIGURE.tolist()):
-            self.quantile_effects(survival=survival)
 
 
 def _nodes(risk: Floats, weights: Floats) -> tuple[Floats, Floats]:

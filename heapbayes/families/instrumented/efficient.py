@@ -20,7 +20,7 @@ from heapbayes.core.types import Floats, Mask
 from heapbayes.families.instrumented.laguerre import Series, fit_series
 from heapbayes.families.instrumented.paths import Paths, Rates
 from heapbayes.families.instrumented.solver import Root, slopes_at
-from heapbayes.families.instrumented.statistic import Piece, RankStatistic, quantiles
+from heapbayes.families.instrumented.statistic import RankStatistic, WeightTerm, quantiles
 
 _FEWEST_EXITS = 20
 
@@ -70,7 +70,7 @@ class OptimalWeights:
 
         return cls(series(slice(None)), (side(~paths.offered), side(paths.offered)), top)
 
-    def __call__(self, paths: Paths, rates: Rates, times: Floats) -> Iterator[Piece]:
+    def __call__(self, paths: Paths, rates: Rates, times: Floats) -> Iterator[WeightTerm]:
         u = np.minimum(times, self.top)
         bend = self.law.density_slope(u) + self.law.hazard(u)
         chance, slope = np.stack([side(u) for side in self.take_up], axis=1)
@@ -81,11 +81,11 @@ class OptimalWeights:
             # On a segment G(u) = Z u + offset, and the offset keeps G continuous.
             on_g = change + share * bend
             on_g = on_g * (u / np.maximum(times, 1e-300))
-            yield Piece(edges, design, share + times * on_g)
+            yield WeightTerm(edges, design, share + times * on_g)
             if len(edges):
                 offset = np.zeros_like(design)
                 offset[:, 1:] = -np.cumsum(np.diff(design, axis=1) * edges, axis=1)
-                yield Piece(edges, offset, on_g)
+                yield WeightTerm(edges, offset, on_g)
 
 
 def one_step(statistic: RankStatistic, first: Root) -> tuple[RankStatistic, Root]:

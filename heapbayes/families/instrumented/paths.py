@@ -9,7 +9,7 @@ from heapbayes.core.types import Floats, Ints, Mask
 from heapbayes.data import limits
 from heapbayes.errors import DataError
 from heapbayes.families.instrumented.periods import periods_and_shares, spread_ties
-from heapbayes.families.instrumented.reading import Spells
+from heapbayes.families.instrumented.reading import Durations
 
 
 def snapped(times: Floats) -> Floats:
@@ -55,7 +55,7 @@ class Paths:
 
     @classmethod
     def of(
-        cls, spells: Spells, x: Floats, effect: list[float], baseline: list[float], grouped: bool
+        cls, spells: Durations, x: Floats, effect: list[float], baseline: list[float], grouped: bool
     ) -> "Paths":
         first, people = spells.first_row, len(spells.duration)
         on, off = _treatment_window(spells)
@@ -150,7 +150,7 @@ class Paths:
         return snapped(np.cumsum(rate[:-1] * np.diff(self.start, axis=0), axis=0))
 
 
-def _treatment_window(spells: Spells) -> tuple[float, float]:
+def _treatment_window(spells: Durations) -> tuple[float, float]:
     """From the first time at which anybody is treated to the last, if it is ever switched off."""
     treated = spells.treated
     stops = treated[:-1] & ~treated[1:] & (np.diff(spells.person) == 0)
@@ -158,7 +158,7 @@ def _treatment_window(spells: Spells) -> tuple[float, float]:
     return float(spells.entry[treated].min()), off
 
 
-def _segments(spells: Spells, grid: Floats, width: int) -> tuple[Floats, Ints]:
+def _segments(spells: Durations, grid: Floats, width: int) -> tuple[Floats, Ints]:
     """The start and the row of each segment. People with fewer rows get idle segments."""
     first, person = spells.first_row, spells.person
     place = np.arange(len(person)) - first[person]

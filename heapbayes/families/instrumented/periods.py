@@ -7,12 +7,12 @@ the estimate sticks to such a step however large the sample.
 import numpy as np
 
 from heapbayes.core.types import Floats, Ints
-from heapbayes.families.instrumented.reading import Spells
+from heapbayes.families.instrumented.reading import Durations
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-def _in_order(spells: Spells, x: Floats) -> Ints:
+def _in_order(spells: Durations, x: Floats) -> Ints:
     """The exits, with similar people together. Only those alike in everything keep their order."""
     by_row = np.vstack([x, spells.treated, spells.entry])
     place = np.arange(len(spells.person)) - spells.first_row[spells.person]
@@ -25,7 +25,7 @@ def _in_order(spells: Spells, x: Floats) -> Ints:
     return exits[np.lexsort([key[exits] for key in reversed(keys)])]
 
 
-def periods_and_shares(spells: Spells, x: Floats) -> Floats:
+def periods_and_shares(spells: Durations, x: Floats) -> Floats:
     """The start of each exit's period, or the censoring time; and the exit's quantile in it."""
     shares, exits = np.zeros(len(spells.duration)), _in_order(spells, x)
     # Every run of this sequence is evenly spread over (0, 1).
@@ -33,7 +33,7 @@ def periods_and_shares(spells: Spells, x: Floats) -> Floats:
     return np.array([np.floor(spells.duration), shares])
 
 
-def spread_ties(spells: Spells, x: Floats) -> Floats:
+def spread_ties(spells: Durations, x: Floats) -> Floats:
     """For slopes: heavily tied exits, spread over the smallest gap between them."""
     duration, exits = spells.duration.copy(), np.flatnonzero(spells.ended)
     distinct = np.unique(duration[exits])

@@ -17,7 +17,7 @@ _FEW_CLUSTERS = 30
 
 
 @dataclass(frozen=True)
-class Spells:
+class Durations:
     """The first five fields go by row, in order of person and time; the others by person."""
 
     order: Ints
@@ -75,7 +75,7 @@ def _before_exit(entry: Floats, duration: Floats) -> Mask:
 
 def read_spells(
     frame: pd.DataFrame, outcome: str, options: dict[str, Any], midpoints: bool = False
-) -> Spells:
+) -> Durations:
     """`midpoints` is the rule of older saved results, which also moved `censor` by a half."""
     stop = columns.non_negative(frame[outcome])
     entry: Floats = np.zeros(len(frame))
@@ -118,7 +118,7 @@ def read_spells(
     if options["grouped"]:
         # Exits are seen in the periods that begin before `censor`, and so to the end of the last.
         duration, censor = duration + 0.5, censor + 0.5 if midpoints else np.ceil(censor)
-    return Spells(
+    return Durations(
         order,
         person,
         entry,
@@ -183,7 +183,7 @@ def check_clusters(units: Units, parameters: int, name: str | None) -> list[str]
     return [few] * (units.occupied < _FEW_CLUSTERS)
 
 
-def check_instrument(spells: Spells, treatment: str, instrument: str) -> tuple[str, list[str]]:
+def check_instrument(spells: Durations, treatment: str, instrument: str) -> tuple[str, list[str]]:
     """The take-up rates in words, and a warning if they are close."""
     took_up, offered, units = spells.took_up, spells.offered, spells.units
     if offered.all() or not offered.any():
@@ -209,7 +209,7 @@ def check_instrument(spells: Spells, treatment: str, instrument: str) -> tuple[s
     return rates, [weak] * bool(strength < _WEAK_F or high - low < _WEAK_DIFFERENCE)
 
 
-def check_exits(spells: Spells, outcome: str, options: dict[str, Any]) -> list[str]:
+def check_exits(spells: Durations, outcome: str, options: dict[str, Any]) -> list[str]:
     if not spells.ended.any():
         raise DataError(
             f"Every {outcome!r} is at or above censor, so no spell ends. Raise censor=."
@@ -233,7 +233,7 @@ def check_exits(spells: Spells, outcome: str, options: dict[str, Any]) -> list[s
     return _piles(spells, outcome) + (_coarse(spells) if options["grouped"] else [])
 
 
-def _coarse(spells: Spells) -> list[str]:
+def _coarse(spells: Durations) -> list[str]:
     periods = np.unique(spells.duration[spells.ended], return_inverse=True)[1]
     exits = np.bincount(periods, spells.units.row_weights[spells.ended])
     if len(exits) == 1:
@@ -249,7 +249,7 @@ def _coarse(spells: Spells) -> list[str]:
     return [coarse] * bool(exits.max() > exits.sum() / 2)
 
 
-def _piles(spells: Spells, outcome: str) -> list[str]:
+def _piles(spells: Durations, outcome: str) -> list[str]:
     warnings, counts = [], np.unique(spells.duration, return_counts=True)[1]
     if zeros := int((spells.ended & (spells.duration == 0)).sum()):
         warnings.append(
@@ -265,7 +265,7 @@ def _piles(spells: Spells, outcome: str) -> list[str]:
     return warnings
 
 
-def refuse_separation(spells: Spells, x: Floats, names: tuple[str, ...]) -> None:
+def refuse_separation(spells: Durations, x: Floats, names: tuple[str, ...]) -> None:
     """A group without exits has a rate of zero, which the equations would approach unnoticed."""
     own = x.take(spells.order[spells.ended[spells.person]], axis=1)
     own = own - own.mean(axis=1, keepdims=True)

@@ -1,98 +1,135 @@
-"""The rank estimate and the quasi-posterior of InstrumentedDuration."""
+"""What users can ask of the fit and the quasi-posterior of InstrumentedDuration."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 
-from heapbayes.bayes.plan import Plan, Run
 from heapbayes.bayes.posterior import Posterior
-from heapbayes.core.replicates import generator, one_blas_thread
-from heapbayes.core.types import Floats, Seed
-from heapbayes.errors import ConvergenceWarning, warn
+from heapbayes.core.types import Floats
+from heapbayes.data.options import choice, fraction, known_keywords
+from heapbayes.data.readers import Data
+from heapbayes.errors import SpecificationError
+from heapbayes.families.instrumented.comparison import compare_estimators
 from heapbayes.families.instrumented.curves import Curves
-from heapbayes.families.instrumented.estimator import as_sampled, replicate
-from heapbayes.families.instrumented.solver import Root
+from heapbayes.families.instrumented.estimates import RankEstimate
+from heapbayes.families.instrumented.problem import DurationProblem
 from heapbayes.families.instrumented.specification import specification_test
-from heapbayes.mle.bootstrap import Estimator
-from heapbayes.mle.covariance import Covariance
-from heapbayes.mle.estimate import Estimate
+from heapbayes.mle.fit import Fit
 from heapbayes.mle.hypothesis import HypothesisTest
+from heapbayes.report import plots
+from heapbayes.report.tables import Table, titled
+from heapbayes.results.base import Picture, Result
+from heapbayes.results.inference import Inference
 
-if TYPE_CHECKING:
-    from heapbayes.families.instrumented.model import InstrumentedDuration
-
-_BARELY_IDENTIFIED = 3.0
-_NO_ROOT = (
-    "The rank equations have no root that the search could find, so these are not the "
-    "estimates. Use fewer knots, or a stronger instrument."
-)
+_FIGURE = np.linspace(0.9, 0.25, 131)
 
 
-def _doubts(model: "InstrumentedDuration") -> list[str]:
-    """What the first stage says against trusting any result of this model."""
-    (root, others), statistic = model._checked.roots, model._checked.statistic
-    paths, doubts = statistic.paths, []
-    if others:
-        effects = ", ".join(f"{value:.3g}" for value in others[0].z[paths.effects])
-        doubts.append(
-            f"The rank equations have another root, with the effect at {effects}. The data do not "
-            "choose between them; use fewer knots."
+class RankResult[M](Result[M]):
+    _inference: Inference[DurationProblem]
+
+    @known_keywords
+    def predict(
+        self,
+        newdata: Data | None = None,
+        kind: str = "survival",
+        *,
+        treated: bool | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Curves with intervals, over the sample or for each row of `newdata`.
+
+        They hold for a treatment that is imposed throughout, not chosen: `treated`, or else each
+        row's own. Covariates stay at their first values. "survival" is P(duration ≥ value), "true"
+        the chance of ending before the next value, and "hazard" the second over the first.
+        """
+        if choice("kind", kind, ["survival", "hazard", "true", "reported"]) == "reported":
+            raise SpecificationError('This model has no rounding. Use kind="true".')
+        if treated not in (None, True, False):
+            raise SpecificationError(f"treated must be True, False or None, not {treated!r}.")
+        if newdata is None:
+            compute = partial(Curves(self._inference).predict, None, kind, treated, level)
+            return self._inference.remember(f"predict {kind} {treated} {level}", compute)
+        return Curves(self._inference).predict(newdata, kind, treated, level)
+
+    def impute(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available: this model takes every duration as true."""
+        raise SpecificationError(
+            "InstrumentedDuration takes the durations as true, so there is nothing to impute. "
+            "For rounded durations, use HeapedHazard."
         )
-    if paths.has_baseline:
-        own = np.s_[: paths.effects.stop, : paths.effects.stop]
-        held = Root(root.z, 0, True, root.slopes[own], root.variance[own])
-        full, plain = (np.linalg.eigvalsh(one.covariance)[-1] for one in (root, held))
-        if (ratio := np.sqrt(full / plain)) > _BARELY_IDENTIFIED:
-            why = "With covariates constant in time, only its functional form identifies it. "
-            doubts.append(
-                "The baseline is barely identified: the smallest singular value of the equations' "
-                f"Jacobian is {ratio:.1f} times below that without baseline_knots. "
-                f"{why * (not len(paths.changing))}The size of every coefficient is in doubt; "
-                "compare with a fit without baseline_knots. The sandwich errors of log_baseline "
-                "can be a third too small here, so check them with bootstrap()."
-            )
-            if model._options["grouped"]:
-                doubts[-1] += " Whole periods can also bias the first level by most of an error."
-    return doubts
+
+    @known_keywords
+    def quantile_effects(
+        self,
+        newdata: Data | None = None,
+        survival: Sequence[float] = (0.8, 0.6, 0.4),
+        *,
+        level: float = 0.95,
+    ) -> Table:
+        """When `survival` shares remain, without and with treatment, and the effect there.
+
+        The effect is the paper's equation 3: the time that the treated take to pass a quantile,
+        over that of the untreated. It is for the mean covariates, or for each row of `newdata`.
+        `.plot()` draws it from 90% to 25% remaining.
+        """
+        shares = np.array([fraction("survival", q) for q in np.atleast_1d(survival).tolist()])
+
+        def table(shares: Floats) -> pd.DataFrame:
+            compute = partial(Curves(self._inference).quantile_effects, newdata, shares, level)
+            key = f"quantiles {shares.round(4).tolist()} {level}"
+            return self._inference.remember(key, compute) if newdata is None else compute()
+
+        return titled(
+            table(shares),
+            f"Effects on quantiles, with {level * 100:g}% intervals",
+            ["An effect below one shortens durations."],
+            ["Times past the censoring time extend the last rates. Past all data they are n/a."],
+            lambda _, **options: plots.quantile_effects(table(_FIGURE), **options),
+        )
+
+    def compare_estimators(self, level: float = 0.95) -> Table:
+        """The effect beside as-treated and intention-to-treat hazards with gamma frailty."""
+        return compare_estimators(self._inference, self.summary(level), level)
+
+    def _survival_picture(self, **options: Any) -> Any:
+        curves = {"Untreated": self.predict(treated=False), "Treated": self.predict(treated=True)}
+        return plots.survival(curves, self._inference.problem.outcome, **options)
+
+    def _pictures(self) -> dict[str, Picture]:
+        return {
+            "survival": Picture(
+                "The share remaining if nobody, or everybody, were treated; 95% bands.",
+                self._survival_picture,
+            ),
+            "quantiles": Picture(
+                "The effect on each quantile, at the mean covariates, with a 95% band.",
+                lambda **options: self.quantile_effects().plot(**options),
+            ),
+        } | super()._pictures()
+
+    def _report_tables(self) -> dict[str, Table]:
+        return super()._report_tables() | {"quantile_effects": self.quantile_effects()}
+
+    def _keep_tables(self) -> None:
+        super()._keep_tables()
+        for treated in (None, False, True):
+            self.predict(treated=treated)
+        for survival in ((0.8, 0.6, 0.4), _FIGURE.tolist()):
+            self.quantile_effects(survival=survival)
 
 
-class RankFit(Curves, Estimate):
+class RankFit[M](RankResult[M], Fit[M]):
     """The result of `InstrumentedDuration.fit`."""
 
-    _facts_of_fit: dict[str, Any]
-
-    @classmethod
-    def _estimate(cls, model: "InstrumentedDuration", efficient: bool) -> Self:
-        statistic, first = model._checked.statistic, model._checked.roots[0]
-        root = model._checked.first_stage
-        if efficient:
-            optimal, root = model._checked.second_stage
-            with one_blas_thread():
-                root = as_sampled(root, optimal, first.z, model._checked.units)
-        doubts = _doubts(model)
-        exits = [int(statistic.paths.ended.sum()), int(statistic.risk_sets(first.z)[0].ended.sum())]
-        own = {"efficient": efficient, "distance": first.distance, "exits": exits, "doubts": doubts}
-        arrays = {"z": root.z, **Covariance.arrays(root.covariance)}
-        fit = cls._restore(model, {"converged": first.converged, "rank": own}, arrays, {})
-        for message in fit._notes():
-            warn(message, UserWarning if message in doubts else ConvergenceWarning)
-        return fit
-
-    @classmethod
-    def _restore(cls, model: Any, metadata: dict[str, Any], *stored: Any) -> Self:
-        fit = super()._restore(model, metadata, *stored)
-        fit._set(_facts_of_fit=metadata["rank"])
-        return fit
-
-    def _state(self, with_records: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        metadata, arrays = super()._state(with_records)
-        return metadata | {"rank": self._facts_of_fit}, arrays
+    _estimate: RankEstimate
 
     @property
     def distance(self) -> float:
         """How near the first stage's equations got to zero: √(S′ Ω⁻¹ S), in standard errors."""
-        return float(self._facts_of_fit["distance"])
+        return float(self._estimate.rank["distance"])
 
     def test_specification(self) -> HypothesisTest:
         """Whether the first stage and the one step differ by more than chance.
@@ -100,55 +137,8 @@ class RankFit(Curves, Estimate):
         Both are consistent if the model holds, so a rejection speaks against it: try
         `effect_knots` or `baseline_knots`. It does not test the instrument.
         """
-        return specification_test(self._model._current()._checked, self._space)
-
-    def _estimator(self) -> Estimator:
-        statistic = self._model._checked.statistic
-        return partial(replicate, statistic, self._facts_of_fit["efficient"])
-
-    def _plausible(self, count: int, seed: Seed) -> Floats:
-        from scipy.stats import qmc
-
-        spread = self._covariance.matrix
-        if self._bootstrap is not None:
-            spread = np.atleast_2d(np.cov(self._bootstrap.z.T)) * self._bootstrap.shrink**2
-        return qmc.MultivariateNormalQMC(self._z, spread, rng=generator(seed)).random(count)
-
-    def _heading(self) -> str:
-        step = "one step with optimal weights" if self._facts_of_fit["efficient"] else "first stage"
-        return f"linear rank estimator, {step}"
-
-    def _facts(self, level: float) -> list[str]:
-        exits, kept = self._facts_of_fit["exits"]
-        return [
-            f"Exits: {exits:,}, of which the extra censoring takes {exits - kept:,}",
-            f"The first stage's equations came within {self.distance:.2g} standard errors of zero",
-            *super()._facts(level),
-        ]
-
-    def _notes(self) -> list[str]:
-        failed = [_NO_ROOT] * (not self._converged)
-        return failed + self._facts_of_fit["doubts"] + super()._notes()
+        return specification_test(self._estimate.problem.current().records, self._estimate.space)
 
 
-class RankPosterior(Curves, Posterior):
+class RankPosterior[M](RankResult[M], Posterior[M]):
     """The result of `InstrumentedDuration.sample`."""
-
-    _without_likelihood = (
-        "This is a quasi-posterior, from the quadratic form of the first stage's rank statistic."
-    )
-    _plausible = Posterior._plausible
-
-    @classmethod
-    def _run(cls, model: Any, plan: Plan, run: Run, options: dict[str, Any]) -> Any:
-        from heapbayes.bayes.gradient_free import walk_chains
-
-        root = model._checked.first_stage
-        if not root.converged:
-            warn(_NO_ROOT, ConvergenceWarning)
-        for message in _doubts(model):
-            warn(message)
-        return walk_chains(model, plan, run, options, root.z, root.covariance)
-
-    def _heading(self) -> str:
-        return "quasi-posterior"

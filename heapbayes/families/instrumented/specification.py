@@ -5,7 +5,6 @@ efficient. So the variance of the step comes from each person's part in it.
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,17 +14,15 @@ from heapbayes.core.matrices import matrix_power
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.core.space import Space
 from heapbayes.errors import DataError
+from heapbayes.families.instrumented.problem import DurationRecords
 from heapbayes.families.instrumented.solver import slopes_at
 from heapbayes.mle.hypothesis import LEVELS, HypothesisTest, chi_square, critical_values
-
-if TYPE_CHECKING:
-    from heapbayes.families.instrumented.model import DurationRecords
 
 _SAME = 1e-6
 """A direction in which the step has under this share of the estimate's variance is left out."""
 
 
-def _wald(records: "DurationRecords") -> tuple[float, int]:
+def _wald(records: DurationRecords) -> tuple[float, int]:
     """The statistic of the step, and its degrees of freedom."""
     statistic, first, units = records.statistic, records.roots[0], records.units
     optimal, second = records.second_stage
@@ -39,7 +36,7 @@ def _wald(records: "DurationRecords") -> tuple[float, int]:
     return float(step**2 @ (1 / sizes[sizes > _SAME])), len(step)
 
 
-def specification_test(records: "DurationRecords", space: Space) -> HypothesisTest:
+def specification_test(records: DurationRecords, space: Space) -> HypothesisTest:
     first, units = records.roots[0], records.units
     if not first.converged:
         raise DataError(

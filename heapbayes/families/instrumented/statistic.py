@@ -45,7 +45,7 @@ class RiskSets:
         return np.vstack([inner, self.place])
 
 
-class Piece(NamedTuple):
+class WeightTerm(NamedTuple):
     """A part of the weights: `values` by parameter, segment and person, times `curve`."""
 
     edges: Floats
@@ -55,11 +55,11 @@ class Piece(NamedTuple):
 
 
 class Weighting(Protocol):
-    def __call__(self, paths: Paths, rates: Rates, times: Floats) -> Iterator[Piece]: ...
+    def __call__(self, paths: Paths, rates: Rates, times: Floats) -> Iterator[WeightTerm]: ...
 
 
-def first_stage(paths: Paths, rates: Rates, times: Floats) -> Iterator[Piece]:
-    yield Piece(paths.clock(rates, paths.offered), paths.design)
+def first_stage(paths: Paths, rates: Rates, times: Floats) -> Iterator[WeightTerm]:
+    yield WeightTerm(paths.clock(rates, paths.offered), paths.design)
 
 
 def _by_segment(cumulative: Floats) -> Floats:
@@ -109,7 +109,7 @@ class RankStatistic:
             _by_segment(1.0 * exited) * self.weights
         ).ravel()
 
-    def _surprise(self, risk: RiskSets, piece: Piece, places: Ints) -> Floats:
+    def _surprise(self, risk: RiskSets, piece: WeightTerm, places: Ints) -> Floats:
         """By segment and person, ∫ curve (dN − Y dÂ)."""
         exited, side = risk.ended & (places == risk.place), self.paths.offered.view(np.uint8)
         if piece.curve is None:
@@ -117,7 +117,7 @@ class RankStatistic:
         expected = np.cumsum(np.hstack([[[0], [0]], piece.curve * risk.hazard]), axis=1)
         return _by_segment(exited * piece.curve[side, risk.place - 1] - expected[side, places])
 
-    def _mean_at_risk(self, risk: RiskSets, piece: Piece, places: Ints) -> Iterator[Floats]:
+    def _mean_at_risk(self, risk: RiskSets, piece: WeightTerm, places: Ints) -> Iterator[Floats]:
         """For each parameter, the piece's part of W̄ at every distinct time."""
         count, sides = len(risk.times), 1 if piece.curve is None else 2
         curve = 1.0 if piece.curve is None else piece.curve

@@ -4,27 +4,24 @@ Neither estimator is efficient, so the variance of their difference comes from b
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.types import Floats
 from heapbayes.errors import DataError, SpecificationError
 from heapbayes.families.panel.brackets import listed, period_name, read_cuts
+from heapbayes.families.panel.problem import LogitMaximum, PanelProblem
 from heapbayes.families.panel.records import spread_of_changes
 from heapbayes.families.panel.student import hotelling
 from heapbayes.mle.covariance import invert_information
 from heapbayes.mle.hypothesis import HypothesisTest, chi_square
 from heapbayes.mle.optimise import maximise
 
-if TYPE_CHECKING:
-    from heapbayes.families.panel.model import IntervalPanel
 
-
-def _kept(model: "IntervalPanel", given: Any) -> list[list[int]]:
+def _kept(problem: PanelProblem, given: Any) -> list[list[int]]:
     """For each scheme of cuts, the places of those that stay."""
-    brackets = model._checked.brackets
+    brackets = problem.records.brackets
     if max(map(len, brackets.cuts)) < 3:
         raise SpecificationError(
             "Three intervals cannot be made coarser and still identify the scale. "
@@ -34,7 +31,7 @@ def _kept(model: "IntervalPanel", given: Any) -> list[list[int]]:
         # Every other cut, placed as evenly about the middle as their number allows.
         return [list(range(len(c) >= 5 and len(c) % 2, len(c), 2)) for c in brackets.cuts]
     cuts, kept = read_cuts(given), []
-    names = model._checked.frame[model._options["time"]].map(period_name).to_numpy()
+    names = problem.records.frame[problem.options["time"]].map(period_name).to_numpy()
     for i, own in enumerate(brackets.cuts):
         periods = dict.fromkeys(names[brackets.scheme == i])
         wanted = [cuts if isinstance(cuts, list) else cuts.get(name) for name in periods]
@@ -49,15 +46,14 @@ def _kept(model: "IntervalPanel", given: Any) -> list[list[int]]:
     return kept
 
 
-def compare_brackets(
-    model: "IntervalPanel", z: Floats, inverse: Floats, cuts: Any
-) -> HypothesisTest:
-    records, space = model._checked, model._space
+def compare_brackets(fit: LogitMaximum, cuts: Any) -> HypothesisTest:
+    problem, z, inverse = fit.problem, fit.z, fit.covariance.model_based
+    records, space = problem.records, problem.space
     fine = records.likelihood
-    coarse = replace(fine, pairs=fine.pairs.coarsened(_kept(model, cuts)))
+    coarse = replace(fine, pairs=fine.pairs.coarsened(_kept(problem, cuts)))
     kept = "; ".join(map(listed, coarse.pairs.cuts))
     try:
-        spread_of_changes(coarse.pairs, fine.pairs.change, model._covariates.names)
+        spread_of_changes(coarse.pairs, fine.pairs.change, problem.covariates.names)
         if not (found := maximise(coarse, coarse.starts())).converged:
             raise DataError("The fit did not converge.")
     except DataError as error:
@@ -77,7 +73,7 @@ def compare_brackets(
         size,
         "Finer against coarser brackets, clustered by unit",
     )
-    if model._scaling.scale_names:
+    if problem.scaling.scale_names:
         # A few units with a small σ may carry the variance.
         moves = fine.pairs.by_unit(influence)
         test = hotelling(test, size, (moves @ weight * moves).sum(axis=1))

@@ -17,7 +17,7 @@ from scipy.special import expit
 from heapbayes.core.types import Floats, Ints
 from heapbayes.families.panel.likelihood import CompositeLikelihood
 from heapbayes.families.panel.pairs import Pairs
-from heapbayes.mle.optimise import Maximum, climb, maximise
+from heapbayes.mle.optimise import Maximum, maximise, newton
 
 _FEWEST_EFFECTIVE_SWITCHES = 15
 _UNITS_PER_MOMENT = 25
@@ -64,7 +64,7 @@ def _groups(pairs: Pairs) -> Iterator[_Group]:
                 yield _Group(own[switched], sign[switched], (high - low) / pairs.span)
 
 
-class Part(NamedTuple):
+class CutPairMoments(NamedTuple):
     """What one pair of cuts adds to the moments."""
 
     pair: Ints
@@ -102,13 +102,13 @@ class Moments:
         self.root = self._inverse_root()
         self.df = len(self.root) - size
 
-    def parts(self, z: Floats) -> Iterator[Part]:
+    def parts(self, z: Floats) -> Iterator[CutPairMoments]:
         pairs, every = self.likelihood.pairs, np.arange(len(z))
         for group, kept, row in zip(self._groups, self._kept, self._row, strict=True):
             held = group.expand(pairs, self._first)
             now = held if z is self._first else group.expand(pairs, z)
             rows, columns = np.concatenate([every, row[kept]]), np.concatenate([every, every[kept]])
-            yield Part(group.pair, rows, columns, held, now)
+            yield CutPairMoments(group.pair, rows, columns, held, now)
 
     def of_units(self) -> Iterator[tuple[Floats, Floats]]:
         """For some units at a time: their weights, and as columns their first step's moments."""
@@ -151,7 +151,7 @@ class Moments:
 
 def second_step(likelihood: CompositeLikelihood, first: Floats) -> tuple[Maximum, Moments]:
     moments = Moments(likelihood, first)
-    return climb(moments, first, likelihood.box(), _TOLERANCE), moments
+    return newton(moments, first, likelihood.box(), _TOLERANCE), moments
 
 
 def reweighted_two_step(likelihood: CompositeLikelihood, weights: Floats) -> Floats | None:

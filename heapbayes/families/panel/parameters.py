@@ -7,7 +7,7 @@ from types import ModuleType
 
 import numpy as np
 
-from heapbayes.bayes.plan import Block, Plan
+from heapbayes.core.joint_prior import Block, JointPrior
 from heapbayes.core.priors import Prior, refuse_unknown
 from heapbayes.core.space import Group, Space
 from heapbayes.core.types import Floats, Tensor
@@ -63,7 +63,7 @@ class Scaling:
         level = natural[..., :1] + natural[..., 1:] @ self.scale_mean[:, None] - np.log(self.span)
         return np.concatenate([level, natural[..., 1:] * self.scale_spread], axis=-1)
 
-    def plan(self, given: Mapping[str, Prior]) -> Plan:
+    def joint(self, given: Mapping[str, Prior]) -> JointPrior:
         """A typical change in a covariate may carry the outcome across all the cuts."""
         defaults = [(g, Prior("Normal", sigma=2.5 * self.span / self.spread)) for g in self._slopes]
         scale, typical = self.space.groups[-1], np.log(self.span / 4)
@@ -88,7 +88,7 @@ class Scaling:
             "scale_mean": self.scale_mean,
             "scale_spread": self.scale_spread,
         }
-        return Plan(blocks, _assemble, self._disassemble, data)
+        return JointPrior(blocks, _assemble, self._disassemble, data)
 
     def _disassemble(self, z: Floats) -> dict[str, Floats]:
         natural, count = self.space.natural(z), len(self.covariates)

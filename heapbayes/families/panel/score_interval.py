@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 from heapbayes.core.types import Floats
 from heapbayes.core.units import Units
 from heapbayes.families.panel.likelihood import CompositeLikelihood
-from heapbayes.mle.optimise import climb
+from heapbayes.mle.optimise import newton
 
 _GROWTH = 1.3
 """The statistic may fall again far out, so the search must not stride over a crossing."""
@@ -40,7 +40,7 @@ class ScoreTest:
             j, others = self._j, self._others
             start = self._tried[min(self._tried, key=lambda known: abs(known - shift))][0].copy()
             start[j] = self._z[j] + shift
-            found = climb(self._likelihood, start, self._held)
+            found = newton(self._likelihood, start, self._held)
             self.converged &= found.converged
             hessian, efficient = np.nan_to_num(found.hessian), np.ones(len(start))
             efficient[others] = -np.linalg.lstsq(hessian[others][:, others], hessian[others, j])[0]

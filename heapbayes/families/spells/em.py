@@ -1,11 +1,17 @@
 """The EM algorithm of Petoussis, Gill and Zeelenberg (1995), section 4.5."""
 
+from typing import Self
+
 import numpy as np
 
+from heapbayes.core.replicates import one_blas_thread
 from heapbayes.core.types import Floats
+from heapbayes.families.spells.problem import SpellsProblem
 from heapbayes.families.spells.records import SpellRecords
+from heapbayes.families.windowed.estimate import WindowedEstimate
 from heapbayes.heaping.dates import DateKernel
-from heapbayes.mle.optimise import climb
+from heapbayes.mle.optimise import newton
+from heapbayes.results.inference import Arrays, Metadata
 
 MAX_STEPS = 2000
 _GAIN = 1e-7
@@ -41,7 +47,34 @@ def expectation_maximisation(records: SpellRecords) -> tuple[Floats, list[float]
             break
         expected = shares * weights[complete.pattern]
         predicted = complete.likelihood.reweighted(expected)
-        hazard = climb(predicted, predicted.feasible(z[: complete.size]), predicted.box()).z
+        hazard = newton(predicted, predicted.feasible(z[: complete.size]), predicted.box()).z
         pairs = np.bincount(complete.slot, expected, complete.slots)[complete.slot_of_pair] * within
         z = np.concatenate([hazard, _rounding_step(complete.kernel, z[complete.size :], pairs)])
     return z, path
+
+
+class SpellsEstimate(WindowedEstimate[SpellsProblem]):
+    """With Breslow's ties, `value` is the objective that was maximised, and `loglike` is exact."""
+
+    def __init__(self, problem: SpellsProblem, metadata: Metadata, arrays: Arrays) -> None:
+        self.path, self.exact = tuple(metadata.get("em_path", ())), metadata.get("exact_loglike")
+        super().__init__(
+            problem if self.exact is None else problem.with_breslow(), metadata, arrays
+        )
+        self.heading += ", by EM" * bool(self.path)
+        if self.exact is not None:
+            self.loglike, self.heading = self.exact, "Cox regression with Breslow's ties, by EM"
+
+    @classmethod
+    def by_em(cls, problem: SpellsProblem, breslow: bool) -> Self:
+        own = problem.with_breslow() if breslow else problem
+        with one_blas_thread():
+            z, path = expectation_maximisation(own.records)
+        found = cls.of(own, own.records.likelihood.feasible(z))
+        metadata, arrays = found.state(True)
+        exact = problem.records.likelihood.value(found.z) if breslow else None
+        return cls(problem, metadata | {"em_path": path, "exact_loglike": exact}, arrays)
+
+    def state(self, with_records: bool) -> tuple[Metadata, Arrays]:
+        metadata, arrays = super().state(with_records)
+        return metadata | {"em_path": self.path, "exact_loglike": self.exact}, arrays

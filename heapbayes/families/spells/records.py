@@ -28,7 +28,7 @@ def decode(codes: Ints, months: int, last_seen: Ints) -> Spells:
 
 
 @dataclass(frozen=True)
-class People:
+class SpellPopulation:
     """The people in the data, without their dates."""
 
     structure: Structure
@@ -119,7 +119,7 @@ def _choose(groups: Ints, shares: Floats, wanted: Ints, rng: np.random.Generator
 
 class SpellRecords:
     def __init__(
-        self, frame: pd.DataFrame, spells: Spells, people: People, cluster: Ints | None
+        self, frame: pd.DataFrame, spells: Spells, people: SpellPopulation, cluster: Ints | None
     ) -> None:
         self.frame, self.spells, self.simulator = frame, spells, people
         self.likelihood, pattern = people.index(spells)

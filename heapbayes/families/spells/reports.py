@@ -5,8 +5,8 @@ import pandas as pd
 
 from heapbayes.core.types import Floats, Ints
 from heapbayes.data.months import Window
-from heapbayes.families.spells.records import People
-from heapbayes.families.windowed.averaging import Mix
+from heapbayes.families.spells.records import SpellPopulation
+from heapbayes.families.windowed.averaging import Sample
 from heapbayes.families.windowed.mass import average_mass
 from heapbayes.families.windowed.structure import Structure
 from heapbayes.heaping.dates import DATES, Calendar, Spells
@@ -23,15 +23,15 @@ def count_months(spells: Spells, months: int) -> Floats:
     return np.concatenate([np.bincount(date, minlength=months) for date in dates]).astype(float)
 
 
-def people_by_last_month(people: People) -> tuple[list[Floats], Ints]:
+def people_by_last_month(people: SpellPopulation) -> tuple[list[Floats], Ints]:
     """The covariates of those last seen in each month, and those months."""
     months = np.unique(people.last_seen)
     return [people.x[:, people.last_seen == month] for month in months], months
 
 
-def mass_by_group(structure: Structure, z: Floats, mix: Mix) -> Floats:
+def mass_by_group(structure: Structure, z: Floats, sample: Sample) -> Floats:
     """The summed probabilities of each duration, with one column a group."""
-    return np.hstack([average_mass(structure, z, 0, one.index, one.shares) for one in mix])
+    return np.hstack([average_mass(structure, z, 0, one.index, one.shares) for one in sample])
 
 
 def _true_spells(

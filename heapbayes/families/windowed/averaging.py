@@ -16,7 +16,7 @@ from heapbayes.families.windowed.structure import Structure
 
 
 @dataclass(frozen=True)
-class Crowd:
+class Subsample:
     """Some people: their linear indices, the shifts of their rounding, and their weights."""
 
     index: Floats
@@ -24,11 +24,11 @@ class Crowd:
     shares: Floats
 
     @classmethod
-    def of(cls, structure: Structure, z: Floats, x: Floats, shares: Floats) -> "Crowd":
+    def of(cls, structure: Structure, z: Floats, x: Floats, shares: Floats) -> "Subsample":
         return cls(structure.index(z, x), structure.shift(z, x), shares)
 
 
-type Mix = Sequence[Crowd]
+type Sample = Sequence[Subsample]
 """One for each group of people, such as an arm."""
 
 _NODES = 40
@@ -50,7 +50,7 @@ def sampling_errors(
     units: Units,
     group: Ints,
     terms: Sequence[tuple[Floats, float]],
-    summary: Callable[[Mix], Floats],
+    summary: Callable[[Sample], Floats],
     shift: Floats | None = None,
 ) -> Floats:
     """The standard errors of `summary` when other people are drawn and the parameters stay.
@@ -90,7 +90,7 @@ def sampling_errors(
 
     def at(moved: Floats) -> Floats:
         index, each = np.tile(nodes, bins), None if shifts is None else shifts.repeat(len(nodes))
-        return summary([Crowd(index, each, part) for part in moved.reshape(groups // bins, -1)])
+        return summary([Subsample(index, each, part) for part in moved.reshape(groups // bins, -1)])
 
     centre, kept = at(shares), sizes > 1e-12 * sizes.max()
     steps = (directions[:, kept] * np.sqrt(sizes[kept])).T * _STEP

@@ -1,20 +1,18 @@
 """What the posterior of any model with rounding says about the rounding itself."""
 
-from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from heapbayes.bayes.draws import Draws
 from heapbayes.bayes.evidence import log_marginal_likelihood
-from heapbayes.bayes.posterior import Posterior
 from heapbayes.core.replicates import generator, one_blas_thread
 from heapbayes.core.types import Floats, Seed
-from heapbayes.data.options import fraction, known_keywords
-from heapbayes.report.tables import Printed, Table
-from heapbayes.results.base import Picture
-from heapbayes.results.checks import PredictiveCheck
+from heapbayes.data.options import fraction
+from heapbayes.families.windowed.problem import WindowedProblem, WindowedRecords
+from heapbayes.report.tables import Printed, Table, titled
 
 # Kass and Raftery (1995), on the scale of the log Bayes factor.
 _STRENGTHS = {5: "very strong", 3: "strong", 1: "positive", 0: "barely any"}
@@ -44,58 +42,38 @@ class HeapingEvidence(Printed):
             f"evidence {'for' if size > 0 else 'against'} heaping",
             f"The probability that each chance of rounding is below {self.threshold:g}:",
         ]
-        return [Table._of(self.below_threshold, "Evidence for heaping", facts, self.notes)]
+        return [titled(self.below_threshold, "Evidence for heaping", facts, self.notes)]
 
 
-class RoundingPosterior(Posterior):
-    _model: Any
-
-    @abstractmethod
-    def check(self, draws: int = 1000, seed: Seed = None) -> PredictiveCheck: ...
-
-    @abstractmethod
-    def _chances(self, z: Floats) -> pd.DataFrame:
-        """Draws of each chance of rounding, by label."""
-
-    @known_keywords
-    def heaping_evidence(
-        self, threshold: float = 0.05, *, seed: Seed = 0, progress: bool = True
-    ) -> HeapingEvidence:
-        """The Bayes factor against no heaping, and how likely each rounding is to be negligible.
-
-        The model without heaping is sampled under the same other priors, and both marginal
-        likelihoods come from bridge sampling.
-        """
-        self._require_true_posterior("A Bayes factor")
-        self._model._require_heaping("heaping_evidence()")
-        threshold, rng = fraction("threshold", threshold), generator(seed)
-        below = pd.DataFrame(
-            {
-                "posterior": (self._chances(self._z) < threshold).mean(),
-                "prior": (self._chances(self._prior_z) < threshold).mean(),
-            }
-        ).rename_axis("parameter")
-        if proof := self._model._proof_of_heaping():
-            return HeapingEvidence(np.inf, 0.0, below, threshold, (proof, *self._warnings()))
-        null = self._sample_like(self._model.without_heaping(), rng, progress)
-        with one_blas_thread():
-            (heaped, error), (plain, other_error) = (
-                log_marginal_likelihood(one._draws, one._plan, one._model._checked.likelihood, rng)
-                for one in (self, null)
-            )
-        notes = (
-            "A Bayes factor depends on the priors of the rounding, however large the sample.",
-            *self._warnings(),
-            *(f"Without heaping: {warning}" for warning in null._warnings()),
+def heaping_evidence(
+    draws: Draws[WindowedProblem[WindowedRecords]],
+    chances: Callable[[Floats], pd.DataFrame],
+    threshold: float,
+    seed: Seed,
+    progress: bool,
+) -> HeapingEvidence:
+    """`chances` gives each chance of rounding, by label, for rows of z."""
+    draws.require_true_posterior("A Bayes factor")
+    draws.problem.require_heaping("heaping_evidence()")
+    threshold, rng = fraction("threshold", threshold), generator(seed)
+    below = pd.DataFrame(
+        {
+            "posterior": (chances(draws.z) < threshold).mean(),
+            "prior": (chances(draws.prior_z) < threshold).mean(),
+        }
+    ).rename_axis("parameter")
+    if proof := draws.problem.proof_of_heaping():
+        return HeapingEvidence(np.inf, 0.0, below, threshold, (proof, *draws.warnings()))
+    null = draws.again(draws.problem.without_heaping(), rng, progress)
+    with one_blas_thread():
+        (heaped, error), (plain, other_error) = (
+            log_marginal_likelihood(one.sampled, one.joint, one.problem.records.likelihood, rng)
+            for one in (draws, null)
         )
-        error = float(np.hypot(error, other_error))
-        return HeapingEvidence(heaped - plain, error, below, threshold, notes)
-
-    def _pictures(self) -> dict[str, Picture]:
-        pictures = super()._pictures()
-        if self._model._has_records:
-            pictures["check"] = Picture(
-                "Observed reports against data sets replicated from the posterior.",
-                lambda **options: self.check(400, seed=0).plot(**options),
-            )
-        return pictures
+    notes = (
+        "A Bayes factor depends on the priors of the rounding, however large the sample.",
+        *draws.warnings(),
+        *(f"Without heaping: {warning}" for warning in null.warnings()),
+    )
+    error = float(np.hypot(error, other_error))
+    return HeapingEvidence(heaped - plain, error, below, threshold, notes)

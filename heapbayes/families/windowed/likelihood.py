@@ -111,7 +111,7 @@ class WindowedLikelihood:
         return structure.variance(z), cumulative, np.require(chances, float, ["C", "W"])
 
     @np.errstate(all="ignore")
-    def _by_record(self, wanted: int, z: Floats) -> Floats:
+    def by_record(self, wanted: int, z: Floats) -> Floats:
         records, found = self._records(z[self.structure.slopes]), np.empty((1, len(self.keys)))
         out = found, _NO_VECTOR, *[_NO_MATRIX] * 5
         for a, arm in enumerate(self.arms):
@@ -120,11 +120,11 @@ class WindowedLikelihood:
         return found[0]
 
     def pointwise(self, z: Floats) -> Floats:
-        return self._by_record(VALUE, z)
+        return self.by_record(VALUE, z)
 
     def draw_places(self, z: Floats, rng: np.random.Generator) -> Ints:
         """For each pattern, the place of a true value in its window, given its report."""
-        return self.reweighted(rng.random(len(self.keys)))._by_record(DRAW, z).astype(np.int64)
+        return self.reweighted(rng.random(len(self.keys))).by_record(DRAW, z).astype(np.int64)
 
     def value(self, z: Floats) -> float:
         total = float(self.weights @ np.where(self.weights > 0, self.pointwise(z), 0.0))

@@ -1,9 +1,9 @@
 """Predictions of the true value, shared by the results of every windowed model."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Final
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,13 @@ import pandas as pd
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.core.types import Floats, Ints, Quantity
 from heapbayes.data import columns
-from heapbayes.data.options import choice, known_keywords
+from heapbayes.data.options import choice
 from heapbayes.data.readers import Data, as_frame
 from heapbayes.errors import warn
-from heapbayes.families.windowed.averaging import Crowd, Mix, sampling_errors
+from heapbayes.families.windowed.averaging import Sample, Subsample, sampling_errors
+from heapbayes.families.windowed.problem import WindowedProblem, WindowedRecords
 from heapbayes.families.windowed.structure import Structure
-from heapbayes.report.tables import Table
-from heapbayes.results.base import Result, Scale
+from heapbayes.results.inference import Inference, Scale
 
 KINDS = ("true", "reported", "survival", "hazard")
 _VALUES_AT_ONCE = 4000
@@ -38,42 +38,41 @@ def curve(structure: Structure, kind: str, mass: Floats) -> Floats:
     return np.clip(np.vstack([mass[:top], at_least[top]]), 0, 1)
 
 
-class Predictions(Result):
-    _model: Any
-    _plausible: Any
-    """From the engine: `count` vectors z that reflect the uncertainty, given a seed."""
+class Predictions[P: WindowedProblem[WindowedRecords]](ABC):
+    """The curves of one result. A family says how its people make them up."""
 
-    @property
-    def _structure(self) -> Structure:
-        return self._model._structure
+    def __init__(self, inference: Inference[P]) -> None:
+        self.inference: Final = inference
+        self.problem: Final = inference.problem
+        self.structure = self.problem.structure
 
-    def _values_of(self, kind: str) -> Ints:
-        return np.arange(self._structure.start, self._structure.censor + (kind != "hazard"))
+    def values_of(self, kind: str) -> Ints:
+        return np.arange(self.structure.start, self.structure.censor + (kind != "hazard"))
 
-    def _new_columns(self, kind: str = "true") -> list[str]:
-        return self._model._formula.variables
-
-    @abstractmethod
-    def _people(self) -> list[tuple[Floats, Floats]]:
-        """For each group of `_rows`, the covariates of its people and their shares of everyone."""
+    def new_columns(self, kind: str = "true") -> list[str]:
+        return self.problem.formula.variables
 
     @abstractmethod
-    def _rows(self) -> tuple[Floats, Ints]:
+    def people(self) -> list[tuple[Floats, Floats]]:
+        """For each group of `rows`, the covariates of its people and their shares of everyone."""
+
+    @abstractmethod
+    def rows(self) -> tuple[Floats, Ints]:
         """The covariates of each row of the data, and its group."""
 
     @abstractmethod
-    def _curve_of(self, kind: str, z: Floats, mix: Mix) -> Floats:
+    def curve_of(self, kind: str, z: Floats, sample: Sample) -> Floats:
         """A curve for a mix of people."""
 
-    def _averaged(
+    def averaged(
         self,
-        summary: Callable[[Floats, Mix], Floats],
+        summary: Callable[[Floats, Sample], Floats],
         level: float,
         scale: Scale = "linear",
         of_reports: bool = False,
     ) -> pd.DataFrame:
         """A summary of the whole sample, as an estimate of that of its population."""
-        sample, (x, group), structure = self._people(), self._rows(), self._structure
+        sample, (x, group), structure = self.people(), self.rows(), self.structure
         if not of_reports:  # the rounding's covariates play no part
             sample, x = (
                 [(own[: structure.n_slopes], w) for own, w in sample],
@@ -81,46 +80,41 @@ class Predictions(Result):
             )
 
         def quantity(z: Floats) -> Floats:
-            return summary(z, [Crowd.of(structure, z, own, shares) for own, shares in sample])
+            return summary(z, [Subsample.of(structure, z, own, shares) for own, shares in sample])
 
-        centre, units = self._centre, self._model._checked.units
+        centre, units = self.inference.estimate.centre, self.problem.records.units
         terms, shift = [(structure.index(centre, x), 1.0)], structure.shift(centre, x)
         with np.errstate(all="ignore"), one_blas_thread():
             errors = sampling_errors(units, group, terms, partial(summary, centre), shift)
-        return self._derived(quantity, level, scale, errors)
+        return self.inference.derived(quantity, level, scale, errors)
 
     @abstractmethod
-    def _for_rows(self, frame: pd.DataFrame, x: Floats, kind: str) -> Quantity:
+    def for_rows(self, frame: pd.DataFrame, x: Floats, kind: str) -> Quantity:
         """The curves of new rows, one after another."""
 
-    @known_keywords
     def predict(
-        self, newdata: Data | None = None, kind: str = "true", *, level: float = 0.95
+        self, newdata: Data | None = None, kind: str = "true", level: float = 0.95
     ) -> pd.DataFrame:
-        """Probabilities by value, with intervals: over the sample, or for each row of `newdata`.
-
-        "true" and "reported" are distributions, whose last value stands for that much or more.
-        "survival" is P(true ≥ value), and "hazard" is P(true = value | true ≥ value).
-        Intervals over the sample are for its population: they allow for which people were drawn.
-        """
         choice("kind", kind, KINDS)
-        shown, values = ["estimate", "lower", "upper"], self._values_of(kind)
+        shown, values = ["estimate", "lower", "upper"], self.values_of(kind)
         if newdata is None:
 
             def compute() -> pd.DataFrame:
-                found = self._averaged(
-                    partial(self._curve_of, kind), level, "logit", kind == "reported"
+                found = self.averaged(
+                    partial(self.curve_of, kind), level, "logit", kind == "reported"
                 )
                 return found.assign(value=values)[["value", *shown]]
 
-            return self._remember(f"predict {kind} {level}", compute)
+            return self.inference.remember(f"predict {kind} {level}", compute)
 
-        names = self._new_columns(kind)
+        names = self.new_columns(kind)
         frame = columns.new_rows(as_frame(newdata, names), names)
-        x = self._model._scaled(frame, kind == "reported")
+        x = self.problem.scaled(frame, kind == "reported")
         pieces = min(1 + len(frame) * len(values) // _VALUES_AT_ONCE, len(frame))
         parts = [
-            self._derived(self._for_rows(frame.iloc[rows], x[:, rows], kind), level, "logit")
+            self.inference.derived(
+                self.for_rows(frame.iloc[rows], x[:, rows], kind), level, "logit"
+            )
             for rows in np.array_split(np.arange(len(frame)), pieces)
         ]
         found = pd.concat(parts, ignore_index=True)
@@ -128,8 +122,8 @@ class Predictions(Result):
         found["value"] = np.tile(values, len(frame))
         return found[["row", "value", *shown]]
 
-    def _warn_of_imputation(self) -> None:
-        known = ", ".join(map(str, self._new_columns()))
+    def warn_of_imputation(self) -> None:
+        known = ", ".join(map(str, self.new_columns()))
         warn(
             f"These imputations know {f'only of {known}' if known else 'of no covariate'}. An "
             "analysis of them may use only the model's covariates: the effect of any other "
@@ -137,27 +131,21 @@ class Predictions(Result):
             "analysis in the model's formula first."
         )
 
-    def _baselines(self) -> pd.DataFrame:
-        structure = self._structure
+    def baselines(self) -> pd.DataFrame:
+        return self.inference.remember("baseline", self._find_baselines)
+
+    def _find_baselines(self) -> pd.DataFrame:
+        structure = self.structure
 
         def by_period(z: Floats) -> Floats:
             values = [structure.baseline.values(np, z[arm.baseline]) for arm in structure.arms]
             return np.array(values)[:, : structure.periods].ravel()
 
-        return self._derived(by_period, 0.95, "log").assign(
-            value=np.tile(self._values_of("hazard"), structure.n_arms),
+        return self.inference.derived(by_period, 0.95, "log").assign(
+            value=np.tile(self.values_of("hazard"), structure.n_arms),
             arm=np.arange(structure.n_arms).repeat(structure.periods),
         )
 
     @property
-    def _baseline_label(self) -> str:
-        return "Baseline at the mean covariates" if self._structure.n_slopes else "Baseline"
-
-    def _keep_tables(self) -> None:
-        super()._keep_tables()
-        for kind in KINDS:
-            self.predict(kind=kind)
-
-    def _report_tables(self) -> dict[str, Table]:
-        table = Table._of(self.predict(), "The true distribution")
-        return super()._report_tables() | {"true_distribution": table}
+    def baseline_label(self) -> str:
+        return "Baseline at the mean covariates" if self.structure.n_slopes else "Baseline"

@@ -11,7 +11,7 @@ from types import ModuleType
 
 import numpy as np
 
-from heapbayes.bayes.plan import Block, Plan
+from heapbayes.core.joint_prior import Block, JointPrior
 from heapbayes.core.parts import DefaultPrior, Part
 from heapbayes.core.priors import Prior, refuse_unknown
 from heapbayes.core.space import Space
@@ -95,7 +95,9 @@ def _disassemble(space: Space, choices: list[_Choice], z: Floats) -> dict[str, F
     return values
 
 
-def make_plan(structure: Structure, crude_hazard: float, given: Mapping[str, Prior]) -> Plan:
+def make_joint_prior(
+    structure: Structure, crude_hazard: float, given: Mapping[str, Prior]
+) -> JointPrior:
     reference = structure.reference(crude_hazard)
     # Periods past `censor` must not move the prior, or it would differ between heaping schemes.
     level = structure.baseline.nearest(
@@ -111,7 +113,7 @@ def make_plan(structure: Structure, crude_hazard: float, given: Mapping[str, Pri
     refuse_unknown(given, known)
     blocks = tuple(block for choice in choices for block in choice.blocks)
     space = structure.space
-    return Plan(
+    return JointPrior(
         blocks, partial(_assemble, space, choices), partial(_disassemble, space, choices), {}
     )
 

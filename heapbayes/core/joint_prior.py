@@ -1,15 +1,14 @@
-"""What a family tells the Bayesian engine: the sampled variables, and the observed one."""
+"""The sampled variables of a model: their priors, and how they make up its parameters."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 
-from heapbayes.core.priors import Prior, from_real, to_real, with_remainder
-from heapbayes.core.protocol import Model
+from heapbayes.core.priors import Prior, from_real, is_joint, to_real, with_remainder
 from heapbayes.core.space import Group, Space
 from heapbayes.core.types import Floats, Tensor
 from heapbayes.errors import SpecificationError
@@ -27,8 +26,8 @@ class Block:
 
     def __post_init__(self) -> None:
         lower, upper = self.group.limits
-        if self.prior._is_joint != (self.remainder is not None) or (
-            self.prior._is_joint and self.prior.parameters["a"].size != self.size + 1
+        if is_joint(self.prior) != (self.remainder is not None) or (
+            is_joint(self.prior) and self.prior.parameters["a"].size != self.size + 1
         ):
             shares = ", ".join((*(self.group.keys or ()), str(self.remainder)))
             wanted = f"a Dirichlet with one a for each of {shares}"
@@ -37,7 +36,7 @@ class Block:
                 f"not {self.prior}."
             )
         for name, value in self.prior.parameters.items():
-            if value.size not in (1, self.size + self.prior._is_joint):
+            if value.size not in (1, self.size + is_joint(self.prior)):
                 raise SpecificationError(
                     f"The prior of {self.key} has {value.size} values of {name} for "
                     f"{', '.join(self.group.labels)}. Give one number, or {self.size}."
@@ -73,7 +72,7 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Plan:
+class JointPrior:
     """A draw is one vector: the blocks' values side by side."""
 
     blocks: tuple[Block, ...]
@@ -141,80 +140,6 @@ class Plan:
             np.isfinite(real), real, np.where(real == -np.inf, np.maximum(low, middle - 3), middle)
         )
         return real, np.minimum((high - low) / 20, 0.5)
-
-
-class Observed(Protocol):
-    """The reports as a random variable that depends on z."""
-
-    value: np.ndarray
-    coords: Mapping[str, Any]
-    """One entry for each axis of `value`."""
-
-    def logp(self, z: Tensor, value: np.ndarray) -> Tensor:
-        """The graph of the log-probability of each entry of given reports."""
-        ...
-
-    def draw(self, z: Floats, rng: np.random.Generator) -> np.ndarray: ...
-
-
-@runtime_checkable
-class Criterion(Protocol):
-    """Stands in for a likelihood where there is none. It is scaled to the sandwich variance."""
-
-    def potential(self, z: Tensor) -> Tensor: ...
-
-    def value_at(self, z: Floats) -> float:
-        """`potential` in NumPy."""
-        ...
-
-
-class Differentiable(Protocol):
-    """A log-likelihood as the sampler takes it: a few values derived from z, and then the data."""
-
-    @property
-    def cost(self) -> int:
-        """Roughly, the numbers that one gradient touches."""
-        ...
-
-    def inputs(self, z: Tensor) -> Tensor:
-        """NumPy arithmetic that `core.tape` can follow."""
-        ...
-
-    def value_and_gradient(self, inputs: Floats) -> tuple[float, Floats]: ...
-
-
-class Straightening(Protocol):
-    """Easier coordinates w for the sampler than the variables on the whole line."""
-
-    def forward(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        """The variables on the whole line, and the log determinant of the map. It may be traced."""
-        ...
-
-    def inverse(self, real: Floats) -> Floats: ...
-
-
-class Run(NamedTuple):
-    """What every sampler is told."""
-
-    draws: int
-    chains: int
-    seed: int
-    progress: bool
-
-
-class BayesianModel(Model, Protocol):
-    @property
-    def _has_records(self) -> bool: ...
-
-    def with_priors(self, priors: Mapping[str, Prior]) -> "BayesianModel": ...
-
-    def _plan(self) -> Plan: ...
-
-    def _observed(self) -> Observed | Criterion: ...
-
-    def _differentiable(self) -> Differentiable: ...
-
-    def _straightening(self) -> Straightening | None: ...
 
 
 def labelled_groups(space: Space) -> list[tuple[Group, Any]]:

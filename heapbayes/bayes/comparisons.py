@@ -1,0 +1,101 @@
+"""Several posteriors side by side: of several models, or under several priors."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol, Self, cast
+
+import pandas as pd
+
+from heapbayes.bayes.draws import Draws
+from heapbayes.bayes.loo import DECIMALS, total_and_error
+from heapbayes.bayes.posterior import Posterior
+from heapbayes.bayes.precision import double_precision
+from heapbayes.bayes.sensitivity import Alternatives, read_alternatives
+from heapbayes.core.priors import Prior
+from heapbayes.core.progress import progress_bar
+from heapbayes.core.replicates import check_jobs, generator
+from heapbayes.core.types import Seed
+from heapbayes.errors import SpecificationError
+from heapbayes.report import plots
+from heapbayes.report.tables import Table, titled
+from heapbayes.results.base import inference_of, require_same_data
+from heapbayes.results.compare import name_results
+
+
+class BayesianModel(Protocol):
+    def with_priors(self, priors: Mapping[str, Prior]) -> Self: ...
+
+    def sample(self, *, seed: Seed, progress: bool) -> Posterior[object]: ...
+
+
+def compare_loo(*posteriors: Posterior[object], **named: Posterior[object]) -> Table:
+    """Rank posteriors of the same reports, such as heaping schemes, by `loo()`.
+
+    `elpd_diff` is the shortfall from the best, and `dse` its standard error over people.
+    """
+    everyone = name_results(posteriors, named)
+    first = next(iter(everyone.values()))
+    for name, one in everyone.items():
+        if not hasattr(one, "loo"):
+            raise SpecificationError(f"{name} is not a posterior. For fits, use aic or hb.vuong.")
+        require_same_data(first, one)
+    scores = dict(sorted(((n, p.loo()) for n, p in everyone.items()), key=lambda s: -s[1].elpd))
+    best, counts = (
+        next(iter(scores.values())).elpd_i.to_numpy(),
+        inference_of(first).problem.records.units.counts,
+    )
+    frame = pd.DataFrame(
+        [
+            (one.elpd, one.se, one.p, *total_and_error(one.elpd_i.to_numpy() - best, counts))
+            for one in scores.values()
+        ],
+        index=pd.Index(scores, name="model"),
+        columns=["elpd", "se", "p", "elpd_diff", "dse"],
+    )
+    notes = [f"{name}: {note}" for name, one in scores.items() for note in one.notes]
+    return titled(frame, "Leave-one-out comparison, best first", notes=notes, decimals=DECIMALS)
+
+
+def _sweep_plot(frame: pd.DataFrame, **options: Any) -> Any:
+    parts = {name: part.set_index("parameter") for name, part in frame.groupby("prior", sort=False)}
+    return plots.forest(parts, **options)
+
+
+def prior_sweep(
+    model: BayesianModel,
+    priors: Alternatives,
+    *,
+    level: float = 0.95,
+    seed: Seed = None,
+    n_jobs: int = -1,
+    progress: bool = True,
+    **sample_kwargs: Any,
+) -> Table:
+    """Sample the model under each named set of priors; an empty set means the model's own.
+
+    Returns a tidy table with one row for each prior and parameter; `.plot()` draws it. The
+    sets run in `n_jobs` threads, except that small models, which are quicker so, run in turn.
+    """
+    import joblib
+
+    if not hasattr(model, "with_priors"):
+        raise SpecificationError("prior_sweep takes a model. For a result, pass result.model.")
+    models = {name: model.with_priors(chosen) for name, chosen in read_alternatives(priors).items()}
+    seeds = generator(seed).integers(2**63, size=len(models)).tolist()
+    threads = min(joblib.effective_n_jobs(check_jobs(n_jobs)), len(models))
+    settings = {"cores": max(joblib.cpu_count() // threads, 1), **sample_kwargs}
+    parts, notes = {}, []
+    label = "Sampling under each prior"
+    # The setting is global, so it is made once for all threads.
+    with double_precision(), progress_bar(label, len(models), progress) as show:
+        posteriors = joblib.Parallel(threads, backend="threading", return_as="generator")(
+            joblib.delayed(one.sample)(seed=own, progress=False, **settings)
+            for one, own in zip(models.values(), seeds, strict=True)
+        )
+        for name, posterior in zip(models, posteriors, strict=True):
+            parts[name] = posterior.summary(level)
+            warnings = cast(Draws, inference_of(posterior).estimate).warnings()
+            notes += [f"{name}: {warning}" for warning in warnings]
+            show(len(parts))
+    frame = pd.concat(parts, names=["prior"]).reset_index()
+    title = f"Posterior means and {level * 100:g}% intervals under each prior"
+    return titled(frame, title, notes=notes, draw=_sweep_plot)

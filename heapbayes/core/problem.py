@@ -1,0 +1,150 @@
+"""A model as the engines and the results see it. The class that users call holds one."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, Self, cast
+
+import pandas as pd
+
+from heapbayes.core.joint_prior import JointPrior
+from heapbayes.core.outsiders import Outsiders
+from heapbayes.core.priors import Prior, read_priors
+from heapbayes.core.protocol import Criterion, Differentiable, Observed, Reparametrisation, Rows
+from heapbayes.core.space import Space
+from heapbayes.core.types import Floats
+from heapbayes.data.covariates import Covariates
+from heapbayes.data.formula import Formula, require_safe_formulas
+from heapbayes.data.readers import Data
+from heapbayes.errors import DataError, SpecificationError, warn
+
+
+class Problem[R: Rows](ABC):
+    """A specification and its checked records, of type R. Make one by `build` or `restore`."""
+
+    covariates: Covariates
+    outsiders = Outsiders.none_in(pd.DataFrame())
+    nobs: int
+    notes: tuple[str, ...]
+    _records: R | None = None
+
+    def __init__(self, formula: str, priors: Mapping[str, Prior] | None, **options: Any) -> None:
+        """A subclass checks here the arguments that do not depend on the data."""
+        self.formula, self.priors, self.options = Formula(formula), read_priors(priors), options
+
+    @property
+    @abstractmethod
+    def space(self) -> Space: ...
+
+    @abstractmethod
+    def describe(self) -> list[str]: ...
+
+    @abstractmethod
+    def take(self, data: Data, missing: str) -> list[str]:
+        """Check the data and learn from them; return any warnings."""
+
+    @abstractmethod
+    def learnt(self) -> dict[str, Any]:
+        """What the model took from the data and needs without them, as plain values."""
+
+    @abstractmethod
+    def resume(self, learnt: dict[str, Any], frame: pd.DataFrame | None) -> None:
+        """Take back `learnt`, and the records from a table that was checked before."""
+
+    @abstractmethod
+    def joint_prior(self) -> JointPrior: ...
+
+    @abstractmethod
+    def observed(self) -> Observed | Criterion: ...
+
+    def differentiable(self) -> Differentiable:
+        """What NUTS samples."""
+        return cast(Differentiable, self.observed())
+
+    def reparametrisation(self) -> Reparametrisation | None:
+        return None
+
+    def observations(self) -> list[Any] | None:
+        """Equal for two models whose full likelihoods are of the very same observations."""
+        return None
+
+    def remarks(self) -> list[str]:
+        """Notes on the specification that are no cause for a warning."""
+        return []
+
+    def facts_at(self, z: Floats) -> list[str]:
+        """Lines for the heading of any result."""
+        return []
+
+    @classmethod
+    def build(cls, data: Data, missing: str, **arguments: Any) -> Self:
+        """The priors are checked now, and what the results will note is warned of."""
+        problem = cls(**arguments)
+        warnings = problem.take(data, missing)
+        problem.notes = (*warnings, *problem.remarks())
+        if problem.priors:
+            problem.joint_prior()
+        for message in warnings:
+            warn(message)
+        try:
+            require_safe_formulas(problem.state()["arguments"])
+        except SpecificationError as refusal:
+            warn(f"This model can be fitted, but its results cannot be saved. {refusal}")
+        return problem
+
+    def state(self) -> dict[str, Any]:
+        """Plain values for `restore`."""
+        shared = {"covariates": self.covariates.state(), "nobs": self.nobs, "notes": self.notes}
+        shared["has_outsiders"] = bool(self.outsiders.outside.any())
+        return {
+            "arguments": {"formula": self.formula.text, "priors": self.priors, **self.options},
+            "learnt": shared | self.learnt(),
+        }
+
+    @classmethod
+    def restore(
+        cls, arguments: dict[str, Any], learnt: dict[str, Any], table: pd.DataFrame | None
+    ) -> Self:
+        problem = cls(**arguments)
+        problem.nobs, problem.notes = learnt["nobs"], tuple(learnt["notes"])
+        frame = None if table is None else problem.rows_in_use(table, learnt)
+        problem.covariates = Covariates.restore(problem.formula, learnt["covariates"], frame)
+        problem.resume(learnt, frame)
+        problem.notes = tuple(dict.fromkeys([*problem.notes, *problem.covariates.notes]))
+        return problem
+
+    def rows_in_use(self, table: pd.DataFrame, learnt: dict[str, Any]) -> pd.DataFrame:
+        """The rows of a saved `table` that enter the fit."""
+        # A result that does not say so counted its rows of weight zero, and must go on doing so.
+        apart = learnt.get("has_outsiders", False)
+        self.outsiders = Outsiders.among(table, self.options if apart else {})
+        return self.outsiders.insiders
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The rows from which the model can be built again."""
+        return self.outsiders.table if self.outsiders.outside.any() else self.records.frame
+
+    @property
+    def records(self) -> R:
+        if self._records is None:
+            raise DataError(
+                "This needs the records, but the result was saved with data=False. Load a file "
+                "that was saved with data=True, or fit the model again."
+            )
+        return self._records
+
+    @property
+    def has_records(self) -> bool:
+        return self._records is not None
+
+    @property
+    def sample_size(self) -> int:
+        """The N of the BIC."""
+        return self.nobs
+
+    def with_priors(self, priors: Mapping[str, Prior]) -> Self:
+        other = copy.copy(self)
+        other.priors = self.priors | read_priors(priors)
+        other.joint_prior()
+        return other

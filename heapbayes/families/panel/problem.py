@@ -1,0 +1,202 @@
+"""IntervalPanel inside: from its arguments and data to pairs of periods."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.core.joint_prior import JointPrior
+from heapbayes.core.priors import Prior
+from heapbayes.core.problem import Problem
+from heapbayes.core.protocol import Criterion
+from heapbayes.core.replicates import one_blas_thread
+from heapbayes.core.space import Space
+from heapbayes.core.types import Floats
+from heapbayes.core.units import Units
+from heapbayes.data import columns
+from heapbayes.data.covariates import Covariates
+from heapbayes.data.formula import Formula
+from heapbayes.data.readers import Data, as_frame
+from heapbayes.data.scaling import standardise
+from heapbayes.errors import SpecificationError
+from heapbayes.families.panel import brackets as reading
+from heapbayes.families.panel.graph import AdjustedLikelihood
+from heapbayes.families.panel.likelihood import CompositeLikelihood
+from heapbayes.families.panel.pairs import Pairs, pair_rows
+from heapbayes.families.panel.parameters import Scaling
+from heapbayes.families.panel.records import (
+    PanelRecords,
+    repeated_units,
+    require_constant,
+    spread_of_changes,
+)
+from heapbayes.families.panel.simulation import draw_bands
+from heapbayes.mle.maximum import MaximumLikelihood
+
+_STEEP_SCALE = 0.7
+
+
+class PanelProblem(Problem[PanelRecords]):
+    def __init__(self, formula: str, priors: Mapping[str, Prior] | None, **options: Any) -> None:
+        super().__init__(formula, priors, **options)
+        self._scale = Formula("~ 1" if options["scale"] is None else options["scale"])
+        outcome, bounds = self.formula.outcome, options["bounds"]
+        if self._scale.outcome is not None:
+            raise SpecificationError('scale has no left side. Write it like "~ age + male".')
+        if (outcome is None) == (bounds is None):
+            raise SpecificationError(
+                'Give the outcome once: as in "band ~ x" with cuts=, or as "~ x" with '
+                'bounds=("low", "high").'
+            )
+        if bounds is not None and (not isinstance(bounds, list | tuple) or len(bounds) != 2):
+            raise SpecificationError('bounds must name two columns, as in ("low", "high").')
+        self.outcome: list[Any] = list(bounds or [outcome])
+        for name in self.outcome:
+            self.formula.refuse_covariate("outcome", name)
+        cuts = None if options["cuts"] is None else reading.read_cuts(options["cuts"])
+        self.options = options | {"cuts": cuts}
+
+    def take(self, data: Data, missing: str) -> list[str]:
+        unit, time, bounds = (self.options[name] for name in ("unit", "time", "bounds"))
+        names = [*self.outcome, unit, time, *self.formula.variables, *self._scale.variables]
+        frame = columns.select(as_frame(data, names), names)
+        either = frame[self.outcome].notna().any(axis=1).to_numpy()
+        frame, dropped = columns.complete(frame, missing, dict.fromkeys(self.outcome, either))
+        frame, once = repeated_units(frame, unit, time)
+        with one_blas_thread():
+            self.covariates, x = Covariates.learn(self.formula, frame)
+            self._scale_covariates, z = Covariates.learn(self._scale, frame)
+            self.attach(frame, x, z, None)
+        self.nobs, self.n_units = len(frame), self.records.units.size
+        empty = reading.empty_brackets(self.records.brackets, bounds is not None)
+        return [*dropped, *once, *empty]
+
+    def _read_brackets(self, frame: pd.DataFrame) -> reading.Brackets:
+        options, given = self.options, [frame[name] for name in self.outcome]
+        period = frame[options["time"]]
+        if options["bounds"] is not None:
+            ends = reading.read_bounds(*given)
+            options["cuts"] = options["cuts"] or reading.cuts_of_bounds(ends, period)
+            return reading.from_bounds(ends, given[0], options["cuts"], period)
+        if options["cuts"] is None:
+            if (own := reading.cuts_of_categories(given[0])) is None:
+                raise SpecificationError(
+                    "Give cuts=, the bounds between the intervals, as in cuts=[2500, 3500, 4500]."
+                )
+            options["cuts"] = reading.read_cuts(own)
+        return reading.from_numbers(given[0], options["cuts"], period)
+
+    def attach(self, frame: pd.DataFrame, x: Floats, z: Floats, known: Scaling | None) -> None:
+        brackets, options = self._read_brackets(frame), self.options
+        unit = pd.factorize(frame[options["unit"]])[0]
+        period = pd.factorize(frame[options["time"]], sort=True)[0]
+        rows = pair_rows(unit, period, len(x) + len(z))
+        pairs = Pairs.of(rows, unit, brackets, x, np.vstack([np.ones(len(frame)), z]))
+        if known is None:
+            names, scale_names = self.covariates.names, self._scale_covariates.names
+            require_constant(z, scale_names, rows, frame[options["unit"]])
+            known = Scaling(
+                float(np.ptp(np.concatenate(brackets.cuts))),
+                names,
+                spread_of_changes(pairs, x, names),
+                None if options["scale"] is None else scale_names,
+                *standardise(z.copy(), scale_names, np.ones(len(frame))),
+            )
+        np.divide(pairs.change, known.spread[:, None], out=pairs.change)
+        pairs.scale[1:] = (pairs.scale[1:] - known.scale_mean[:, None]) / known.scale_spread[
+            :, None
+        ]
+        self.scaling, count = known, len(pairs.unit)
+        likelihood = CompositeLikelihood(
+            self.space, replace(pairs, span=known.span), np.ones(count)
+        )
+        units = Units(np.arange(count), np.ones(count, dtype=np.int64), None, pairs.unit)
+        self._records = PanelRecords(frame, unit, brackets, x, z, likelihood, units)
+
+    def learnt(self) -> dict[str, Any]:
+        scaling = self.scaling
+        return {
+            "scale_covariates": self._scale_covariates.state(),
+            "n_units": self.n_units,
+            "span": scaling.span,
+            "spread": scaling.spread,
+            "scale_mean": scaling.scale_mean,
+            "scale_spread": scaling.scale_spread,
+        }
+
+    def resume(self, learnt: dict[str, Any], frame: pd.DataFrame | None) -> None:
+        self._scale_covariates = own = Covariates.restore(
+            self._scale, learnt["scale_covariates"], frame
+        )
+        self.n_units = learnt["n_units"]
+        self.scaling = Scaling(
+            learnt["span"],
+            self.covariates.names,
+            np.array(learnt["spread"], float),
+            None if self.options["scale"] is None else own.names,
+            np.array(learnt["scale_mean"], float),
+            np.array(learnt["scale_spread"], float),
+        )
+        if frame is not None:
+            self.attach(frame, self.covariates.matrix(frame), own.matrix(frame), self.scaling)
+
+    @property
+    def space(self) -> Space:
+        return self.scaling.space
+
+    @property
+    def sample_size(self) -> int:
+        return self.n_units
+
+    def describe(self) -> list[str]:
+        options, listed = self.options, reading.listed
+        if isinstance(cuts := options["cuts"], dict):
+            cuts = "; ".join(f"{listed(own)} in {period}" for period, own in cuts.items())
+        else:
+            cuts = listed(cuts)
+        return [
+            f"{self.formula.text}; N = {self.nobs:,} rows of {self.n_units:,} units",
+            f"Fixed effects: {options['unit']}; periods: {options['time']}",
+            f"Cuts: {cuts}",
+            *([] if options["scale"] is None else [f"Log scale: {options['scale']}"]),
+        ]
+
+    def simulate(self, z: Floats, rng: np.random.Generator) -> pd.DataFrame:
+        records = self.records
+        values = self.space.natural(z)
+        slopes, scale = np.split(values, [len(records.x)])
+        sigma = (
+            scale if self.options["scale"] is None else np.exp(scale[0] + scale[1:] @ records.scale)
+        )
+        drawn = draw_bands(records.brackets, records.unit, slopes @ records.x, sigma, rng)
+        if self.options["bounds"] is not None:
+            ends = np.where(np.isfinite(drawn.ends()), drawn.ends(), np.nan)
+            return records.frame.assign(**dict(zip(self.outcome, ends, strict=True)))
+        dtype = records.frame[self.outcome[0]].dtype
+        ordered = getattr(dtype, "ordered", False)
+        band = pd.Categorical.from_codes(drawn.band, dtype=dtype) if ordered else drawn.band
+        return records.frame.assign(**{self.outcome[0]: band})
+
+    def joint_prior(self) -> JointPrior:
+        return self.scaling.joint(self.priors)
+
+    @cached_property
+    def _sandwich(self) -> tuple[Floats, Floats, Floats]:
+        """The estimate and its two covariances, which no prior changes."""
+        found = LogitMaximum.of(self)
+        return found.z, found.covariance.model_based, found.covariance.matrix
+
+    def observed(self) -> Criterion:
+        return AdjustedLikelihood(self.records.likelihood, *self._sandwich)
+
+    def is_steep(self, z: Floats) -> bool:
+        # Each is the change in log σ for a standard deviation of its variable.
+        changes = z[self.space.n_slopes + 1 :]
+        return bool(self.space.n_slopes and np.linalg.norm(changes) > _STEEP_SCALE)
+
+
+class LogitMaximum(MaximumLikelihood[PanelProblem]):
+    without_a_maximum = "pool more periods"

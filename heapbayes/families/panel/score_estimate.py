@@ -1,0 +1,114 @@
+"""The maximum-score estimate, whose errors come from subsamples."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Self, cast
+
+import numpy as np
+
+from heapbayes.core.problem import Problem
+from heapbayes.core.protocol import Rows
+from heapbayes.core.replicates import Replication, generator, one_blas_thread
+from heapbayes.core.space import Space
+from heapbayes.errors import DataError, SpecificationError, warn
+from heapbayes.families.panel.max_score import Search
+from heapbayes.families.panel.problem import PanelProblem
+from heapbayes.mle.bootstrap import Bootstrap, Estimator, bootstrap
+from heapbayes.mle.covariance import Covariance
+from heapbayes.mle.estimate import PointEstimate
+from heapbayes.mle.resampled import Resampled
+from heapbayes.results.inference import Arrays, Metadata, Uncertainty
+
+_DEFAULT_REPS = 199
+_SUBSAMPLE_POWER = 0.6
+_FEWEST_DISTINCT_CHANGES = 20
+
+
+class MaximumScore(PointEstimate[PanelProblem]):
+    heading = "composite maximum score"
+
+    def __init__(self, problem: PanelProblem, metadata: Metadata, arrays: Arrays) -> None:
+        super().__init__(problem, metadata, arrays)
+        self.score, self.remarks = metadata["score"], list(metadata["remarks"])
+
+    @classmethod
+    def of(cls, problem: PanelProblem) -> Self:
+        likelihood = problem.records.likelihood
+        if not len(changes := likelihood.pairs.change):
+            raise SpecificationError("The maximum score estimates slopes. Add a covariate.")
+        with one_blas_thread():
+            search = Search(likelihood)
+            z = search(likelihood.weights)
+        if z is None:
+            raise DataError(
+                "The score is as high at an infinite slope as at any finite one, so there is no "
+                "maximum-score estimate. It needs more units, or a covariate that changes more."
+            )
+        remarks = []
+        if max(len(np.unique(row.round(9))) for row in changes) < _FEWEST_DISTINCT_CHANGES:
+            remarks.append(
+                "No covariate changes by a continuous amount, so the maximum score identifies only "
+                "a set of slopes. This is one point of it, and its intervals are not valid."
+            )
+            warn(remarks[0])
+        score = search.score(likelihood.weights)(z[None])[0]
+        metadata = {"converged": True, "score": float(score), "remarks": remarks}
+        return cls(problem, metadata, {"z": z, **Covariance.arrays(np.zeros((len(z),) * 2))})
+
+    @classmethod
+    def saved_labels(cls, problem: Problem[Rows]) -> list[str]:
+        return cast(PanelProblem, problem).scaling.slopes_only.labels
+
+    def state(self, with_records: bool) -> tuple[Metadata, Arrays]:
+        metadata, arrays = super().state(with_records)
+        own = {"method": "max_score", "score": self.score, "remarks": self.remarks}
+        return metadata | own, arrays
+
+    @property
+    def space(self) -> Space:
+        return self.problem.scaling.slopes_only
+
+    def uncertainty(self, metadata: Metadata, arrays: Arrays) -> Uncertainty:
+        return super().uncertainty(metadata, arrays) if metadata else Subsamples(self, None)
+
+    def resampled(self, replicates: Bootstrap) -> Resampled:
+        return Subsamples(self, replicates)
+
+    def estimator(self) -> Estimator:
+        return Search(self.problem.records.likelihood)
+
+    def resample(self, method: str, m: int | None, loop: Replication) -> Bootstrap:
+        if method != "moon":
+            raise SpecificationError(
+                "The ordinary bootstrap is not valid for the maximum score (Abrevaya and Huang "
+                '2005). Use method="moon", which draws fewer units than there are.'
+            )
+        units = self.problem.records.units
+        m = math.ceil(units.size**_SUBSAMPLE_POWER) if m is None else m
+        found = bootstrap(self.estimator(), units, self.z, method, m, loop, rate=1 / 3)
+        # Subsamples centre on the truth more than on the estimate, so equal tails cover too rarely.
+        return replace(found, symmetric=True)
+
+    def facts(self) -> list[str]:
+        search = "exact" if len(self.z) == 1 else "the best that a global search found"
+        return [f"Score {self.score:,.0f} ({search})"]
+
+    def notes(self) -> list[str]:
+        return list(self.remarks)
+
+
+class Subsamples(Resampled):
+    """The default ones are drawn when they are first needed."""
+
+    def __init__(self, estimate: MaximumScore, replicates: Bootstrap | None) -> None:
+        self.estimate, self.given = estimate, replicates
+        self.space, self.z, self.doubts = estimate.space, estimate.z, []
+
+    @cached_property
+    def replicates(self) -> Bootstrap:  # type: ignore[override]
+        loop = Replication(_DEFAULT_REPS, generator(0))
+        return self.given or self.estimate.resample("moon", None, loop)
+
+    def method(self, level: float) -> str:
+        return f"{super().method(level)}, at the cube-root rate"

@@ -1,0 +1,207 @@
+"""HeapedSpells inside: from its arguments and data to its calendar and records."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import astuple
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.core.priors import Prior
+from heapbayes.core.protocol import Observed
+from heapbayes.core.replicates import one_blas_thread
+from heapbayes.core.types import Floats, Ints
+from heapbayes.data import columns
+from heapbayes.data.covariates import Covariates
+from heapbayes.data.months import Window
+from heapbayes.data.options import whole_number
+from heapbayes.data.readers import Data, as_frame
+from heapbayes.data.scaling import standardise
+from heapbayes.errors import SpecificationError
+from heapbayes.families.baseline import Periods, flat_ranges, make_baseline
+from heapbayes.families.model import Params
+from heapbayes.families.spells.graph import ObservedSpells
+from heapbayes.families.spells.reading import complete_spells, read_spells
+from heapbayes.families.spells.records import SpellPopulation, SpellRecords
+from heapbayes.families.spells.reports import count_months, month_index
+from heapbayes.families.spells.uniformity import uniformity_warning
+from heapbayes.families.windowed.laws import Gamma
+from heapbayes.families.windowed.likelihood import BreslowLikelihood
+from heapbayes.families.windowed.problem import WindowedProblem
+from heapbayes.families.windowed.structure import Predictor, Structure
+from heapbayes.heaping.dates import DATES, Calendar, Spells, date_windows
+from heapbayes.report import plots
+from heapbayes.results.checks import PredictiveCheck, Request, compare_replicates, excess_at
+
+_MAX_TREND = 8
+
+
+class SpellsProblem(WindowedProblem[SpellRecords]):
+    heaping_arguments = "begin_heaps= or end_heaps="
+
+    def __init__(self, formula: str, priors: Mapping[str, Prior] | None, **options: Any) -> None:
+        super().__init__(formula, priors, **options)
+        if self.formula.outcome is not None:
+            raise SpecificationError(
+                'The dates are the outcome, so the formula has no left side: write "~ age + sex".'
+            )
+        self.window = window = Window.between(options["window"])
+        begins, ends = (window.heaps(f"{date}_heaps", options[f"{date}_heaps"]) for date in DATES)
+        trend = whole_number("begin_trend", options["begin_trend"])
+        if trend > min(_MAX_TREND, window.size // 3):
+            raise SpecificationError(
+                f"begin_trend={trend} is too high a degree for {window.size} months. Try 1 to 3."
+            )
+        self.calendar = Calendar(window.size, (begins, ends), trend)
+        for date, moves, heaps in zip(DATES, self.calendar.moves, (begins, ends), strict=True):
+            if heaps and not (moves[:, :2] != moves[:, 2:]).any(axis=0).all():
+                raise SpecificationError(
+                    f"With these {date}_heaps no month can be rounded both back and forward, so "
+                    "one of the chances is not identified. Check the heaping months."
+                )
+        self.options = options | {
+            "window": [window.label(0), window.label(window.size - 1)],
+            "begin_heaps": [window.label(month) for month in begins],
+            "end_heaps": [window.label(month) for month in ends],
+            "flat": flat_ranges(options["flat"]),
+        }
+
+    def take(self, data: Data, missing: str) -> list[str]:
+        roles = ("begin", "end", "event", "last_seen", "cluster")
+        names = [self.options[role] for role in roles if self.options[role] is not None]
+        names += self.formula.variables
+        frame = columns.select(as_frame(data, names), names)
+        frame, warnings = complete_spells(frame, self.options, missing)
+        with one_blas_thread():
+            self.covariates, x = Covariates.learn(self.formula, frame)
+            self.shape(*standardise(x, self.covariates.names, np.ones(len(frame))))
+            self.attach(frame, x)
+        self.nobs, self.crude = len(frame), self.records.likelihood.support.crude_hazard
+        if not self.calendar.trend:
+            warnings += uniformity_warning(self.calendar, self.records.spells)
+        return warnings
+
+    def shape(self, mean: Floats, spread: Floats) -> None:
+        months, options = self.calendar.months, self.options
+        # The windows depend on the reports; these, of one spell, serve where there are none.
+        whole = Spells(
+            np.array([0]), np.array([months - 1]), np.array([False]), np.array([months - 1])
+        )
+        self.structure = Structure(
+            law=Gamma(0.0),
+            baseline=make_baseline(
+                options["baseline"],
+                options["flat"],
+                Periods(1, months + 1, months),
+                "widen window=",
+            ),
+            windows=date_windows(self.calendar, whole),
+            start=1,
+            n_arms=1,
+            outcome=Predictor("beta", self.covariates.names, mean, spread),
+        )
+
+    def attach(self, frame: pd.DataFrame, x: Floats) -> None:
+        spells = read_spells(frame, self.options, self.window, self.calendar)
+        cluster = None
+        if self.options["cluster"] is not None:
+            cluster = columns.clusters(frame[self.options["cluster"]])
+        people = SpellPopulation(self.structure, self.calendar, x, spells.last_seen)
+        self._records = SpellRecords(frame, spells, people, cluster)
+
+    def describe(self) -> list[str]:
+        options = self.options
+        heaps = (", ".join(map(str, options[f"{date}_heaps"])) or "none" for date in DATES)
+        trend = self.calendar.trend
+        flat = ", ".join(f"{first}-{last}" for first, last in options["flat"])
+        return [
+            self.formula.text,
+            f"Spells from {options['begin']} to {options['end']}; N = {self.nobs:,}",
+            "Heaping months of begins: {}; of ends: {}".format(*heaps),
+            f"Begins: {f'trend of degree {trend}' if trend else 'uniform'} over {self.window}",
+            f"Baseline: {f'flat on {flat}' if flat else options['baseline']}",
+        ]
+
+    def read(self, params: Params) -> Floats:
+        z = self.space.read(params)
+        for date in DATES:
+            if z[self.space.mask(f"{date}_back", f"{date}_forward")].sum() > 1:
+                raise SpecificationError(f"{date}_back and {date}_forward must sum to at most 1.")
+        return z
+
+    def with_breslow(self) -> Self:
+        """For a fit's own use: its profiles and refits follow the objective that it maximised."""
+        other = copy.copy(self)
+        other._records = self._records and self._records.of_kind(BreslowLikelihood)  # noqa: SLF001
+        return other
+
+    @property
+    def is_heaped(self) -> bool:
+        return any(self.calendar.heaps)
+
+    def proof_of_heaping(self) -> str | None:
+        spells = self.records.spells
+        impossible = (spells.begin > spells.end) | (spells.end > spells.last_seen)
+        if count := int(impossible.sum()):
+            return f"{columns.plural(count, 'report')} could not arise without rounding."
+        return None
+
+    def without_heaping(self) -> Self:
+        state = self.state()
+        priors = {name: prior for name, prior in self.priors.items() if name not in DATES}
+        arguments = state["arguments"] | {"begin_heaps": (), "end_heaps": (), "priors": priors}
+        return self.restore(arguments, state["learnt"], self.records.frame)
+
+    def observations(self) -> list[Any]:
+        return [*astuple(self.window), *astuple(self.records.spells), self.records.units.cluster]
+
+    @property
+    def rounded_dates(self) -> list[str]:
+        return [date for date, heaps in zip(DATES, self.calendar.heaps, strict=True) if heaps]
+
+    @property
+    def rounding_places(self) -> Ints:
+        return self.structure.arms[0].kernel[: self.calendar.runs[1].stop]
+
+    def staying(self, z: Floats) -> Floats:
+        rounding, dates = z[self.structure.arms[0].kernel], self.rounded_dates
+        return np.array([self.calendar.choices(np, rounding, DATES.index(d))[2] for d in dates])
+
+    def facts_at(self, z: Floats) -> list[str]:
+        chances = zip(self.rounded_dates, self.staying(z), strict=True)
+        stays = ", ".join(f"{date} {chance:.3f}" for date, chance in chances)
+        return [f"Chance that a date stays: {stays}"] * bool(stays)
+
+    def simulate(self, z: Floats, rng: np.random.Generator) -> pd.DataFrame:
+        spells, options = self.records.simulator.draw(z, rng), self.options
+        return self.records.frame.assign(
+            **{
+                options["begin"]: self.window.values(spells.begin),
+                options["end"]: self.window.values(spells.end),
+                options["event"] or "ended": spells.ended.astype(int),
+            }
+        )
+
+    def check(
+        self, kind: str, z: Floats, rng: np.random.Generator, level: float, progress: bool
+    ) -> PredictiveCheck:
+        records, months, index = self.records, self.calendar.months, month_index(self.window)
+        parts = {
+            date: excess_at(pd.RangeIndex(months), heaps).rename(columns=self.window.label)
+            for date, heaps in zip(DATES, self.calendar.heaps, strict=True)
+        }
+        blocks = {date: pd.concat({date: part}) for date, part in parts.items()}
+        excess = pd.concat(blocks, axis=1, names=["date"]).fillna(0).set_axis(index)
+        return compare_replicates(
+            pd.Series(count_months(records.spells, months), index),
+            lambda point: count_months(records.simulator.draw(point, rng), months),
+            z,
+            excess,
+            lambda table, ax: plots.replicated_dates(table, ax=ax),
+            Request(kind, level, progress, records.units.cluster is not None),
+            ["Censored ends are left out."],
+        )
+
+    def observed(self) -> Observed:
+        return ObservedSpells(self.records)

@@ -1,0 +1,92 @@
+"""What windowed models share inside: their structure, their priors and their checks."""
+
+from abc import abstractmethod
+from typing import Any, Protocol, Self
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.core.joint_prior import JointPrior
+from heapbayes.core.problem import Problem
+from heapbayes.core.protocol import Records
+from heapbayes.core.space import Space
+from heapbayes.core.types import Floats
+from heapbayes.errors import SpecificationError
+from heapbayes.families.model import Params
+from heapbayes.families.windowed.likelihood import WindowedLikelihood
+from heapbayes.families.windowed.priors import make_joint_prior
+from heapbayes.families.windowed.structure import Structure
+from heapbayes.results.checks import PredictiveCheck
+
+
+class WindowedRecords(Records, Protocol):
+    @property
+    def likelihood(self) -> WindowedLikelihood: ...
+
+
+class WindowedProblem[R: WindowedRecords](Problem[R]):
+    structure: Structure
+    crude: float
+    heaping_arguments = "heaping="
+
+    @abstractmethod
+    def shape(self, mean: Floats, spread: Floats) -> None:
+        """Set `structure`, given the moments of the outcome's covariates."""
+
+    def scaled(self, frame: pd.DataFrame, with_rounding: bool = True) -> Floats:
+        """Covariates as the likelihood takes them."""
+        return self.structure.outcome.scaled(self.covariates.matrix(frame))
+
+    def differentiable(self) -> WindowedLikelihood:
+        return self.records.likelihood
+
+    @abstractmethod
+    def attach(self, frame: pd.DataFrame, x: Floats) -> None:
+        """Set `_records` from a table that was checked before."""
+
+    @property
+    def space(self) -> Space:
+        return self.structure.space
+
+    def read(self, params: Params) -> Floats:
+        return self.space.read(params)
+
+    @abstractmethod
+    def without_heaping(self) -> Self: ...
+
+    @abstractmethod
+    def simulate(self, z: Floats, rng: np.random.Generator) -> pd.DataFrame: ...
+
+    @property
+    def is_heaped(self) -> bool:
+        return bool(self.structure.kernel.groups)
+
+    def require_heaping(self, what: str) -> None:
+        if not self.is_heaped:
+            raise SpecificationError(
+                f"{what} is about rounding, and this model has none. "
+                f"Build it with {self.heaping_arguments}."
+            )
+
+    def proof_of_heaping(self) -> str | None:
+        """Why the reports could not have arisen without rounding, if that is so."""
+        return None
+
+    @abstractmethod
+    def check(
+        self, kind: str, z: Floats, rng: np.random.Generator, level: float, progress: bool
+    ) -> PredictiveCheck:
+        """One data set for each row of z, beside the observed one."""
+
+    def joint_prior(self) -> JointPrior:
+        return make_joint_prior(self.structure, self.crude, self.priors)
+
+    def learnt(self) -> dict[str, Any]:
+        outcome = self.structure.outcome
+        return {"mean": outcome.mean, "spread": outcome.spread, "crude_hazard": self.crude}
+
+    def resume(self, learnt: dict[str, Any], frame: pd.DataFrame | None) -> None:
+        self.shape(np.array(learnt["mean"], float), np.array(learnt["spread"], float))
+        self.crude = learnt["crude_hazard"]
+        if frame is not None:
+            self.attach(frame, self.scaled(frame))

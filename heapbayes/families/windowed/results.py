@@ -1,0 +1,76 @@
+"""What users can ask of the result of any model with rounding."""
+
+from abc import ABC, abstractmethod
+
+import pandas as pd
+
+from heapbayes.bayes.draws import Draws
+from heapbayes.bayes.posterior import Posterior
+from heapbayes.core.types import Floats, Seed
+from heapbayes.data.options import known_keywords
+from heapbayes.data.readers import Data
+from heapbayes.families.windowed.evidence import HeapingEvidence, heaping_evidence
+from heapbayes.families.windowed.predictions import KINDS, Predictions
+from heapbayes.families.windowed.problem import WindowedProblem, WindowedRecords
+from heapbayes.report.tables import Table, titled
+from heapbayes.results.base import Picture, Result
+from heapbayes.results.checks import PredictiveCheck
+
+
+class WindowedResult[M](Result[M], ABC):
+    @property
+    @abstractmethod
+    def _predictions(self) -> Predictions[WindowedProblem[WindowedRecords]]: ...
+
+    @known_keywords
+    def predict(
+        self, newdata: Data | None = None, kind: str = "true", *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Probabilities by value, with intervals: over the sample, or for each row of `newdata`.
+
+        "true" and "reported" are distributions, whose last value stands for that much or more.
+        "survival" is P(true ≥ value), and "hazard" is P(true = value | true ≥ value).
+        Intervals over the sample are for its population: they allow for which people were drawn.
+        """
+        return self._predictions.predict(newdata, kind, level)
+
+    def _keep_tables(self) -> None:
+        super()._keep_tables()
+        self._predictions.baselines()
+        for kind in KINDS:
+            self.predict(kind=kind)
+
+    def _report_tables(self) -> dict[str, Table]:
+        table = titled(self.predict(), "The true distribution")
+        return super()._report_tables() | {"true_distribution": table}
+
+
+class WindowedPosterior[M](Posterior[M], ABC):
+    _estimate: Draws[WindowedProblem[WindowedRecords]]
+
+    @abstractmethod
+    def check(self, draws: int = 1000, seed: Seed = None) -> PredictiveCheck: ...
+
+    @abstractmethod
+    def _chances(self, z: Floats) -> pd.DataFrame:
+        """Draws of each chance of rounding, by label."""
+
+    @known_keywords
+    def heaping_evidence(
+        self, threshold: float = 0.05, *, seed: Seed = 0, progress: bool = True
+    ) -> HeapingEvidence:
+        """The Bayes factor against no heaping, and how likely each rounding is to be negligible.
+
+        The model without heaping is sampled under the same other priors, and both marginal
+        likelihoods come from bridge sampling.
+        """
+        return heaping_evidence(self._estimate, self._chances, threshold, seed, progress)
+
+    def _pictures(self) -> dict[str, Picture]:
+        pictures = super()._pictures()
+        if self._estimate.problem.has_records:
+            pictures["check"] = Picture(
+                "Observed reports against data sets replicated from the posterior.",
+                lambda **options: self.check(400, seed=0).plot(**options),
+            )
+        return pictures

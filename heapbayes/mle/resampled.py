@@ -1,0 +1,49 @@
+"""Errors and intervals from the estimates of resampled data."""
+
+from dataclasses import asdict
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.core.space import Space
+from heapbayes.core.types import Floats, Quantity
+from heapbayes.mle.bootstrap import Bootstrap
+from heapbayes.results.inference import RANGES, Arrays, Metadata, Scale, Uncertainty
+
+
+class Resampled(Uncertainty):
+    def __init__(self, space: Space, z: Floats, replicates: Bootstrap, doubts: list[str]) -> None:
+        self.space, self.z, self.replicates, self.doubts = space, z, replicates, doubts
+
+    @property
+    def values(self) -> Floats:
+        return self.space.natural(self.replicates.z)
+
+    @property
+    def labelled_covariance(self) -> Floats:
+        values = self.values
+        finite = pd.DataFrame(np.where(np.isfinite(values), values, np.nan))
+        matrix = finite.cov().to_numpy() * self.replicates.shrink**2
+        np.fill_diagonal(matrix, self.replicates.errors(values) ** 2)
+        return matrix
+
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        return self.replicates.interval(self.space.natural(self.z), self.values, level)
+
+    def propagate(self, quantity: Quantity, level: float, scale: Scale) -> tuple[Floats, ...]:
+        estimates, values = quantity(self.z), np.array([quantity(z) for z in self.replicates.z])
+        ends = self.replicates.interval(estimates, values, level)
+        return estimates, self.replicates.errors(values), *np.clip(ends, *RANGES[scale])
+
+    def method(self, level: float) -> str:
+        found = self.replicates
+        size = f" with M = {found.m:,}" if found.method == "moon" else ""
+        method = f"{found.name}{size}, {len(found.z):,} replicates"
+        return f"Errors and {level * 100:g}% intervals: {method}"
+
+    def error_notes(self) -> list[str]:
+        return self.replicates.notes(self.space) + self.doubts
+
+    def state(self, with_records: bool) -> tuple[Metadata, Arrays]:
+        saved = asdict(self.replicates)
+        return {"bootstrap": saved}, {"replicates": saved.pop("z")}

@@ -1,0 +1,153 @@
+"""What a result is made of: an estimate and an uncertainty. Quantities are functions of these."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Final, Literal
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from heapbayes.core.problem import Problem
+from heapbayes.core.protocol import Rows
+from heapbayes.core.space import Space
+from heapbayes.core.types import Floats, Quantity, Seed
+from heapbayes.data.options import fraction
+
+type Scale = Literal["linear", "log", "logit"]
+"""The scale on which a quantity is nearest to normal; it also keeps intervals in range."""
+type Metadata = dict[str, Any]
+type Arrays = dict[str, np.ndarray]
+RANGES = {"linear": (-np.inf, np.inf), "log": (0.0, np.inf), "logit": (0.0, 1.0)}
+
+
+class Uncertainty(ABC):
+    """From a function of the parameters to an interval: Wald's, a profile, replicates or draws."""
+
+    @property
+    @abstractmethod
+    def labelled_covariance(self) -> Floats: ...
+
+    def errors(self) -> Floats:
+        return np.sqrt(np.maximum(np.diag(self.labelled_covariance), 0))
+
+    @abstractmethod
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        """Of the labelled parameters."""
+
+    @abstractmethod
+    def propagate(self, quantity: Quantity, level: float, scale: Scale) -> tuple[Floats, ...]:
+        """A quantity's estimate, error, lower end and upper end."""
+
+    @abstractmethod
+    def method(self, level: float) -> str:
+        """A line on how the intervals are found."""
+
+    def error_notes(self) -> list[str]:
+        return []
+
+    @abstractmethod
+    def state(self, with_records: bool) -> tuple[Metadata, Arrays]:
+        """Plain values and arrays for the saved file."""
+
+
+class Estimate[P: Problem[Rows]](Uncertainty):
+    """An engine's answer to a problem, made from its `state`. It has an uncertainty of its own."""
+
+    engine: ClassVar[str]
+    heading: str
+    centre: Floats
+    """One vector z that stands for it: the estimate, or the posterior mean."""
+
+    def __init__(self, problem: P, metadata: Metadata, arrays: Arrays) -> None:
+        self.problem: Final = problem
+        self.findings: tuple[str, ...] = tuple(metadata.get("findings", ()))
+        """What `examine` found when the estimate was made."""
+
+    @property
+    def space(self) -> Space:
+        return self.problem.space
+
+    @abstractmethod
+    def estimates(self) -> Floats:
+        """Of the labelled parameters."""
+
+    @abstractmethod
+    def plausible(self, count: int, seed: Seed) -> Floats:
+        """`count` vectors z that reflect the uncertainty."""
+
+    def uncertainty(self, metadata: Metadata, arrays: Arrays) -> Uncertainty:
+        """The one that was saved in these, or else the default."""
+        return self
+
+    @classmethod
+    def saved_labels(cls, problem: Problem[Rows]) -> list[str]:
+        """Those of the numbers that `state` gives, in their order."""
+        return problem.space.labels
+
+    def facts(self) -> list[str]:
+        return []
+
+    @abstractmethod
+    def notes(self) -> list[str]: ...
+
+    def examine(self) -> list[str]:
+        """Notes that need the records, and so are saved. It warns of those that are grave."""
+        return []
+
+    def summary_columns(self) -> dict[str, pd.Series]:
+        return {}
+
+    def caveats(self) -> dict[str, str]:
+        """By label, a known reason why the estimate might differ from another engine's."""
+        return {}
+
+
+@dataclass(frozen=True)
+class Inference[P: Problem[Rows]]:
+    estimate: Estimate[P]
+    uncertainty: Uncertainty
+    kept: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+    @staticmethod
+    def of[Q: Problem[Rows]](estimate: Estimate[Q]) -> "Inference[Q]":
+        return Inference(estimate, estimate.uncertainty({}, {}))
+
+    @property
+    def problem(self) -> P:
+        return self.estimate.problem
+
+    def notes(self) -> list[str]:
+        return self.estimate.notes() + self.uncertainty.error_notes()
+
+    def remember(self, key: str, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame:
+        """Tables that need the records are kept, so that a file without records still has them."""
+        if key not in self.kept:
+            self.kept[key] = compute()
+        return self.kept[key].copy()
+
+    def derived(
+        self,
+        quantity: Quantity,
+        level: float,
+        scale: Scale = "linear",
+        sampling: Floats | None = None,
+    ) -> pd.DataFrame:
+        """The estimate of any function of the parameters, with its error and interval.
+
+        `sampling` holds further, independent errors, such as those of an average's covariates.
+        They widen each side of the interval in quadrature (Zou and Donner 2008).
+        """
+        level = fraction("level", level)
+        with np.errstate(all="ignore"):
+            estimate, error, lower, upper = self.uncertainty.propagate(quantity, level, scale)
+            if sampling is not None:
+                half = ndtri((1 + level) / 2) * sampling
+                moves, error = (sampling > 0) & np.isfinite(estimate), np.hypot(error, sampling)
+                lower = np.where(moves, estimate - np.hypot(estimate - lower, half), lower)
+                upper = np.where(moves, estimate + np.hypot(upper - estimate, half), upper)
+                lower, upper = np.clip([lower, upper], *RANGES[scale])
+        return pd.DataFrame(
+            {"estimate": estimate, "std_error": error, "lower": lower, "upper": upper}
+        )
