@@ -4,13 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from heapbayes.core.priors import Prior
 from heapbayes.core.space import Group
-from heapbayes.core.types import Floats, Tensor
+from heapbayes.core.types import Floats, Ints, Tensor
 
 type Curvature = Callable[[Floats], Floats]
 """Given a factor for each value, the sum of the values' Hessians with those factors."""
@@ -19,6 +20,30 @@ _COMPLEX_STEP = 1e-30
 _STEP = 1e-5
 WIDE = 2.0
 """The standard deviation of a default prior on a log or logit scale."""
+
+
+class Slopes(NamedTuple):
+    """Row by row, the few `parameters` that move a value, and its slopes in them. Repeats add."""
+
+    parameters: Ints
+    values: Floats
+    size: int
+
+    @classmethod
+    def of(cls, matrix: Floats) -> "Slopes":
+        size = matrix.shape[1]
+        every = np.arange(size)[None].repeat(len(matrix), axis=0)
+        return cls(every, np.require(matrix, float, ["C", "W"]), size)
+
+    def weighted_sum(self, factors: Floats) -> Floats:
+        weighted = (self.values * factors[:, None]).ravel()
+        return np.bincount(self.parameters.ravel(), weighted, self.size).astype(float)
+
+    def matrix(self, factors: Floats | float = 1.0) -> sparse.csr_array:
+        """With each row multiplied by its factor."""
+        rows, width = self.values.shape
+        entries = (self.values.T * factors).T.ravel(), self.parameters.ravel()
+        return sparse.csr_array((*entries, np.arange(rows + 1) * width), (rows, self.size))
 
 
 class Option:

@@ -64,6 +64,11 @@ class Likelihood(Objective, Protocol):
     @property
     def weights(self) -> Floats: ...
 
+    @property
+    def dispersion(self) -> float:
+        """How many of its records are worth an independent one, where that meets a penalty."""
+        ...
+
     def scores(self, z: Floats) -> Iterator[tuple[slice, Floats]]:
         """Runs of patterns, with the gradient of each one's log-probability as a row."""
         ...

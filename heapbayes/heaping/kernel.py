@@ -7,7 +7,7 @@ from types import MappingProxyType, ModuleType
 
 import numpy as np
 
-from heapbayes.core.parts import Option, Part
+from heapbayes.core.parts import Curvature, Option, Part, Slopes
 from heapbayes.core.space import Recoding
 from heapbayes.core.types import Floats, Ints, Tensor
 
@@ -40,6 +40,11 @@ class Kernel(Part):
     aliases: Mapping[str, str] = MappingProxyType({})
     recoding: Recoding | None = None
     notes: tuple[str, ...] = ()
+
+    def sparse_derivatives(self, params: Floats) -> tuple[Slopes, Curvature | None]:
+        """`derivatives`, as the likelihood takes them. Override it where parameters are many."""
+        slopes, curvature = self.derivatives(params)
+        return Slopes.of(slopes), curvature
 
 
 class ValueKernel(Kernel):

@@ -21,6 +21,7 @@ class CompositeLikelihood:
     space: Space
     pairs: Pairs
     weights: Floats
+    dispersion = 1.0
 
     def _blocks(self, z: Floats) -> Iterator[tuple[slice, Switches, Floats, Floats]]:
         """With each block, 1 / σ by pair and v by switch and pair."""

@@ -13,14 +13,14 @@ import numpy as np
 from heapbayes.core.jit import compiled
 from heapbayes.core.types import Floats
 
-DRAW, VALUE, GRADIENT, SCORES, HESSIAN = range(5)
+SHARES, DRAW, VALUE, GRADIENT, SCORES, HESSIAN = range(6)
 """What is wanted. From VALUE on, each includes the ones before, apart from SCORES' own rows."""
 GAMMA, FRAILTY, PROBIT, BRESLOW = range(4)
 """The law. FRAILTY is GAMMA with derivatives in the variance."""
 
 # The rows of `mass`: m_j, and its derivatives in the lower and upper exposure and the variance.
 M, LO, HI, V, LOLO, HIHI, LOHI, LOV, HIV, VV = range(10)
-# A record's own coordinates. The rounding's parameters and then the window's edges follow.
+# A record's coordinates. The rounding's parameters that move it and then the window's edges follow.
 INDEX, SHIFT, VARIANCE, OWN = range(4)
 
 _SERIES_BELOW = 0.25
@@ -130,14 +130,36 @@ def _breslow(mass: Any, u: Any, width: int) -> float:
     return -u[0]
 
 
+def _gather_parameters(own: Any, slot: Any, windows: Any, cell: int, slopes: Any) -> int:
+    """List in `own` the rounding's parameters that move a cell, with their places in `slot`."""
+    _, opening, _, _, starts, source, _ = windows
+    parameters, values, _size = slopes
+    count = 0
+    for t in range(starts[opening[cell]], starts[opening[cell + 1]]):
+        for k in range(values.shape[1]):
+            one = parameters[source[t], k]
+            if values[source[t], k] and not (slot[one] < count and own[slot[one]] == one):
+                own[count], slot[one] = one, count
+                count += 1
+    return count
+
+
 def _weigh(
-    kernel: Any, windows: Any, cell: int, chances: Any, slopes: Any, odds: float, count: int
+    kernel: Any,
+    windows: Any,
+    cell: int,
+    chances: Any,
+    slopes: Any,
+    slot: Any,
+    odds: float,
+    count: int,
 ) -> None:
     """K_j in `kernel[0, j, 0]`, then its slopes in `count` coordinates from SHIFT on.
 
     `kernel[1]` holds the slopes of those in the shift. `odds` multiplies each chance's odds.
     """
     _, opening, _, settled, starts, source, share = windows
+    parameters, values, _size = slopes
     for j in range(opening[cell + 1] - opening[cell]):
         place = opening[cell] + j
         for a in range(max(count, 1) + 1):
@@ -151,10 +173,12 @@ def _weigh(
             kernel[0, j, 0] += share[t] * moved
             kernel[0, j, SHIFT] += in_shift
             kernel[1, j, SHIFT] += in_shift * (1 - 2 * moved)
-            for a in range(OWN, count + 1):
-                slope = in_chance * slopes[source[t], a - OWN]
-                kernel[0, j, a] += slope
-                kernel[1, j, a] += slope * (1 - 2 * moved)
+            for k in range(values.shape[1] if count >= OWN else 0):
+                slope = in_chance * values[source[t], k]
+                if slope != 0:
+                    a = OWN + slot[parameters[source[t], k]]
+                    kernel[0, j, a] += slope
+                    kernel[1, j, a] += slope * (1 - 2 * moved)
 
 
 def _survivors(
@@ -249,7 +273,7 @@ def _sum_of_products(first: Any, row: int, x: Any, covariate: int, start: int, c
 
 @compiled(
     *(_frailty_terms, _set_edge, _gamma, _log_normal_tail, _probit, _breslow),
-    *(_weigh, _survivors, _curvature, _sum_of_products),
+    *(_gather_parameters, _weigh, _survivors, _curvature, _sum_of_products),
 )
 def sum_records(
     wanted: int, law: int, first: int, last: int, records: Any, windows: Any, point: Any, out: Any
@@ -257,13 +281,15 @@ def sum_records(
     """The weighted log-likelihood of some records of one arm. Derivatives are added to `out`.
 
     Those in the variance, the rounding's parameters and the edges H share one axis, in that
-    order. With DRAW, `weights` are uniform numbers, and each record's value becomes a place.
+    order. With DRAW, `weights` are uniform numbers, and each record's value becomes a place. With
+    SHARES, each record's weight is shared out over the places of `gradient`, given its report.
     """
     cells, weights, x, slopes_of_outcome, index, risk, odds = records
     lowest, opening, ended, settled, starts, source, share = windows
     variance, cumulative, chances, slopes, widest = point
     by_record, gradient, by_chance, scores, mixed, dense, band = out
-    rounding = slopes.shape[1] if wanted >= SCORES else 0
+    rounding = slopes[2] if wanted >= SCORES else 0
+    own, slot = np.zeros(rounding, np.int64), np.zeros(rounding, np.int64)
     logs = np.log(cumulative) if law == PROBIT else cumulative
     mass, kernel = np.zeros((widest, VV + 1)), np.zeros((2, widest, OWN + rounding))
     u, score = np.zeros(widest + 1), np.zeros(OWN + rounding + widest)
@@ -282,13 +308,14 @@ def sum_records(
         closed = ended[cell] and place + width == opening[cell + 1]
         rounds = starts[opening[cell + 1]] > starts[place]
         is_shifted = rounds and len(odds) > 0
-        edges, at_edge = OWN + (rounding if rounds else 0), 1 + rounding + edge
+        moving = _gather_parameters(own, slot, windows, cell, slopes) if rounding else 0
+        edges, at_edge = OWN + moving, 1 + rounding + edge
         if wanted == HESSIAN:
             for a in range(edges + width):
                 for b in range(a, edges + width):
                     summed[a, b] = 0.0
         is_plain = width == 1 and not rounds and settled[place] == 1 and law != PROBIT
-        if is_plain and wanted != DRAW and wanted != SCORES:
+        if is_plain and wanted >= VALUE and wanted != SCORES:
             level = cumulative[edge]
             sums = _survivors(
                 wanted, start, stop, level, variance, weights, risk, by_record, with_index
@@ -305,7 +332,7 @@ def sum_records(
         for i in range(start, start + remaining):
             weight, own_odds = weights[i], odds[i] if is_shifted else 1.0
             if is_shifted or i == start:
-                _weigh(kernel, windows, cell, chances, slopes, own_odds, edges - 1)
+                _weigh(kernel, windows, cell, chances, slopes, slot, own_odds, edges - 1)
             for j in range(width):
                 u[j] = cumulative[edge + j] * risk[i]
             u[width] = 0.0
@@ -320,6 +347,10 @@ def sum_records(
             chance = 0.0
             for j in range(width):
                 chance += kernel[0, j, 0] * mass[j, M]
+            if wanted == SHARES:
+                for j in range(width if weight else 0):
+                    gradient[place + j] += weight * kernel[0, j, 0] * mass[j, M] / chance
+                continue
             if wanted == DRAW:
                 j, left = 0, weight * chance - kernel[0, 0, 0] * mass[0, M]
                 while left >= 0 and j + 1 < width:
@@ -360,8 +391,9 @@ def sum_records(
             by_record[1, i], by_record[2, i] = in_index, in_shift
             gradient[0] += weight * in_variance
             if wanted == SCORES:
-                for a in range(VARIANCE, edges):
-                    scores[i - first, a - VARIANCE] = score[a]
+                scores[i - first, 0] = in_variance
+                for a in range(moving):
+                    scores[i - first, 1 + own[a]] = score[OWN + a]
                 for j in range(width):  # here `band` holds the edges' slopes in the baseline
                     for b in range(band.shape[1]):
                         scores[i - first, 1 + rounding + b] += score[edges + j] * band[edge + j, b]
@@ -386,7 +418,7 @@ def sum_records(
         if wanted != HESSIAN:
             continue
         for b in range(VARIANCE if law == FRAILTY else OWN, edges + width):
-            column = b - VARIANCE if b < edges else at_edge + b - edges
+            column = at_edge + b - edges if b >= edges else 1 + own[b - OWN] if b >= OWN else 0
             for c in range(len(x) if is_shifted else slopes_of_outcome):
                 if c < slopes_of_outcome:
                     mixed[column, c] += _sum_of_products(with_index, b, x, c, start, stop - start)
@@ -394,7 +426,7 @@ def sum_records(
                     mixed[column, c] += _sum_of_products(with_shift, b, x, c, start, stop - start)
             for a in range(VARIANCE, b + 1):
                 if a < edges:
-                    dense[a - VARIANCE, column] += summed[a, b]
+                    dense[1 + own[a - OWN] if a >= OWN else 0, column] += summed[a, b]
                 else:
                     band[edge + a - edges, b - a] += summed[a, b]
     return total

@@ -7,16 +7,18 @@ from typing import Any, Self
 
 import numpy as np
 
+from heapbayes.core.parts import Slopes
 from heapbayes.core.protocol import Box, Restriction
 from heapbayes.core.space import Space
 from heapbayes.core.types import Floats, Ints, Tensor
 from heapbayes.families.windowed import arithmetic
-from heapbayes.families.windowed.arithmetic import DRAW, GRADIENT, HESSIAN, SCORES, VALUE
+from heapbayes.families.windowed.arithmetic import DRAW, GRADIENT, HESSIAN, SCORES, SHARES, VALUE
 from heapbayes.families.windowed.structure import Arm, Structure
 from heapbayes.families.windowed.support import Support
 
 _SCORES_AT_ONCE = 8192
 _NO_VECTOR, _NO_MATRIX = np.zeros(0), np.zeros((0, 0))
+_NO_SLOPES = tuple(Slopes.of(_NO_MATRIX))
 
 
 class WindowedLikelihood:
@@ -26,6 +28,7 @@ class WindowedLikelihood:
     """
 
     has_breslow_ties = False
+    dispersion = 1.0
 
     def __init__(self, structure: Structure, keys: Ints, x: Floats, weights: Floats) -> None:
         self.structure, self.keys, self.weights = structure, keys, np.array(weights, dtype=float)
@@ -115,7 +118,7 @@ class WindowedLikelihood:
         records, found = self._records(z[self.structure.slopes]), np.empty((1, len(self.keys)))
         out = found, _NO_VECTOR, *[_NO_MATRIX] * 5
         for a, arm in enumerate(self.arms):
-            point = *self._point(z, arm), _NO_MATRIX
+            point = *self._point(z, arm), _NO_SLOPES
             self._sum(wanted, self._opening[a : a + 2], records, point, out)
         return found[0]
 
@@ -125,6 +128,19 @@ class WindowedLikelihood:
     def draw_places(self, z: Floats, rng: np.random.Generator) -> Ints:
         """For each pattern, the place of a true value in its window, given its report."""
         return self.reweighted(rng.random(len(self.keys))).by_record(DRAW, z).astype(np.int64)
+
+    @np.errstate(all="ignore")
+    def shares(self, z: Floats) -> Floats:
+        """By place of the windows, the weight that is truly there, given the reports."""
+        records, found = (
+            self._records(z[self.structure.slopes]),
+            np.zeros(self.structure.windows.opening[-1]),
+        )
+        out = np.empty((1, len(self.keys))), found, *[_NO_MATRIX] * 5
+        for a, arm in enumerate(self.arms):
+            point = *self._point(z, arm), _NO_SLOPES
+            self._sum(SHARES, self._opening[a : a + 2], records, point, out)
+        return found
 
     def value(self, z: Floats) -> float:
         total = float(self.weights @ np.where(self.weights > 0, self.pointwise(z), 0.0))
@@ -153,7 +169,7 @@ class WindowedLikelihood:
         value, gradient = 0.0, np.zeros(len(inputs))
         for a in range(len(self.arms)):
             own, slope = (v[count + a * each :][:each] for v in (inputs, gradient))
-            point = own[0], own[1 : 1 + edges], own[1 + edges :], _NO_MATRIX
+            point = own[0], own[1 : 1 + edges], own[1 + edges :], _NO_SLOPES
             by_chance = np.zeros((2, each - 1 - edges))
             out = by_record, slope, by_chance, *[_NO_MATRIX] * 4
             value += self._sum(GRADIENT, self._opening[a : a + 2], records, point, out)
@@ -172,12 +188,12 @@ class WindowedLikelihood:
     def _expansion(self, z: Floats, arm: Arm) -> tuple[Any, Any, Floats, Any]:
         """The arm's point, the kernel's curvature, the slopes of H, the baseline's curvature."""
         structure = self.structure
-        of_chances, kernel_bend = structure.kernel.derivatives(z[arm.kernel])
+        of_chances, kernel_bend = structure.kernel.sparse_derivatives(z[arm.kernel])
         finite = np.where(np.isfinite(z[arm.baseline]), z[arm.baseline], 0.0)
         of_values, baseline_bend = structure.baseline.derivatives(finite)
         of_edges = np.zeros((len(of_values) + 1, len(finite)))
         np.cumsum(of_values, axis=0, out=of_edges[1:])
-        point = *self._point(z, arm), np.require(of_chances, float, ["C", "W"])
+        point = *self._point(z, arm), tuple(of_chances)
         return point, kernel_bend, of_edges, baseline_bend
 
     def scores(self, z: Floats) -> Iterator[tuple[slice, Floats]]:
@@ -211,9 +227,9 @@ class WindowedLikelihood:
         value, gradient, hessian = 0.0, np.zeros(len(z)), np.zeros((len(z), len(z)))
         for a, arm in enumerate(self.arms):
             point, kernel_bend, of_edges, baseline_bend = self._expansion(z, arm)
-            of_chances, direct = point[3], 1 + len(arm.kernel)
+            of_chances, direct = Slopes(*point[3]), 1 + len(arm.kernel)
             size = direct + len(of_edges)
-            slope, by_chance = np.zeros(size), np.zeros((2, len(of_chances)))
+            slope, by_chance = np.zeros(size), np.zeros((2, len(point[2])))
             mixed, dense = np.zeros((size, len(x))), np.zeros((direct, size))
             band = np.zeros((len(of_edges), self._widest))
             out = by_record, slope, by_chance, _NO_MATRIX, mixed, dense, band
@@ -237,14 +253,16 @@ class WindowedLikelihood:
             if kernel_bend is not None:
                 own[kernel, kernel] += kernel_bend(by_chance[0])
             if len(x) > count:
-                own[kernel, kernel] += (of_chances.T * by_chance[1]) @ of_chances
+                own[kernel, kernel] += (
+                    of_chances.matrix(by_chance[1]).T @ of_chances.matrix()
+                ).toarray()
             where = np.concatenate(
                 [structure.slopes, structure.law_parameters, arm.kernel, arm.baseline]
             )
             kept = np.arange(len(where))
             kept[law:] += lead
             hessian[where[:, None], where] += own[kept[:, None], kept]
-            parts = slope[lead:1], by_chance[0] @ of_chances, slope[direct:] @ of_edges
+            parts = slope[lead:1], of_chances.weighted_sum(by_chance[0]), slope[direct:] @ of_edges
             gradient[where[law:]] += np.concatenate(parts)
         if len(x):
             gradient[structure.slopes] = self._in_slopes(by_record)
