@@ -4,10 +4,12 @@ from heapbayes.bayes.comparisons import compare_loo, prior_sweep
 from heapbayes.bayes.loo import Loo
 from heapbayes.bayes.posterior import Posterior
 from heapbayes.core.priors import Prior
+from heapbayes.correction.correct import correct
+from heapbayes.correction.scan import Scan, scan
 from heapbayes.data import datasets
 from heapbayes.data.dhs import dhs_births
 from heapbayes.data.readers import read_table
-from heapbayes.errors import ConvergenceWarning, DataError, SpecificationError
+from heapbayes.errors import ConvergenceWarning, DataError, MisfitWarning, SpecificationError
 from heapbayes.families.baseline import Smooth
 from heapbayes.families.heaped.fit import HeapedFit
 from heapbayes.families.heaped.goodness import GoodnessOfFit
@@ -22,7 +24,7 @@ from heapbayes.families.spells.results import SpellsFit, SpellsPosterior
 from heapbayes.families.windowed.evidence import HeapingEvidence
 from heapbayes.heaping.grids import Grids
 from heapbayes.heaping.heaps import Heaps, stata_options
-from heapbayes.heaping.scan import Scan, scan
+from heapbayes.heaping.preference import Preference
 from heapbayes.mle.fit import Fit
 from heapbayes.mle.hypothesis import HypothesisTest
 from heapbayes.mle.vuong import vuong
@@ -53,10 +55,12 @@ __all__ = [
     "InstrumentedDuration",
     "IntervalPanel",
     "Loo",
+    "MisfitWarning",
     "PanelFit",
     "PanelPosterior",
     "Posterior",
     "PredictiveCheck",
+    "Preference",
     "Prior",
     "RankFit",
     "RankPosterior",
@@ -70,6 +74,7 @@ __all__ = [
     "Table",
     "compare",
     "compare_loo",
+    "correct",
     "datasets",
     "dhs_births",
     "load",

@@ -13,12 +13,16 @@ import pandas as pd
 import typer
 
 import heapbayes as hb
+from heapbayes.correction.column import as_formula
+from heapbayes.correction.correct import corrected_fit
+from heapbayes.correction.model_text import model_file
+from heapbayes.data.codes import read_recode
 from heapbayes.data.columns import select
 from heapbayes.data.readers import as_frame
 from heapbayes.families.model import Model
-from heapbayes.report.files import image_format, replacing
+from heapbayes.report.files import image_format, replacing, write_text
 from heapbayes.report.tables import printable
-from heapbayes.results.base import inference_of
+from heapbayes.results.base import inference_of, report_tables
 from heapbayes.results.export import export, prepare
 
 app = typer.Typer(
@@ -28,6 +32,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+Out = Annotated[Path | None, typer.Option(help="A folder for the report, tables and fits.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
 class Method(StrEnum):
@@ -41,6 +49,8 @@ def _for_json(value: Any) -> Any:
         value = value.to_dict("index")
     if isinstance(value, Mapping | pd.Series):
         return {key: _for_json(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_for_json, value))
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
     return value
@@ -69,10 +79,8 @@ def run(
     data: Annotated[Path | None, typer.Option(help="A data file to use instead.")] = None,
     method: Annotated[Method, typer.Option(help="Which engines to run.")] = Method.BOTH,
     seed: Annotated[int | None, typer.Option(min=0, help="Makes the sampling repeatable.")] = None,
-    out: Annotated[
-        Path | None, typer.Option(help="A folder for the report, tables and fits.")
-    ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    out: Out = None,
+    as_json: Json = False,
 ) -> None:
     """Fit a model by maximum likelihood, sample its posterior, and compare the two."""
     built = hb.read_model(model, data)
@@ -103,20 +111,99 @@ def run(
         _say(f"Wrote {out / 'report.html'}, with the tables and the saved fits beside it.")
 
 
+File = Annotated[Path, typer.Argument(help="A data file.")]
+Counts = Annotated[str | None, typer.Option(help="A column of frequencies.")]
+Weights = Annotated[str | None, typer.Option(help="A column of survey weights.")]
+Recode = Annotated[
+    list[str] | None, typer.Option(help="A code and its meaning, as 88=0 or 77=missing. Repeat it.")
+]
+Resolution = Annotated[float | None, typer.Option(help="The finest unit recorded, such as 0.1.")]
+
+
+def _codes(pairs: list[str] | None) -> dict[Any, Any] | None:
+    found = {}
+    for code, _, meaning in (
+        pair.partition("=") for given in pairs or () for pair in given.split(",")
+    ):
+        try:
+            found[code.strip()] = (
+                None if meaning.strip().casefold() in ("missing", "none") else float(meaning)
+            )
+        except ValueError:
+            raise hb.SpecificationError(
+                f"--recode {code}={meaning} cannot be read. Write it as 88=0 or 77=missing."
+            ) from None
+    return read_recode(found) or None
+
+
+@app.command()
+def correct(
+    file: File,
+    column: Annotated[str, typer.Argument(help="A column, or a formula such as 'cigs ~ age'.")],
+    counts: Counts = None,
+    weights: Weights = None,
+    cluster: Annotated[str | None, typer.Option(help="A column of sampling units.")] = None,
+    event: Annotated[str | None, typer.Option(help="A column in which 0 is censored.")] = None,
+    recode: Recode = None,
+    resolution: Resolution = None,
+    maximum: Annotated[float | None, typer.Option(help="The top of a bounded scale.")] = None,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Find how a column was rounded, correct it, and print the model file that repeats that."""
+    given = {"counts": counts, "weights": weights, "cluster": cluster, "event": event}
+    options = given | {"recode": _codes(recode), "resolution": resolution, "maximum": maximum}
+    if out is not None:
+        prepare(["mle"], out := out.expanduser())
+    formula, options = as_formula(column, file), {n: v for n, v in options.items() if v is not None}
+    fit, options = corrected_fit(formula, file, True, options)
+    kind = type(fit.model).__name__
+    text = model_file(kind, file.as_posix(), formula, options)
+    if as_json:
+        tables = report_tables(fit)
+        said = tables["answer"]
+        found = {"answer": said, "words": [*said.facts, *said.notes], "model_file": text}
+        found |= {name: tables[name].to_dict("records") for name in ("corrected", "candidates")}
+        print(json.dumps(_for_json(found | {"mle": _summary(fit)}), allow_nan=False))
+    else:
+        print(
+            fit,
+            "# A model file that repeats this:\n" + "\n".join(map(printable, text.splitlines())),
+            sep="\n\n",
+        )
+    if out is not None:
+        export({"mle": fit}, out)
+        write_text(
+            out / "model.toml", model_file(kind, file.resolve().as_posix(), formula, options) + "\n"
+        )
+        _say(
+            f"Wrote {out / 'report.html'}, with the tables, the model and the saved fit beside it."
+        )
+
+
 @app.command()
 def scan(
-    file: Annotated[Path, typer.Argument(help="A data file.")],
-    column: Annotated[str, typer.Argument(help="A column of whole numbers.")],
-    counts: Annotated[str | None, typer.Option(help="A column of frequencies.")] = None,
+    file: File,
+    column: Annotated[str, typer.Argument(help="A column of numbers.")],
+    counts: Counts = None,
     plot: Annotated[Path | None, typer.Option(help="An image file for the histogram.")] = None,
+    weights: Weights = None,
+    recode: Recode = None,
+    resolution: Resolution = None,
 ) -> None:
     """Find the heaps in a column, and print a model file to start from."""
     if plot is not None:
         plot = plot if plot.suffix else Path(f"{plot}.png")
         image_format(plot)
-    names = [column, *filter(None, [counts])]
+    names = [column, *filter(None, [counts, weights])]
     frame = select(as_frame(file, names), names)
-    found = hb.scan(frame[column], counts=None if counts is None else frame[counts])
+    found = hb.scan(
+        frame[column],
+        counts=frame.get(counts),
+        weights=frame.get(weights),
+        recode=_codes(recode),
+        resolution=resolution,
+    )
     print(found.text_histogram(), found.summary(found.model_file(file.as_posix())), sep="\n\n")
     if plot is not None:
         _save_figure(found.plot(), plot)

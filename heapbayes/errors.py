@@ -16,6 +16,10 @@ class ConvergenceWarning(UserWarning):
     """The optimiser, the chains or some replicates did not converge."""
 
 
+class MisfitWarning(UserWarning):
+    """The model does not describe the reports, so its correction may be wrong."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the user's line and not at ours."""
     warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))

@@ -2,8 +2,9 @@
 
 from heapbayes.core.parts import DefaultPrior
 from heapbayes.core.space import Group
-from heapbayes.families.baseline import Baseline, Hazards, Periods
-from heapbayes.heaping.kernel import Heaping, Range, ValueKernel
+from heapbayes.families.hazards import Baseline, Hazards, Periods
+from heapbayes.heaping.kernel import Heaping, ValueKernel
+from heapbayes.heaping.values import Range
 
 __all__ = [
     "Baseline",

@@ -77,7 +77,9 @@ def _component(table: Any, default: str | None = None) -> Any:
 def _arguments(table: dict[str, Any]) -> dict[str, Any]:
     """A constructor's arguments from plain values, with the formula checked before it can run."""
     require_safe_formulas(table)
-    arguments = {n: v if n in ("priors", "cuts") else _component(v) for n, v in table.items()}
+    arguments = {
+        n: v if n in ("priors", "cuts", "recode") else _component(v) for n, v in table.items()
+    }
     for name in ("frailty", "heaping"):
         # TOML has no None.
         if arguments.get(name) is False or str(arguments.get(name, "")).casefold() == "none":

@@ -9,6 +9,7 @@ import pandas as pd
 from heapbayes.bayes.precision import double_precision
 from heapbayes.bayes.prior_influence import NOTICEABLE, keeps_its_prior, prior_pull
 from heapbayes.bayes.sandwich import scale_to_sandwich
+from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Chains, Criterion, Records, Rows
 from heapbayes.core.replicates import generator, one_blas_thread
@@ -38,10 +39,14 @@ class Draws[P: Problem[Rows]](Estimate[P]):
         self.stats = {n[5:]: v for n, v in arrays.items() if n.startswith("stat_")}
         self.is_pseudo, self.settings = metadata["pseudo"], metadata["settings"]
         self.heading = self.stand_in if self.is_pseudo else "posterior"
-        self.joint = problem.joint_prior()
         self.flat = self.sampled.reshape(-1, self.sampled.shape[-1])
         self.z = self.joint.z(self.flat)
         self.centre, self.values = self.z.mean(axis=0), self.space.natural(self.z)
+
+    @property
+    def joint(self) -> JointPrior:
+        """It holds closures, so it is not kept: a result can then be pickled."""
+        return self.problem.joint_prior()
 
     @classmethod
     def of(
@@ -52,6 +57,21 @@ class Draws[P: Problem[Rows]](Estimate[P]):
         seed: Seed,
         progress: bool,
         **options: Any,
+    ) -> Self:
+        found = cls._sampled(problem, draws, chains, seed, progress, options)
+        with one_blas_thread():
+            found.findings = tuple(found.examine())
+        return found
+
+    @classmethod
+    def _sampled(
+        cls,
+        problem: Problem[Rows],
+        draws: int,
+        chains: int,
+        seed: Seed,
+        progress: bool,
+        options: dict[str, Any],
     ) -> Self:
         draws, chains = whole_number("draws", draws, 4), whole_number("chains", chains, 1)
         run = Chains(draws, chains, int(generator(seed).integers(2**31)), progress)
@@ -68,8 +88,6 @@ class Draws[P: Problem[Rows]](Estimate[P]):
         found = cls(cast(P, problem), {"pseudo": pseudo, "settings": settings}, arrays)
         for message in found.warnings():
             warn(message, ConvergenceWarning)
-        with one_blas_thread():
-            found.findings = tuple(found.examine())
         return found
 
     @classmethod
@@ -83,7 +101,7 @@ class Draws[P: Problem[Rows]](Estimate[P]):
     def again(self, problem: Problem[Rows], seed: Seed, progress: bool) -> Self:
         """As many draws, with the same settings, of a variant of the model."""
         chains, draws, _ = self.sampled.shape
-        return self.of(problem, draws, chains, seed, progress, **self.settings)
+        return self._sampled(problem, draws, chains, seed, progress, self.settings)
 
     @classmethod
     def saved_labels(cls, problem: Problem[Rows]) -> list[str]:

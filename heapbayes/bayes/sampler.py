@@ -127,7 +127,7 @@ def run_chains(
 ) -> tuple[Floats, xr.Dataset]:
     """Draws as chains by draws by entries, and the sampler's statistics."""
     joint = problem.joint_prior()
-    start = joint.start(problem.records.likelihood.start())
+    start = joint.start(problem.start())
     if options.keys() - {"tune", "target_accept", "cores"}:
         values, trace = _with_pymc(problem, joint, start[0], run, options)
     else:

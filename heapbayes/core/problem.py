@@ -10,7 +10,14 @@ import pandas as pd
 from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.outsiders import Outsiders
 from heapbayes.core.priors import Prior, read_priors
-from heapbayes.core.protocol import Criterion, Differentiable, Observed, Reparametrisation, Rows
+from heapbayes.core.protocol import (
+    Criterion,
+    Differentiable,
+    Observed,
+    Reparametrisation,
+    Rows,
+    SmoothRecords,
+)
 from heapbayes.core.space import Space
 from heapbayes.core.types import Floats
 from heapbayes.data.covariates import Covariates
@@ -60,6 +67,10 @@ class Problem[R: Rows](ABC):
     def differentiable(self) -> Differentiable:
         """What NUTS samples."""
         return cast(Differentiable, self.observed())
+
+    def start(self) -> Floats:
+        """Where the chains begin."""
+        return cast(SmoothRecords, self.records).likelihood.start()
 
     def reparametrisation(self) -> Reparametrisation | None:
         return None

@@ -55,11 +55,25 @@ class Objective(Protocol):
         ...
 
 
-class Likelihood(Objective, Protocol):
-    """A weighted sum of log-probabilities over patterns: the distinct rows of the data."""
+class Profiled(Objective, Protocol):
+    """An objective that knows its parameters and their bounds."""
 
     @property
     def space(self) -> Space: ...
+
+    def box(self) -> Box: ...
+
+    def starts(self) -> list[Floats]:
+        """Starting points, spread out enough to find the highest maximum."""
+        ...
+
+    def feasible(self, z: Floats) -> Floats:
+        """A start near z, with inf and NaN exactly where these data force them."""
+        ...
+
+
+class Likelihood(Profiled, Protocol):
+    """A weighted sum of log-probabilities over patterns: the distinct rows of the data."""
 
     @property
     def weights(self) -> Floats: ...
@@ -77,18 +91,8 @@ class Likelihood(Objective, Protocol):
         """The sums of products of the centred covariates, as they enter the likelihood."""
         ...
 
-    def box(self) -> Box: ...
-
     def start(self) -> Floats:
         """The likeliest of `starts`."""
-        ...
-
-    def starts(self) -> list[Floats]:
-        """Starting points, spread out enough to find the highest maximum."""
-        ...
-
-    def feasible(self, z: Floats) -> Floats:
-        """A start near z, with inf and NaN exactly where these data force them."""
         ...
 
     def limit_points(self, z: Floats) -> Iterator[Floats]:

@@ -1,7 +1,7 @@
 """The parameters: the internal vector that engines work on, and the labelled one users see."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import ModuleType
 from typing import Any, Literal, Protocol, runtime_checkable
@@ -36,6 +36,23 @@ class BoundedRecoding(Recoding, Protocol):
 
 
 @dataclass(frozen=True)
+class Shrinkage:
+    """A group's values, or their differences of some `order`, are independent normals about 0."""
+
+    sd: float
+    """Their standard deviation; or, if that is learnt, a usual one."""
+    sd_label: str | None = None
+    """The group that holds a learnt standard deviation."""
+    order: int = 0
+    anchor: float | None = None
+    """Differences leave the level free. This is the sd of the last value but one."""
+
+    @property
+    def is_learnt(self) -> bool:
+        return self.sd_label is not None
+
+
+@dataclass(frozen=True)
 class Group:
     """Parameters that share a name, such as `beta` or `p`. No keys means a scalar."""
 
@@ -49,6 +66,14 @@ class Group:
     means: as a factor of the baseline, or as a term of its log."""
     unit: tuple[float, ...] | None = None
     """For slopes, the standard deviations by which their covariates were divided."""
+    shrinkage: Shrinkage | None = None
+
+    def ending_in(self, end: str) -> "Group":
+        """A treatment arm's own copy."""
+        own = self.shrinkage
+        if own is not None and own.sd_label is not None:
+            own = replace(own, sd_label=own.sd_label + end)
+        return replace(self, name=self.name + end, shrinkage=own)
 
     def internal(self, xp: ModuleType, values: Tensor, offset: Tensor) -> Tensor:
         if self.level is not None:
@@ -127,6 +152,15 @@ class Space:
     def terms(self) -> Mask:
         """Parameters that hold the log of the level as a term."""
         return self._each([group.level == "term" for group in self.groups])
+
+    @cached_property
+    def is_penalised(self) -> bool:
+        return any(group.shrinkage for group in self.groups)
+
+    @cached_property
+    def is_spread(self) -> Mask:
+        """The learnt standard deviations, on which the likelihood does not depend."""
+        return self.mask(*(g.shrinkage.sd_label or "" for g in self.groups if g.shrinkage))
 
     def offset(self, z: Floats) -> Floats:
         return z[..., : self.n_slopes] @ self.centre

@@ -71,6 +71,11 @@ class Units:
         return self.counts * (1.0 if self.weights is None else self.weights)
 
     @cached_property
+    def kish(self) -> float:
+        """Kish's factor, by which unequal weights inflate a variance."""
+        return 1.0 if self.weights is None else float(self.row_weights @ self.weights / self.nobs)
+
+    @cached_property
     def pattern_weights(self) -> Floats:
         return np.bincount(self.pattern, self.row_weights).astype(float)
 

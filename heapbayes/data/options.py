@@ -18,8 +18,8 @@ def suggest(name: object, known: Iterable[object]) -> str:
     close = difflib.get_close_matches(str(name).casefold(), names, n=1)
     if close:
         return f"Did you mean {names[close[0]]!r}?"
-    listed = ", ".join(map(repr, list(names.values())[:15]))
-    return f"Choose from {listed}{', ...' if len(names) > 15 else '.'}"
+    some = ", ".join(map(repr, list(names.values())[:15]))
+    return f"Choose from {some}{', ...' if len(names) > 15 else '.'}"
 
 
 def choice[T](name: str, value: T, allowed: Sequence[T]) -> T:
@@ -38,11 +38,23 @@ def whole_number(name: str, value: Any, minimum: int = 0) -> int:
     return int(value)
 
 
+def listed(values: Any) -> list[Any]:
+    """One value, or several."""
+    return [values] if isinstance(values, str) or not isinstance(values, Iterable) else list(values)
+
+
 def whole_numbers(name: str, values: Any, minimum: int = 0) -> tuple[int, ...]:
     """One number or a list of them, as a tuple."""
-    if isinstance(values, str) or not isinstance(values, Iterable):
-        values = [values]
-    return tuple(whole_number(f"Each value of {name}", value, minimum) for value in values)
+    return tuple(whole_number(f"Each value of {name}", one, minimum) for one in listed(values))
+
+
+def positive_numbers(name: str, values: Any) -> tuple[float, ...]:
+    """One number or a list of them, as a tuple. Whole numbers become integers."""
+    for value in (values := listed(values)):
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        if not (is_number and 0 < value < 2**53):
+            raise SpecificationError(f"{name} must be above zero, but {value!r} was given.")
+    return tuple(float(value) if value % 1 else int(value) for value in values)
 
 
 def flag(name: str, value: Any) -> bool:

@@ -1,98 +1,43 @@
 """The baseline of each period: free, flat over stretches, or a spline; and spikes beside any."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from types import ModuleType
 from typing import Any
 
 import numpy as np
-from scipy.optimize import least_squares
 
-from heapbayes.core.parts import WIDE, Curvature, DefaultPrior, Option, Part, wide_prior
+from heapbayes.core.parts import WIDE, Curvature, DefaultPrior, wide_prior
 from heapbayes.core.priors import Prior
 from heapbayes.core.space import Group
-from heapbayes.core.types import Floats, Ints, Mask, Tensor
+from heapbayes.core.types import Floats, Tensor
 from heapbayes.data import limits
-from heapbayes.data.options import known_keywords, suggest, whole_number, whole_numbers
+from heapbayes.data.options import choice, known_keywords, listed, suggest, whole_number
 from heapbayes.errors import DataError, SpecificationError
-
-
-@dataclass(frozen=True)
-class Periods:
-    """The periods that need a baseline. Those from `censor` up keep the one before it."""
-
-    start: int
-    censor: int
-    count: int
-    spikes: tuple[int, ...] = ()
-    """Values that have a baseline of their own, so that the rest need not serve them."""
-
-    @property
-    def elapsed(self) -> Ints:
-        """For each period, the whole periods since `start`, held from `censor` on."""
-        return np.minimum(np.arange(self.count), self.censor - self.start - 1)
-
-    @property
-    def served(self) -> Mask:
-        """By period below `censor`, whether it is no spike."""
-        return ~np.isin(np.arange(self.start, self.censor), self.spikes)
-
-
-class Hazards(Part):
-    """Its values are the baseline of each period. One group must have a `level`."""
-
-    @cached_property
-    def step(self) -> Ints:
-        """For each period, the parameter that is its baseline as it stands, or −1.
-
-        Such a parameter may be estimated as zero or infinite, or be undefined.
-        """
-        return np.full(len(self.values(np, np.ones(self.size))), -1)
-
-    @cached_property
-    def steps(self) -> tuple[Ints, Ints]:
-        """Those parameters, and the first period of each."""
-        parameter, opening = np.unique(self.step, return_index=True)
-        return parameter[parameter >= 0], opening[parameter >= 0]
-
-    @property
-    def is_stepped(self) -> bool:
-        return bool((self.step >= 0).all())
-
-    def nearest(self, values: Floats, trust: Floats) -> Floats:
-        """The parameters that come closest to given values, each of which has a weight."""
-
-        def gaps(params: Floats) -> Floats:
-            return np.sqrt(trust) * np.log(self.values(np, params) / values)
-
-        limits = np.array([group.limits for group in self.groups for _ in group.labels]).T
-        return least_squares(gaps, np.where(limits[0] == 0, 0.5, 0.0), bounds=limits).x
-
-
-class Baseline(Option, ABC):
-    """A choice for `baseline=`."""
-
-    @abstractmethod
-    def bind(self, periods: Periods) -> Hazards:
-        """The baseline over a model's periods."""
+from heapbayes.families.density import DensitySpline
+from heapbayes.families.hazards import Baseline, Hazards, Periods
+from heapbayes.heaping.splines import spline_basis
+from heapbayes.heaping.values import counted
 
 
 @dataclass(frozen=True, init=False)
 class Smooth(Baseline):
     """The log baseline is a cubic spline in log(1 + value − start) with evenly spaced knots.
 
-    `df` is the number of coefficients, the level included; 4 gives a single cubic.
+    `df` is the number of coefficients, the level included; 4 gives a single cubic. With
+    `"auto"`, the log probabilities are a spline of up to 45 coefficients, whose axis and
+    smoothness are learnt from the data. That follows peaks and bumps, and suits real surveys.
     """
 
-    df: int
+    df: int | str
+    allows_classes = True
 
     @known_keywords
-    def __init__(self, df: int = 6) -> None:
-        object.__setattr__(self, "df", whole_number("df", df, 4))
-        if self.df > limits.MAX_FREE_BASELINE:
+    def __init__(self, df: int | str = 6) -> None:
+        df = choice("df", df, ["auto"]) if isinstance(df, str) else whole_number("df", df, 4)
+        object.__setattr__(self, "df", df)
+        if isinstance(df, int) and df > limits.MAX_FREE_BASELINE:
             raise SpecificationError(
                 f"Smooth(df={self.df}) has too many coefficients; the limit is "
                 f"{limits.MAX_FREE_BASELINE}. Lower df: 6 to 10 suit most data."
@@ -100,13 +45,16 @@ class Smooth(Baseline):
 
     def bind(self, periods: Periods) -> Hazards:
         """The spline over a model's periods."""
-        return Spline(self.df, periods)
+        return Spline(self.df, periods) if isinstance(self.df, int) else DensitySpline(periods)
 
 
-def flat_ranges(flat: Any) -> tuple[tuple[int, int], ...]:
+def flat_ranges(flat: Any, resolution: float = 1) -> tuple[tuple[int, int], ...]:
     """Sorted inclusive ranges, from what the user gave as `flat`."""
-    listed = isinstance(flat, Iterable) and not isinstance(flat, str)
-    ranges = sorted(whole_numbers("flat", pair) for pair in flat) if listed else [()]
+    pairs = flat if isinstance(flat, Iterable) and not isinstance(flat, str) else [()]
+    ranges = sorted(
+        tuple(counted("Each value of flat", end, resolution) for end in listed(pair))
+        for pair in pairs
+    )
     if any(len(pair) != 2 or pair[0] > pair[1] for pair in ranges):
         raise SpecificationError(
             f"flat must be a list of (first, last) ranges, such as [(12, 15)], not {flat!r}."
@@ -124,13 +72,13 @@ class Steps(Hazards):
     """One value for each period or flat range."""
 
     def __init__(self, flat: tuple[tuple[int, int], ...], periods: Periods, widen: str) -> None:
-        start, censor = periods.start, periods.censor
+        start, censor, label = periods.values.start, periods.values.censor, periods.values.label
         opens = np.ones(censor - start, dtype=bool)
         for first, last in flat:
             if first < start or last >= censor:
                 raise SpecificationError(
-                    f"The flat range ({first}, {last}) leaves the modelled values, {start} to "
-                    f"{censor - 1}. Shorten it, or {widen}."
+                    f"The flat range ({label(first)}, {label(last)}) leaves the modelled values, "
+                    f"{label(start)} to {label(censor - 1)}. Shorten it, or {widen}."
                 )
             opens[first - start + 1 : last - start + 1] = False
         edges, stretch = [*(np.flatnonzero(opens) + start), censor], np.cumsum(opens) - 1
@@ -141,7 +89,7 @@ class Steps(Hazards):
                 f"{limits.MAX_FREE_BASELINE}. Use baseline=hb.Smooth(), flat= or a lower censor=."
             )
         self.step = np.maximum(np.searchsorted(used, stretch[periods.elapsed], "right") - 1, 0)
-        keys = [f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in pairwise(edges)]
+        keys = [label(a) + f"-{label(b - 1)}" * bool(b > a + 1) for a, b in pairwise(edges)]
         self.groups = (
             Group("baseline", tuple(keys[i] for i in used), "period", (0, np.inf), level="factor"),
         )
@@ -165,15 +113,14 @@ class Spline(Hazards):
     """
 
     def __init__(self, df: int, periods: Periods) -> None:
-        from scipy.interpolate import BSpline
-
-        served = np.flatnonzero(periods.served)
-        position = np.log1p(np.clip(periods.elapsed, served[0], served[-1]) - served[0])
+        served, values = np.flatnonzero(periods.served), periods.values
+        centres = values.centres(values.periods)[np.clip(periods.elapsed, served[0], served[-1])]
+        position = np.log1p(centres - centres[0])
+        self._widths = values.widths(periods.count)
         # Neighbouring spikes share one step.
         inner = served[1:][np.diff(served) > 1] - 1
         if enough := df + len(inner) <= len(served):
-            knots = np.arange(-3, df + 1) / (df - 3)
-            curve = BSpline.design_matrix(position / position[-1], knots, 3).toarray()
+            curve = spline_basis(position / position[-1], df)
             self.basis: Floats = np.hstack([curve, periods.elapsed[:, None] > inner])
         if not enough or np.linalg.matrix_rank(self.basis[served], rtol=1e-8) < df + len(inner):
             raise SpecificationError(
@@ -183,11 +130,11 @@ class Spline(Hazards):
         self.groups = (Group("spline", tuple(map(str, range(df))), "knot", level="term"),)
         if len(inner):
             self.groups += (
-                Group("after_spike", tuple(map(str, inner + periods.start)), "inner_spike"),
+                Group("after_spike", tuple(values.labels[i] for i in inner), "inner_spike"),
             )
 
     def values(self, xp: ModuleType, params: Tensor) -> Tensor:
-        return xp.exp(xp.dot(self.basis, params))
+        return xp.exp(xp.dot(self.basis, params)) * self._widths
 
     def derivatives(self, params: Floats) -> tuple[Floats, Curvature]:
         slopes = self.basis * self.values(np, params)[:, None]
@@ -195,7 +142,7 @@ class Spline(Hazards):
 
     def nearest(self, values: Floats, trust: Floats) -> Floats:
         root = np.sqrt(trust)
-        return np.linalg.lstsq(self.basis * root[:, None], np.log(values) * root)[0]
+        return np.linalg.lstsq(self.basis * root[:, None], np.log(values / self._widths) * root)[0]
 
     def default_priors(self, centre: Floats) -> list[DefaultPrior]:
         """A random walk about `centre`. Heavy tails let it take the one sharp turn it may need."""
@@ -220,8 +167,8 @@ class Spiked(Hazards):
     """Another baseline, except at a few values that each have their own."""
 
     def __init__(self, others: Hazards, periods: Periods) -> None:
-        self._others, self._at = others, np.array(periods.spikes) - periods.start
-        keys = tuple(map(str, periods.spikes))
+        self._others, self._at = others, periods.values.period_of(np.array(periods.spikes))
+        keys = tuple(map(periods.values.label, periods.spikes))
         self.groups = (
             *others.groups,
             Group("spike", keys, "spike_value", (0, np.inf), level="factor"),
@@ -262,12 +209,13 @@ def make_baseline(
     widen: str = "set start= or censor=",
 ) -> Hazards:
     """`widen` tells the model's user how to give it more values."""
+    values = periods.values
     for spike in periods.spikes:
-        if not periods.start <= spike < periods.censor:
+        if not values.start <= spike < values.censor:
             raise SpecificationError(
-                f"The spike at {spike} is not among the values with a baseline, {periods.start} "
-                f"to {periods.censor - 1}. Leave it out, or {widen}. The top value already has "
-                "whatever mass is left."
+                f"The spike at {values.label(spike)} is not among the values with a baseline, "
+                f"{values.labels[0]} to {values.label(values.censor - 1)}. Leave it out, or "
+                f"{widen}. The top value already has whatever mass is left."
             )
     if not periods.served.any():
         raise SpecificationError(
@@ -286,4 +234,5 @@ def make_baseline(
             f'baseline must be "free" or hb.Smooth(df=6), not {baseline!r}. '
             + suggest(baseline, ["free", "Smooth"])
         )
-    return Spiked(hazards, periods) if periods.spikes else hazards
+    has_spikes = isinstance(hazards, DensitySpline) or not periods.spikes
+    return hazards if has_spikes else Spiked(hazards, periods)

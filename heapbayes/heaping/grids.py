@@ -15,7 +15,8 @@ from heapbayes.core.types import Floats, Tensor
 from heapbayes.data import limits
 from heapbayes.data.options import flag, known_keywords, whole_numbers
 from heapbayes.errors import SpecificationError
-from heapbayes.heaping.kernel import Heaping, Range, ValueKernel, shifted
+from heapbayes.heaping.kernel import Heaping, ValueKernel, shifted
+from heapbayes.heaping.values import Range, counted
 
 # At this slope the chance of rounding jumps from 3% to 97% as the value doubles.
 _MAX_DRIFT = 10.0
@@ -42,7 +43,7 @@ class Grids(Heaping):
         if max(sizes) > 2 * limits.MAX_REACH:
             raise SpecificationError(
                 f"A step is {max(sizes):,}; the limit is {2 * limits.MAX_REACH}. "
-                "Count the outcome in a coarser unit."
+                "Use hb.Preference, or count the outcome in a coarser unit."
             )
         object.__setattr__(self, "steps", tuple(sorted(sizes)))
         object.__setattr__(self, "drift", flag("drift", drift))
@@ -53,6 +54,10 @@ class Grids(Heaping):
 
     def __repr__(self) -> str:
         return f"Grids({list(self.steps)}{'' if self.drift else ', drift=False'})"
+
+    def in_counts_of(self, resolution: float) -> "Grids":
+        """The same scheme, for values that are counted in multiples of `resolution`."""
+        return Grids([counted("A step", step, resolution) for step in self.steps], self.drift)
 
     def bind(self, values: Range) -> "GridKernel":
         """The kernel over a model's values. Any `censor` will do: true values run on past it."""
@@ -78,7 +83,9 @@ class GridKernel(ValueKernel):
         self._middle = float(np.log1p(np.arange(start, censor)).mean())
         self._size = np.log1p(true[:latent])[:, None] - self._middle
 
-        cuts = Group("grid_cut", tuple(map(str, spec.steps)), "step", internal_limits=(0, 1))
+        cuts = Group(
+            "grid_cut", tuple(map(values.label, spec.steps)), "step", internal_limits=(0, 1)
+        )
         drift = Group("grid_drift", None, limits=(-_MAX_DRIFT, _MAX_DRIFT))
         self.groups: tuple[Group, ...] = (cuts, drift) if spec.drift else (cuts,)
         self.recoding = self

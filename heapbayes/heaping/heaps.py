@@ -13,7 +13,8 @@ from heapbayes.core.types import Floats, Tensor
 from heapbayes.data import limits
 from heapbayes.data.options import flag, known_keywords, whole_number, whole_numbers
 from heapbayes.errors import SpecificationError
-from heapbayes.heaping.kernel import Heaping, Range, ValueKernel
+from heapbayes.heaping.kernel import Heaping, ValueKernel
+from heapbayes.heaping.values import Range, counted
 
 type Reach = int | Sequence[int]
 
@@ -95,6 +96,11 @@ class Heaps(Heaping):
             if heap - below < censor <= heap + above:
                 return heap, heap - below, heap + above
         return None
+
+    def in_counts_of(self, resolution: float) -> "Heaps":
+        """For values in multiples of `resolution`. A reach is a number of such values."""
+        at = [counted("A heap", heap, resolution) for heap in self.at]
+        return Heaps(at, below=self.below, above=self.above, symmetric=self.symmetric)
 
     def lowest_split(self, censor: int) -> int | None:
         """If `censor` lies inside a heap's reach, the lower end of that reach."""

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
 from types import MappingProxyType, ModuleType
 
 import numpy as np
@@ -10,20 +9,8 @@ import numpy as np
 from heapbayes.core.parts import Curvature, Option, Part, Slopes
 from heapbayes.core.space import Recoding
 from heapbayes.core.types import Floats, Ints, Tensor
-
-
-@dataclass(frozen=True)
-class Range:
-    """The values that a model describes: `start` to `censor` − 1, and then `censor` or more."""
-
-    start: int
-    censor: int
-    is_bounded: bool = False
-    """Nothing lies above `censor`, which is then a value like the others."""
-
-    @property
-    def periods(self) -> int:
-        return self.censor - self.start
+from heapbayes.errors import SpecificationError
+from heapbayes.heaping.values import Range
 
 
 class Kernel(Part):
@@ -34,7 +21,7 @@ class Kernel(Part):
     no_heaping: Floats
     """Parameters under which every report is true."""
     heaps: tuple[int, ...] = ()
-    """The values that attract reports, in the user's units."""
+    """The values that attract reports, in counts of the resolution."""
     parameters_are_chances = False
     """Each value is one of the parameters, or zero. All are then identified without heaping."""
     aliases: Mapping[str, str] = MappingProxyType({})
@@ -65,6 +52,15 @@ class ValueKernel(Kernel):
 
 class Heaping(Option, ABC):
     """A choice for `heaping=`."""
+
+    allows_classes = False
+    """Whether its kernel can work on a `Range` that has `edges`."""
+
+    def in_counts_of(self, resolution: float) -> "Heaping":
+        """The same scheme, for values that are counted in multiples of `resolution`."""
+        if resolution != 1:
+            raise SpecificationError(f"{type(self).__name__} needs whole numbers, not resolution=.")
+        return self
 
     @abstractmethod
     def bind(self, values: Range) -> ValueKernel:

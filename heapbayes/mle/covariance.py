@@ -7,6 +7,7 @@ import numpy as np
 from heapbayes.core.protocol import Likelihood
 from heapbayes.core.types import Floats, Mask, Quantity
 from heapbayes.core.units import Units
+from heapbayes.mle.penalised import Penalised, inverse_and_log_determinant
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,43 @@ def invert_information(information: Floats, free: Mask) -> tuple[Floats, Mask]:
     return inverse, determined
 
 
+def effective_parameters(likelihood: Likelihood, z: Floats, hessian: Floats) -> float:
+    """Those off their bounds, less what the penalties hold."""
+    space = likelihood.space
+    free = interior(z, space.bounds) & ~space.is_spread
+    if not space.is_penalised:
+        return float(free.sum())
+    inverse = inverse_and_log_determinant(-hessian[free][:, free])[0]
+    return float(free.sum() - np.vdot(inverse, Penalised(likelihood, z).penalty[free][:, free]))
+
+
+def penalised_covariance(
+    likelihood: Likelihood, units: Units, z: Floats, hessian: Floats, scatter: float = 1.0
+) -> Covariance:
+    """That of the posterior given the penalties, which allows for the bias that they bring.
+
+    Where the cells `scatter` beyond chance, the penalised terms are known that much less well.
+    """
+    objective, space = Penalised(likelihood, z), likelihood.space
+    sds, penalty, free = objective.sds, objective.penalty.copy(), interior(z, space.bounds)
+    data = (-hessian - penalty) * (likelihood.dispersion / units.kish)
+    if len(sds):
+        penalty[sds, sds] = 2 * objective.laplace(z, hessian)[1] / z[sds] ** 2
+    inverse, regular = invert_information(data + penalty, free)
+    matrix = inverse
+    if not units.is_simple:
+        meat = units.variance_of_total(likelihood.scores(z)) / units.kish**2
+        matrix = inverse @ (meat + penalty) @ inverse
+    if scatter > 1:
+        free &= space.mask(*(group.name for group in space.groups if group.shrinkage))
+        loose, tight = (invert_information(data / by + penalty, free)[0] for by in (scatter, 1))
+        matrix = matrix + loose - tight
+    return Covariance(matrix, inverse, regular)
+
+
 def covariance(likelihood: Likelihood, units: Units, z: Floats, hessian: Floats) -> Covariance:
+    if likelihood.space.is_penalised:
+        return penalised_covariance(likelihood, units, z, hessian)
     inverse, regular = invert_information(-hessian, interior(z, likelihood.space.bounds))
     if units.is_simple:
         return Covariance(inverse, inverse, regular)

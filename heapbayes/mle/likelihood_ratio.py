@@ -13,7 +13,7 @@ from heapbayes.core.replicates import Replicates, Replication
 from heapbayes.core.types import Floats
 from heapbayes.core.units import Units
 from heapbayes.data.options import choice
-from heapbayes.errors import ConvergenceWarning, warn
+from heapbayes.errors import ConvergenceWarning, SpecificationError, warn
 from heapbayes.mle.bootstrap import require_moon, resampled, subsample_size
 from heapbayes.mle.covariance import interior, invert_information
 from heapbayes.mle.hypothesis import LEVELS, HypothesisTest, critical_values, simulated_reference
@@ -34,7 +34,13 @@ def _ratio(
     likelihood = draw(rng)
     full = maximum_likelihood(likelihood)
     null = restricted_maximum(likelihood, restriction, full.z)
-    return max(2 * (full.value - null.value), 0.0) if null.converged and full.converged else None
+    converged = null.converged and full.converged
+    return _statistic(likelihood, full.value, null.value) if converged else None
+
+
+def _statistic(likelihood: FullLikelihood, full: float, null: float) -> float:
+    """Marginal likelihoods charge for parameters, so their ratio may rightly be negative."""
+    return 2 * (full - null) if likelihood.space.is_penalised else max(2 * (full - null), 0.0)
 
 
 @dataclass(frozen=True)
@@ -105,11 +111,22 @@ class RatioTest:
 
     @property
     def statistic(self) -> float:
-        return max(2 * (self.value - self._null.value), 0.0)
+        return _statistic(self.records.likelihood, self.value, self._null.value)
+
+    @property
+    def _frees_a_penalty(self) -> bool:
+        space = self.records.likelihood.space
+        shrunk = space.mask(*(group.name for group in space.groups if group.shrinkage))
+        return bool(shrunk[[*self.restriction.fixed, *self.restriction.tied]].any())
 
     def run(self, method: str, m: int | None, loop: Replication) -> HypothesisTest:
         choice("method", method, self.methods)
         require_moon(method, m)
+        is_penalised = self.records.likelihood.space.is_penalised
+        if is_penalised and method in ("chi2", "chibar") and self._frees_a_penalty:
+            raise SpecificationError(
+                f'method="{method}" does not apply to penalised terms. Use method="parametric".'
+            )
         if method.startswith("moon"):
             test = self._subsampled(method, m, loop)
         elif not self.records.units.is_simple:
@@ -120,7 +137,7 @@ class RatioTest:
             test = self._from_limit("chibar", "chi-bar-square distribution, simulated", loop)
         else:
             test = self._tabulated(method)
-        if not self._null.converged or self._null.value > self.value + 1e-4:
+        if not self._null.converged or (self._null.value > self.value + 1e-4 and not is_penalised):
             problem = "A fit behind this test did not reach its maximum; do not rely on the result."
             warn(problem, ConvergenceWarning)
             return replace(test, notes=(*test.notes, problem))
@@ -144,16 +161,16 @@ class RatioTest:
         )
 
     def _tabulated(self, method: str) -> HypothesisTest:
-        notes = []
+        notes, statistic = [], max(self.statistic, 0.0)
         if method == "chibar":
             words = "an equal mixture of zero and chi-square(1)"
-            pvalue = chdtrc(1, self.statistic) / 2 if self.statistic > 1e-7 else 1.0
+            pvalue = chdtrc(1, statistic) / 2 if statistic > 1e-7 else 1.0
             critical = chdtri(1, 2 * LEVELS)
         else:
             tied = self.restriction.tied
             df = int(np.sum(~np.isnan(self.z[list(tied)] - self.z[list(tied.values())])))
             df = max(df + len(self.restriction.fixed), 1)
-            words, pvalue = f"chi-square({df})", chdtrc(df, self.statistic)
+            words, pvalue = f"chi-square({df})", chdtrc(df, statistic)
             critical = chdtri(df, LEVELS)
             if not interior(self.z, self.records.likelihood.space.bounds).all():
                 notes.append(
@@ -187,7 +204,7 @@ class RatioTest:
 
     def _adjusted(self, loop: Replication) -> HypothesisTest:
         why = "With weights or clusters the plain likelihood ratio is not valid, so it is adjusted."
-        if self.restriction.regular:
+        if self.restriction.regular and not self.records.likelihood.space.is_penalised:
             words = "Rao-Scott adjustment, simulated from the design's score variance"
             return self._from_limit("rao-scott", words, loop, why)
         found, effect = self._null_replicates(loop), self._cluster_effect()

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from heapbayes.core.problem import Problem
-from heapbayes.core.protocol import SmoothRecords
+from heapbayes.core.protocol import Profiled, SmoothRecords
 from heapbayes.core.replicates import Replication, generator, one_blas_thread
 from heapbayes.core.types import Floats, Mask, Quantity, Seed
 from heapbayes.data.options import choice
@@ -22,9 +22,10 @@ from heapbayes.mle.bootstrap import (
     perturbed,
     reweighted_estimate,
 )
-from heapbayes.mle.covariance import covariance
+from heapbayes.mle.covariance import Covariance, covariance, effective_parameters
 from heapbayes.mle.estimate import SCALES, PointEstimate
-from heapbayes.mle.optimise import maximise, maximum_likelihood
+from heapbayes.mle.optimise import Maximum, maximum_likelihood
+from heapbayes.mle.penalised import Penalised
 from heapbayes.mle.profile import End, Profile, difference_interval
 from heapbayes.mle.recoded_profile import RecodedProfile
 from heapbayes.mle.separation import refuse_separation
@@ -46,7 +47,12 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
 
     def __init__(self, problem: P, metadata: Metadata, arrays: Arrays) -> None:
         super().__init__(problem, metadata, arrays)
-        self.value = self.loglike = float(metadata["loglike"])
+        self.loglike = float(metadata["loglike"])
+        self.penalised: dict[str, float] = metadata.get("penalised", {})
+        """Under penalties: the marginal likelihood, and the effective parameters."""
+        self.value = self.penalised.get("marginal", self.loglike)
+        if self.penalised:
+            self.heading = f"penalised {self.heading.removeprefix('maximum ')}"
         self.design: str = metadata["design"]
         self._ends = {
             tuple(key): [End(value, np.array(z), reliable) for value, z, reliable in ends]
@@ -54,13 +60,11 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
         }
 
     @classmethod
-    def of(cls, problem: Problem[SmoothRecords], start: Floats | None = None) -> Self:
+    def of(cls, problem: Problem[SmoothRecords], found: Maximum | None = None) -> Self:
         likelihood, units = problem.records.likelihood, problem.records.units
         with one_blas_thread():
-            found = (
-                maximum_likelihood(likelihood) if start is None else maximise(likelihood, [start])
-            )
-            spread = covariance(likelihood, units, found.z, np.nan_to_num(found.hessian))
+            found = found or maximum_likelihood(likelihood)
+            spread = cls.covariance_at(problem, found)
             refuse_separation(likelihood, found, spread, cls.without_a_maximum)
         if not found.converged:
             warn(_NOT_CONVERGED, ConvergenceWarning)
@@ -72,7 +76,17 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
                 design += f", of {units.size:,} in the design"
             if clusters < _FEW_CLUSTERS:
                 warn(f"With only {clusters} clusters, errors and p-values tend to be too small.")
-        metadata = {"loglike": found.value, "converged": found.converged, "design": design}
+        metadata: Metadata = {
+            "loglike": found.value,
+            "converged": found.converged,
+            "design": design,
+        }
+        if likelihood.space.is_penalised:
+            own = {
+                "marginal": found.value,
+                "df": effective_parameters(likelihood, found.z, found.hessian),
+            }
+            metadata |= {"loglike": likelihood.value(found.z), "penalised": own}
         fit = cls(cast(P, problem), metadata, {"z": found.z, **asdict(spread)})
         for message in fit.overflows():
             warn(message)
@@ -80,9 +94,16 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
             fit.findings = tuple(fit.examine())
         return fit
 
+    @classmethod
+    def covariance_at(cls, problem: Problem[SmoothRecords], found: Maximum) -> Covariance:
+        records = problem.records
+        return covariance(records.likelihood, records.units, found.z, np.nan_to_num(found.hessian))
+
     def state(self, with_records: bool) -> tuple[Metadata, Arrays]:
         metadata, arrays = super().state(with_records)
         metadata |= {"loglike": self.value, "design": self.design}
+        if self.penalised:
+            metadata |= {"loglike": self.loglike, "penalised": self.penalised}
         if not with_records:
             # Predictions for new data need these, and they cannot be found without the records.
             metadata["profiles"] = [[key, *map(astuple, ends)] for key, ends in self._ends.items()]
@@ -106,16 +127,23 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
             robust[j] / plain[j] if regular[j] else np.mean(robust[regular] / plain[regular])
         )
 
+    def _objective(self) -> tuple[Profiled, Floats, float]:
+        """What a profile maximises, where its maximum is, and how high."""
+        likelihood = self.problem.records.likelihood
+        if not self.penalised:
+            return likelihood, self.z, self.value
+        objective = Penalised(likelihood, self.z)
+        return objective, self.z, objective.value(self.z)
+
     def _profile_target(self, j: int, level: float) -> float:
         return float(ndtri((1 + level) / 2) * np.sqrt(self.design_effect(j)))
 
     def profile(self, j: int, level: float, at_mean: bool = False) -> list[End]:
         key = j, level, at_mean and bool(self.space.centre.any())
         if key not in self._ends:
-            likelihood, plain = self.problem.records.likelihood, self.covariance.model_based
-            target = self._profile_target(j, level)
+            plain, target = self.covariance.model_based, self._profile_target(j, level)
             with one_blas_thread():
-                profile = Profile(likelihood, self.z, self.value, plain, j, at_mean)
+                profile = Profile(*self._objective(), plain, j, at_mean)
                 self._ends[key] = [profile.end(side, target) for side in (-1, 1)]
         return self._ends[key]
 
@@ -123,7 +151,8 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
     @np.errstate(invalid="ignore")
     def _near_bound(self) -> Mask:
         room = np.abs(self.z - self.space.bounds).min(axis=0)
-        return room < _NEAR_BOUND * np.sqrt(np.diag(self.covariance.matrix))
+        near = room < _NEAR_BOUND * np.sqrt(np.diag(self.covariance.matrix))
+        return near & ~self.space.is_spread
 
     @property
     def _recoded(self) -> Mask:
@@ -142,13 +171,13 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
     def profiled(self) -> Mask:
         space = self.space
         slopes = np.arange(space.size) < space.n_slopes
-        bounded = np.isfinite(space.limits).any(axis=0)
+        bounded = np.isfinite(space.limits).any(axis=0) & ~space.is_spread
         return bounded | self.on_bound | self._recoded | (slopes & self.slopes_are_skewed)
 
     def _labelled_ends(self, j: int, level: float) -> list[End]:
         if not self._recoded[j]:
             return self.profile(j, level)
-        profile = RecodedProfile(self.problem.records.likelihood, self.z, self.value, j)
+        profile = RecodedProfile(*self._objective(), j)
         target = self._profile_target(j, level)
         with one_blas_thread():
             return [profile.end(side, target) for side in (-1, 1)]
@@ -221,6 +250,9 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
         return difference_interval(triple(after), triple(before), np.nan_to_num(together))
 
     def plausible(self, count: int, seed: Seed) -> Floats:
+        if self.penalised and not self._near_bound.any():  # refits would miss the penalty's part
+            spread = self.covariance.matrix * np.outer(*[~self.space.is_spread] * 2)
+            return generator(seed).multivariate_normal(self.z, spread, count, method="eigh")
         records, rng = self.problem.records, generator(seed)
         task = partial(estimate, partial(perturbed, records.likelihood, records.units))
         found = Replication(count, rng).run(task, "Drawing parameters").values
@@ -232,7 +264,7 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
 
     @property
     def free_parameters(self) -> float:
-        return self.space.size
+        return self.penalised.get("df", self.space.size)
 
     @property
     def aic(self) -> float:
@@ -243,9 +275,12 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
         return float(np.log(self.problem.sample_size) * self.free_parameters - 2 * self.loglike)
 
     def facts(self) -> list[str]:
+        used = f"; {self.free_parameters:.1f} effective parameters" * bool(self.penalised)
         if self.design:
-            return [f"Log pseudo-likelihood {self.loglike:,.3f}"]
-        return [f"Log-likelihood {self.loglike:,.3f}, AIC {self.aic:,.1f}, BIC {self.bic:,.1f}"]
+            return [f"Log pseudo-likelihood {self.loglike:,.3f}{used}"]
+        return [
+            f"Log-likelihood {self.loglike:,.3f}, AIC {self.aic:,.1f}, BIC {self.bic:,.1f}{used}"
+        ]
 
     def method(self, level: float) -> str:
         profiled = self.profiled()

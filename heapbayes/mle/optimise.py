@@ -12,6 +12,7 @@ from scipy.linalg.lapack import dposv
 
 from heapbayes.core.protocol import Box, Likelihood, Objective
 from heapbayes.core.types import Floats, Mask
+from heapbayes.mle.penalised import Penalised
 
 TOLERANCE = 1e-9
 """A maximum is reached when a full Newton step would gain less than this."""
@@ -19,6 +20,9 @@ _MAX_STEPS = 300
 _PATIENCE = 20
 """Steps after which a climb is taken to be creeping."""
 _MAX_LOG_STEP = 2.0
+_MAX_UPDATES = 100
+_SD_TOLERANCE = 3.0
+"""Times the root of the tolerance, since the standard deviations converge only linearly."""
 
 
 @dataclass(frozen=True)
@@ -177,10 +181,42 @@ def newton(
     return Maximum(z, value if np.isfinite(value) else -np.inf, gradient, hessian, False, steps)
 
 
+def marginal_maximum(likelihood: Likelihood, z: Floats, tolerance: float = TOLERANCE) -> Maximum:
+    """The mode under the penalties that the data favour. Its value is the marginal likelihood."""
+    objective, steps = Penalised(likelihood, z), 0
+    if not objective.terms:  # a null hypothesis holds them all
+        return newton(objective, z, objective.box(), tolerance)
+    sds, loose, before = objective.sds, 0.03, None
+    for _ in range(_MAX_UPDATES):
+        found = newton(objective, z, objective.box(), max(loose, tolerance))
+        z, steps = found.z.copy(), steps + found.steps
+        if not np.isfinite(found.value + found.hessian.sum()):
+            break
+        correction, used, following = objective.laplace(z, found.hessian)
+        at, move = np.log(z[sds]), np.log(following / z[sds])
+        gain = float(used @ move**2)
+        is_settled = gain < _SD_TOLERANCE * tolerance**0.5
+        if is_settled and loose <= tolerance:
+            return replace(found, value=found.value + correction, steps=steps)
+        loose = tolerance if is_settled else min(loose / 2, gain / 100)
+        # The plain update may creep or swing, so the secant sets its length.
+        stride = np.ones(len(sds))
+        if before is not None:
+            with np.errstate(all="ignore"):
+                stride = np.nan_to_num((at - before[0]) / (before[1] - move), nan=1)
+                stride = np.where(stride > 0, np.clip(stride, 0.3, 4), 1.5)
+        z[sds], before = np.exp(at + np.clip(stride * move, -1.5, 1.5)), (at, move)
+        objective.hold(z)
+    return replace(found, converged=False, steps=steps)
+
+
 def maximise(
     likelihood: Likelihood, starts: Iterable[Floats], tolerance: float = TOLERANCE
 ) -> Maximum:
     """The best maximum from several starts, moved to infinity where that is no worse."""
+    if likelihood.space.is_penalised:
+        modes = [marginal_maximum(likelihood, start, tolerance) for start in starts]
+        return max(modes, key=lambda one: (one.converged, one.value))
     box = likelihood.box()
     found: list[Maximum] = []
     for start in starts:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from heapbayes.core.protocol import Likelihood
+from heapbayes.core.protocol import Profiled
 from heapbayes.core.types import Floats
 from heapbayes.mle.optimise import Maximum, newton
 
@@ -30,7 +30,7 @@ class End:
 class _HeldAtZero:
     """The likelihood with a baseline held at covariates zero: z[j] = exp(level + centre · z)."""
 
-    def __init__(self, likelihood: Likelihood, j: int, level: float, centre: Floats) -> None:
+    def __init__(self, likelihood: Profiled, j: int, level: float, centre: Floats) -> None:
         self.likelihood, self.j, self.level, self.centre = likelihood, j, level, centre
 
     def placed(self, z: Floats) -> Floats:
@@ -58,7 +58,7 @@ class Profile:
 
     def __init__(
         self,
-        likelihood: Likelihood,
+        likelihood: Profiled,
         z: Floats,
         value: float,
         covariance: Floats,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import brentq
 
-from heapbayes.core.protocol import Likelihood
+from heapbayes.core.protocol import Profiled
 from heapbayes.core.space import BoundedRecoding
 from heapbayes.core.types import Floats, Ints
 from heapbayes.mle.optimise import newton
@@ -21,7 +21,7 @@ _FARTHEST = 100.0
 class _Held:
     """The likelihood with one label held, in the coordinates of `beside`."""
 
-    likelihood: Likelihood
+    likelihood: Profiled
     where: Ints
     recoding: BoundedRecoding
     entry: int
@@ -55,7 +55,7 @@ class _Held:
 
 
 class RecodedProfile:
-    def __init__(self, likelihood: Likelihood, z: Floats, value: float, j: int) -> None:
+    def __init__(self, likelihood: Profiled, z: Floats, value: float, j: int) -> None:
         space = likelihood.space
         self.likelihood, self.z, self.value, self.j = likelihood, z, value, j
         self.where, recoding = next(pair for pair in space.recoded if j in pair[0])

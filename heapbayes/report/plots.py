@@ -46,7 +46,9 @@ def _finish(ax: "Axes", x: str, y: str, whole_x: bool = True) -> None:
 
     ax.set(xlabel=literal(x), ylabel=literal(y))
     if whole_x:
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        ax.xaxis.set_major_locator(
+            MaxNLocator(integer=np.ptp(ax.get_xlim()) > 4, steps=[1, 2, 5, 10])
+        )
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False)
 
@@ -57,11 +59,15 @@ def _style(i: int, hollow: bool = False) -> dict[str, Any]:
     return {"color": colour, "marker": _MARKERS[i % 6], "markerfacecolor": face, "markersize": 4}
 
 
+def _bar_width(x: Any) -> float:
+    return max(0.85 * np.diff(x).min(), np.ptp(x) / 600) if len(x) > 1 else 0.85
+
+
 def _bars(ax: "Axes", x: Any, heights: Any, label: str) -> None:
     if len(x) > 10 * _MANY_POINTS:
         ax.fill_between(x, heights, step="mid", color=_BAR, linewidth=0, label=label)
     else:
-        ax.bar(x, heights, 0.85, color=_BAR, label=label)
+        ax.bar(x, heights, _bar_width(x), color=_BAR, label=label)
 
 
 def _points(ax: "Axes", x: Any, y: Any, frame: pd.DataFrame, label: str) -> None:
@@ -82,7 +88,7 @@ def _bars_and_points(
     _points(ax, x[drawn], points.iloc[drawn, 0], points.iloc[drawn], labels[1])
     if is_cut:
         height, digits = 1.15 * others, ",.0f" if bars.iloc[-1] > 1 else ".3f"
-        half = max(0.425, len(x) / 200)
+        half = max(_bar_width(x) / 2, np.ptp(x) / 200)
         ax.fill_between([x[-1] - half, x[-1] + half], height, color=_BAR, linewidth=0)
         ax.set_ylim(0, height)
         words = f"↑ {bars.iloc[-1]:{digits}}\nfitted {points.iloc[-1, 0]:{digits}}"
@@ -92,7 +98,7 @@ def _bars_and_points(
 def _label_top(ax: "Axes", x: Any, label: str) -> None:
     room = 0.03 * len(label) ** 0.5 * (x[-1] - x[0])
     ticks = [tick for tick in ax.get_xticks() if x[0] <= tick < x[-1] - room]
-    ax.set_xticks([*ticks, x[-1]], [*(f"{tick:.0f}" for tick in ticks), label])
+    ax.set_xticks([*ticks, x[-1]], [*(f"{tick:.12g}" for tick in ticks), label])
     if ax.texts:  # a bar that was cut fills the right side
         ax.legend(frameon=False, loc="upper center")
 
@@ -139,12 +145,14 @@ def replicated_dates(frame: pd.DataFrame, *, ax: "Axes | None" = None) -> "Figur
 
 
 def histogram(frame: pd.DataFrame, outcome: str, *, ax: "Axes | None" = None) -> "Figure":
-    """Indexed by value. Columns: observed, expected, heap."""
+    """Indexed by value. Columns: observed, smooth, heap."""
     figure, ax = _canvas(ax)
     _bars(ax, frame.index, frame["observed"], "Reported")
     if len(heaps := frame[frame["heap"]]):
-        ax.bar(heaps.index, heaps["observed"], 0.85, color=_COLOURS[0], label="Heap")
-    ax.plot(frame.index, frame["expected"], color=_COLOURS[1], label="Smooth reference")
+        ax.bar(
+            heaps.index, heaps["observed"], _bar_width(frame.index), color=_COLOURS[0], label="Heap"
+        )
+    ax.plot(frame.index, frame["smooth"], color=_COLOURS[1], label="Smooth reference")
     _finish(ax, outcome, "Reports")
     return figure
 
@@ -153,7 +161,7 @@ def baselines(
     curves: Mapping[str, pd.DataFrame],
     outcome: str,
     label: str,
-    heaps: Sequence[int],
+    heaps: Sequence[float],
     *,
     ax: "Axes | None" = None,
 ) -> "Figure":
@@ -220,7 +228,11 @@ def effects(frame: pd.DataFrame, outcome: str, label: str, *, ax: "Axes | None" 
 def _choose(labels: Sequence[str], parameters: Sequence[str] | str | None) -> list[str]:
     """The labels asked for, by name or in full; by default all but the many baselines."""
     if parameters is None:
-        rest = [label for label in labels if not label.startswith(("baseline", "spline"))]
+        rest = [
+            label
+            for label in labels
+            if not label.startswith(("baseline", "spline", "pull[", "place["))
+        ]
         return (rest or list(labels))[:_MAX_ROWS]
     chosen = []
     for wanted in [parameters] if isinstance(parameters, str) else parameters:

@@ -108,7 +108,14 @@ class Result[M](Printed):
         return [ratio.rename("z"), (2 * ndtr(-ratio.abs())).rename("P>|z|")]
 
     def _tables(self) -> list[Table]:
-        return [self.summary()]
+        """The many coefficients of a term with a learnt variance say little one by one."""
+        table, space = self.summary(), self._inference.estimate.space
+        many = [g.name for g in space.groups if g.shrinkage is not None and g.shrinkage.is_learnt]
+        if not many:
+            return [table]
+        shown = ~space.series(space.mask(*many)).to_numpy()
+        note = f"summary() also has the {(~shown).sum():,} values of {', '.join(many)}."
+        return [titled(table[shown], table.title, table.facts, [*table.notes, note])]
 
     def plot(self, kind: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw one figure, on `ax` if one is given. A wrong `kind` lists those of this result."""

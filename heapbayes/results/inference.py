@@ -14,6 +14,7 @@ from heapbayes.core.protocol import Rows
 from heapbayes.core.space import Space
 from heapbayes.core.types import Floats, Quantity, Seed
 from heapbayes.data.options import fraction
+from heapbayes.report.tables import Table, titled
 
 type Scale = Literal["linear", "log", "logit"]
 """The scale on which a quantity is nearest to normal; it also keeps intervals in range."""
@@ -126,6 +127,23 @@ class Inference[P: Problem[Rows]]:
         if key not in self.kept:
             self.kept[key] = compute()
         return self.kept[key].copy()
+
+    def remember_table(self, key: str, compute: Callable[[], Table]) -> Table:
+        """The same for a table with its words, which are kept as a table of their own."""
+        if key not in self.kept:
+            table = compute()
+            lines = [
+                ("title", table.title),
+                *(("fact", f) for f in table.facts),
+                *(("note", n) for n in table.notes),
+            ]
+            self.kept[key] = pd.DataFrame(table)
+            self.kept[f"{key} words"] = pd.DataFrame(lines, columns=["kind", "text"])
+        words = self.kept[f"{key} words"]
+        title, facts, notes = (
+            words["text"][words["kind"] == kind] for kind in ("title", "fact", "note")
+        )
+        return titled(self.kept[key].copy(), title.iloc[0], facts, notes)
 
     def derived(
         self,

@@ -21,6 +21,7 @@ KERNELS = {
     "exact": None,
     "Heaps": hb.Heaps([4, 10], below=[1, 2], above=[2, 1]),
     "Grids": hb.Grids([2, 5]),
+    "Preference": hb.Preference([2, 4.35], at={7: 2}),
     "Truncation": Truncation(4),
 }
 BASELINES = {
@@ -28,6 +29,7 @@ BASELINES = {
     "flat with spikes": {"flat": [(1, 14)], "spikes": [0, 10]},
     "Smooth": {"baseline": hb.Smooth(5)},
     "Smooth with spikes": {"baseline": hb.Smooth(4), "spikes": [0, 10]},
+    "auto with a spike": {"baseline": hb.Smooth("auto"), "spikes": [10]},
     "Weibull": {"baseline": Weibull()},
 }
 LAWS = ["frailty", "probit", "logit", "cloglog"]
@@ -124,7 +126,10 @@ def test_a_fit_finds_the_truth_and_survives_saving(case, tmp_path):
     model = build(case, model.simulate(truth, seed=1), counts="n")
     fit = model.fit()
     assert fit.converged
-    assert 1e-5 < stats.chi2.sf(2 * (fit.loglike - model.loglike(truth)), len(truth)) < 1
+    gain = 2 * (fit.loglike - model.loglike(truth))
+    # A penalty may hold the fit a little below the truth.
+    least = -len(truth) if problem_of(model).space.is_penalised else 0
+    assert least < gain < stats.chi2.isf(1e-5, len(truth))
     fit.save(tmp_path / "fit.nc")
     loaded = hb.load(tmp_path / "fit.nc")
     pd.testing.assert_series_equal(loaded.params, fit.params)

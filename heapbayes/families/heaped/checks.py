@@ -8,6 +8,7 @@ import pandas as pd
 from heapbayes.core.types import Floats
 from heapbayes.families.heaped.goodness import by_report, last_row
 from heapbayes.families.heaped.records import HeapedRecords
+from heapbayes.heaping.values import in_unit
 from heapbayes.report import plots
 from heapbayes.results.checks import PredictiveCheck, Request, compare_replicates, excess_at
 
@@ -24,10 +25,16 @@ def predictive_check(
 ) -> PredictiveCheck:
     structure = records.likelihood.structure
     observed = by_report(records.likelihood.support.totals.sum(axis=0))
-    values = pd.RangeIndex(structure.start, structure.censor + 1, name="value")
+    values = pd.Index(structure.values.shown, name="value")
     top, notes = last_row(records)
-    exact = values[:-1] if notes else values
-    excess = excess_at(exact, [h for h in heaps if h in exact]).reindex(values, fill_value=0)
+    exact, periods = (
+        pd.RangeIndex(len(values) - bool(notes)),
+        structure.values.period_of(np.array(heaps, dtype=int)),
+    )
+    excess = excess_at(exact, np.intersect1d(periods, exact).tolist())
+    shown = in_unit(structure.typical[excess.columns], structure.values.resolution)
+    excess = excess.reindex(range(len(values)), fill_value=0).set_axis(values)
+    excess.columns = pd.Index(shown, name="heap")
     return compare_replicates(
         pd.Series(observed, values),
         lambda point: by_report(records.simulator.draw_totals(point, rng).sum(axis=0)),

@@ -1,6 +1,7 @@
 """What treatment and the covariates do to the true value."""
 
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ def baseline_keys(structure: Structure) -> list[str]:
     baseline = structure.baseline
     if baseline.is_stepped:
         return [key for group in baseline.groups for key in group.keys or [group.name]]
-    return [str(value) for value in range(structure.start, structure.censor)]
+    return structure.values.labels[:-1]
 
 
 def log_ratios(structure: Structure, z: Floats) -> Floats:
@@ -97,9 +98,7 @@ def incidence_effect(inference: Inference[HeapedProblem], level: float) -> Table
     found = inference.remember(f"incidence {level}", lambda: curves.averaged(incidences, level))
     before, after, _ = found["estimate"].to_numpy().reshape(3, -1)
     frame = found.iloc[2 * len(before) :].clip(-1, 1).reset_index(drop=True)
-    frame = frame.assign(
-        value=range(structure.start, structure.censor), untreated=before, treated=after
-    )
+    frame = frame.assign(value=structure.values.shown[:-1], untreated=before, treated=after)
     return titled(
         frame[["value", "untreated", "treated", *found.columns]],
         f"Effect of treatment on cumulative incidence, with {level * 100:g}% intervals",
@@ -117,9 +116,9 @@ def cutpoints(inference: Inference[HeapedProblem], level: float) -> Table:
     frame = inference.remember(f"cutpoints {level}", lambda: inference.derived(thresholds, level))
     frame.index = pd.Index(
         [
-            f"{value}/{value + 1}{end.replace('_', ' ')}"
+            f"{below}/{above}{end.replace('_', ' ')}"
             for end in structure.suffixes
-            for value in range(structure.start, structure.censor)
+            for below, above in pairwise(structure.values.labels)
         ],
         name="cutpoint",
     )
@@ -161,11 +160,11 @@ def marginal_effects(inference: Inference[HeapedProblem], level: float) -> Table
     for change in changes(problem.covariates, records.frame, records.units.counts):
         low, high = map(structure.outcome.scaled, (change.before, change.after))
         found = _average_change(inference, low, high, change.per, level)
-        parts[change.name] = found.set_axis(range(structure.start, structure.censor + 1))
+        parts[change.name] = found.set_axis(structure.values.shown)
         if change.is_unit_step:
             facts.append(f"The formula jumps in {change.name}, so its effect is of one more.")
     frame = pd.concat(parts, names=["variable", "value"]).reset_index()
     title = f"Average marginal effects on the true value, with {level * 100:g}% intervals"
-    if not structure.is_bounded:
-        facts.append(f"The last value stands for {structure.censor} or more.")
+    if not structure.values.is_bounded:
+        facts.append(f"The last value stands for {structure.values.labels[-1]} or more.")
     return titled(frame, title, facts)

@@ -1,35 +1,94 @@
 """What the two engines find for a heaped model, and what they check in it."""
 
+from typing import Self, cast
+
 import numpy as np
 
 from heapbayes.bayes.draws import Draws
-from heapbayes.core.protocol import Restriction
+from heapbayes.core.problem import Problem
+from heapbayes.core.protocol import Restriction, SmoothRecords
+from heapbayes.core.replicates import one_blas_thread
 from heapbayes.core.types import Floats
 from heapbayes.data.options import choice
 from heapbayes.errors import warn
+from heapbayes.families.heaped.diagnosis import Diagnosis
 from heapbayes.families.heaped.frailty import (
     FRAILTY_WIDENS,
     confounding_notes,
     could_matter,
     rough_ceiling,
 )
+from heapbayes.families.heaped.misfit import Misfit
 from heapbayes.families.heaped.problem import HeapedProblem
+from heapbayes.families.heaped.records import MOST_PEOPLE, people_worth
 from heapbayes.families.windowed.estimate import WindowedEstimate
+from heapbayes.mle.covariance import Covariance, effective_parameters, penalised_covariance
 from heapbayes.mle.intersection_union import signed_root
-from heapbayes.mle.optimise import maximum_likelihood
+from heapbayes.mle.optimise import Maximum, maximum_likelihood
+from heapbayes.results.inference import Arrays, Inference, Metadata
 
+_MOST_REFITS = 4
 _ABSURD_ERROR = 30.0
 """On the logit scale, for a standard deviation of the covariate."""
 
 
+def _scatter(problem: HeapedProblem) -> float:
+    records, found = problem.records, problem.mode
+    used = effective_parameters(records.likelihood, found.z, found.hessian)
+    return Misfit.of(records, found.z, used).overdispersion
+
+
 class HeapedEstimate(WindowedEstimate[HeapedProblem]):
+    def __init__(self, problem: HeapedProblem, metadata: Metadata, arrays: Arrays) -> None:
+        self.diagnosis = Diagnosis(metadata.get("diagnosis", {}))
+        if self.diagnosis.discount > 1:
+            problem = problem.discounted(self.diagnosis.discount)
+        super().__init__(problem, metadata, arrays)
+
+    @classmethod
+    def of(cls, problem: Problem[SmoothRecords], found: Maximum | None = None) -> Self:
+        """In a census, records count only for as much as their scatter about the model allows.
+
+        At their full weight, the penalised terms would chase every flaw of the model.
+        """
+        if not problem.space.is_penalised:
+            return super().of(problem, found)
+        problem = cast(HeapedProblem, problem)
+        discount = people_worth(problem.records.reports, problem.values) / MOST_PEOPLE
+        with one_blas_thread():
+            for _ in range(_MOST_REFITS if discount > 1 else 0):
+                problem = problem.discounted(discount)
+                if (discount := _scatter(problem)) > problem.discount / 1.2:
+                    break
+        return super().of(problem, problem.mode)
+
+    @classmethod
+    def covariance_at(cls, problem: Problem[SmoothRecords], found: Maximum) -> Covariance:
+        if not problem.space.is_penalised:
+            return super().covariance_at(problem, found)
+        records, scatter = problem.records, _scatter(cast(HeapedProblem, problem))
+        hessian = np.nan_to_num(found.hessian)
+        return penalised_covariance(records.likelihood, records.units, found.z, hessian, scatter)
+
+    def state(self, with_records: bool) -> tuple[Metadata, Arrays]:
+        metadata, arrays = super().state(with_records)
+        return metadata | self.diagnosis.state(), arrays
+
+    def facts(self) -> list[str]:
+        return super().facts() + self.diagnosis.facts()
+
     def examine(self) -> list[str]:
         def slope(j: int) -> tuple[float, float, float]:
             lower, upper = self.profile(j, 0.95)
             return self.estimates()[j], lower.value, upper.value
 
         notes, records = super().examine(), self.problem.records
-        notes += self._runaway_rounding()
+        used = self.free_parameters if self.penalised else float(self.regular.sum())
+        notes = (
+            self.diagnosis.judge(self.problem, self.z, used, bool(self.penalised))
+            + notes
+            + self._runaway_rounding()
+        )
         if self.problem.frailty_by_default and self.converged:
             ceiling = rough_ceiling(records.likelihood, self.z)
             if could_matter(records.likelihood, ceiling):
@@ -72,7 +131,26 @@ class HeapedEstimate(WindowedEstimate[HeapedProblem]):
 
 
 class HeapedDraws(Draws[HeapedProblem]):
+    def __init__(self, problem: HeapedProblem, metadata: Metadata, arrays: Arrays) -> None:
+        super().__init__(problem, metadata, arrays)
+        self.diagnosis = Diagnosis(metadata.get("diagnosis", {}))
+
+    def state(self, with_records: bool) -> tuple[Metadata, Arrays]:
+        metadata, arrays = super().state(with_records)
+        return metadata | self.diagnosis.state(), arrays
+
+    def facts(self) -> list[str]:
+        return super().facts() + self.diagnosis.facts()
+
     def examine(self) -> list[str]:
+        problem, used = self.problem, float(self.space.size)
+        if self.space.is_penalised:
+            used = effective_parameters(
+                problem.records.likelihood, problem.mode.z, problem.mode.hessian
+            )
+        return self.diagnosis.judge(problem, self.centre, used) + self._frailty_notes()
+
+    def _frailty_notes(self) -> list[str]:
         if not self.problem.frailty_by_default:
             return []
         records, (lower, upper) = self.problem.records, self.interval(0.95)
@@ -82,3 +160,7 @@ class HeapedDraws(Draws[HeapedProblem]):
         return confounding_notes(
             records, found.z, found.value, self.errors(), lambda j: (means[j], lower[j], upper[j])
         )
+
+
+def diagnosis_of(inference: Inference[HeapedProblem]) -> Diagnosis:
+    return cast(HeapedEstimate | HeapedDraws, inference.estimate).diagnosis

@@ -3,12 +3,14 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from heapbayes.core.protocol import Restriction
 from heapbayes.core.replicates import Replication
 from heapbayes.core.types import Ints, Seed
 from heapbayes.data.options import choice, known_keywords
 from heapbayes.errors import SpecificationError
+from heapbayes.families.heaped.answer import answer
 from heapbayes.families.heaped.effects import baseline_keys, log_ratios, shift_labels
 from heapbayes.families.heaped.estimates import HeapedEstimate
 from heapbayes.families.heaped.goodness import GoodnessOfFit, goodness_of_fit
@@ -17,6 +19,7 @@ from heapbayes.mle.fit import LikelihoodFit
 from heapbayes.mle.hypothesis import HypothesisTest
 from heapbayes.mle.intersection_union import intersection_union
 from heapbayes.mle.likelihood_ratio import RatioTest
+from heapbayes.report.tables import Table, titled
 
 _SUBSAMPLING = ("moon", "moon-paper")
 
@@ -33,6 +36,46 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
     """
 
     _estimate: HeapedEstimate
+
+    @property
+    def candidates(self) -> Table:
+        """The schemes that `correct` tried, with their log marginal likelihoods and weights."""
+        if (tried := self._estimate.diagnosis.candidates) is None:
+            raise AttributeError("Only a result of hb.correct() has candidates.")
+        facts = [
+            "log_evidence is the log marginal likelihood less that of the chosen scheme, for the "
+            "reports without covariates. Under misfit it counts for less, and in doubt a spike is "
+            "taken as real. Intervals count each scheme by its weight."
+        ]
+        return titled(
+            pd.DataFrame(tried),
+            "The schemes that were tried",
+            facts,
+            decimals={"log_evidence": 1, "weight": 2},
+        )
+
+    def _answer(self) -> dict[str, Table]:
+        if self._estimate.diagnosis.candidates is None:
+            return {}
+        return {"answer": self._inference.remember_table("answer", lambda: answer(self._inference))}
+
+    def _tables(self) -> list[Table]:
+        if not (answers := self._answer()):
+            return super()._tables()
+        (said,), (rest,) = answers.values(), super()._tables()
+        facts = [fact for fact in rest.facts if not any(fact in line for line in said.facts)]
+        return [
+            said,
+            titled(rest, rest.title, facts, [n for n in rest.notes if n not in said.notes]),
+        ]
+
+    def _report_tables(self) -> dict[str, Table]:
+        answers = self._answer()
+        return (
+            answers
+            | super()._report_tables()
+            | ({"candidates": self.candidates} if answers else {})
+        )
 
     def _test_arms(self, part: str, words: tuple[str, str]) -> RatioTest:
         """That both arms share this part of their parameters."""

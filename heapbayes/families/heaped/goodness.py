@@ -33,17 +33,17 @@ def last_row(records: HeapedRecords) -> tuple[str, list[str]]:
     structure, note = records.likelihood.structure, "The last value holds all censored records."
     if records.likelihood.support.totals[:, :-1:2].any():
         return f"{structure.top_label}\nor censored", [note]
-    return structure.top_label, [] if structure.is_bounded else [note]
+    return structure.top_label, [] if structure.values.is_bounded else [note]
 
 
 def report_index(structure: Structure) -> pd.Index:
-    values = pd.RangeIndex(structure.start, structure.censor + 1, name="value")
+    values = pd.Index(structure.values.shown, name="value")
     if structure.n_arms == 1:
         return values
     return pd.MultiIndex.from_product([pd.Index([0, 1], name="treated"), values])
 
 
-def _deviances(observed: Floats, expected: Floats) -> Floats:
+def deviances(observed: Floats, expected: Floats) -> Floats:
     with np.errstate(divide="ignore"):
         terms = xlogy(observed, observed) - xlogy(observed, expected) - observed + expected
     return 2 * np.maximum(terms, 0)
@@ -60,10 +60,10 @@ def _replicate(people: Population, z: Floats, rng: np.random.Generator) -> float
     found = maximum_likelihood(likelihood)
     if not found.converged:
         return None
-    return float(_deviances(*_tables(replace(people, likelihood=likelihood), found.z)).sum())
+    return float(deviances(*_tables(replace(people, likelihood=likelihood), found.z)).sum())
 
 
-def _cluster_effect(records: HeapedRecords) -> float:
+def cluster_effect(records: HeapedRecords) -> float:
     """The mean factor by which clustering inflates the variance of a cell's share."""
     units, (_, cell) = records.units, np.unique(records.likelihood.keys, return_inverse=True)
     assert units.cluster is not None
@@ -111,7 +111,7 @@ def goodness_of_fit(
 ) -> GoodnessOfFit:
     people = records.simulator
     observed, expected = _tables(people, z)
-    deviances = _deviances(observed, expected)
+    own = deviances(observed, expected)
     found = loop.run(partial(_replicate, people, z), "Goodness of fit")
     top, of_top = last_row(records)
     notes = [
@@ -121,16 +121,16 @@ def goodness_of_fit(
     ]
     effect = 1.0
     if records.units.cluster is not None:
-        effect = _cluster_effect(records)
+        effect = cluster_effect(records)
         notes.append(f"Replicates are scaled by a Rao-Scott design effect of {effect:.2f}.")
     table = pd.DataFrame(
         {
             "observed": observed,
             "expected": expected,
-            "residual": np.sign(observed - expected) * np.sqrt(deviances),
+            "residual": np.sign(observed - expected) * np.sqrt(own),
         },
         index=report_index(records.likelihood.structure),
     )
-    deviance, replicates = float(deviances.sum()), found.values * effect
+    deviance, replicates = float(own.sum()), found.values * effect
     pvalue = simulated_reference(deviance, replicates)[0]
     return GoodnessOfFit(table, deviance, pvalue, outcome, tuple(notes), replicates, top)

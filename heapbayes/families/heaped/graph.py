@@ -30,7 +30,7 @@ class CountTable:
     def __init__(self, population: Population, group: Ints, cell: Ints, counts: Ints) -> None:
         self.population, structure = population, population.likelihood.structure
         cells = range(len(structure.windows.first))
-        names = [f"{structure.start + one // 2}{'' if one % 2 else '+'}" for one in cells]
+        names = [f"{structure.values.labels[one // 2]}{'' if one % 2 else '+'}" for one in cells]
         self.coords: Mapping[str, Any] = {"group": np.arange(len(population.counts)), "cell": names}
         self.value: np.ndarray = self._table(group, cell, counts)
 

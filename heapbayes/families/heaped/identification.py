@@ -55,6 +55,13 @@ def _listed(labels: list[str]) -> str:
 
 def check_identified(structure: Structure, x: Floats) -> list[str]:
     """Refuse a model that the reports cannot determine; return any warning."""
+    if structure.space.is_penalised:  # the penalties tell the rounding from the baseline
+        if structure.frailty is not None and not structure.n_slopes:
+            raise SpecificationError(
+                "The model is not identified: a penalised baseline can mimic any frailty. Add a "
+                "covariate, or pass frailty=None."
+            )
+        return []
     if structure.kernel.groups:
         # Covariates add only the curvature of the law, which is no ground for identification.
         plain = structure if structure.frailty is None else replace(structure, law=Gamma(0.0))
@@ -95,8 +102,8 @@ def check_reports(likelihood: WindowedLikelihood, outcome: str, treatment: str |
         if not by_cell[1::2].any():
             raise DataError(
                 f"There are no events{where}: every value of {outcome!r} is censored, or is "
-                f"{structure.censor} or more. Check that the event column has 1 for an event, "
-                "and check censor=."
+                f"{structure.values.labels[-1]} or more. Check that the event column has 1 for an "
+                "event, and check censor=."
             )
     censored = totals.sum(axis=0)[:-1:2]
     in_reach = censored * (structure.windows.width[:-1:2] > 1)
@@ -104,8 +111,8 @@ def check_reports(likelihood: WindowedLikelihood, outcome: str, treatment: str |
     if in_reach[worst] > max(0.25 * censored.sum(), 0.02 * totals.sum(), 10):
         return [
             f"{in_reach[worst] / censored.sum():.0%} of the censoring falls at "
-            f"{worst + structure.start}, inside a heap's reach. The model takes censoring to act "
-            "on reports; if it acts on true values, the rounding probabilities are biased. "
-            "Consider a censor= below that reach."
+            f"{structure.values.labels[worst]}, inside a heap's reach. The model takes censoring "
+            "to act on reports; if it acts on true values, the rounding probabilities are "
+            "biased. Consider a censor= below that reach."
         ]
     return []

@@ -6,10 +6,12 @@ import pandas as pd
 from heapbayes.core.replicates import generator
 from heapbayes.core.types import Floats, Ints, Seed
 from heapbayes.data.options import whole_number
+from heapbayes.errors import SpecificationError
 from heapbayes.families.heaped.predictions import HeapedPredictions
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.heaped.records import HeapedRecords
 from heapbayes.families.windowed.mass import draw_true
+from heapbayes.heaping.values import in_unit
 from heapbayes.results.inference import Inference
 
 
@@ -30,21 +32,51 @@ def _draw(records: HeapedRecords, z: Floats, rng: np.random.Generator) -> Ints:
     return np.minimum(drawn, structure.periods)[np.argsort(order)]
 
 
+def _within_classes(records: HeapedRecords, periods: Ints, rng: np.random.Generator) -> Ints:
+    """A report that was not moved keeps its value; the others spread evenly over their class."""
+    structure = records.likelihood.structure
+    values, bounds = structure.values, structure.values.bounds(structure.periods)
+    if not values.edges:
+        return bounds[periods]
+    own = np.minimum(records.reports.value, values.censor).repeat(records.units.counts)
+    on_heap = np.isin(periods, values.period_of(np.array(structure.kernel.heaps)))
+    stays = records.reports.ended.repeat(records.units.counts) & (values.period_of(own) == periods)
+    spread = rng.integers(bounds[periods], np.r_[bounds[1:], bounds[-1] + 1][periods])
+    return np.where(stays & ~on_heap, own, spread)
+
+
 def impute(inference: Inference[HeapedProblem], m: int, seed: Seed) -> pd.DataFrame:
     structure = inference.problem.structure
     rng, records = generator(seed), inference.problem.records
-    draws = [
-        _draw(records, z, rng) for z in inference.estimate.plausible(whole_number("m", m, 1), rng)
-    ]
+    points, values = inference.estimate.plausible(whole_number("m", m, 1), rng), structure.values
+    draws = [_within_classes(records, _draw(records, z, rng), rng) for z in points]
     HeapedPredictions(inference).warn_of_imputation()
     rows = np.arange(len(records.frame)).repeat(records.units.counts)
     frame = pd.DataFrame(
-        np.column_stack(draws) + structure.start,
+        in_unit(np.column_stack(draws), values.resolution),
         index=records.frame.index[rows],
         columns=pd.RangeIndex(len(draws), name="imputation"),
     )
     outsiders = inference.problem.outsiders
     reports = outsiders.table[inference.problem.roles.outcome][outsiders.outside].astype(object)
-    reports = pd.to_numeric(reports, errors="coerce").clip(upper=structure.censor)
+    reports = pd.to_numeric(reports, errors="coerce").clip(upper=values.shown[-1])
     own = pd.DataFrame(dict.fromkeys(frame.columns, reports), columns=frame.columns)
     return outsiders.put_back(frame, rows, own, outsiders.people)
+
+
+def imputed_column(inference: Inference[HeapedProblem], seed: Seed) -> pd.Series:
+    problem, values = inference.problem, inference.problem.values
+    if problem.roles.counts is not None:
+        raise SpecificationError(
+            "With counts= a row is many people, so there is no one value for it. Use impute(1), "
+            "which has a row for each person."
+        )
+    drawn = impute(inference, 1, seed)[0].to_numpy()[~problem.outsiders.outside]
+    own = problem.records.reports.value
+    drawn = np.where(
+        (own > values.censor) & (drawn == values.shown[-1]), in_unit(own, values.resolution), drawn
+    )
+    if (source := problem.source) is None:  # a loaded result knows only the rows that it used
+        return pd.Series(drawn, problem.records.frame.index, name=problem.roles.outcome)
+    column = pd.Series(drawn, source.rows, name=problem.roles.outcome)
+    return column.reindex(range(len(source.index))).set_axis(source.index)

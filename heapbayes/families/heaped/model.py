@@ -1,7 +1,7 @@
 """HeapedHazard and HeapedOrdinal, which differ only in the law of the true value."""
 
 from collections.abc import Mapping, Sequence
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import pandas as pd
 
@@ -10,7 +10,7 @@ from heapbayes.core.replicates import generator
 from heapbayes.core.types import Seed
 from heapbayes.data.options import known_keywords
 from heapbayes.data.readers import Data
-from heapbayes.families.baseline import Baseline
+from heapbayes.families.hazards import Baseline
 from heapbayes.families.heaped.estimates import HeapedDraws, HeapedEstimate
 from heapbayes.families.heaped.fit import HeapedFit
 from heapbayes.families.heaped.posterior import HeapedPosterior
@@ -27,14 +27,14 @@ class HeapedModel(WindowedModel[HeapedProblem, "HeapedPosterior[HeapedModel]"]):
     _posterior = HeapedPosterior, HeapedDraws
 
     @property
-    def start(self) -> int:
+    def start(self) -> float:
         """The first possible value."""
-        return self._problem.structure.start
+        return self._problem.options["start"]
 
     @property
-    def censor(self) -> int:
+    def censor(self) -> float:
         """Values from here up count as "`censor` or more". With `maximum=`, it is that value."""
-        return self._problem.structure.censor
+        return self._problem.options["censor"]
 
     def fit(self) -> HeapedFit[Self]:
         """Maximum likelihood, from several starts and within the parameters' bounds."""
@@ -59,7 +59,7 @@ class HeapedHazard(HeapedModel):
     Args:
         formula: such as "days ~ age + C(region)". The baseline absorbs the intercept.
         data: a pandas, polars or Arrow table, or the path of a file that `read_table` reads.
-        heaping: `Heaps`, `Grids`, or None.
+        heaping: `Heaps`, `Grids`, `Preference`, or None.
         flat: inclusive ranges of periods that share one baseline value.
         baseline: "free", or `Smooth`.
         start: the first possible value; by default the smallest reported one.
@@ -80,6 +80,10 @@ class HeapedHazard(HeapedModel):
             shift each chance of rounding on the logit scale; a positive slope means more.
         spikes: values with a real mass of their own, such as 0 or 40 hours, beside any baseline.
         maximum: the top of a bounded scale, in place of `censor`. It can be a heap.
+        recode: codes of the outcome and what they stand for, such as {88: 0, 77: None}. None
+            leaves the record out, and a note counts them.
+        resolution: the finest unit recorded, such as 0.1; by default 1. Steps, ranges and results
+            are all in the outcome's own unit.
     """
 
     @known_keywords
@@ -89,10 +93,10 @@ class HeapedHazard(HeapedModel):
         data: Data,
         *,
         heaping: Heaping | None = None,
-        flat: Sequence[Sequence[int]] = (),
+        flat: Sequence[Sequence[float]] = (),
         baseline: str | Baseline = "free",
-        start: int | None = None,
-        censor: int | None = None,
+        start: float | None = None,
+        censor: float | None = None,
         event: str | None = None,
         censored: str = "at_least",
         treatment: str | None = None,
@@ -103,8 +107,10 @@ class HeapedHazard(HeapedModel):
         missing: str = "raise",
         priors: Mapping[str, Prior] | None = None,
         rounding: str | None = None,
-        spikes: Sequence[int] = (),
-        maximum: int | None = None,
+        spikes: Sequence[float] = (),
+        maximum: float | None = None,
+        recode: Mapping[Any, float | None] | None = None,
+        resolution: float | None = None,
     ) -> None:
         self._problem = HeapedProblem.build(**arguments_of(locals()))
 
@@ -126,10 +132,10 @@ class HeapedOrdinal(HeapedModel):
         data: Data,
         *,
         heaping: Heaping | None = None,
-        flat: Sequence[Sequence[int]] = (),
+        flat: Sequence[Sequence[float]] = (),
         baseline: str | Baseline = "free",
-        start: int | None = None,
-        censor: int | None = None,
+        start: float | None = None,
+        censor: float | None = None,
         event: str | None = None,
         censored: str = "at_least",
         treatment: str | None = None,
@@ -140,7 +146,9 @@ class HeapedOrdinal(HeapedModel):
         missing: str = "raise",
         priors: Mapping[str, Prior] | None = None,
         rounding: str | None = None,
-        spikes: Sequence[int] = (),
-        maximum: int | None = None,
+        spikes: Sequence[float] = (),
+        maximum: float | None = None,
+        recode: Mapping[Any, float | None] | None = None,
+        resolution: float | None = None,
     ) -> None:
         self._problem = HeapedProblem.build(**arguments_of(locals()))

@@ -6,33 +6,51 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.families.heaped import effects
-from heapbayes.families.heaped.estimates import HeapedEstimate
+from heapbayes.families.heaped.moved import Group
 from heapbayes.families.heaped.predictions import HeapedPredictions
 from heapbayes.families.heaped.problem import HeapedProblem
+from heapbayes.families.heaped.summaries import Summaries, share_between
+from heapbayes.families.windowed.estimate import WindowedEstimate
 from heapbayes.report import plots
 from heapbayes.results.base import Picture
 from heapbayes.results.inference import Inference
 
-
-def _reported_shares(problem: HeapedProblem) -> pd.DataFrame:
-    """The life table of the reports, which allows for individual censoring."""
-    totals = problem.records.likelihood.support.totals
-    at_risk = np.cumsum(totals[:, ::-1], axis=1)[:, ::-1][:, 1::2]
-    hazard = np.divide(totals[:, 1::2], at_risk, out=np.zeros_like(at_risk), where=at_risk > 0)
-    hazard[:, 1:] *= np.cumprod(1 - hazard, axis=1)[:, :-1]
-    return pd.DataFrame({"reported": totals.sum(axis=1) @ hazard / totals.sum()})
+_WIDE_BARS = 250
 
 
 def frequencies(curves: HeapedPredictions) -> pd.DataFrame:
-    shares = curves.inference.remember("reported", lambda: _reported_shares(curves.problem))[
-        "reported"
-    ]
+    """A penalised model shows the reports moved back, and any other its own curve."""
+    inference, problem = curves.inference, curves.problem
+
+    def reported() -> pd.DataFrame:
+        everyone = Group(problem, np.arange(len(problem.records.frame)))
+        return pd.DataFrame({"reported": everyone.reported[:-1]})
+
+    if problem.scheme.learns_from_reports:
+        return inference.remember(
+            "frequencies", lambda: _moved_back(Summaries(inference, None, 0.95))
+        )
+    shares = inference.remember("reported", reported)["reported"]
     return curves.predict().assign(reported=[*shares, max(1 - shares.sum(), 0)])
+
+
+def _moved_back(own: Summaries) -> pd.DataFrame:
+    """Classes of any width would not do as bars, so they are cut again by a round step."""
+    values = own.values
+    if not values.edges:
+        return pd.DataFrame(own.corrected())
+    reach = (values.busy or (0, values.censor))[1] - values.start
+    steps = np.outer(10.0 ** np.arange(12), [1, 2, 5]).ravel()
+    step = steps[np.searchsorted(steps, reach / _WIDE_BARS)]
+    middles = np.arange(round(values.start / step), (values.start + reach) // step + 1) * step
+    cuts = np.r_[-np.inf, np.ceil(middles[1:] - step / 2), np.inf]
+    table = own.table(share_between(cuts[:-1], cuts[1:]), "logit")
+    return table.assign(value=middles * values.resolution)
 
 
 def baselines(curves: HeapedPredictions) -> dict[str, pd.DataFrame]:
     def naive() -> pd.DataFrame:
-        estimate = HeapedEstimate.of(curves.problem.without_heaping())
+        estimate = WindowedEstimate[HeapedProblem].of(curves.problem.without_heaping())
         return HeapedPredictions(Inference.of(estimate)).baselines()
 
     if not curves.problem.is_heaped:
@@ -45,10 +63,16 @@ def baselines(curves: HeapedPredictions) -> dict[str, pd.DataFrame]:
 
 def pictures(curves: HeapedPredictions) -> dict[str, Picture]:
     structure, outcome = curves.structure, curves.problem.roles.outcome
-    heaps = structure.kernel.heaps if structure.kernel.parameters_are_chances else ()
+    heaps = [
+        heap * structure.values.resolution
+        for heap in structure.kernel.heaps
+        if structure.kernel.parameters_are_chances
+    ]
 
     def shares(**options: Any) -> Any:
-        return plots.frequencies(frequencies(curves), outcome, structure.top_label, **options)
+        frame = frequencies(curves)
+        top = f"{frame['value'].iloc[-1]:.12g}+" if structure.values.edges else structure.top_label
+        return plots.frequencies(frame, outcome, top, **options)
 
     def baseline(**options: Any) -> Any:
         label = curves.baseline_label

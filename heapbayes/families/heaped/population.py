@@ -137,4 +137,6 @@ class Population:
         distinct, pattern = np.unique(keys * len(self.counts) + group, return_inverse=True)
         keys, group = np.divmod(distinct, len(self.counts))
         totals = np.bincount(pattern, weights).astype(float)
-        return WindowedLikelihood(self.likelihood.structure, keys, self.x[:, group], totals)
+        drawn = WindowedLikelihood(self.likelihood.structure, keys, self.x[:, group], totals)
+        drawn.dispersion = self.likelihood.dispersion
+        return drawn

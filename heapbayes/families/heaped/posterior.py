@@ -7,13 +7,14 @@ import pandas as pd
 
 from heapbayes.core.replicates import generator
 from heapbayes.core.types import Floats, Seed
-from heapbayes.data.options import known_keywords, whole_number, whole_numbers
+from heapbayes.data.options import known_keywords, listed, whole_number
 from heapbayes.errors import SpecificationError
 from heapbayes.families.heaped.effects import baseline_keys, log_ratios
 from heapbayes.families.heaped.estimates import HeapedDraws
 from heapbayes.families.heaped.results import HeapedResult
 from heapbayes.families.windowed.results import WindowedPosterior
 from heapbayes.heaping.kernel import ValueKernel
+from heapbayes.heaping.values import counted
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.checks import PredictiveCheck
 
@@ -38,11 +39,15 @@ class HeapedPosterior[M](HeapedResult[M], WindowedPosterior[M]):
         `heaps` are by default the model's own; give them to check a model without heaping.
         """
         structure, rng = self._structure, generator(seed)
-        points = structure.kernel.heaps if heaps is None else whole_numbers("heaps", heaps)
-        last = structure.censor - (not structure.is_bounded)
-        if any(not structure.start <= point <= last for point in points):
+        values, points = structure.values, structure.kernel.heaps
+        if heaps is not None:
+            points = tuple(
+                counted("Each value of heaps", h, values.resolution) for h in listed(heaps)
+            )
+        last = values.censor - (not values.is_bounded)
+        if any(not values.start <= point <= last for point in points):
             raise SpecificationError(
-                f"heaps must lie from {structure.start} to {last}, the values "
+                f"heaps must lie from {values.labels[0]} to {values.label(last)}, the values "
                 "that the model describes."
             )
         z = self._estimate.plausible(whole_number("draws", draws, 2), rng)
@@ -83,7 +88,7 @@ class HeapedPosterior[M](HeapedResult[M], WindowedPosterior[M]):
         chances = {
             "the baseline fell in every period": both[0],
             "the baseline rose in every period": both[1],
-            f"cumulative incidence below {structure.censor} fell": np.mean(
+            f"cumulative incidence below {structure.values.labels[-1]} fell": np.mean(
                 totals[:, 1] < totals[:, 0]
             ),
         }

@@ -1,25 +1,25 @@
 """A heaped model inside: from its arguments and data to its structure and records."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple, fields, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from heapbayes.core.outsiders import Outsiders
 from heapbayes.core.priors import Prior
-from heapbayes.core.protocol import Observed
+from heapbayes.core.protocol import Observed, Reparametrisation
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.core.types import Floats
-from heapbayes.data import columns, limits
+from heapbayes.data.codes import read_recode
 from heapbayes.data.covariates import Covariates
 from heapbayes.data.formula import Formula
-from heapbayes.data.options import choice, whole_number, whole_numbers
+from heapbayes.data.options import choice
 from heapbayes.data.readers import Data, as_frame
 from heapbayes.data.scaling import standardise
-from heapbayes.errors import DataError, SpecificationError
-from heapbayes.families.baseline import Periods, flat_ranges, make_baseline
+from heapbayes.errors import SpecificationError
 from heapbayes.families.heaped.checks import predictive_check
 from heapbayes.families.heaped.graph import observe
 from heapbayes.families.heaped.identification import check_identified, check_reports
@@ -30,15 +30,26 @@ from heapbayes.families.heaped.records import (
     counts_by_rank,
     read_reports,
 )
-from heapbayes.families.heaped.ridge import Ridge, find_ridge
+from heapbayes.families.heaped.ridge import find_ridge
+from heapbayes.families.heaped.source import Source, code_warnings, recoded_outcome
+from heapbayes.families.heaped.structure import (
+    AUTO,
+    Scheme,
+    choose_range,
+    given_ends,
+    read_resolution,
+    refuse_too_many,
+)
 from heapbayes.families.windowed.laws import LINKS, Gamma, Law
 from heapbayes.families.windowed.priors import prior_names
 from heapbayes.families.windowed.problem import WindowedProblem
-from heapbayes.families.windowed.structure import Predictor, Structure
-from heapbayes.heaping.kernel import Exact, Heaping, Range
-from heapbayes.heaping.windows import value_windows
+from heapbayes.families.windowed.structure import Predictor
+from heapbayes.heaping.splines import AXES
+from heapbayes.heaping.values import Range, as_text, in_unit
 from heapbayes.results.checks import PredictiveCheck
 
+_LATER_OPTIONS = {"spikes": ()} | dict.fromkeys(("maximum", "rounding", "recode", "resolution"))
+"""A saved file may be without these."""
 _MISORDERED = (
     "The release that saved this result ordered the outcome by its numbers, and not as its "
     "categories were declared. Build the model and fit it again."
@@ -48,8 +59,12 @@ _MISORDERED = (
 class HeapedProblem(WindowedProblem[HeapedRecords]):
     """An ordinal model is one with a "link". Its slopes have the opposite `sign`."""
 
+    source: Source | None = None
+    discount = 1.0
+    """In a census, the factor by which a penalised fit counts its records for less."""
+
     def __init__(self, formula: str, priors: Mapping[str, Prior] | None, **options: Any) -> None:
-        options = {"spikes": (), "maximum": None, "rounding": None} | options  # for older files
+        options = _LATER_OPTIONS | options
         super().__init__(formula, priors, **options)
         self.sign = -1 if "link" in options else 1
         if self.sign < 0:
@@ -57,21 +72,13 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
         else:
             choice("frailty", options["frailty"], ["auto", "gamma", None])
         outcome = self.formula.require_outcome()
-        if not isinstance(options["heaping"], Heaping | None):
-            raise SpecificationError(
-                f"heaping must be hb.Heaps([5, 10, 15]), hb.Grids([5, 10]) or None, "
-                f"not {options['heaping']!r}."
-            )
         choice("censored", options["censored"], ["at_least", "beyond"])
-        for name in ("start", "censor", "maximum"):
-            if options[name] is not None:
-                options[name] = whole_number(name, options[name])
-        if options["maximum"] is not None and options["censor"] not in (None, options["maximum"]):
-            raise SpecificationError(
-                "maximum= ends the scale, and censor= leaves it open above. Give one of them."
-            )
-        spikes = tuple(sorted(set(whole_numbers("spikes", options["spikes"]))))
-        self.options = options | {"flat": flat_ranges(options["flat"]), "spikes": spikes}
+        self.options["resolution"] = unit = read_resolution(options["resolution"])
+        self.options["recode"] = read_recode(options["recode"])
+        self.scheme = Scheme.of(self.options)
+        given_ends(self.options)
+        self.options["flat"] = tuple(map(tuple, in_unit(np.array(self.scheme.flat), unit).tolist()))
+        self.options["spikes"] = tuple(in_unit(np.array(self.scheme.spikes), unit).tolist())
         self.rounding = self._read_rounding(options["rounding"], outcome)
         self.roles = Roles(outcome, *(options[f.name] for f in fields(Roles)[1:]))
         # It may interact with a covariate, but the arms' baselines already hold its own effect.
@@ -97,18 +104,27 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
     def take(self, data: Data, missing: str) -> list[str]:
         names = [name for name in astuple(self.roles) if name is not None]
         names += [*self.formula.variables, *self.rounding.variables]
-        table = columns.select(as_frame(data, names), names)
+        self.source = Source(data, as_frame(data, names), names)
+        table, gone = recoded_outcome(self.source.table, self.roles, self.options["recode"])
         self.outsiders, dropped = Outsiders.checked(table, self.options, missing)
+        self.source.keep(self.outsiders)
         with one_blas_thread():
-            return [*dropped, *self._index(self.outsiders.insiders)]
+            return [*gone, *dropped, *self._index(self.outsiders.insiders)]
 
     def remarks(self) -> list[str]:
         return list(self.structure.kernel.notes)
 
     def _index(self, frame: pd.DataFrame) -> list[str]:
         """Check and index the records; return any warnings."""
-        reports = read_reports(frame, self.roles, self.options["censored"])
-        self._choose_range(frame, reports)
+        reports = read_reports(frame, self.roles, self.options)
+        outcome, self.has_top_code = frame[self.roles.outcome], self.options["censor"] is not None
+        codes = code_warnings(outcome, reports, self.options)
+        values = choose_range(self.options, self.scheme.heaping, outcome, reports)
+        self.values, self.power = self.scheme.on(values, reports)
+        refuse_too_many(self.values, self.roles.outcome)
+        start, censor = self.values.shown[[0, -1]].tolist()
+        self.options |= {"start": start, "censor": censor}
+        self.options["maximum"] = censor if values.is_bounded else None
         self.covariates, x, mean, spread = self._learn(self.formula, frame, reports)
         self._rounding_covariates, w, *moments = self._learn(self.rounding, frame, reports)
         self._rounding_predictor = Predictor("rounding", self._rounding_covariates.names, *moments)
@@ -120,6 +136,7 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
         self.nobs = records.units.nobs
         self.crude = records.likelihood.support.crude_hazard
         return [
+            *codes,
             *check_reports(records.likelihood, self.roles.outcome, self.roles.treatment),
             *check_identified(self.structure, x[: self.structure.n_slopes]),
         ]
@@ -144,9 +161,15 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
     def learnt(self) -> dict[str, Any]:
         own, state = self.structure.rounding, self._rounding_covariates.state()
         rounding = {"covariates": state, "mean": own.mean, "spread": own.spread}
-        return super().learnt() | {"rounding": rounding}
+        values = {"edges": self.values.edges, "busy": self.values.busy, "power": self.power}
+        return super().learnt() | values | {"rounding": rounding, "has_top_code": self.has_top_code}
 
     def resume(self, learnt: dict[str, Any], frame: pd.DataFrame | None) -> None:
+        start, censor, top = given_ends(self.options)
+        edges, busy = tuple(learnt.get("edges", ())), learnt.get("busy")
+        ends = cast(int, start), cast(int, censor), top is not None
+        self.values = Range(*ends, self.options["resolution"], edges, busy and tuple(busy))
+        self.power, self.has_top_code = learnt.get("power", 0.0), learnt.get("has_top_code", True)
         self._rounding_covariates = Covariates(self.rounding, {})
         self._rounding_predictor = Predictor.empty()
         if self.rounding.terms:
@@ -158,52 +181,14 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
             )
         super().resume(learnt, frame)
 
-    def _choose_range(self, frame: pd.DataFrame, reports: Reports) -> None:
-        outcome, heaping = frame[self.roles.outcome], self.options["heaping"]
-        start, censor = self.options["start"], self.options["censor"]
-        seen = reports.value - (~reports.ended & (self.options["censored"] == "beyond"))
-        if start is None:
-            start = int(seen.min())
-        columns.refuse(
-            outcome, reports.ended & (seen < start), f"below start={start}", "Lower start=."
-        )
-        if (top := self.options["maximum"]) is not None:
-            remedy = "If they are codes for no answer, make them missing; or else raise maximum=."
-            columns.refuse(outcome, reports.value > top, f"above maximum={top}", remedy)
-            censor = top
-        if censor is None:
-            censor = int(seen.max())
-            while heaping is not None and (below := heaping.lowest_split(censor)) is not None:
-                censor = int(seen.max(where=seen <= below, initial=-1))
-        if censor <= start:
-            raise DataError(
-                f"There are no events to model: {outcome.name!r} starts at {start}, and values "
-                f"from {censor} up count as censored. Check the column, start= and censor=."
-            )
-        if censor - start > limits.MAX_PERIODS:
-            raise DataError(
-                f"{outcome.name!r} runs over {censor - start:,} periods, from {start:,} to "
-                f"{censor:,}; the limit is {limits.MAX_PERIODS:,}. Check that it is the outcome "
-                "and holds no missing codes; then use a coarser unit, or set censor=."
-            )
-        self.options |= {"start": start, "censor": censor}
-
     def shape(self, mean: Floats, spread: Floats) -> None:
-        options = self.options
-        start, censor, heaping = options["start"], options["censor"], options["heaping"]
-        values = Range(start, censor, options["maximum"] is not None)
-        kernel = Exact(values.periods) if heaping is None else heaping.bind(values)
-        periods = Periods(start, censor, len(kernel.destinations), options["spikes"])
-        widen = f"set start= or {'maximum' if values.is_bounded else 'censor'}="
-        self.structure = Structure(
-            law=self._law(),
-            baseline=make_baseline(options["baseline"], options["flat"], periods, widen),
-            windows=value_windows(kernel, values.periods),
-            start=start,
-            n_arms=1 if self.roles.treatment is None else 2,
-            outcome=Predictor("beta", self.covariates.names, mean, spread, sign=self.sign),
-            rounding=self._rounding_predictor,
-            is_bounded=values.is_bounded,
+        self.structure = self.scheme.structure(
+            self.values,
+            self.power,
+            self._law(),
+            1 if self.roles.treatment is None else 2,
+            Predictor("beta", self.covariates.names, mean, spread, sign=self.sign),
+            self._rounding_predictor,
         )
 
     @property
@@ -225,14 +210,27 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
         shape = f"flat on {flat}" if flat else str(options["baseline"])
         if options["spikes"]:
             shape += f", with spikes at {', '.join(map(str, options['spikes']))}"
-        top = f"{self.structure.censor - 1}, then {self.structure.censor} or more"
+        if options["baseline"] == AUTO:
+            shape = shape.replace(
+                "Smooth(df='auto')", f"a penalised spline on a {AXES[self.power]} axis"
+            )
+        values, last = self.values, self.values.labels[-1]
+        top = f"{values.label(values.censor - 1)}, then {last} or more"
+        top = f"{last}, the maximum" if values.is_bounded else top
+        top += f", by {as_text(values.resolution)}" * (values.resolution != 1)
+        top += f", in {values.periods:,} classes" * bool(values.edges)
         who = "" if options["rounding"] is None else f", with rounding {options['rounding']}"
         lines = [
             f"{self.formula.text}, with {law}; N = {self.nobs:,}",
             f"Heaping: {options['heaping'] or 'none'}{who}",
-            f"Baseline: {shape}; values {self.structure.start} to "
-            f"{f'{self.structure.censor}, the maximum' if self.structure.is_bounded else top}",
+            f"Baseline: {shape}; values {values.labels[0]} to {top}",
         ]
+        if codes := options["recode"]:
+            read = (
+                f"{code} {'left out' if new is None else f'as {new}'}"
+                for code, new in codes.items()
+            )
+            lines.append(f"Codes: {', '.join(read)}")
         if roles.event is not None:
             meaning = "t or more" if options["censored"] == "at_least" else "more than t"
             lines.append(f"Censoring: {roles.event} = 0 at t means {meaning}")
@@ -244,9 +242,19 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
         return lines + (["; ".join(design)[0].upper() + "; ".join(design)[1:]] if design else [])
 
     def attach(self, frame: pd.DataFrame, x: Floats) -> None:
-        reports = read_reports(frame, self.roles, self.options["censored"])
+        reports = read_reports(frame, self.roles, self.options)
         empty = self.outsiders.empty_clusters
-        self._records = HeapedRecords(frame, reports, self.structure, x, empty)
+        self._records = HeapedRecords(frame, reports, self.structure, x, empty, self.discount)
+
+    def discounted(self, discount: float) -> Self:
+        other = copy.copy(self)
+        other.discount = discount
+        vars(other).pop("mode", None)
+        if self.has_records:
+            other.attach(
+                self.records.frame, self.records.likelihood.x[:, self.records.units.pattern]
+            )
+        return other
 
     def rows_in_use(self, table: pd.DataFrame, learnt: dict[str, Any]) -> pd.DataFrame:
         outcome = table[self.roles.outcome]
@@ -269,31 +277,28 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
             n: one for n, one in self.priors.items() if n.removesuffix("_treated") not in gone
         }
         arguments = state["arguments"] | plain | {"priors": priors}
-        return self.restore(arguments, state["learnt"], self.table)
+        other = self.restore(arguments, state["learnt"], self.table)
+        other.source = self.source
+        return other
 
     def observations(self) -> list[Any]:
-        records, structure = self.records, self.structure
-        cells = records.likelihood.keys % (2 * structure.periods + 1) + 2 * structure.start
-        design = astuple(replace(records.units, pattern=cells[:0]))
-        return [structure.censor, cells[records.units.pattern], *design]
+        records, values = self.records, self.values
+        period, ended = np.divmod(records.likelihood.cells[records.units.pattern], 2)
+        design = astuple(replace(records.units, pattern=period[:0]))
+        return [values.shown[-1], values.edges, values.shown[period], ended, *design]
 
     def simulate(self, z: Floats, rng: np.random.Generator) -> pd.DataFrame:
-        roles, frame = self.roles, self.records.frame
+        roles, frame, values = self.roles, self.records.frame, self.values
         row, cell, count = self.records.by_row.draw(z, rng)
-        size = 2 * self.structure.periods + 1
+        size = 2 * values.periods + 1
         entries, entry = np.unique(row * size + cell, return_inverse=True)
         row, cell = np.divmod(entries, size)
-        value, ended = self.structure.start + cell // 2, cell % 2
-        new = {roles.outcome: value}
+        value, ended = self.structure.typical[cell // 2], cell % 2
+        new = {}
         if roles.event is not None:
-            value -= (
-                (ended == 0)
-                & (value < self.structure.censor)
-                & (self.options["censored"] == "beyond")
-            )
-            new[roles.event] = ended | (
-                self.structure.is_bounded & (value == self.structure.censor)
-            )
+            value -= (ended == 0) & (value < values.censor) & (self.options["censored"] == "beyond")
+            new[roles.event] = ended | (values.is_bounded & (value == values.censor))
+        new[roles.outcome] = in_unit(value, values.resolution)
         table = frame.iloc[row].assign(**new)
         if roles.counts is not None:
             table[roles.counts] = np.bincount(entry, count).astype(np.int64)
@@ -315,13 +320,14 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
         progress: bool,
         heaps: Sequence[int] | None = None,
     ) -> PredictiveCheck:
-        outcome, heaps = (
-            self.roles.outcome,
-            self.structure.kernel.heaps if heaps is None else heaps,
+        heaps = self.structure.kernel.heaps if heaps is None else heaps
+        return predictive_check(
+            self.records, z, kind, self.roles.outcome, heaps, level, rng, progress
         )
-        return predictive_check(self.records, z, kind, outcome, heaps, level, rng, progress)
 
-    def reparametrisation(self) -> Ridge | None:
+    def reparametrisation(self) -> Reparametrisation | None:
+        if self.space.is_penalised:
+            return super().reparametrisation()
         return find_ridge(
             self.structure, self.joint_prior(), self.records.likelihood.support.totals
         )

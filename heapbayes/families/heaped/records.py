@@ -1,7 +1,9 @@
 """From a checked table to the patterns of a heaped likelihood."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,10 +12,15 @@ from heapbayes.core.outsiders import read_counts
 from heapbayes.core.types import Floats, Ints, Mask
 from heapbayes.core.units import Units, merge_rows
 from heapbayes.data import columns
+from heapbayes.data.codes import in_counts
 from heapbayes.families.heaped.population import Population
 from heapbayes.families.windowed.likelihood import WindowedLikelihood
 from heapbayes.families.windowed.structure import Structure
+from heapbayes.heaping.values import Range
 from heapbayes.heaping.windows import cell_of
+
+MOST_PEOPLE = 100_000
+"""Past so many, the errors of a model outweigh those of sampling."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,13 @@ class Reports:
     def row_weights(self) -> Floats:
         return self.counts * (1.0 if self.weights is None else self.weights)
 
+    def tally(self, values: Range) -> tuple[Ints, Floats]:
+        """The distinct reports and the two ends, with the independent people that each is worth."""
+        seen = np.minimum(self.value, values.censor)[self.ended]
+        distinct, which = np.unique(np.r_[values.start, values.censor, seen], return_inverse=True)
+        kish = Units(seen, self.counts, self.weights).kish
+        return distinct, np.bincount(which[2:], self.row_weights[self.ended], len(distinct)) / kish
+
 
 def read_arm(frame: pd.DataFrame, name: str | None) -> Ints:
     if name is None:
@@ -62,17 +76,15 @@ def counts_by_rank(outcome: pd.Series) -> bool:
     return not (used.is_monotonic_increasing and used[0] >= 0 and (used % 1 == 0).all())
 
 
-def read_reports(frame: pd.DataFrame, roles: Roles, censored: str) -> Reports:
+def read_reports(frame: pd.DataFrame, roles: Roles, options: Mapping[str, Any]) -> Reports:
     outcome = frame[roles.outcome]
     if counts_by_rank(outcome):
         outcome = outcome.cat.codes.rename(roles.outcome)
-    value = columns.whole(
-        outcome, "Outcomes are counted in whole periods; round them down or use a finer unit."
-    )
+    value = in_counts(outcome, options["resolution"])
     ended = np.ones(len(frame), dtype=bool)
     if roles.event is not None:
         ended = columns.binary(frame[roles.event], "1 for an event and 0 for a censored record")
-        value = value + (~ended & (censored == "beyond"))
+        value = value + (~ended & (options["censored"] == "beyond"))
     counts = np.ones(len(frame), dtype=np.int64)
     if roles.counts is not None:
         counts = read_counts(frame, roles.counts)
@@ -85,6 +97,18 @@ def read_reports(frame: pd.DataFrame, roles: Roles, censored: str) -> Reports:
     return Reports(value, ended, read_arm(frame, roles.treatment), counts, weights, cluster)
 
 
+def people_worth(reports: Reports, values: Range) -> float:
+    """The independent people that the reports below the top are worth."""
+    below = reports.ended & (reports.value < values.censor)
+    kish = Units(reports.value, reports.counts, reports.weights).kish
+    return float(reports.row_weights[below].sum() / kish)
+
+
+def cells_of(reports: Reports, values: Range) -> Ints:
+    period = np.clip(values.period_of(reports.value), 0, values.periods)
+    return cell_of(period, reports.ended & (reports.value < values.censor))
+
+
 class HeapedRecords:
     def __init__(
         self,
@@ -93,11 +117,10 @@ class HeapedRecords:
         structure: Structure,
         x: Floats,
         empty_clusters: int,
+        discount: float = 1.0,
     ) -> None:
-        self.frame = frame
-        below = reports.value < structure.censor
-        value = np.clip(reports.value - structure.start, 0, structure.periods)
-        keys = cell_of(value, reports.ended & below) + reports.arm * len(structure.windows.first)
+        self.frame, self.reports = frame, reports
+        keys = cells_of(reports, structure.values) + reports.arm * len(structure.windows.first)
         rows, pattern = merge_rows(keys, x)
         self.units = Units(
             pattern, reports.counts, reports.weights, reports.cluster, empty_clusters
@@ -105,6 +128,7 @@ class HeapedRecords:
         self.likelihood = WindowedLikelihood(
             structure, keys[rows], x.take(rows, axis=1), self.units.pattern_weights
         )
+        self.likelihood.dispersion = self.units.kish * discount
 
     @cached_property
     def by_row(self) -> Population:

@@ -1,12 +1,18 @@
 """What users can ask of both the fit and the posterior of a heaped model."""
 
+from collections.abc import Callable
+from typing import Literal, overload
+
 import pandas as pd
 
 from heapbayes.core.types import Seed
+from heapbayes.data.options import flag, known_keywords
 from heapbayes.families.heaped import effects, pictures
-from heapbayes.families.heaped.imputation import impute
+from heapbayes.families.heaped.imputation import impute, imputed_column
+from heapbayes.families.heaped.moved import By
 from heapbayes.families.heaped.predictions import HeapedPredictions
 from heapbayes.families.heaped.problem import HeapedProblem
+from heapbayes.families.heaped.summaries import Summaries
 from heapbayes.families.windowed.results import WindowedResult
 from heapbayes.families.windowed.structure import Structure
 from heapbayes.report.tables import Table
@@ -24,6 +30,54 @@ class HeapedResult[M](WindowedResult[M]):
     @property
     def _predictions(self) -> HeapedPredictions:
         return HeapedPredictions(self._inference)
+
+    @known_keywords
+    def corrected(self, by: By = None, *, level: float = 0.95) -> Table:
+        """The share at each value, as reported and with the reports moved back.
+
+        Each report is shared out over the true values that may have given it, so the two columns
+        agree wherever no rounding reaches. `predict()` gives the model's own curve instead. `by`
+        names any column of the data, or is a Series. With censored records, `reported` is the
+        Kaplan–Meier figure.
+        """
+        return self._summary("corrected", by, level, Summaries.corrected)
+
+    @known_keywords
+    def share(
+        self,
+        at_least: float | None = None,
+        below: float | None = None,
+        by: By = None,
+        *,
+        level: float = 0.95,
+    ) -> Table:
+        """The corrected share at `at_least` or more, and below `below`, beside the reported one.
+
+        `least` and `most` bound it whichever way people round within each heap's window.
+        """
+        return self._summary(
+            f"share {at_least} {below}", by, level, lambda own: own.share(at_least, below)
+        )
+
+    @known_keywords
+    def mean(self, by: By = None, *, level: float = 0.95) -> Table:
+        """The corrected mean beside the reported one. Under an open top it is a lower limit."""
+        return self._summary("mean", by, level, Summaries.mean)
+
+    @known_keywords
+    def quantile(self, q: float = 0.5, by: By = None, *, level: float = 0.95) -> Table:
+        """The least value with a corrected share of `q` at or below it, beside the reported one."""
+        return self._summary(f"quantile {q}", by, level, lambda own: own.quantile(q))
+
+    def _summary(self, key: str, by: By, level: float, find: Callable[[Summaries], Table]) -> Table:
+        def compute() -> Table:
+            return find(Summaries(self._inference, by, level))
+
+        return (
+            compute()
+            if by is not None
+            else self._inference.remember_table(f"{key} {level}", compute)
+        )
 
     def shifts(self, level: float = 0.95) -> Table:
         """What treatment changed: the log of each baseline's ratio, and each rounding parameter.
@@ -53,25 +107,42 @@ class HeapedResult[M](WindowedResult[M]):
         """
         return effects.marginal_effects(self._inference, level)
 
-    def impute(self, m: int = 20, seed: Seed = None) -> pd.DataFrame:
+    @overload
+    def impute(
+        self, m: int = 20, seed: Seed = None, *, column: Literal[False] = False
+    ) -> pd.DataFrame: ...
+    @overload
+    def impute(self, m: int = 20, seed: Seed = None, *, column: Literal[True]) -> pd.Series: ...
+    def impute(
+        self, m: int = 20, seed: Seed = None, *, column: bool = False
+    ) -> pd.DataFrame | pd.Series:
         """`m` draws of each record's true value, as columns; combine analyses with `hb.pool`.
 
         Each column has its own draw of the parameters. A row with `counts` is repeated once for
         each person. Censored records are completed too, and `censor` stands for `censor` or more.
         A row of weight zero keeps its report.
         An analysis of the draws may use only the model's own covariates, and a warning says so.
+
+        With `column=True` it is one draw, as a Series for `data["true"] = ...`: it has every row
+        of the data, blank where a row was left out, and reports above `censor` stay as they are.
         """
+        if flag("column", column):
+            return imputed_column(self._inference, seed)
         return impute(self._inference, m, seed)
 
     def _keep_tables(self) -> None:
         super()._keep_tables()
         self.cutpoints()
+        self.mean()
+        self.quantile()
         self._report_tables()
         pictures.frequencies(self._predictions)
         pictures.baselines(self._predictions)
 
     def _report_tables(self) -> dict[str, Table]:
         tables = super()._report_tables()
+        if self._inference.problem.has_records or "corrected 0.95" in self._inference.kept:
+            tables["corrected"] = self.corrected()
         if self._structure.n_arms > 1:
             tables |= {"shifts": self.shifts(), "incidence_effect": self.incidence_effect()}
         return tables

@@ -22,6 +22,7 @@ from heapbayes.mle.bootstrap import Bootstrap, Estimator
 from heapbayes.mle.covariance import Covariance
 from heapbayes.mle.estimate import PointEstimate
 from heapbayes.mle.hypothesis import HypothesisTest, chi_square
+from heapbayes.mle.optimise import Maximum
 from heapbayes.results.inference import Arrays, Metadata
 
 _FEW_CARRY = "The scale varies so much that a few units carry the slopes"
@@ -41,8 +42,8 @@ class CompositeLogit(LogitMaximum):
         """The 95% intervals of a file without records."""
 
     @classmethod
-    def of(cls, problem: Problem[SmoothRecords], start: Floats | None = None) -> Self:
-        fit = super().of(problem, start)
+    def of(cls, problem: Problem[SmoothRecords], found: Maximum | None = None) -> Self:
+        fit = super().of(problem, found)
         if fit.problem.scaling.scale_names:
             with one_blas_thread():
                 slopes = fit.slopes(fit.space.natural, fit.z)

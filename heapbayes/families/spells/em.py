@@ -6,11 +6,12 @@ import numpy as np
 
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.core.types import Floats
+from heapbayes.errors import SpecificationError
 from heapbayes.families.spells.problem import SpellsProblem
 from heapbayes.families.spells.records import SpellRecords
 from heapbayes.families.windowed.estimate import WindowedEstimate
 from heapbayes.heaping.dates import DateKernel
-from heapbayes.mle.optimise import newton
+from heapbayes.mle.optimise import maximise, newton
 from heapbayes.results.inference import Arrays, Metadata
 
 MAX_STEPS = 2000
@@ -67,10 +68,15 @@ class SpellsEstimate(WindowedEstimate[SpellsProblem]):
 
     @classmethod
     def by_em(cls, problem: SpellsProblem, breslow: bool) -> Self:
+        if problem.space.is_penalised:
+            raise SpecificationError(
+                'EM has no step for the penalty of Smooth("auto"). Use fit() with its defaults.'
+            )
         own = problem.with_breslow() if breslow else problem
         with one_blas_thread():
             z, path = expectation_maximisation(own.records)
-        found = cls.of(own, own.records.likelihood.feasible(z))
+            likelihood = own.records.likelihood
+            found = cls.of(own, maximise(likelihood, [likelihood.feasible(z)]))
         metadata, arrays = found.state(True)
         exact = problem.records.likelihood.value(found.z) if breslow else None
         return cls(problem, metadata | {"em_path": path, "exact_loglike": exact}, arrays)

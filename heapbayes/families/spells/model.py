@@ -11,7 +11,7 @@ from heapbayes.core.replicates import generator
 from heapbayes.core.types import Seed
 from heapbayes.data.options import choice, known_keywords
 from heapbayes.data.readers import Data
-from heapbayes.families.baseline import Baseline
+from heapbayes.families.hazards import Baseline
 from heapbayes.families.model import Params, arguments_of
 from heapbayes.families.spells.em import SpellsEstimate
 from heapbayes.families.spells.problem import SpellsProblem

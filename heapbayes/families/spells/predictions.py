@@ -30,7 +30,7 @@ class SpellPredictions(Predictions[SpellsProblem]):
         shortest = (
             np.minimum.accumulate(end.min(axis=1)[::-1])[::-1] - begin.max(axis=1)
         ).min() + 1
-        return np.arange(shortest, self.structure.censor)
+        return np.arange(shortest, self.structure.values.censor)
 
     def _reported(self, z: Floats, mass: Floats, last_seen: Ints) -> Floats:
         rounding, values = z[self.structure.arms[0].kernel], self.values_of("reported")

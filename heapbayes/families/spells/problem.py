@@ -19,7 +19,8 @@ from heapbayes.data.options import whole_number
 from heapbayes.data.readers import Data, as_frame
 from heapbayes.data.scaling import standardise
 from heapbayes.errors import SpecificationError
-from heapbayes.families.baseline import Periods, flat_ranges, make_baseline
+from heapbayes.families.baseline import flat_ranges, make_baseline
+from heapbayes.families.hazards import Periods
 from heapbayes.families.model import Params
 from heapbayes.families.spells.graph import ObservedSpells
 from heapbayes.families.spells.reading import complete_spells, read_spells
@@ -31,6 +32,7 @@ from heapbayes.families.windowed.likelihood import BreslowLikelihood
 from heapbayes.families.windowed.problem import WindowedProblem
 from heapbayes.families.windowed.structure import Predictor, Structure
 from heapbayes.heaping.dates import DATES, Calendar, Spells, date_windows
+from heapbayes.heaping.values import Range
 from heapbayes.report import plots
 from heapbayes.results.checks import PredictiveCheck, Request, compare_replicates, excess_at
 
@@ -84,20 +86,21 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
 
     def shape(self, mean: Floats, spread: Floats) -> None:
         months, options = self.calendar.months, self.options
+        values, law = Range(1, months + 1), Gamma(0.0)
         # The windows depend on the reports; these, of one spell, serve where there are none.
         whole = Spells(
             np.array([0]), np.array([months - 1]), np.array([False]), np.array([months - 1])
         )
         self.structure = Structure(
-            law=Gamma(0.0),
+            law=law,
             baseline=make_baseline(
                 options["baseline"],
                 options["flat"],
-                Periods(1, months + 1, months),
+                Periods(values, months, law),
                 "widen window=",
             ),
             windows=date_windows(self.calendar, whole),
-            start=1,
+            values=values,
             n_arms=1,
             outcome=Predictor("beta", self.covariates.names, mean, spread),
         )

@@ -36,7 +36,7 @@ class WindowedEstimate[P: WindowedProblem[WindowedRecords]](MaximumLikelihood[P]
                 sunk |= is_curve & (values < _NEGLIGIBLE * np.median(values[values > 0]))
         if not sunk.any():
             return []
-        first, last = np.flatnonzero(sunk)[[0, -1]] + structure.start
+        first, last = structure.values.shown[np.flatnonzero(sunk)[[0, -1]]]
         note = (
             f"The spline sinks to zero over values from {first} to {last} that nobody reports, so "
             "some of its coefficients have no finite estimate, and intervals at those values are "

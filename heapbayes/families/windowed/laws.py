@@ -40,6 +40,10 @@ class Law(Part):
     def exposure(self, log_survival: Floats, v: float) -> Floats:
         """The inverse of `log_survival`."""
 
+    @abstractmethod
+    def exposure_at(self, xp: ModuleType, logit: Tensor) -> Tensor:
+        """The exposure at which the share who have left has this logit, or nearly so."""
+
     def log_ends(
         self, pt: ModuleType, low: Tensor, high: Tensor, v: Tensor
     ) -> tuple[Tensor, Tensor]:
@@ -64,6 +68,9 @@ class Gamma(Law):
     def exposure(self, log_survival: Floats, v: float) -> Floats:
         return -log_survival if v < 1e-200 else np.expm1(-v * log_survival) / v
 
+    def exposure_at(self, xp: ModuleType, logit: Tensor) -> Tensor:
+        return xp.exp(logit) if self.variance == 1 else xp.log1p(xp.exp(logit))
+
 
 def _log_normal_cdf(pt: ModuleType, score: Tensor) -> Tensor:
     depth = pt.abs(score) / np.sqrt(2)
@@ -84,6 +91,10 @@ class Probit(Law):
 
     def exposure(self, log_survival: Floats, v: float) -> Floats:
         return np.exp(-ndtri(np.exp(log_survival)))
+
+    def exposure_at(self, xp: ModuleType, logit: Tensor) -> Tensor:
+        """A smooth stand-in for the normal quantile, within 1% of it for shares of 1 to 99%."""
+        return xp.exp(logit * (6.485 + 0.41 * logit * logit) ** -0.25)
 
     def log_ends(
         self, pt: ModuleType, low: Tensor, high: Tensor, v: Tensor

@@ -1,11 +1,13 @@
 """The distribution of the true value: for each person, on average, and as draws."""
 
+import math
+
 import numpy as np
 
 from heapbayes.core.types import Floats, Ints
 from heapbayes.families.windowed.structure import Structure
 
-_MAX_NODES = 1024
+_FEW_VALUES = 50
 _MAX_CELLS_AT_ONCE = 2_000_000
 
 
@@ -19,22 +21,31 @@ def true_mass(structure: Structure, z: Floats, arm: int, index: Floats) -> Float
     return mass + 0.0  # turns −0 into 0
 
 
+def _on_nodes(index: Floats, weights: Floats, count: int, degree: int) -> tuple[Floats, Floats]:
+    """Even nodes, among the nearest of which Lagrange's polynomials share each weight out."""
+    position = (index - index.min()) * ((count - 1) / np.ptp(index))
+    first = np.clip(position.astype(np.intp) - degree // 2, 0, count - 1 - degree)
+    shared, near = np.zeros((len(weights), count)), range(degree + 1)
+    for k in near:
+        part = math.prod((position - first - j) / (k - j) for j in near if j != k)
+        shared += [np.bincount(first + k, row * part, count) for row in weights]
+    return np.linspace(index.min(), index.max(), count), shared
+
+
 def average_mass(
     structure: Structure, z: Floats, arm: int, index: Floats, weights: Floats
 ) -> Floats:
     """The weighted sum of `true_mass` over people, with a column for each row of `weights`.
 
     The mass depends on a person through one number, so a large sample is first shared out among
-    evenly spaced nodes. The relative error is of the order of their spacing squared.
+    nodes. Where the values are many, fewer nodes of a higher degree are as exact, and cheaper.
     """
     weights = np.atleast_2d(weights)
-    if len(index) > 2 * _MAX_NODES and (span := np.ptp(index)) > 0:
-        position = (index - index.min()) * ((_MAX_NODES - 1) / span)
-        left = np.minimum(position.astype(np.intp), _MAX_NODES - 2)
-        to_right = weights * (position - left)
-        weights = np.array([np.bincount(left, row, _MAX_NODES) for row in weights - to_right])
-        weights[:, 1:] += [np.bincount(left, row, _MAX_NODES - 1) for row in to_right]
-        index = np.linspace(index.min(), index.max(), _MAX_NODES)
+    count, degree = (1024, 1) if structure.windows.latent <= _FEW_VALUES else (96, 3)
+    if len(index) and not np.ptp(index):
+        index, weights = index[:1], weights.sum(axis=1, keepdims=True)
+    elif len(index) > 2 * count:
+        index, weights = _on_nodes(index, weights, count, degree)
     pieces = 1 + len(index) * structure.windows.latent // _MAX_CELLS_AT_ONCE
     runs = zip(np.array_split(index, pieces), np.array_split(weights.T, pieces), strict=True)
     return np.asarray(sum(true_mass(structure, z, arm, i) @ w for i, w in runs))

@@ -47,7 +47,7 @@ class Predictions[P: WindowedProblem[WindowedRecords]](ABC):
         self.structure = self.problem.structure
 
     def values_of(self, kind: str) -> Ints:
-        return np.arange(self.structure.start, self.structure.censor + (kind != "hazard"))
+        return self.structure.values.shown[: self.structure.periods + (kind != "hazard")]
 
     def new_columns(self, kind: str = "true") -> list[str]:
         return self.problem.formula.variables

@@ -69,7 +69,7 @@ def _choose(
         return _Choice(default, end, where, (block,), True)
     blocks = tuple(
         Block(
-            replace(group, name=group.name + end),
+            group.ending_in(end),
             given.get(group.name + end, given.get(group.name, prior)),
             group.name + end,
             default.remainder,

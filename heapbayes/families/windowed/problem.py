@@ -1,21 +1,27 @@
 """What windowed models share inside: their structure, their priors and their checks."""
 
 from abc import abstractmethod
+from functools import cached_property
 from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
 
+from heapbayes.bayes.centring import Centring
 from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.problem import Problem
-from heapbayes.core.protocol import Records
+from heapbayes.core.protocol import Records, Reparametrisation
+from heapbayes.core.replicates import one_blas_thread
 from heapbayes.core.space import Space
 from heapbayes.core.types import Floats
 from heapbayes.errors import SpecificationError
 from heapbayes.families.model import Params
 from heapbayes.families.windowed.likelihood import WindowedLikelihood
+from heapbayes.families.windowed.mass import defined
 from heapbayes.families.windowed.priors import make_joint_prior
 from heapbayes.families.windowed.structure import Structure
+from heapbayes.mle.covariance import covariance
+from heapbayes.mle.optimise import Maximum, maximum_likelihood
 from heapbayes.results.checks import PredictiveCheck
 
 
@@ -47,6 +53,24 @@ class WindowedProblem[R: WindowedRecords](Problem[R]):
     @property
     def space(self) -> Space:
         return self.structure.space
+
+    @cached_property
+    def mode(self) -> Maximum:
+        """No prior changes it, so the variants of a sensitivity study share it."""
+        with one_blas_thread():
+            return maximum_likelihood(self.records.likelihood)
+
+    def start(self) -> Floats:
+        return defined(self.mode.z) if self.space.is_penalised else super().start()
+
+    def reparametrisation(self) -> Reparametrisation | None:
+        if not self.space.is_spread.any():
+            return None
+        records, z = self.records, self.mode.z
+        spread = covariance(records.likelihood, records.units, z, self.mode.hessian).model_based
+        spread *= np.outer(*[~self.space.is_spread] * 2) / records.likelihood.dispersion
+        draws = np.random.default_rng(0).multivariate_normal(defined(z), spread, 400, method="eigh")
+        return Centring.of(self.joint_prior(), draws)
 
     def read(self, params: Params) -> Floats:
         return self.space.read(params)

@@ -41,7 +41,7 @@ class WindowedResult[M](Result[M], ABC):
             self.predict(kind=kind)
 
     def _report_tables(self) -> dict[str, Table]:
-        table = titled(self.predict(), "The true distribution")
+        table = titled(self.predict(), "The fitted distribution, before rounding")
         return super()._report_tables() | {"true_distribution": table}
 
 

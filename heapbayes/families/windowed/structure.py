@@ -10,9 +10,10 @@ from heapbayes.core.parts import DefaultPrior, Part
 from heapbayes.core.priors import Prior
 from heapbayes.core.space import Group, Space
 from heapbayes.core.types import Floats, Ints, Tensor
-from heapbayes.families.baseline import Hazards
+from heapbayes.families.hazards import Hazards
 from heapbayes.families.windowed.laws import Law
 from heapbayes.heaping.kernel import Kernel
+from heapbayes.heaping.values import Range
 from heapbayes.heaping.windows import Windows
 
 ARM_SUFFIXES = ("", "_treated")
@@ -66,12 +67,10 @@ class Structure:
     law: Law
     baseline: Hazards
     windows: Windows
-    start: int
+    values: Range
     n_arms: int
     outcome: Predictor
     rounding: Predictor = field(default_factory=Predictor.empty)
-    is_bounded: bool = False
-    """Whether nothing lies above `censor`."""
 
     @property
     def kernel(self) -> Kernel:
@@ -82,12 +81,19 @@ class Structure:
         return self.windows.periods
 
     @property
-    def censor(self) -> int:
-        return self.start + self.periods
-
-    @property
     def top_label(self) -> str:
-        return f"{self.censor}{'' if self.is_bounded else '+'}"
+        return self.values.labels[-1] + "+" * (not self.values.is_bounded)
+
+    @cached_property
+    def typical(self) -> Ints:
+        """A report in each period, and at the top: the heap in it, or else its middle."""
+        values = self.values
+        found = np.r_[values.centres(self.periods).astype(np.int64), values.censor]
+        heaps = np.array(
+            [heap for heap in self.kernel.heaps if heap < values.censor], dtype=np.int64
+        )
+        found[values.period_of(heaps)] = heaps
+        return found
 
     @property
     def n_slopes(self) -> int:
@@ -110,7 +116,7 @@ class Structure:
 
     @cached_property
     def space(self) -> Space:
-        groups = (replace(g, name=g.name + end) for part, end in self.parts for g in part.groups)
+        groups = (g.ending_in(end) for part, end in self.parts for g in part.groups)
         outcome, kernel = self.outcome, self.kernel
         aliases = {
             new.replace("[", end + "["): old.replace("[", end + "[")

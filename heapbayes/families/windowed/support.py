@@ -86,7 +86,7 @@ class Support:
         log_survival = np.cumsum(np.log1p(-exits[: windows.latent] / at_risk))
         values = np.diff(structure.law.exposure(log_survival, variance), prepend=0.0)
         # A curve starts level: periods without exits would drag its log down without end.
-        stepped = structure.baseline.step >= 0
+        stepped = (structure.baseline.step >= 0) | structure.baseline.follows_reports
         return structure.baseline.nearest(np.where(stepped, values, self._reference), at_risk)
 
     def start(self, number: int) -> Floats:

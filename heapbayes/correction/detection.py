@@ -49,8 +49,8 @@ def _poisson_spline(counts: Floats, position: Floats, df: int) -> Floats:
     return np.maximum(np.exp(basis @ found.x), 1e-300)
 
 
-def _pvalues(counts: Ints, reference: Floats) -> Floats:
-    """For each value but the two ends, an exact test of its share among itself and its neighbours.
+def local_shares(counts: Ints, reference: Floats) -> Floats:
+    """For each value but the two ends, its share among itself and its neighbours if it is no heap.
 
     Conditioning on that local total leaves only the reference's curvature to matter. Where the
     counts two steps away imply a sharper peak than the reference has, that peak is allowed.
@@ -62,7 +62,12 @@ def _pvalues(counts: Ints, reference: Floats) -> Floats:
     ends = np.exp((logs[[0, -3]] + logs[[2, -1]]) / 2)
     local = np.r_[ends[0], peak, ends[1]] if len(own) > 1 else ends[:1]
     odds = np.maximum(odds, local / (before + after + 1))
-    return np.r_[1.0, bdtrc(own - 1, before + own + after, odds / (1 + odds)), 1.0]
+    return odds / (1 + odds)
+
+
+def _pvalues(counts: Ints, reference: Floats) -> Floats:
+    totals = counts[:-2] + counts[1:-1] + counts[2:]
+    return np.r_[1.0, bdtrc(counts[1:-1] - 1, totals, local_shares(counts, reference)), 1.0]
 
 
 def heap_qvalues(counts: Ints, reference: Floats, fdr: float) -> Floats:

@@ -1,0 +1,274 @@
+"""`hb.correct` with no setting chosen by hand: on known truths, real surveys and simulated ones.
+
+    python -m benchmarks.correction [--samples 100] [--jobs 2] [truth surveys harm coverage speed]
+
+All but `coverage` read public data from the folder named in HEAPBAYES_REFERENCE_DATA.
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import heapbayes as hb
+from benchmarks.common import (
+    Row,
+    Rows,
+    covers,
+    machine,
+    markdown,
+    reference_file,
+    seconds,
+    study,
+    timed,
+)
+from heapbayes.families.heaped.estimates import diagnosis_of
+from heapbayes.results.base import inference_of
+
+type Rng = np.random.Generator
+
+SIZES = (500, 5000, 50_000)
+VALUES = np.arange(200)
+
+
+def correct(*arguments: Any, **options: Any) -> tuple[Any, bool]:
+    """The fit, and whether it warned of misfit."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = hb.correct(*arguments, progress=False, **options)
+    return fit, any(one.category is hb.MisfitWarning for one in caught)
+
+
+def scheme(fit: Any) -> str:
+    return fit.candidates.query("chosen").scheme.item()
+
+
+def distances(
+    table: pd.DataFrame, task: pd.DataFrame, column: str, shift: bool
+) -> tuple[float, float]:
+    """Total variation and Kolmogorov's, in percent; with `shift`, at the true mean."""
+    values, true = task.value.to_numpy(), task.true.to_numpy() / task.true.sum()
+    found = table.set_index("value")[column].reindex(values, fill_value=0).to_numpy()
+    if shift:
+        found = np.interp(values - (true - found) @ values, values, found, 0, 0)
+    return 50 * np.abs(true - found).sum(), 100 * np.abs(np.cumsum(true - found)).max()
+
+
+def known_truths() -> dict[str, pd.DataFrame]:
+    return dict(list(pd.read_csv(reference_file("known_truth.csv")).groupby("task")))
+
+
+def truth() -> Rows:
+    for name, task in known_truths().items():
+        fit, _ = correct("value", task, counts="reported")
+        tables = (
+            (fit.corrected(), "reported"),
+            (fit.corrected(), "estimate"),
+            (fit.predict(), "estimate"),
+        )
+        found = (distances(table, task, column, name == "weight") for table, column in tables)
+        yield [f"`{name}`", f"`{scheme(fit)}`", *(f"{tv:.2f}, {ks:.3f}" for tv, ks in found)]
+
+
+def real_surveys() -> dict[str, tuple[str, pd.DataFrame, dict[str, Any]]]:
+    """Only what a codebook says is given: codes, weights and counts."""
+
+    def read(name: str) -> pd.DataFrame:
+        return pd.read_csv(reference_file(name))
+
+    births, india = read("nsfg_births.csv.gz"), read("india_1971_ages.csv")
+    known = (births.birthwgt_lb < 20) & (births.birthwgt_oz < 16)
+    births["ounces"] = (16 * births.birthwgt_lb + births.birthwgt_oz).where(known)
+    scaled = india.assign(count=(1e5 * india["count"] / india["count"].sum()).round())
+    days = {"recode": {88: 0, 77: None, 99: None}}
+    design = {"weights": "wt", "cluster": "psu"}
+    return {
+        "BRFSS, bad days of 30": ("MENTHLTH", read("brfss_days.csv.gz"), days),
+        "NSFG, birth weight in ounces": ("ounces", births, {}),
+        "NSFG, weeks of breastfeeding": ("bfeedwks", births, {"recode": {994: None, 995: None}}),
+        "NSFG, weeks of pregnancy": ("prglngth", births, {}),
+        "NHANES, hours of work": ("hours", read("nhanes_hours.csv.gz"), {}),
+        "NHANES, cigarettes a day": ("cigs", read("nhanes_cigarettes.csv.gz"), design),
+        "India 1971, ages, scaled to 100,000": ("age", scaled, {"counts": "count"}),
+        "India 1971, ages": ("age", india, {"counts": "count"}),
+        "SIPP, earnings in dollars": ("total_earnings", read("sipp_earnings.csv.gz"), {}),
+    }
+
+
+def surveys() -> Rows:
+    for name, (column, data, options) in real_surveys().items():
+        took, (fit, warned) = timed(partial(correct, column, data, **options), 1)
+        misfit = diagnosis_of(inference_of(fit)).misfit
+        figures = f"{misfit.deviance:,.0f} on {misfit.df:.0f}"
+        yield [name, f"`{scheme(fit)}`", figures, "yes" if warned else "no", seconds(took)]
+
+
+def heapless() -> dict[str, np.ndarray]:
+    """Probabilities from 0 up. The real ones keep every bump of their source."""
+    real = {
+        f"true `{name}`": np.bincount(task.value, task.true)
+        for name, task in known_truths().items()
+    }
+    smooth = {
+        "negative binomial": stats.nbinom.pmf(VALUES, 3, 0.12),
+        "two modes": stats.norm.pdf(VALUES, 20, 3) + stats.norm.pdf(VALUES, 45, 6),
+        "Poisson(6)": stats.poisson.pmf(VALUES, 6),
+    }
+    return {name: own / own.sum() for name, own in (real | smooth).items()}
+
+
+def tallied(reports: np.ndarray) -> pd.DataFrame:
+    return pd.DataFrame({"y": reports}).value_counts().reset_index(name="n")
+
+
+def harm_sample(chances: np.ndarray, size: int, seed: int) -> Row:
+    reports = np.random.default_rng([seed, size]).choice(len(chances), size, p=chances)
+    fit, _ = correct("y", tallied(reports), counts="n")
+    if not (found := "Preference" in scheme(fit)):
+        return {"found": False, "moved": 0.0}
+    table = fit.corrected()
+    reported, moved = table.reported.cumsum()[:-1], (table.estimate - table.reported).cumsum()[:-1]
+    return {
+        "found": found,
+        "moved": (moved.abs() / np.sqrt(reported * (1 - reported) / size)).max(),
+    }
+
+
+def harm(run: Callable[..., pd.DataFrame]) -> Rows:
+    for name, chances in heapless().items():
+        cells = (run(partial(harm_sample, chances, size)) for size in SIZES)
+        yield [name, *(f"{100 * (1 - c.found.mean()):.0f}; {c.moved.mean():.2f}" for c in cells)]
+
+
+def nearest(true: np.ndarray, step: Any, rng: Rng) -> np.ndarray:
+    return step * np.floor(true / step + rng.uniform(0.4999, 0.5001, len(true))).astype(int)
+
+
+def some(chance: Any, rounded: np.ndarray, true: np.ndarray, rng: Rng) -> np.ndarray:
+    return np.where((rng.random(len(true)) < chance) & (rounded > 0), rounded, true)
+
+
+def fives_and_tens(true: np.ndarray, rng: Rng) -> np.ndarray:
+    return some(0.6, nearest(true, rng.choice([5, 10], len(true)), rng), true, rng)
+
+
+def fading(true: np.ndarray, rng: Rng) -> np.ndarray:
+    heap = nearest(true, 5, rng)
+    return some(stats.logistic.cdf(0.8 * np.log1p(true) - 1.2 * abs(heap - true)), heap, true, rng)
+
+
+def uneven_weeks(true: np.ndarray, rng: Rng) -> np.ndarray:
+    heap = nearest(true, 7, rng)
+    pulls = rng.normal(0, 0.7, heap.max() + 1)
+    return some(stats.logistic.cdf(pulls[heap]), heap, true, rng)
+
+
+def neighbours_only(true: np.ndarray, rng: Rng) -> np.ndarray:
+    heap = nearest(true, 10, rng)
+    return some(np.select([true - heap == 1, abs(true - heap) <= 2], [0.8, 0.5]), heap, true, rng)
+
+
+def by_size(true: np.ndarray, rng: Rng) -> np.ndarray:
+    return some(0.6, nearest(true, np.select([true < 13, true < 33], [2, 5], 10), rng), true, rng)
+
+
+def either_way(true: np.ndarray, rng: Rng) -> np.ndarray:
+    return some(0.5, 5 * np.floor(true / 5 + rng.random(len(true))).astype(int), true, rng)
+
+
+def always_down(true: np.ndarray, rng: Rng) -> np.ndarray:
+    return some(0.5, true // 5 * 5, true, rng)
+
+
+WAYS = {
+    "fives and tens": (fives_and_tens, 20),
+    "fives, fading with distance and rising with size": (fading, 20),
+    "weeks, each with its own pull": (uneven_weeks, 21),
+    "tens, from two places at most, unevenly*": (neighbours_only, 20),
+    "twos, fives or tens by the size of the value*": (by_size, 20),
+    "either five beside it, the nearer more often*": (either_way, 20),
+    "always down to a five†": (always_down, 20),
+}
+TRUE = 0.75 * stats.nbinom.pmf(VALUES, 4, 0.16) + 0.25 * stats.norm.pdf(VALUES, 38, 7)
+TRUE /= TRUE.sum()
+
+
+def coverage_sample(way: str, size: int, seed: int) -> Row:
+    rng, (rounding, heap) = np.random.default_rng([seed, size, list(WAYS).index(way)]), WAYS[way]
+    fit, _ = correct("y", tallied(rounding(rng.choice(len(TRUE), size, p=TRUE), rng)), counts="n")
+    share, true = fit.share(at_least=heap).iloc[0], TRUE[heap:].sum()
+    return {
+        "share": covers(share, true),
+        "at": covers(fit.share(heap, heap + 1).iloc[0], TRUE[heap]),
+        "mean": covers(fit.mean().iloc[0], TRUE @ VALUES),
+        "median": covers(fit.quantile().iloc[0], np.searchsorted(np.cumsum(TRUE), 0.5)),
+        "error": share.estimate - true,
+        "reported": share.reported - true,
+    }
+
+
+def coverage(run: Callable[..., pd.DataFrame]) -> Rows:
+    for way in WAYS:
+        for size in SIZES:
+            found = run(partial(coverage_sample, way, size))
+            covered = (
+                f"{100 * found[name].mean():.0f}" for name in ("share", "at", "mean", "median")
+            )
+            errors = (
+                f"{100 * np.sqrt((found[name] ** 2).mean()):.2f}" for name in ("error", "reported")
+            )
+            yield [way * (size == SIZES[0]), f"{size:,}", *covered, *errors]
+
+
+def speed() -> Rows:
+    people = pd.read_csv(reference_file("nhanes_weight.csv.gz"))
+    table = known_truths()["weight"]
+    cases = {
+        "a row a person": ("reported_lb", people, {}),
+        "a table of counts": ("value", table, {"counts": "reported"}),
+    }
+    for name, (column, data, options) in cases.items():
+
+        def plain(column: str = column, data: Any = data, options: Any = options) -> None:
+            grids = {"heaping": hb.Grids([2, 5, 10]), "baseline": hb.Smooth(6)}
+            hb.HeapedOrdinal(f"{column} ~ 1", data, **grids, **options).fit()
+
+        warnings.simplefilter("ignore")
+        ours, theirs = (
+            timed(work, 7)[0] for work in (partial(correct, column, data, **options), plain)
+        )
+        yield [name, seconds(ours), seconds(theirs), f"{ours / theirs:.1f}×"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "parts", nargs="*", default=["truth", "surveys", "harm", "coverage", "speed"]
+    )
+    parser.add_argument("--samples", type=int, default=100)
+    parser.add_argument("--jobs", type=int, default=2)
+    given = parser.parse_args()
+    run = partial(study, samples=given.samples, jobs=given.jobs)
+    intervals = ["at or above a heap", "at it", "mean", "median"]
+    parts = {
+        "truth": (["task", "scheme", "reports", "`corrected()`", "`predict()`"], truth),
+        "surveys": (["data", "scheme", "deviance", "warns", "time"], surveys),
+        "harm": (["no heaps", *(f"N = {size:,}" for size in SIZES)], partial(harm, run)),
+        "coverage": (
+            ["rounding", "N", *intervals, "RMSE", "reported RMSE"],
+            partial(coverage, run),
+        ),
+        "speed": (["`weight`", "`correct`", "`Grids([2, 5, 10])`, `Smooth(6)`", "ratio"], speed),
+    }
+    print(f"{given.samples} samples a cell; {machine()}")
+    for name in given.parts:
+        markdown(parts[name][0], parts[name][1]())
+
+
+if __name__ == "__main__":
+    main()

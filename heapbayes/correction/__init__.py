@@ -1,0 +1,1 @@
+"""From a column to a model: the scan, and the search behind `correct`."""

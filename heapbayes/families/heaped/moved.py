@@ -1,0 +1,166 @@
+"""The reports, moved back to the true values that may have given them.
+
+The corrected count at τ is Σ_i w_i · P(τ | report i, x_i). It equals the reported count wherever
+no rounding reaches, so an error of the fitted curve matters only inside a heap's window.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from heapbayes.core.types import Floats, Ints
+from heapbayes.data import columns
+from heapbayes.errors import DataError, SpecificationError
+from heapbayes.families.heaped.problem import HeapedProblem
+from heapbayes.families.windowed.likelihood import WindowedLikelihood
+
+type By = str | pd.Series | None
+
+_MOST_GROUPS = 200
+
+
+def transfers(likelihood: WindowedLikelihood, z: Floats) -> sparse.csr_array:
+    """P(true value | report), by report and true value. A report that nobody gave stays."""
+    windows = likelihood.structure.windows
+    (cell, true), size = windows.places, windows.periods + 1
+    shares = np.nan_to_num(likelihood.shares(z))
+    totals = np.bincount(cell // 2, shares, size)
+    used, unused = shares > 0, np.flatnonzero(totals == 0)
+    rows, values = cell[used] // 2, np.minimum(true[used], size - 1)
+    entries = np.r_[shares[used] / totals[rows], np.ones(len(unused))]
+    return sparse.csr_array((entries, (np.r_[rows, unused], np.r_[values, unused])), (size, size))
+
+
+@dataclass(frozen=True)
+class Rival:
+    """Another scheme that the data allow, and by how much its `transfers` differ."""
+
+    name: str
+    weight: float
+    entries: tuple[Sequence[int], Sequence[int], Sequence[float]]
+    """Reports, true values and differences."""
+    disputed: float | None = None
+    """The value that one scheme takes as a real spike and the other as rounding."""
+
+    def change(self, reported: Floats) -> Floats:
+        rows, values, differences = self.entries
+        moved = reported[np.array(rows, dtype=int)] * differences
+        return np.bincount(np.array(values, dtype=int), moved, len(reported)).astype(float)
+
+
+class Group:
+    """Some rows of the data. Censored ones pass their weight on, as Kaplan and Meier's do."""
+
+    def __init__(self, problem: HeapedProblem, rows: Ints) -> None:
+        records, self.rows, self.problem = problem.records, rows, problem
+        self.units, top = records.units, 2 * problem.values.periods
+        pattern, weights = self.units.pattern[rows], self.units.row_weights[rows]
+        own = records.likelihood.cells[pattern]
+        # Those censored after the last event are the rest, of whom only the top is known.
+        self.cells = np.where(own > own[own % 2 == 1].max(initial=-1), top, own)
+        self.totals = np.bincount(self.cells, weights, top + 1)
+        at_risk = np.cumsum(self.totals[::-1])[::-1]
+        lost = np.where(np.arange(top + 1) % 2 == 0, self.totals, 0)[:-1]
+        self._lost = np.divide(lost, at_risk[:-1], out=np.zeros(top), where=lost > 0)
+        self._after = at_risk[1:] / at_risk[0]
+        self._raised = np.r_[1, np.cumprod(1 / (1 - self._lost))] / at_risk[0]
+        self._raised[:-1:2] = 0
+        self.weights = weights * self._raised[self.cells]
+        self.reported = np.bincount(self.cells // 2, self.weights, top // 2 + 1)
+        self.people = 1 / (self.weights**2 / self.units.counts[rows]).sum()
+        """The number of equal weights that theirs are worth."""
+        self.has_rest = bool((own != self.cells).any())
+        known = own == self.cells
+        patterns, which = np.unique(pattern[known], return_inverse=True)
+        self._rest = self.weights[~known].sum()
+        self._likelihood = records.likelihood.take(patterns).reweighted(
+            np.bincount(which, self.weights[known], len(patterns))
+        )
+
+    @cached_property
+    def _true(self) -> Ints:
+        windows = self.problem.structure.windows
+        return np.minimum(windows.places[1], windows.periods)
+
+    def corrected(self, z: Floats) -> Floats:
+        found = np.bincount(self._true, self._likelihood.shares(z), len(self.reported))
+        found[-1] += self._rest
+        return found
+
+    def transfers(self, z: Floats) -> sparse.csr_array:
+        return transfers(self._likelihood, z)
+
+    def variance(self, z: Floats, scores: Floats, scatter: float) -> Floats:
+        """Of the means of `scores`, a column a quantity, apart from what the parameters add.
+
+        By Rubin's rule it is the variance with the true values known, plus that of drawing them.
+        `scatter` widens the latter where the model fits loosely.
+        """
+        moves = self.transfers(z)
+        given_report = moves @ scores
+        within = np.maximum(moves @ scores**2 - given_report**2, 0)
+        gaps = given_report - self.reported @ given_report
+        by_cell = gaps.repeat(2, axis=0)[:-1]
+        influence = by_cell * self._raised[:, None]
+        if self._lost.any():  # the Kaplan–Meier weights vary too
+            beyond = np.cumsum((influence * self.totals[:, None])[::-1], axis=0)[::-1][1:]
+            passed = (
+                beyond / np.where(self._lost > 0, self._after * self.totals.sum(), np.inf)[:, None]
+            )
+            influence[:-1] += passed
+            expected = np.cumsum(passed * self._lost[:, None], axis=0)
+            influence -= np.vstack([expected, expected[-1]])
+        used, which = np.unique(self.cells, return_inverse=True)
+        pattern = np.zeros(len(self.units.pattern), dtype=np.int64)
+        pattern[self.rows] = 1 + which
+        rows = np.vstack([np.zeros(scores.shape[1]), influence[used]])
+        design = replace(self.units, pattern=pattern).variance_of_total([(slice(None), rows)])
+        squares = self.weights**2 / self.units.counts[self.rows]
+        drawing = np.bincount(self.cells // 2, squares, len(within)) @ within
+        return np.maximum(design.diagonal(), 0) + 2 * scatter * drawing
+
+
+def _by_column(problem: HeapedProblem, by: str | pd.Series) -> pd.Series:
+    frame, source = problem.records.frame, problem.source
+    if isinstance(by, str):
+        if source is not None and by != problem.roles.outcome:
+            return source.column(by)
+        if by not in frame:
+            raise DataError(
+                f"A loaded result holds only its model's columns, and {by!r} is not one. Pass the "
+                f"column itself, as in by=data[{by!r}]."
+            )
+        return frame[by]
+    if not isinstance(by, pd.Series):
+        raise SpecificationError(
+            f"by must name a column or be a Series, not a {type(by).__name__}."
+        )
+    if source is not None and by.index.equals(source.index):
+        return by.iloc[source.rows]
+    if by.index.equals(frame.index):
+        return by
+    if not (by.index.is_unique and frame.index.isin(by.index).all()):
+        raise DataError("The index of by= does not match the data's. Take it from the same table.")
+    return by.loc[frame.index]
+
+
+def groups_of(problem: HeapedProblem, by: By) -> tuple[pd.Index, list[Group]]:
+    if by is None:
+        return pd.Index(["all"], name="group"), [
+            Group(problem, np.arange(len(problem.records.frame)))
+        ]
+    column = _by_column(problem, by)
+    name: Hashable = "group" if column.name is None else column.name
+    if (count := column.nunique()) > _MOST_GROUPS:
+        raise DataError(
+            f"by= has {columns.plural(count, 'value')}; the limit is {_MOST_GROUPS}. Group them "
+            "first, as with pd.cut."
+        )
+    # A missing value makes a group of its own, so that nobody is lost.
+    codes, levels = pd.factorize(column, sort=True, use_na_sentinel=False)
+    groups = [Group(problem, np.flatnonzero(codes == i)) for i in range(len(levels))]
+    return pd.Index(levels, name=name), groups

@@ -1,0 +1,254 @@
+"""The corrected distribution, and its shares, means and quantiles, beside the reported ones."""
+
+from collections.abc import Callable
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from heapbayes.core.replicates import one_blas_thread
+from heapbayes.core.types import Floats
+from heapbayes.data.options import fraction
+from heapbayes.errors import SpecificationError
+from heapbayes.families.heaped.estimates import diagnosis_of
+from heapbayes.families.heaped.moved import By, Group, groups_of
+from heapbayes.families.heaped.problem import HeapedProblem
+from heapbayes.heaping.values import in_unit
+from heapbayes.report.tables import Table, titled
+from heapbayes.results.inference import RANGES, Inference, Scale
+
+type Score = Callable[[Floats, Floats], Floats]
+"""Its mean over the whole numbers from a first one up to a second, with a column a quantity."""
+
+_COLUMNS = ["reported", "estimate", "std_error", "lower", "upper"]
+_PILE = 0.005
+_FEW = 10
+
+
+def share_between(low: Floats, high: Floats) -> Score:
+    """Of the values from `low` up to `high`, which is left out."""
+    return lambda first, after: (
+        np.maximum(np.minimum(after[:, None], high) - np.maximum(first[:, None], low), 0)
+        / (after - first)[:, None]
+    )
+
+
+class Summaries:
+    """Of one result, for the groups that `by` makes."""
+
+    def __init__(self, inference: Inference[HeapedProblem], by: By, level: float) -> None:
+        self.inference, self.problem, self.values = (
+            inference,
+            inference.problem,
+            inference.problem.values,
+        )
+        self.level, self.is_grouped = fraction("level", level), by is not None
+        self.index, self.groups = groups_of(self.problem, by)
+        self.diagnosis = diagnosis_of(inference)
+        bounds = self.values.bounds(self.values.periods).astype(float)
+        self.classes = bounds, np.r_[bounds[1:], bounds[-1] + 1]
+
+    def _exact(self, group: Group, score: Score, scores: Floats) -> tuple[Floats, Floats]:
+        """The reported figure; and what the reports that stay add to it within their classes."""
+        if not self.values.edges:
+            return group.reported @ scores, np.zeros(scores.shape[1])
+        top = self.values.censor
+        own = np.minimum(self.problem.records.reports.value[group.rows], top)
+        seen, which = np.unique(
+            np.where(group.cells == 2 * self.values.periods, top, own), return_inverse=True
+        )
+        shares, exact = np.bincount(which, group.weights), score(seen, seen + 1)
+        period = self.values.period_of(seen)
+        stays = ~np.isin(
+            period, self.values.period_of(np.array(self.problem.structure.kernel.heaps))
+        )
+        return shares @ exact, (shares * stays) @ (exact - scores[period])
+
+    def table(self, score: Score | None, scale: Scale) -> pd.DataFrame:
+        """A row for each group and column of `score`; without one, for each group and period."""
+        scores = np.eye(len(self.classes[0])) if score is None else score(*self.classes)
+        reported, within = np.array(
+            [
+                (g.reported, 0 * g.reported) if score is None else self._exact(g, score, scores)
+                for g in self.groups
+            ]
+        ).transpose(1, 0, 2)
+
+        def quantity(z: Floats) -> Floats:
+            found = np.array([group.corrected(z) for group in self.groups])
+            found = (found if score is None else found @ scores + within).ravel()
+            return np.clip(found, 0, 1) if scale == "logit" else found
+
+        z, own = self.inference.estimate.centre, self.diagnosis
+        with one_blas_thread():
+            variances = [g.variance(z, scores, own.overdispersion) for g in self.groups]
+            found = self.inference.derived(quantity, self.level, scale, np.sqrt(variances).ravel())
+        found = found.assign(reported=reported.ravel(), std_error=found["std_error"].fillna(0))
+        found = self._for_rare_shares(found) if scale == "logit" else found
+        return self._with_rivals(found[_COLUMNS], scores, scale)
+
+    def _for_rare_shares(self, found: pd.DataFrame) -> pd.DataFrame:
+        """A few people give no error to go by, so Wilson's interval must fit inside."""
+        people = np.repeat([group.people for group in self.groups], len(found) // len(self.groups))
+        share, pull = found["estimate"], ndtri((1 + self.level) / 2) ** 2 / people
+        half = np.sqrt(pull * share * (1 - share) + pull**2 / 4)
+        low, high = ((share + pull / 2 + side * half) / (1 + pull) for side in (-1, 1))
+        is_rare = people * np.minimum(share, 1 - share) < _FEW
+        return found.assign(
+            lower=found["lower"].mask(is_rare, np.clip(np.fmin(found["lower"], low), 0, share)),
+            upper=found["upper"].mask(is_rare, np.clip(np.fmax(found["upper"], high), share, 1)),
+        )
+
+    def _with_rivals(self, found: pd.DataFrame, scores: Floats, scale: Scale) -> pd.DataFrame:
+        """A rival widens the side on which it lies, at most to hold an interval about itself."""
+        if not (rivals := self.diagnosis.rivals):
+            return found
+        shifts = np.array(
+            [[one.change(g.reported) @ scores for g in self.groups] for one in rivals]
+        )
+        shifts, weights = shifts.reshape(len(rivals), -1), np.array([one.weight for one in rivals])
+        ends = {}
+        for name, side in (("lower", -1), ("upper", 1)):
+            own, half = np.maximum(side * shifts, 0), (found[name] - found["estimate"]).abs()
+            further = ndtri((1 + self.level) / 2) * np.sqrt(2 * weights @ own**2)
+            reach = np.minimum(np.hypot(half, further), half + own.max(axis=0))
+            ends[name] = (found["estimate"] + side * reach).clip(*RANGES[scale])
+        return found.assign(
+            std_error=np.sqrt(found["std_error"] ** 2 + weights @ shifts**2), **ends
+        )
+
+    def _open(self) -> np.ndarray:
+        """By group, whether anyone is known only to lie at the top or above."""
+        reports, top = self.problem.records.reports, self.values.censor
+        unknown = (reports.value > top) | (
+            (reports.value == top) & (self.problem.has_top_code | ~reports.ended)
+        )
+        unknown &= not self.values.is_bounded
+        return np.array([group.has_rest or unknown[group.rows].any() for group in self.groups])
+
+    def _titled(self, frame: pd.DataFrame, what: str, *notes: str) -> Table:
+        facts = []
+        if any(group.has_rest or group.totals[:-1:2].any() for group in self.groups):
+            facts.append("With censored records, the reported figure is Kaplan and Meier's.")
+        title = f"{what}, reported and corrected, with {self.level * 100:g}% intervals"
+        return titled(frame, title, facts, [*self.diagnosis.warnings, *notes])
+
+    def corrected(self) -> Table:
+        frame, shown = self.table(None, "logit").drop(columns="std_error"), self.values.shown
+        frame.insert(0, "value", np.tile(shown, len(self.groups)))
+        if self.is_grouped:
+            name = self.index.name if self.index.name not in frame else "group"
+            frame.insert(0, name, self.index.repeat(len(shown)))
+        notes = ["A row stands for the values from its own up to the next."] * bool(
+            self.values.edges
+        )
+        notes += [f"The last value stands for {self.values.labels[-1]} or more."] * bool(
+            self._open().any()
+        )
+        return self._titled(
+            frame, f"The share at each value of {self.problem.roles.outcome}", *notes
+        )
+
+    def _cut(self, name: str, value: float | None, otherwise: float) -> float:
+        if value is None:
+            return otherwise
+        if isinstance(value, bool) or not isinstance(value, Real) or np.isnan(float(value)):
+            raise SpecificationError(f"{name} must be a number, but {value!r} was given.")
+        cut = float(np.ceil(float(value) / self.values.resolution - 1e-6))
+        if cut > self.values.censor and self._open().any():
+            top = self.values.labels[-1]
+            raise SpecificationError(
+                f"{name}={value:g} lies above {top}, and values from {top} up are known only to be "
+                f"so large. Ask for {top} or less, or raise censor=."
+            )
+        return cut
+
+    def share(self, at_least: float | None, below: float | None) -> Table:
+        low, high = self._cut("at_least", at_least, -np.inf), self._cut("below", below, np.inf)
+        if (at_least is None and below is None) or low >= high:
+            raise SpecificationError("Give at_least=, below= or both, with at_least the lower.")
+        score = share_between(np.array([low]), np.array([high]))
+        frame, scores = self.table(score, "logit").set_axis(self.index), score(*self.classes)[:, 0]
+        windows, top = self.problem.structure.windows, self.values.periods
+        cells = np.r_[np.arange(1, 2 * top, 2), 2 * top]
+        reach = [
+            scores[a : min(b, top + 1)]
+            for a, b in zip(
+                windows.first[cells], (windows.last + ~windows.ended)[cells], strict=True
+            )
+        ]
+        least, most = (
+            np.array([group.reported for group in self.groups])
+            @ np.array([end(one) for one in reach])
+            for end in (lambda one: np.floor(one.min()), lambda one: np.ceil(one.max()))
+        )
+        ends = [
+            f"at {at_least:g} or more" if at_least is not None else "",
+            f"below {below:g}" if below is not None else "",
+        ]
+        return self._titled(
+            frame.assign(least=least, most=most),
+            f"The share with {self.problem.roles.outcome} {' and '.join(filter(None, ends))}",
+            "least and most send every report on a heap to one end of its window or the other.",
+        )
+
+    def mean(self) -> Table:
+        unit, top = self.values.resolution, self.values.labels[-1]
+        frame = self.table(lambda first, after: unit * (first + after - 1)[:, None] / 2, "linear")
+        is_open, notes = self._open(), []
+        frame.loc[is_open, "upper"] = np.inf
+        if is_open.any():
+            notes.append(
+                f"The top is open: values of {top} or more count as {top}, so the mean is a lower "
+                "limit."
+            )
+        elif not self.values.is_bounded and any(
+            g.reported[-1] > max(_PILE, 5 / self.problem.nobs) for g in self.groups
+        ):
+            notes.append(
+                f"Reports pile up on the largest value, {top}. If that is a top code, the top is "
+                f"open and the mean is a lower limit; if the scale ends there, pass maximum={top}."
+            )
+        return self._titled(
+            frame.set_axis(self.index), f"The mean of {self.problem.roles.outcome}", *notes
+        )
+
+    def quantile(self, q: float) -> Table:
+        """The interval holds the values whose cumulative share may be q (Woodruff 1952)."""
+        q, z = fraction("q", q), self.inference.estimate.centre
+        points = self.classes[0]
+        if self.values.edges:  # between the edges, the reports and an even spread fill in
+            seen = np.minimum(self.problem.records.reports.value, self.values.censor)
+            levels = np.clip(q + np.linspace(-0.1, 0.1, 401), 0, 1)
+            cumulative = np.cumsum(sum(group.corrected(z) for group in self.groups)) / len(
+                self.groups
+            )
+            even = np.interp(levels, np.r_[0, cumulative[:-1]], points).round()
+            own = [
+                np.quantile(seen[g.rows], q, weights=g.weights, method="inverted_cdf")
+                for g in self.groups
+            ]
+            points = np.unique(np.r_[points, even, own])
+        found = self.table(share_between(np.array([-np.inf]), points + 1), "logit")
+
+        def reaching(column: str) -> np.ndarray:
+            shares = found[column].to_numpy().reshape(len(self.groups), -1)
+            shares = np.c_[shares[:, :-1], np.ones(len(shares))]
+            return in_unit(points[(shares >= q - 1e-12).argmax(axis=1)], self.values.resolution)
+
+        names = {"reported": "reported", "estimate": "estimate", "lower": "upper", "upper": "lower"}
+        frame = pd.DataFrame(
+            {name: reaching(own) for name, own in names.items()}, self.index, dtype=float
+        )
+        is_open = self._open() & (frame["upper"] >= self.values.shown[-1])
+        frame.loc[is_open, "upper"] = np.inf
+        frame["std_error"] = (frame["upper"] - frame["lower"]) / (2 * ndtri((1 + self.level) / 2))
+        top = self.values.labels[-1]
+        note = f"The top is open: {top} stands for {top} or more, so there is no upper end."
+        what = "The median" if q == 0.5 else f"The {q:g} quantile"
+        return self._titled(
+            frame[_COLUMNS],
+            f"{what} of {self.problem.roles.outcome}",
+            *[note] * bool(is_open.any()),
+        )

@@ -1,0 +1,121 @@
+"""Normal terms whose variance is learnt from the data, by the Laplace marginal likelihood.
+
+A group of parameters with a `Shrinkage` adds a quadratic penalty to the log-likelihood. The
+standard deviations sit in z beside the rest, and follow the update of Schall (1991), which Wood
+and Fasiolo (2017) generalise. docs/correction.md has the formulas.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotri
+
+from heapbayes.core.protocol import Box, Likelihood
+from heapbayes.core.space import Space
+from heapbayes.core.types import Floats, Ints, Mask
+
+_PRIOR_DF = 1.0
+"""The usual standard deviation counts as one observation, which keeps an estimate off zero."""
+
+
+@dataclass(frozen=True)
+class Term:
+    where: slice
+    square: Floats
+    """D′D, for the contrasts D of the parameters that are independent normals."""
+    rank: int
+    usual: float
+    sd_at: int | None
+
+    def sd(self, z: Floats) -> float:
+        return self.usual if self.sd_at is None else float(z[self.sd_at])
+
+
+def _terms(space: Space, held: Mask) -> Iterator[Term]:
+    runs = space.runs()
+    for group in space.groups:
+        if (own := group.shrinkage) is not None and not held[where := runs[group.name]].all():
+            size = len(group.labels)
+            contrasts = np.diff(np.eye(size), own.order, axis=0)
+            square = contrasts.T @ contrasts if own.order else contrasts
+            sd_at = runs[own.sd_label].start if own.sd_label else None
+            yield Term(where, square, size - own.order, own.sd, sd_at)
+            if own.anchor is not None:
+                yield Term(where, np.diag(1.0 * (np.arange(size) == size - 2)), 1, own.anchor, None)
+
+
+def inverse_and_log_determinant(matrix: Floats) -> tuple[Floats, float]:
+    """Where the matrix is not positive definite, its eigenvalues are mirrored."""
+    root, failed = dpotrf(matrix)
+    if not failed:
+        upper = dpotri(root)[0]
+        return upper + np.triu(upper, 1).T, 2 * float(np.log(root.diagonal()).sum())
+    sizes, directions = np.linalg.eigh(matrix)
+    sizes = np.maximum(np.abs(sizes), 1e-9)
+    return (directions / sizes) @ directions.T, float(np.log(sizes).sum())
+
+
+class Penalised:
+    """log-likelihood / dispersion − z′Sz / 2, at the standard deviations of one z."""
+
+    def __init__(self, likelihood: Likelihood, z: Floats) -> None:
+        self.likelihood, self.space = likelihood, likelihood.space
+        self._box = likelihood.box()
+        self.terms = list(_terms(self.space, self._box.lower == self._box.upper))
+        self.learnt = [term for term in self.terms if term.sd_at is not None]
+        self.sds: Ints = np.array([term.sd_at for term in self.learnt], dtype=np.int64)
+        self._last: tuple[bytes, Any] = b"", None
+        self.hold(z)
+
+    def hold(self, z: Floats) -> None:
+        self.penalty = np.zeros((len(z), len(z)))
+        for term in self.terms:
+            self.penalty[term.where, term.where] += term.square / term.sd(z) ** 2
+        self._held = z[self.space.is_spread]
+
+    def box(self) -> Box:
+        lower, upper = self._box.lower.copy(), self._box.upper.copy()
+        lower[self.space.is_spread] = upper[self.space.is_spread] = self._held
+        return replace(self._box, lower=lower, upper=upper)
+
+    def starts(self) -> list[Floats]:
+        return self.likelihood.starts()
+
+    def feasible(self, z: Floats) -> Floats:
+        return self.likelihood.feasible(z)
+
+    def value(self, z: Floats) -> float:
+        finite = np.where(np.isfinite(z), z, 0)
+        own = self.likelihood.value(z) / self.likelihood.dispersion
+        return own - float(finite @ self.penalty @ finite) / 2
+
+    def derivatives(self, z: Floats) -> tuple[float, Floats, Floats]:
+        if (key := z[~self.space.is_spread].tobytes()) != self._last[0]:
+            self._last = key, self.likelihood.derivatives(z)
+        value, gradient, hessian = (one / self.likelihood.dispersion for one in self._last[1])
+        finite = np.where(np.isfinite(z), z, 0)
+        pull = self.penalty @ finite
+        return value - finite @ pull / 2, gradient - pull, hessian - self.penalty
+
+    def laplace(self, z: Floats, hessian: Floats) -> tuple[float, Floats, Floats]:
+        """What integrating the penalised parameters out adds to the log-likelihood at a mode.
+
+        Then, for each learnt term, its effective degrees of freedom and its next sd.
+        """
+        inside = np.unique(np.r_[*(term.where for term in self.terms)])
+        inverse, log_determinant = inverse_and_log_determinant(-hessian[inside][:, inside])
+        total, found = -log_determinant / 2, []
+        for term in self.terms:
+            sd, own = term.sd(z), z[term.where]
+            total -= term.rank * np.log(sd)
+            if term.sd_at is not None:
+                first = int(np.searchsorted(inside, term.where.start))
+                run = slice(first, first + len(own))
+                used = max(term.rank - np.vdot(inverse[run, run], term.square) / sd**2, 0)
+                squares = own @ term.square @ own + _PRIOR_DF * term.usual**2
+                found.append((used, np.sqrt(squares / (used + _PRIOR_DF))))
+                total -= _PRIOR_DF * (np.log(sd / term.usual) + ((term.usual / sd) ** 2 - 1) / 2)
+        used, following = np.array(found).reshape(-1, 2).T
+        return float(total), used + _PRIOR_DF, following
