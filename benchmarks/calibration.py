@@ -53,6 +53,7 @@ def named(cells: dict[str, Callable[[int], Row]]) -> Cells:
 
 MODELS: dict[str, Cells] = {
     "heaped": [(asdict(cell), cell) for cell in heaped_cells.CELLS],
+    "penalised": [({"design": cell.design}, cell) for cell in heaped_cells.PENALISED],
     "small": named({"ACGY, N = 250": partial(null_sample, 250)}),
     "rounding": named(rounding.CELLS),
     "spells": named(spells.CELLS),

@@ -91,7 +91,7 @@ class Cell:
             options["baseline"] = hb.Smooth()
         options |= {"weights": "weight", "cluster": "unit"} if "unit" in data else {"counts": "n"}
         if self.law in ("probit", "logit"):
-            return hb.HeapedOrdinal("y ~ x", data, link=self.law, **options, **more).fit()
+            return hb.HeapedOrdinal("y ~ x", data, link=self.law, **(options | more)).fit()
         options["frailty"] = "auto" if self.law == "frailty" else None
         return hb.HeapedHazard("y ~ x", data, **(options | more)).fit()
 
@@ -152,3 +152,36 @@ class Cell:
 
 
 CELLS = [Cell(*levels) for levels in product(KERNELS, BASELINES, LAWS, DESIGNS)]
+
+
+@dataclass(frozen=True)
+class PenalisedCell:
+    """Reports that were rounded to grids, fitted by `Preference` and `Smooth("auto")`."""
+
+    law: str
+    design: str
+
+    def __call__(self, seed: int) -> Row:
+        cell, rng = (
+            Cell("Grids", "Smooth", self.law, self.design),
+            np.random.default_rng([seed, 999]),
+        )
+        options = {"heaping": hb.Preference([5, 10]), "baseline": hb.Smooth("auto")}
+        fit, exact = (cell.fit(cell.draw(rng, heaped), **options) for heaped in (True, False))
+        true = cell.survival(X)[:, SHOWN - 1].mean()
+        row = {
+            "covers a slope": covers(fit.conf_int().loc["beta[x]"], SLOPE),
+            "covers `predict()`": covers(fit.predict(kind="survival").iloc[SHOWN], true),
+            "covers `share()`": covers(
+                fit.share(at_least=5).iloc[0], cell.survival(X)[:, 4].mean()
+            ),
+            "rejects by `MisfitWarning`": "does not describe" in str(fit.mean()),
+        }
+        return row | one_replicate("`test_heaping`", exact.test_heaping, seed)
+
+
+PENALISED = [
+    PenalisedCell("no frailty", "censored"),
+    PenalisedCell("probit", "plain"),
+    PenalisedCell("logit", "survey"),
+]

@@ -1,7 +1,7 @@
 """What a new baseline or rounding scheme is made of. CONTRIBUTING.md has the recipe."""
 
 from heapbayes.core.parts import DefaultPrior
-from heapbayes.core.space import Group
+from heapbayes.core.space import Group, Shrinkage
 from heapbayes.families.hazards import Baseline, Hazards, Periods
 from heapbayes.heaping.kernel import Heaping, ValueKernel
 from heapbayes.heaping.values import Range
@@ -14,5 +14,6 @@ __all__ = [
     "Heaping",
     "Periods",
     "Range",
+    "Shrinkage",
     "ValueKernel",
 ]

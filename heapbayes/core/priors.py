@@ -15,7 +15,7 @@ from heapbayes.errors import SpecificationError
 
 
 @dataclass(frozen=True)
-class _Kind:
+class _Distribution:
     defaults: dict[str, float | None]
     support: tuple[float, float]
     scipy_name: str
@@ -27,33 +27,43 @@ class _Kind:
 
 _REAL, _POSITIVE = (-np.inf, np.inf), (0.0, np.inf)
 _KINDS = {
-    "Normal": _Kind({"mu": 0, "sigma": 1}, _REAL, "norm", lambda m, s: (m, s), {"sigma": 1}),
-    "StudentT": _Kind(
+    "Normal": _Distribution(
+        {"mu": 0, "sigma": 1}, _REAL, "norm", lambda m, s: (m, s), {"sigma": 1}
+    ),
+    "StudentT": _Distribution(
         {"nu": None, "mu": 0, "sigma": 1}, _REAL, "t", lambda n, m, s: (n, m, s), {"sigma": 1}
     ),
-    "Cauchy": _Kind(
+    "Cauchy": _Distribution(
         {"alpha": None, "beta": None}, _REAL, "cauchy", lambda a, b: (a, b), {"beta": 1}, ("alpha",)
     ),
-    "Laplace": _Kind({"mu": None, "b": None}, _REAL, "laplace", lambda m, b: (m, b), {"b": 1}),
-    "HalfNormal": _Kind({"sigma": 1}, _POSITIVE, "halfnorm", lambda s: (0, s), {"sigma": 1}),
-    "HalfCauchy": _Kind({"beta": None}, _POSITIVE, "halfcauchy", lambda b: (0, b), {"beta": 1}),
-    "Exponential": _Kind({"lam": 1}, _POSITIVE, "expon", lambda r: (0, 1 / r), {"lam": -1}),
-    "Gamma": _Kind(
+    "Laplace": _Distribution(
+        {"mu": None, "b": None}, _REAL, "laplace", lambda m, b: (m, b), {"b": 1}
+    ),
+    "HalfNormal": _Distribution(
+        {"sigma": 1}, _POSITIVE, "halfnorm", lambda s: (0, s), {"sigma": 1}
+    ),
+    "HalfCauchy": _Distribution(
+        {"beta": None}, _POSITIVE, "halfcauchy", lambda b: (0, b), {"beta": 1}
+    ),
+    "Exponential": _Distribution({"lam": 1}, _POSITIVE, "expon", lambda r: (0, 1 / r), {"lam": -1}),
+    "Gamma": _Distribution(
         {"alpha": None, "beta": None},
         _POSITIVE,
         "gamma",
         lambda a, b: (a, 0, 1 / b),
         {"alpha": -2, "beta": -2},
     ),
-    "InverseGamma": _Kind(
+    "InverseGamma": _Distribution(
         {"alpha": None, "beta": None}, _POSITIVE, "invgamma", lambda a, b: (a, 0, b), {"beta": 1}
     ),
-    "LogNormal": _Kind(
+    "LogNormal": _Distribution(
         {"mu": 0, "sigma": 1}, _POSITIVE, "lognorm", lambda m, s: (s, 0, np.exp(m)), {"sigma": 1}
     ),
-    "Beta": _Kind({"alpha": None, "beta": None}, (0, 1), "beta", lambda a, b: (a, b), {}),
-    "Dirichlet": _Kind({"a": None}, (0, 1), "dirichlet", lambda a: (a,), {}),
-    "Uniform": _Kind({"lower": 0, "upper": 1}, _REAL, "uniform", lambda a, b: (a, b - a), {}),
+    "Beta": _Distribution({"alpha": None, "beta": None}, (0, 1), "beta", lambda a, b: (a, b), {}),
+    "Dirichlet": _Distribution({"a": None}, (0, 1), "dirichlet", lambda a: (a,), {}),
+    "Uniform": _Distribution(
+        {"lower": 0, "upper": 1}, _REAL, "uniform", lambda a, b: (a, b - a), {}
+    ),
 }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.core.outsiders import Outsiders
-from heapbayes.correction.search import Choice, Search
+from heapbayes.correction.search import Choice, SchemeSearch
 from heapbayes.data import columns
 from heapbayes.data.codes import finest_unit, read_recode
 from heapbayes.data.formula import Formula
@@ -89,11 +89,11 @@ class Column:
         self._choose(recode=self.options["recode"] | dict.fromkeys(codes))
         self.reports = self._read()
 
-    def search(self, tick: Callable[[], None] = lambda: None) -> Search:
+    def search(self, tick: Callable[[], None] = lambda: None) -> SchemeSearch:
         scheme = Scheme.of(self.settings | {"heaping": None})
         values = choose_range(self.settings, None, self.outcome, self.reports)
         law = LINKS[self.options.get("link", "cloglog")]
-        return Search(self.reports, values, law, Choice(spikes=scheme.spikes), tick)
+        return SchemeSearch(self.reports, values, law, Choice(spikes=scheme.spikes), tick)
 
     def adopt(self, choice: Choice) -> None:
         self._choose(heaping=choice.heaping(self.unit))

@@ -66,7 +66,7 @@ def corrected_fit(
     done = itertools.count(1)
     with progress_bar("Trying schemes", _USUAL_FITS, progress) as show, one_blas_thread():
         search = column.search(lambda: show(min(next(done), _USUAL_FITS - 1)))
-        choice = None if "heaping" in options else search.run()
+        choice = None if "heaping" in options else search.run(finds_spikes="spikes" not in options)
         if choice is not None:
             column.adopt(choice)
             if choice.heaping() is None and options.get("rounding"):

@@ -20,7 +20,7 @@ from heapbayes.families.windowed.laws import Law
 from heapbayes.families.windowed.likelihood import WindowedLikelihood
 from heapbayes.heaping.preference import Preference
 from heapbayes.heaping.screen import BEYOND_DOUBT, Screen, Tally
-from heapbayes.heaping.values import MOST_SINGLE_VALUES, Range, in_unit
+from heapbayes.heaping.values import MOST_SINGLE_VALUES, MULTIPLES_KEPT, Range, in_unit
 from heapbayes.mle.covariance import effective_parameters
 from heapbayes.mle.optimise import Maximum, marginal_maximum
 
@@ -28,6 +28,7 @@ _TOLERANCE = 1e-3
 _POSITIVE, _STRONG = 1.0, 3.0
 """Evidence, as a log Bayes factor (Kass and Raftery 1995)."""
 _LOOSE = 3.0
+_MOST_STEPS = 6
 _DOMINANT = 0.1
 """A value that holds this share of the reports is tried as a real spike."""
 _SMALLEST_WEIGHT = 0.02
@@ -81,7 +82,7 @@ class Trial:
         return max(float(deviance / max(df, len(exits) / 4)), 1.0)
 
 
-class Search:
+class SchemeSearch:
     """`given` holds the user's spikes. `tick` is called after each fit."""
 
     def __init__(
@@ -114,12 +115,8 @@ class Search:
             best = max(self.trials.values(), key=lambda trial: trial.evidence)
             known = dict(zip(best.likelihood.space.labels, best.found.z, strict=True))
             unused = -2.0 * likelihood.space.mask("step_level", "heap_level")
-            start = np.array(
-                [
-                    known.get(*pair)
-                    for pair in zip(likelihood.space.labels, start + unused, strict=True)
-                ]
-            )
+            pairs = zip(likelihood.space.labels, start + unused, strict=True)
+            start = np.array([known.get(label, usual) for label, usual in pairs])
         self.tick()
         return Trial(likelihood, marginal_maximum(likelihood, start, _TOLERANCE))
 
@@ -134,6 +131,19 @@ class Search:
         gain = self.evidence(choice) - base
         return gain / self.trials[choice if gain > 0 else over].scatter
 
+    def _matters(self, step: float) -> bool:
+        """In a wide range, a fine step moves too few people out of their class to be fitted."""
+        if self.plain.periods <= MOST_SINGLE_VALUES or not np.log10(step) % 1:
+            return True
+        near = self.seen < self.plain.start + MULTIPLES_KEPT * step
+        return bool(self.counts[1:] @ near[1:] > self.counts[1:].sum() / 4)
+
+    def _worth_fitting(self, screen: Screen) -> Screen:
+        ranked = sorted(filter(self._matters, screen.steps), key=lambda step: -screen.steps[step])
+        steps = {step: screen.steps[step] for step in sorted(ranked[: _MOST_STEPS - 1])}
+        doubtful = {step: t for step, t in screen.doubtful.items() if self._matters(step)}
+        return replace(screen, steps=steps, doubtful=doubtful)
+
     def _further_steps(self, screen: Screen) -> list[float]:
         """Once some rounding is plain, a step that nests with it needs no proof of its own."""
         usual = {term.size for term in self.tally.candidates(self.plain.resolution)}
@@ -142,50 +152,51 @@ class Search:
         nested = {
             s for s in screen.doubtful for step in screen.steps if s % step == 0 or step % s == 0
         }
-        return sorted((doubles | nested) & usual - screen.steps.keys())
+        found = filter(self._matters, (doubles | nested) & usual - screen.steps.keys())
+        return sorted(found)
 
     def _is_round(self, step: float) -> bool:
         """1, 2, 10, 20, 100 and so on, in the user's unit."""
         return f"{step * self.plain.resolution:.3e}"[:5] in ("1.000", "2.000")
 
-    def run(self) -> Choice:
-        self.screen = screen = self.tally.screen(self.plain.resolution)
-        further = self._further_steps(screen)
-        best = replace(self.given, steps=tuple(screen.steps))
-        suspects = [v for v in self._suspects(screen) if v not in self.given.spikes]
-        self._lay_out(
-            Choice(
-                tuple(sorted({*best.steps, *further, *screen.doubtful})),
-                (),
-                tuple(sorted({*best.spikes, *suspects})),
-            )
-        )
-        self.evidence(best)
+    def _with_steps_weighed(self, best: Choice, further: list[float]) -> Choice:
+        screened = self.screen.steps
         if 4 in best.steps and 2 not in best.steps:  # fours may be all that the screen saw of twos
             twos = best.toggled(4.0).toggled(2.0)
             best = twos if self._gain(twos, best) > -_POSITIVE else best
         for step in further:
-            if step not in best.steps and self._gain(best.toggled(step), best) > 0:
+            has_room = step not in best.steps and len(best.steps) < _MOST_STEPS
+            if has_room and self._gain(best.toggled(step), best) > 0:
                 best = best.toggled(step)
-        for step in sorted(screen.steps.keys() & best.steps, key=lambda step: screen.steps[step]):
-            if (
-                screen.steps[step] < BEYOND_DOUBT
-                and self._gain(best, best.toggled(step)) < _POSITIVE
-            ):
+        for step in sorted(screened.keys() & best.steps, key=lambda step: screened[step]):
+            if screened[step] < BEYOND_DOUBT and self._gain(best, best.toggled(step)) < _POSITIVE:
                 best = best.toggled(step)
-        settled = self._settled(best, suspects, screen)
-        for step in sorted(
-            screen.doubtful.keys() - {*further, *best.steps}
-        ):  # misfit is a second reason to try them
-            is_loose = self.trials[settled].scatter > _LOOSE
-            if is_loose and self._gain(settled.toggled(step), settled) > _STRONG:
-                best = best.toggled(step)
-                settled = self._settled(best, suspects, screen)
-        best = settled
+        return best
+
+    def run(self, finds_spikes: bool = True) -> Choice:
+        self.screen = screen = self._worth_fitting(self.tally.screen(self.plain.resolution))
+        further = self._further_steps(screen)
+        suspects = [
+            v for v in self._suspects(screen) if finds_spikes and v not in self.given.spikes
+        ]
+        steps, spikes = {*screen.steps, *further, *screen.doubtful}, {*self.given.spikes, *suspects}
+        self._lay_out(Choice(tuple(sorted(steps)), (), tuple(sorted(spikes))))
+        steps_only = self._with_steps_weighed(
+            replace(self.given, steps=tuple(screen.steps)), further
+        )
+        best = self._settled(steps_only, suspects, screen)
+        # A step that fell short is taken if it mends a misfit. If no step is, it stands as a rival.
+        for step in sorted(screen.doubtful.keys() - {*further, *best.steps}):
+            self.evidence(best)
+            is_loose = self.trials[best].scatter > _LOOSE
+            gain = self._gain(best.toggled(step), best) if is_loose or not best.steps else 0
+            if is_loose and gain > _STRONG:
+                steps_only = steps_only.toggled(step)
+                best = self._settled(steps_only, suspects, screen)
         plain = replace(best, steps=(), at=())
-        if self._gain(best, plain) > _STRONG:
+        if self._gain(best, plain) > _STRONG or best == plain:
             return best
-        return plain if best == plain else self._settled(self.given, suspects, screen)
+        return self._settled(self.given, suspects, screen)
 
     def _suspects(self, screen: Screen) -> list[int]:
         inner = self.counts[1:-1]

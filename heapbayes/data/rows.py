@@ -16,7 +16,7 @@ from heapbayes.data.names import tidy
 from heapbayes.data.totals import LAST_ROWS, find_totals
 from heapbayes.errors import DataError, warn
 
-type Rows = Iterable[tuple[int, list[str]]]
+type NumberedRows = Iterable[tuple[int, list[str]]]
 """The cells of each row, after the number of its line."""
 
 _CELLS_AT_ONCE = 200_000
@@ -33,10 +33,12 @@ class Body:
     lines: np.ndarray
 
 
-class _Scan:
+class _Pass:
     """One pass over the rows. Whole rows are kept only from the start and the end."""
 
-    def __init__(self, rows: Rows, header: Sequence[str], places: list[int], name: str) -> None:
+    def __init__(
+        self, rows: NumberedRows, header: Sequence[str], places: list[int], name: str
+    ) -> None:
         self.width, self.name = len(header), name
         self.named = [i for i, cell in enumerate(header) if tidy(cell)]
         self.chunks: list[pa.Array] = []
@@ -100,7 +102,7 @@ def _where(lines: np.ndarray, unit: str) -> str:
     return f"{unit}{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:3]))}{more}"
 
 
-def _without_blanks(scan: _Scan, single: bool) -> np.ndarray:
+def _without_blanks(scan: _Pass, single: bool) -> np.ndarray:
     """Drops blank rows, and remarks that stand alone under a blank row or start with '#'."""
     kinds, lines = scan.kinds, scan.lines
     keep = kinds >= _LONE
@@ -120,7 +122,7 @@ def _without_blanks(scan: _Scan, single: bool) -> np.ndarray:
     return keep
 
 
-def _warn_if_hollow(scan: _Scan, keep: np.ndarray, unit: str) -> None:
+def _warn_if_hollow(scan: _Pass, keep: np.ndarray, unit: str) -> None:
     inside = np.arange(len(keep)) < np.flatnonzero(keep).max(initial=0)
     if len(hollow := scan.lines[(scan.kinds == _HOLLOW) & ~keep & inside]):
         warn(
@@ -130,7 +132,7 @@ def _warn_if_hollow(scan: _Scan, keep: np.ndarray, unit: str) -> None:
 
 
 def _repeated_headers(
-    columns: dict[int, pa.Array], header: Sequence[str], scan: _Scan, decimal: str, unit: str
+    columns: dict[int, pa.Array], header: Sequence[str], scan: _Pass, decimal: str, unit: str
 ) -> np.ndarray:
     """Rows that name the columns again, as when files are joined end to end."""
     own = {i: tidy(header[i]).lower() for i in columns if i in scan.named}
@@ -155,7 +157,7 @@ def _repeated_headers(
     return repeated
 
 
-def _warn_if_ragged(scan: _Scan, keep: np.ndarray) -> None:
+def _warn_if_ragged(scan: _Pass, keep: np.ndarray) -> None:
     sizes = scan.sizes[keep & (scan.kinds >= _LONE)]
     usual = np.bincount(sizes, minlength=1).argmax()
     ragged = (sizes <= scan.named[-1]) | ((sizes > scan.width) & (sizes != usual))
@@ -169,7 +171,7 @@ def _warn_if_ragged(scan: _Scan, keep: np.ndarray) -> None:
 
 
 def collect(
-    rows: Rows,
+    rows: NumberedRows,
     header: Sequence[str],
     places: list[int],
     name: str,
@@ -180,7 +182,7 @@ def collect(
     named = [i for i, cell in enumerate(header) if tidy(cell)]
     witnesses = [*range(named[0] + 1)[-_WITNESSES:], *named[:_WITNESSES]]
     read = sorted({*places, *witnesses})
-    scan = _Scan(rows, header, read, name)
+    scan = _Pass(rows, header, read, name)
     columns, titled = scan.columns(read), set(named)
     columns = {i: text for i, text in columns.items() if i in titled or text.null_count < len(text)}
     keep = _without_blanks(scan, len(named) == len(columns) == 1)

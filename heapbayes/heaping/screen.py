@@ -16,7 +16,7 @@ from heapbayes.core.types import Floats, Ints
 from heapbayes.heaping.splines import AXES, MOST_COEFFICIENTS, position_on, spline_basis
 from heapbayes.heaping.values import multiples
 
-_USUAL = (2, 3, 4, 6, 7, 8, 12, 14, 15, 16, 20, 24, 30, 52, 60)
+_USUAL = (2, 3, 4, 6, 7, 8, 12, 14, 15, 16, 20, 24, 30, 40, 52, 60)
 """Pairs, weeks, dozens, ounces to a pound, packs, and the steps of clocks and calendars."""
 CONVERSIONS = {
     4.333: "months in weeks",
@@ -54,14 +54,14 @@ def busy_range(values: Ints, counts: Floats) -> tuple[int, int]:
 
 
 @dataclass(frozen=True, order=True)
-class Term:
+class Candidate:
     """The multiples of a step, or one value. Both are in counts of the resolution."""
 
     size: float
     is_step: bool = True
 
 
-def _is_odd(step: Term, five: Term) -> bool:
+def _is_odd(step: Candidate, five: Candidate) -> bool:
     """Such as 15, 25 or 30: a multiple of five, but not 1, 2 or 5 times a power of ten."""
     times = step.size / five.size
     return times % 1 == 0 and f"{5 * times:.3e}"[:5] not in ("1.000", "2.000", "5.000")
@@ -69,7 +69,7 @@ def _is_odd(step: Term, five: Term) -> bool:
 
 @dataclass(frozen=True)
 class Regression:
-    terms: tuple[Term, ...]
+    terms: tuple[Candidate, ...]
     design: Floats
     covariance: Floats
     coefficients: Floats
@@ -82,7 +82,7 @@ class Regression:
         return 1 / (1 / self.expected + self.scatter)
 
     @cached_property
-    def strengths(self) -> dict[Term, float]:
+    def strengths(self) -> dict[Candidate, float]:
         """Each term's t statistic."""
         own = (self.coefficients / np.sqrt(self.covariance.diagonal()))[::-1]
         return dict(zip(self.terms[::-1], own.tolist(), strict=False))
@@ -127,7 +127,7 @@ class Tally:
                 found[float(step)] = float(t)
         return found
 
-    def column(self, term: Term) -> Floats:
+    def column(self, term: Candidate) -> Floats:
         marked = np.array([term.size])
         if term.is_step:
             marked = multiples(term.size, *self.grid[[0, -1]] * self.grain)
@@ -141,7 +141,7 @@ class Tally:
         size = int(np.clip(len(self.grid) // 4, 4, 16))
         return spline_basis(position_on(self.grid, 0.5), size)
 
-    def regress(self, terms: Sequence[Term], near: Regression | None = None) -> Regression:
+    def regress(self, terms: Sequence[Candidate], near: Regression | None = None) -> Regression:
         design, size = (
             np.column_stack([self._curve, *map(self.column, terms)]),
             self._curve.shape[1],
@@ -167,14 +167,16 @@ class Tally:
                 break
         return Regression(tuple(terms), design, covariance, coefficients, expected, float(scatter))
 
-    def candidates(self, resolution: float) -> list[Term]:
+    def candidates(self, resolution: float) -> list[Candidate]:
         if not self.is_usable:
             return []
         decimal = (size * 10.0**power for size in (1, 2.5, 5) for power in range(-3, 10))
         sizes = {round(size / resolution, 9) for size in (*_USUAL, *decimal) if size >= resolution}
         sizes = {size for size in sizes if size % 1 == 0 and size >= 2 * self.grain}
         converted = (round(size / resolution, 9) for size in CONVERSIONS)
-        terms = map(Term, sorted(sizes | {size for size in converted if size > 2 * self.grain}))
+        terms = map(
+            Candidate, sorted(sizes | {size for size in converted if size > 2 * self.grain})
+        )
         reported = self.counts > 0
         return [
             t
@@ -197,7 +199,7 @@ class Tally:
         matters = self.counts - fit.expected > np.maximum(_NOTABLE_SHARE * self.total, 10)
         return matters * ratio * np.sqrt(fit.weights)
 
-    def _is_consistent(self, fit: Regression, step: Term, without: int) -> bool:
+    def _is_consistent(self, fit: Regression, step: Candidate, without: int) -> bool:
         """Whether the multiples still stand out without the few that do so most."""
         own = self.column(step) > 0
         effect = fit.coefficients[fit.terms.index(step) - len(fit.terms)]
@@ -206,7 +208,7 @@ class Tally:
         rest = np.argsort(parts)[:-without]
         return bool(parts[rest].sum() > _WITHOUT_ITS_BEST * np.sqrt(weights[rest].sum()))
 
-    def _grown(self, fit: Regression, steps: list[Term]) -> Regression:
+    def _grown(self, fit: Regression, steps: list[Candidate]) -> Regression:
         """With the promising terms, added one at a time. Steps go before single values."""
         columns = np.array([self.column(step) for step in steps]).reshape(-1, len(self.grid)).T
         while len(fit.terms) < min(_MOST_TERMS, len(self.grid) // 4):
@@ -215,7 +217,7 @@ class Tally:
             if scores.max() > _WORTH_A_LOOK + has_single:
                 term = steps[int(scores.argmax())]
             elif has_single:
-                term = Term(float(self.grid[singles.argmax()] * self.grain), is_step=False)
+                term = Candidate(float(self.grid[singles.argmax()] * self.grain), is_step=False)
             else:
                 break
             if term in fit.terms:
@@ -223,7 +225,7 @@ class Tally:
             fit = self.regress([*fit.terms, term], fit)
         return fit
 
-    def _margin(self, fit: Regression, term: Term, needed: float, five: Term) -> float:
+    def _margin(self, fit: Regression, term: Candidate, needed: float, five: Candidate) -> float:
         """By how much a term's t exceeds what it needs."""
         t = fit.strengths[term]
         if not term.is_step:  # a heap that outdoes its kind is worth a second model sooner
@@ -233,7 +235,7 @@ class Tally:
             return t - needed if t > BEYOND_DOUBT and self._is_consistent(fit, term, 3) else -np.inf
         return t - needed if self._is_consistent(fit, term, 1) else -np.inf
 
-    def _pruned(self, fit: Regression, tried: int, five: Term, keep: bool) -> Screen:
+    def _pruned(self, fit: Regression, tried: int, five: Candidate, keep: bool) -> Screen:
         df = max(min(len(self.grid), (self.counts > 0).sum() + 10) - fit.design.shape[1], 3)
         needed, doubtful = stdtrit(df, 1 - _FALSE_STEP / max(tried, 1)), {}
         while judged := [term for term in fit.terms if not (keep and term == five)]:
@@ -251,9 +253,9 @@ class Tally:
     def screen(self, resolution: float = 1) -> Screen:
         if not self.is_usable:
             return Screen({}, {}, [])
-        steps, five = self.candidates(resolution), Term(round(5 / resolution, 9))
+        steps, five = self.candidates(resolution), Candidate(round(5 / resolution, 9))
         found = self._pruned(self._grown(self.regress([]), steps), len(steps), five, False)
-        fives = [Term(size) for size in found.steps if size % five.size == 0]
+        fives = [Candidate(size) for size in found.steps if size % five.size == 0]
         if five in fives or len(fives) < 2 or not any(_is_odd(term, five) for term in fives):
             return found
         # Heaps on 15, 25 and tens are likelier to be fives of uneven pull. Those move less, too.
@@ -263,8 +265,8 @@ class Tally:
         """The power whose penalised spline best explains the counts, once heaps are taken off."""
         if not self.is_usable:
             return 0.5
-        terms = [Term(step) for step in steps if step >= 2 * self.grain]
-        fit = self.regress([*terms, *(Term(spike, False) for spike in spikes)])
+        terms = [Candidate(step) for step in steps if step >= 2 * self.grain]
+        fit = self.regress([*terms, *(Candidate(spike, False) for spike in spikes)])
         heaps = fit.design[:, self._curve.shape[1] :] @ fit.coefficients[self._curve.shape[1] :]
         # Halfway to its count, each value has a working response that holds for any of the curves.
         near = np.where(self.counts > 3, self.counts, (self.counts + fit.expected) / 2)

@@ -14,7 +14,7 @@ from heapbayes.errors import SpecificationError
 
 MOST_SINGLE_VALUES = 1000
 """A wider range is cut into classes, if the parts allow it."""
-_MULTIPLES_KEPT = 120
+MULTIPLES_KEPT = 120
 """Past so many of its multiples, a step moves a value by under half a percent."""
 _GROWTH = 1.04
 
@@ -115,7 +115,7 @@ def class_edges(
     end = censor + int(max(steps, default=0) // 2) + 1
     growth = np.arange(np.ceil(np.log(end - start) / np.log(_GROWTH)))
     plain = start + np.floor(_GROWTH**growth)
-    zones = [start, *(min(start + int(_MULTIPLES_KEPT * step), end) for step in steps), end]
+    zones = [start, *(min(start + int(MULTIPLES_KEPT * step), end) for step in steps), end]
     edges = [np.array([start, censor, end, *(v + side for v in singles for side in (0, 1))])]
     for k, grain in enumerate([1.0, *steps]):
         low, high = zones[k : k + 2]

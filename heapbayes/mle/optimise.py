@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg.lapack import dposv
+from scipy.linalg.lapack import dposv, dpotrf
 
 from heapbayes.core.protocol import Box, Likelihood, Objective
 from heapbayes.core.types import Floats, Mask
@@ -20,6 +20,7 @@ _MAX_STEPS = 300
 _PATIENCE = 20
 """Steps after which a climb is taken to be creeping."""
 _MAX_LOG_STEP = 2.0
+_MANY = 150
 _MAX_UPDATES = 100
 _SD_TOLERANCE = 3.0
 """Times the root of the tolerance, since the standard deviations converge only linearly."""
@@ -44,6 +45,10 @@ class Maximum:
 
 def _positive_definite(curvature: Floats) -> Floats:
     """Mirror negative eigenvalues, so that a step leaves a saddle instead of seeking it."""
+    if len(curvature) > _MANY:  # a few Cholesky factors then cost less, and a ridge will do
+        for ridge in np.geomspace(1e-3, 1, 6):
+            if not dpotrf(curvature + ridge * np.eye(len(curvature)))[1]:
+                return curvature + 2 * ridge * np.eye(len(curvature))
     sizes, directions = np.linalg.eigh(curvature)
     floor = max(1e-9, 1e-14 * np.abs(sizes).max())
     return (directions * np.maximum(np.abs(sizes), floor)) @ directions.T

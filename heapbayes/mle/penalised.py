@@ -21,7 +21,7 @@ _PRIOR_DF = 1.0
 
 
 @dataclass(frozen=True)
-class Term:
+class Penalty:
     where: slice
     square: Floats
     """D′D, for the contrasts D of the parameters that are independent normals."""
@@ -33,7 +33,7 @@ class Term:
         return self.usual if self.sd_at is None else float(z[self.sd_at])
 
 
-def _terms(space: Space, held: Mask) -> Iterator[Term]:
+def _terms(space: Space, held: Mask) -> Iterator[Penalty]:
     runs = space.runs()
     for group in space.groups:
         if (own := group.shrinkage) is not None and not held[where := runs[group.name]].all():
@@ -41,9 +41,11 @@ def _terms(space: Space, held: Mask) -> Iterator[Term]:
             contrasts = np.diff(np.eye(size), own.order, axis=0)
             square = contrasts.T @ contrasts if own.order else contrasts
             sd_at = runs[own.sd_label].start if own.sd_label else None
-            yield Term(where, square, size - own.order, own.sd, sd_at)
+            yield Penalty(where, square, size - own.order, own.sd, sd_at)
             if own.anchor is not None:
-                yield Term(where, np.diag(1.0 * (np.arange(size) == size - 2)), 1, own.anchor, None)
+                yield Penalty(
+                    where, np.diag(1.0 * (np.arange(size) == size - 2)), 1, own.anchor, None
+                )
 
 
 def inverse_and_log_determinant(matrix: Floats) -> tuple[Floats, float]:

@@ -17,16 +17,16 @@ from heapbayes.mle.hypothesis import LEVELS, HypothesisTest, critical_values
 from heapbayes.mle.maximum import MaximumLikelihood
 from heapbayes.results.base import inference_of, require_same_data
 
-type _Maximum = MaximumLikelihood[Problem[Records]]
+type _FullFit = MaximumLikelihood[Problem[Records]]
 
 _PRETEST_DRAWS = 20_000
 
 
-def _pointwise(fit: _Maximum) -> Floats:
+def _pointwise(fit: _FullFit) -> Floats:
     return fit.problem.records.likelihood.pointwise(fit.z)
 
 
-def _scores(fit: _Maximum) -> Floats:
+def _scores(fit: _FullFit) -> Floats:
     return np.concatenate([rows for _, rows in fit.problem.records.likelihood.scores(fit.z)])
 
 
@@ -40,7 +40,7 @@ def vuong(a: Fit[object], b: Fit[object], *, seed: Seed = 0) -> HypothesisTest:
     if not (isinstance(a, Fit) and isinstance(b, Fit)):
         raise SpecificationError("vuong takes two results of fit(). For posteriors, compare_loo.")
     require_same_data(a, b)
-    one, other = (cast(_Maximum, inference_of(fit).estimate) for fit in (a, b))
+    one, other = (cast(_FullFit, inference_of(fit).estimate) for fit in (a, b))
     first, second = one.problem.records.units, other.problem.records.units
     rows, pattern = merge_rows(first.pattern, second.pattern[None, :].astype(float))
     units, in_a, in_b = replace(first, pattern=pattern), first.pattern[rows], second.pattern[rows]

@@ -11,6 +11,7 @@ from scipy import stats
 import heapbayes as hb
 from heapbayes.bayes.density import Density
 from heapbayes.families.model import problem_of
+from heapbayes.heaping.screen import Tally
 from tests.bayes.test_graph import UNCOMPILED
 from tests.families.test_likelihood import assert_derivatives
 from tests.parts.truncation import Truncation
@@ -110,7 +111,8 @@ def test_derivatives_and_the_two_implementations_agree(case):
         real[run].reshape(value.type.shape)
         for value, run in zip(graph.value_vars, joint.runs.values(), strict=True)
     ]
-    readable = pytensor.function(graph.value_vars, graph.logp(), mode=UNCOMPILED)(*point)
+    terms = pytensor.function(graph.value_vars, graph.logp(sum=False), mode=UNCOMPILED)(*point)
+    readable = sum(term.sum() for term in terms)
     density = Density(joint, likelihood, None)
     value, gradient = density(real)
     assert value == pytest.approx(readable, abs=1e-5)
@@ -120,8 +122,10 @@ def test_derivatives_and_the_two_implementations_agree(case):
     np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-5)
 
 
-def test_a_fit_finds_the_truth_and_survives_saving(case, tmp_path):
-    model = build(case, every_report().assign(n=20_000), counts="n")
+def test_a_fit_finds_the_truth_and_survives_saving(case, tmp_path, monkeypatch):
+    monkeypatch.setattr(Tally, "smoothest_axis", lambda *_: 1.0)  # or the labels would shift
+    people = 1000 if "Preference" in case or "auto" in case[1] else 20_000  # short of a census
+    model = build(case, every_report().assign(n=people), counts="n")
     truth = problem_of(model).space.series(problem_of(model).space.natural(ordinary_point(model)))
     model = build(case, model.simulate(truth, seed=1), counts="n")
     fit = model.fit()

@@ -32,10 +32,10 @@ _ABSURD_ERROR = 30.0
 """On the logit scale, for a standard deviation of the covariate."""
 
 
-def _scatter(problem: HeapedProblem) -> float:
+def _misfit(problem: HeapedProblem) -> Misfit:
     records, found = problem.records, problem.mode
     used = effective_parameters(records.likelihood, found.z, found.hessian)
-    return Misfit.of(records, found.z, used).overdispersion
+    return Misfit.of(records, found.z, used)
 
 
 class HeapedEstimate(WindowedEstimate[HeapedProblem]):
@@ -56,17 +56,18 @@ class HeapedEstimate(WindowedEstimate[HeapedProblem]):
         problem = cast(HeapedProblem, problem)
         discount = people_worth(problem.records.reports, problem.values) / MOST_PEOPLE
         with one_blas_thread():
-            for _ in range(_MOST_REFITS if discount > 1 else 0):
-                problem = problem.discounted(discount)
-                if (discount := _scatter(problem)) > problem.discount / 1.2:
-                    break
+            if discount > 1 and not _misfit(problem).is_close:
+                for _ in range(_MOST_REFITS):
+                    problem = problem.discounted(discount)
+                    if (discount := _misfit(problem).overdispersion) > problem.discount / 1.2:
+                        break
         return super().of(problem, problem.mode)
 
     @classmethod
     def covariance_at(cls, problem: Problem[SmoothRecords], found: Maximum) -> Covariance:
         if not problem.space.is_penalised:
             return super().covariance_at(problem, found)
-        records, scatter = problem.records, _scatter(cast(HeapedProblem, problem))
+        records, scatter = problem.records, _misfit(cast(HeapedProblem, problem)).overdispersion
         hessian = np.nan_to_num(found.hessian)
         return penalised_covariance(records.likelihood, records.units, found.z, hessian, scatter)
 

@@ -14,6 +14,7 @@ _BEYOND_CHANCE = 0.001
 _MATTERS = 0.01
 """The share of the reports that is misplaced beyond chance."""
 _CELLS_SHOWN = 3
+_FEW_DF = 5
 _MEANS = np.geomspace(1e-4, 100, 120)
 
 
@@ -68,6 +69,11 @@ class Misfit:
     def overdispersion(self) -> float:
         """The factor by which the cells scatter more than chance allows, if that is evident."""
         return self.deviance / self.design_effect / self.df if self.pvalue < 0.01 else 1.0
+
+    @property
+    def is_close(self) -> bool:
+        """Within chance, and with degrees of freedom left to show that."""
+        return self.df >= _FEW_DF and self.pvalue >= 0.01
 
     @property
     def is_grave(self) -> bool:

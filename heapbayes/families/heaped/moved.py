@@ -52,7 +52,7 @@ class Rival:
         return np.bincount(np.array(values, dtype=int), moved, len(reported)).astype(float)
 
 
-class Group:
+class Domain:
     """Some rows of the data. Censored ones pass their weight on, as Kaplan and Meier's do."""
 
     def __init__(self, problem: HeapedProblem, rows: Ints) -> None:
@@ -148,19 +148,19 @@ def _by_column(problem: HeapedProblem, by: str | pd.Series) -> pd.Series:
     return by.loc[frame.index]
 
 
-def groups_of(problem: HeapedProblem, by: By) -> tuple[pd.Index, list[Group]]:
+def groups_of(problem: HeapedProblem, by: By) -> tuple[pd.Index, list[Domain]]:
     if by is None:
         return pd.Index(["all"], name="group"), [
-            Group(problem, np.arange(len(problem.records.frame)))
+            Domain(problem, np.arange(len(problem.records.frame)))
         ]
     column = _by_column(problem, by)
     name: Hashable = "group" if column.name is None else column.name
     if (count := column.nunique()) > _MOST_GROUPS:
         raise DataError(
-            f"by= has {columns.plural(count, 'value')}; the limit is {_MOST_GROUPS}. Group them "
+            f"by= has {columns.plural(count, 'value')}; the limit is {_MOST_GROUPS}. Domain them "
             "first, as with pd.cut."
         )
     # A missing value makes a group of its own, so that nobody is lost.
     codes, levels = pd.factorize(column, sort=True, use_na_sentinel=False)
-    groups = [Group(problem, np.flatnonzero(codes == i)) for i in range(len(levels))]
+    groups = [Domain(problem, np.flatnonzero(codes == i)) for i in range(len(levels))]
     return pd.Index(levels, name=name), groups

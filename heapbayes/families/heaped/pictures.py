@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.families.heaped import effects
-from heapbayes.families.heaped.moved import Group
+from heapbayes.families.heaped.moved import Domain
 from heapbayes.families.heaped.predictions import HeapedPredictions
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.heaped.summaries import Summaries, share_between
@@ -23,7 +23,7 @@ def frequencies(curves: HeapedPredictions) -> pd.DataFrame:
     inference, problem = curves.inference, curves.problem
 
     def reported() -> pd.DataFrame:
-        everyone = Group(problem, np.arange(len(problem.records.frame)))
+        everyone = Domain(problem, np.arange(len(problem.records.frame)))
         return pd.DataFrame({"reported": everyone.reported[:-1]})
 
     if problem.scheme.learns_from_reports:

@@ -12,13 +12,13 @@ from heapbayes.core.types import Floats
 from heapbayes.data.options import fraction
 from heapbayes.errors import SpecificationError
 from heapbayes.families.heaped.estimates import diagnosis_of
-from heapbayes.families.heaped.moved import By, Group, groups_of
+from heapbayes.families.heaped.moved import By, Domain, groups_of
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.heaping.values import in_unit
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.inference import RANGES, Inference, Scale
 
-type Score = Callable[[Floats, Floats], Floats]
+type Functional = Callable[[Floats, Floats], Floats]
 """Its mean over the whole numbers from a first one up to a second, with a column a quantity."""
 
 _COLUMNS = ["reported", "estimate", "std_error", "lower", "upper"]
@@ -26,7 +26,7 @@ _PILE = 0.005
 _FEW = 10
 
 
-def share_between(low: Floats, high: Floats) -> Score:
+def share_between(low: Floats, high: Floats) -> Functional:
     """Of the values from `low` up to `high`, which is left out."""
     return lambda first, after: (
         np.maximum(np.minimum(after[:, None], high) - np.maximum(first[:, None], low), 0)
@@ -49,7 +49,7 @@ class Summaries:
         bounds = self.values.bounds(self.values.periods).astype(float)
         self.classes = bounds, np.r_[bounds[1:], bounds[-1] + 1]
 
-    def _exact(self, group: Group, score: Score, scores: Floats) -> tuple[Floats, Floats]:
+    def _exact(self, group: Domain, score: Functional, scores: Floats) -> tuple[Floats, Floats]:
         """The reported figure; and what the reports that stay add to it within their classes."""
         if not self.values.edges:
             return group.reported @ scores, np.zeros(scores.shape[1])
@@ -65,7 +65,7 @@ class Summaries:
         )
         return shares @ exact, (shares * stays) @ (exact - scores[period])
 
-    def table(self, score: Score | None, scale: Scale) -> pd.DataFrame:
+    def table(self, score: Functional | None, scale: Scale) -> pd.DataFrame:
         """A row for each group and column of `score`; without one, for each group and period."""
         scores = np.eye(len(self.classes[0])) if score is None else score(*self.classes)
         reported, within = np.array(

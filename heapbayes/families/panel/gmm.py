@@ -38,7 +38,7 @@ class Terms(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Group:
+class _Switchers:
     """The pairs that switch at one pair of cuts, in order of unit."""
 
     pair: Ints
@@ -53,7 +53,7 @@ class _Group:
         return Terms(self.sign * miss, miss * (1 - miss), np.vstack([x * rate, s * -v]), v)
 
 
-def _groups(pairs: Pairs) -> Iterator[_Group]:
+def _groups(pairs: Pairs) -> Iterator[_Switchers]:
     order = np.argsort(pairs.unit, kind="stable")
     for before, after in np.unique(pairs.scheme, axis=1).T:
         own = order[(pairs.scheme[0, order] == before) & (pairs.scheme[1, order] == after)]
@@ -61,7 +61,7 @@ def _groups(pairs: Pairs) -> Iterator[_Group]:
         for (j, low), (k, high) in product(*(enumerate(pairs.cuts[i]) for i in (before, after))):
             sign = 1.0 * (second > k) - (first > j)
             if len(switched := np.flatnonzero(sign)):
-                yield _Group(own[switched], sign[switched], (high - low) / pairs.span)
+                yield _Switchers(own[switched], sign[switched], (high - low) / pairs.span)
 
 
 class CutPairMoments(NamedTuple):

@@ -21,7 +21,7 @@ from heapbayes.families.windowed.structure import Structure
 
 
 @dataclass(frozen=True)
-class _Choice:
+class _Sampled:
     """What is sampled for some groups of one arm: the default variables, or else the label."""
 
     default: DefaultPrior
@@ -48,7 +48,7 @@ def _choose(
     end: str,
     given: Mapping[str, Prior],
     known: list[str],
-) -> _Choice:
+) -> _Sampled:
     """The treated arm follows the untreated one, unless it has a prior of its own."""
     label, variables = default.groups[0], default.variables
     where = structure.space.index(*(group.name + end for group in default.groups))
@@ -66,7 +66,7 @@ def _choose(
             )
         name = label.name if default.as_labelled is None else default.as_labelled[0]
         block = Block(replace(label, name=name + end), given[label.name + suffix], label.name + end)
-        return _Choice(default, end, where, (block,), True)
+        return _Sampled(default, end, where, (block,), True)
     blocks = tuple(
         Block(
             group.ending_in(end),
@@ -76,18 +76,18 @@ def _choose(
         )
         for group, prior in variables
     )
-    return _Choice(default, end, where, blocks, names == [label.name])
+    return _Sampled(default, end, where, blocks, names == [label.name])
 
 
 def _assemble(
-    space: Space, choices: list[_Choice], xp: ModuleType, values: Mapping[str, Tensor], _: object
+    space: Space, choices: list[_Sampled], xp: ModuleType, values: Mapping[str, Tensor], _: object
 ) -> Tensor:
     slopes = choices[0].internal(xp, values, 0.0) if len(space.centre) else np.zeros(0)
     offset = (slopes * space.centre).sum()
     return xp.concatenate([choice.internal(xp, values, offset) for choice in choices])
 
 
-def _disassemble(space: Space, choices: list[_Choice], z: Floats) -> dict[str, Floats]:
+def _disassemble(space: Space, choices: list[_Sampled], z: Floats) -> dict[str, Floats]:
     natural, values = space.natural(z), dict[str, Floats]()
     for one in choices:
         own = [natural[one.where]] if one.is_labelled else one.default.from_internal(z[one.where])
