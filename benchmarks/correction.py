@@ -30,7 +30,7 @@ from benchmarks.common import (
 from heapbayes.families.heaped.estimates import diagnosis_of
 from heapbayes.results.base import inference_of
 
-type Rng = np.random.Generator
+Rng = np.random.Generator
 
 SIZES = (500, 5000, 50_000)
 VALUES = np.arange(200)
