@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from benchmarks import heaped_cells, instrumented, panel, rounding, spells
+from benchmarks import heaped_cells, instrumented, panel, rounding, spells, strata
 from benchmarks.acgy import null_sample, power_sample
 from benchmarks.common import Row, machine, markdown, percent, rejection, rejections, study
 
@@ -35,6 +35,7 @@ MAX_SIZE, MIN_RATIO_SIZE, MIN_COVERAGE = 0.07, 0.03, 0.93
 FALSE_ALARM = 0.05
 """The chance that a run flags anything when every figure lies right on its target."""
 QUICK_SAMPLES = 12
+GRIDS = ("heaped", "stratified", "delayed entry")
 OTHERS_TIMES = 5
 """The other models have few cells to pool, so each gets this many times the samples."""
 PANEL_DEFAULTS = (
@@ -53,12 +54,15 @@ def named(cells: dict[str, Callable[[int], Row]]) -> Cells:
 
 MODELS: dict[str, Cells] = {
     "heaped": [(asdict(cell), cell) for cell in heaped_cells.CELLS],
+    "stratified": [(asdict(cell), cell) for cell in heaped_cells.STRATIFIED],
+    "delayed entry": [(asdict(cell), cell) for cell in heaped_cells.DELAYED],
     "penalised": [({"design": cell.design}, cell) for cell in heaped_cells.PENALISED],
     "small": named({"ACGY, N = 250": partial(null_sample, 250)}),
     "rounding": named(rounding.CELLS),
     "spells": named(spells.CELLS),
     "panel": named({name: panel.CELLS[name] for name in PANEL_DEFAULTS}),
     "instrumented": named(instrumented.CELLS),
+    **{f"{name}, stratified": named({name: cell}) for name, cell in strata.CELLS.items()},
 }
 
 
@@ -84,7 +88,7 @@ def run(models: list[str], samples: int, jobs: int) -> pd.DataFrame:
         {"model": model, **levels, **row}
         for model in models
         for levels, cell in MODELS[model]
-        for row in tally(study(cell, samples * (1 if model == "heaped" else OTHERS_TIMES), jobs))
+        for row in tally(study(cell, samples * (1 if model in GRIDS else OTHERS_TIMES), jobs))
     )
 
 

@@ -22,6 +22,8 @@ LAWS = ("no frailty", "frailty", "probit", "logit")
 DESIGNS = ("plain", "censored", "survey")
 
 PEOPLE, CLUSTER, PERIODS = 2000, 10, 12
+LUCKS = 10
+"""With the values of x, they make 30 strata, each of two clusters."""
 SLOPE, VARIANCE, ROUNDS, CUTS, DRIFT = 0.6, 0.5, 0.5, (1.0, 2.5), 0.5
 X = np.array([-1, 0, 1])
 SHOWN = 7
@@ -64,14 +66,45 @@ class Cell:
         nearest = step * np.floor(true / step + rng.uniform(0.499, 0.501, len(true))).astype(int)
         return np.where(nearest == 0, true, nearest)
 
+    def _reports(
+        self, x: np.ndarray, luck: np.ndarray, rng: np.random.Generator, heaped: bool, up: bool
+    ) -> np.ndarray:
+        y = (stats.norm.cdf(luck)[:, None] < self.survival(X)[x + 1]).sum(axis=1)
+        return self.rounded(y, rng, up) if heaped and self.kernel != "no heaping" else y
+
+    def _draw_in_strata(self, rng: np.random.Generator, heaped: bool, up: bool) -> pd.DataFrame:
+        """A stratum fixes the tenth in which its clusters' luck lies, and half its people's x."""
+        clusters = 2 * LUCKS * len(X)
+        stratum, psu = np.divmod(unit := np.arange(PEOPLE) * clusters // PEOPLE, 2)
+        shared = stats.norm.ppf((stratum % LUCKS + rng.random(clusters)[unit]) / LUCKS)
+        x = np.where(rng.random(PEOPLE) < 0.5, X[stratum // LUCKS], rng.choice(X, PEOPLE))
+        y = self._reports(
+            x, 0.5 * shared + np.sqrt(0.75) * rng.normal(size=PEOPLE), rng, heaped, up
+        )
+        data = pd.DataFrame({"y": np.minimum(y, PERIODS), "ended": y < PERIODS, "x": x})
+        design = {"stratum": stratum, "unit": psu, "weight": rng.choice([0.5, 1, 2], PEOPLE)}
+        return data.assign(arm=rng.integers(2, size=PEOPLE), **design)
+
+    def _draw_late(self, rng: np.random.Generator, heaped: bool, up: bool) -> pd.DataFrame:
+        """Cohorts that are watched for six to nine periods. Whoever ended before is replaced."""
+        x, opens = rng.choice(X, PEOPLE), rng.integers(-5, 8, PEOPLE)
+        entry, y = np.maximum(opens, 0), np.full(PEOPLE, -1)
+        while (unseen := y < entry).any():
+            y[unseen] = self._reports(x[unseen], rng.normal(size=unseen.sum()), rng, heaped, up)
+        stop = np.minimum(opens + rng.integers(6, 10, PEOPLE), PERIODS)
+        data = pd.DataFrame({"y": np.minimum(y, stop), "ended": y < stop, "x": x, "entry": entry})
+        return data.assign(arm=rng.integers(2, size=PEOPLE)).value_counts().reset_index(name="n")
+
     def draw(self, rng: np.random.Generator, heaped: bool = True, up: bool = True) -> pd.DataFrame:
         """In a survey, a cluster shares its covariate, its arm and a quarter of its luck."""
+        if self.design == "stratified":
+            return self._draw_in_strata(rng, heaped, up)
+        if self.design == "delayed":
+            return self._draw_late(rng, heaped, up)
         unit = np.arange(PEOPLE) // (CLUSTER if self.design == "survey" else 1)
         x, arm = rng.choice(X, PEOPLE)[unit], rng.integers(2, size=PEOPLE)[unit]
         luck = 0.5 * rng.normal(size=PEOPLE)[unit] + np.sqrt(0.75) * rng.normal(size=PEOPLE)
-        y = (stats.norm.cdf(luck)[:, None] < self.survival(X)[x + 1]).sum(axis=1)
-        if heaped and self.kernel != "no heaping":
-            y = self.rounded(y, rng, up)
+        y = self._reports(x, luck, rng, heaped, up)
         stop = np.full(PEOPLE, PERIODS)
         if self.design == "censored":  # one value of x is a recent cohort
             stop = np.minimum(rng.integers(2, np.where(x == 1, 16, 40)), PERIODS)
@@ -90,6 +123,9 @@ class Cell:
         else:
             options["baseline"] = hb.Smooth()
         options |= {"weights": "weight", "cluster": "unit"} if "unit" in data else {"counts": "n"}
+        options |= {"stratified": {"strata": "stratum"}, "delayed": {"entry": "entry"}}.get(
+            self.design, {}
+        )
         if self.law in ("probit", "logit"):
             return hb.HeapedOrdinal("y ~ x", data, link=self.law, **(options | more)).fit()
         options["frailty"] = "auto" if self.law == "frailty" else None
@@ -129,7 +165,7 @@ class Cell:
         return {f"covers {name}": covers(*pair) for name, pair in found.items()}
 
     def __call__(self, seed: int) -> Row:
-        rng = np.random.default_rng([seed, CELLS.index(self)])
+        rng = np.random.default_rng([seed, [*CELLS, *STRATIFIED, *DELAYED].index(self)])
         data = self.draw(rng)
         fit, arms = self.fit(data), self.fit(data, treatment="arm")
         row = self.intervals(fit, arms)
@@ -145,13 +181,15 @@ class Cell:
             row["rejects `test_interior`"] = edge.test_interior().pvalue <= 0.05
         if self.law == "no frailty":
             test = self.fit(data, frailty="gamma").test_frailty
-            if self.design == "survey":
+            if self.design in ("survey", "stratified"):
                 return row | one_replicate("`test_frailty`", test, seed)
             row["rejects `test_frailty`"] = test().pvalue <= 0.05
         return row
 
 
 CELLS = [Cell(*levels) for levels in product(KERNELS, BASELINES, LAWS, DESIGNS)]
+STRATIFIED = [Cell(*levels, "stratified") for levels in product(KERNELS, BASELINES, LAWS[:3])]
+DELAYED = [Cell(*levels, "delayed") for levels in product(KERNELS, BASELINES, LAWS[:2])]
 
 
 @dataclass(frozen=True)
@@ -184,4 +222,5 @@ PENALISED = [
     PenalisedCell("no frailty", "censored"),
     PenalisedCell("probit", "plain"),
     PenalisedCell("logit", "survey"),
+    PenalisedCell("probit", "stratified"),
 ]

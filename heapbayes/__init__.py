@@ -5,6 +5,7 @@ from heapbayes.bayes.loo import Loo
 from heapbayes.bayes.posterior import Posterior
 from heapbayes.core.priors import Prior
 from heapbayes.correction.correct import correct
+from heapbayes.correction.mortality import child_mortality
 from heapbayes.correction.scan import Scan, scan
 from heapbayes.data import datasets
 from heapbayes.data.dhs import dhs_births
@@ -72,6 +73,7 @@ __all__ = [
     "SpellsFit",
     "SpellsPosterior",
     "Table",
+    "child_mortality",
     "compare",
     "compare_loo",
     "correct",

@@ -142,6 +142,7 @@ def correct(
     column: Annotated[str, typer.Argument(help="A column, or a formula such as 'cigs ~ age'.")],
     counts: Counts = None,
     weights: Weights = None,
+    strata: Annotated[str | None, typer.Option(help="A column of sampling strata.")] = None,
     cluster: Annotated[str | None, typer.Option(help="A column of sampling units.")] = None,
     event: Annotated[str | None, typer.Option(help="A column in which 0 is censored.")] = None,
     recode: Recode = None,
@@ -151,7 +152,8 @@ def correct(
     as_json: Json = False,
 ) -> None:
     """Find how a column was rounded, correct it, and print the model file that repeats that."""
-    given = {"counts": counts, "weights": weights, "cluster": cluster, "event": event}
+    design = {"weights": weights, "strata": strata, "cluster": cluster}
+    given = {"counts": counts, **design, "event": event}
     options = given | {"recode": _codes(recode), "resolution": resolution, "maximum": maximum}
     if out is not None:
         prepare(["mle"], out := out.expanduser())
@@ -179,6 +181,21 @@ def correct(
         _say(
             f"Wrote {out / 'report.html'}, with the tables, the model and the saved fit beside it."
         )
+
+
+@app.command()
+def mortality(
+    file: Annotated[Path, typer.Argument(help="A DHS births recode, or its zip.")],
+    period: Annotated[
+        int, typer.Option(min=0, help="Months before the interview; 0 for all births.")
+    ] = 60,
+    by: Annotated[str | None, typer.Option(help="A column of groups, such as v025.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Give neonatal, infant and under-five mortality, reported beside corrected."""
+    rates = hb.child_mortality(file, period=period or None, by=by)
+    found = {"rates": rates.reset_index().to_dict("records"), "words": [*rates.facts, *rates.notes]}
+    print(json.dumps(_for_json(found), allow_nan=False) if as_json else rates)
 
 
 @app.command()

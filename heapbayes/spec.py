@@ -11,7 +11,8 @@ from typing import Any, cast
 from heapbayes.core.parts import Option
 from heapbayes.core.priors import Prior
 from heapbayes.data import datasets
-from heapbayes.data.formula import require_safe_formulas
+from heapbayes.data.dhs import ADDED, dhs_births
+from heapbayes.data.formula import Formula, require_safe_formulas
 from heapbayes.data.options import choice, suggest
 from heapbayes.data.readers import Data, DataFile
 from heapbayes.data.text import decode
@@ -19,6 +20,7 @@ from heapbayes.errors import DataError, SpecificationError
 from heapbayes.families.heaped.fit import HeapedFit
 from heapbayes.families.heaped.model import HeapedHazard, HeapedModel, HeapedOrdinal
 from heapbayes.families.heaped.posterior import HeapedPosterior
+from heapbayes.families.heaped.records import Roles
 from heapbayes.families.instrumented.model import InstrumentedDuration
 from heapbayes.families.instrumented.results import RankFit, RankPosterior
 from heapbayes.families.panel.model import IntervalPanel
@@ -47,8 +49,8 @@ _MODELS: dict[str, type[AnyModel]] = {
     for model in (HeapedHazard, HeapedOrdinal, HeapedSpells, IntervalPanel, InstrumentedDuration)
 }
 _DATASETS: dict[str, Any] = {
-    maker.__name__: maker
-    for maker in (datasets.neonatal, datasets.acgy, datasets.pgz, datasets.brackets, datasets.bonus)
+    name: getattr(datasets, name)
+    for name in ("neonatal", "acgy", "pgz", "brackets", "bonus", "births")
 }
 _MAX_SIMULATED_ROWS = 10_000_000
 
@@ -142,10 +144,22 @@ def _dataset(named: Any) -> Data:
     return _construct(maker, options)
 
 
+def _births(data: Data, options: Any, arguments: dict[str, Any]) -> Data:
+    """The data as `dhs_births` gives them, with only the columns that the model names."""
+    if not isinstance(options, dict):
+        raise SpecificationError("dhs takes the arguments of dhs_births, as in { period = 60 }.")
+    formulas = (arguments.get(key) for key in ("formula", "rounding"))
+    names = [name for text in formulas if isinstance(text, str) for name in Formula(text).variables]
+    names += [name for name in Roles.of("age", arguments).columns if isinstance(name, str)]
+    keep = [name for name in names if name not in ADDED]
+    return _construct(dhs_births, {"keep": keep} | options | {"data": data}, "dhs")
+
+
 def read_model(path: PathLike, data: Data | None = None) -> AnyModel:
     """Build the model in a TOML file, whose keys are the constructor's arguments.
 
     `path` may be the name of a bundled model, such as "neonatal". `data` replaces the file's own.
+    A table `dhs`, such as { period = 60 }, passes the data through `dhs_births` first.
     """
     file = _locate(path)
     table = _parse(file)
@@ -153,6 +167,7 @@ def read_model(path: PathLike, data: Data | None = None) -> AnyModel:
         raise SpecificationError(f'{file.name} names no model. Add a line: model = "HeapedHazard".')
     model = _MODELS[choice("model", table.pop("model"), list(_MODELS))]
     own, dataset = table.pop("data", None), table.pop("dataset", None)
+    dhs = table.pop("dhs", None)
     if isinstance(data, str | os.PathLike | None):
         # macOS may write an accent apart from its letter; the readers join them in a file's names.
         for key in ("formula", "scale", "rounding"):
@@ -170,6 +185,8 @@ def read_model(path: PathLike, data: Data | None = None) -> AnyModel:
         data = _dataset(dataset) if named is None else _beside(file, named)
     if reading and isinstance(data, str | os.PathLike):
         data = _construct(DataFile, {"path": data, **reading}, "data")
+    if dhs is not None:
+        data = _births(data, dhs, arguments)
     return _construct(model, arguments | {"data": data})
 
 

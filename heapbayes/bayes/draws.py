@@ -16,7 +16,7 @@ from heapbayes.core.replicates import generator, one_blas_thread
 from heapbayes.core.types import Floats, Quantity, Seed
 from heapbayes.data.options import whole_number
 from heapbayes.errors import ConvergenceWarning, SpecificationError, warn
-from heapbayes.results.inference import Arrays, Estimate, Metadata, Scale
+from heapbayes.results.inference import RANGES, Arrays, Estimate, Metadata, Scale
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -195,13 +195,18 @@ class Draws[P: Problem[Rows]](Estimate[P]):
         return np.atleast_2d(np.cov(self.values.T))
 
     def interval(self, level: float) -> tuple[Floats, Floats]:
-        lower, upper = np.quantile(self.values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        lower, upper = self._ends(self.values, level)
         return lower, upper
+
+    def _ends(self, values: Floats, level: float) -> Floats:
+        ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return self.problem.design.widened(values.mean(axis=0), ends, level)
 
     def propagate(self, quantity: Quantity, level: float, scale: Scale) -> tuple[Floats, ...]:
         with one_blas_thread():
             values = np.array([quantity(z) for z in self.z])
-        ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        ends = self._ends(values, level)
+        ends = np.clip(ends, *RANGES[scale]) if self.problem.design.sizes else ends
         return values.mean(axis=0), values.std(axis=0, ddof=1), *ends
 
     def plausible(self, count: int, seed: Seed) -> Floats:

@@ -43,10 +43,18 @@ class Outsiders:
 
     @classmethod
     def checked(
-        cls, table: pd.DataFrame, options: Mapping[str, Any], missing: str
+        cls,
+        table: pd.DataFrame,
+        options: Mapping[str, Any],
+        missing: str,
+        blanks: Mapping[str, Mask] | None = None,
     ) -> tuple["Outsiders", list[str]]:
-        """Without the rows that are incomplete, or that count nobody; and a note of the former."""
-        excused = dict.fromkeys(table.columns, cls.among(table, options).outside)
+        """Without the rows that are incomplete, or that count nobody; and a note of the former.
+
+        `blanks` gives, by column, other rows that need no value.
+        """
+        outside = cls.among(table, options).outside
+        excused = {name: outside | (blanks or {}).get(name, False) for name in table.columns}
         table, dropped = columns.complete(table, missing, excused)
         found = cls.among(table, options)
         if (name := options.get("counts")) is None:

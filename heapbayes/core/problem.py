@@ -7,6 +7,7 @@ from typing import Any, Self, cast
 
 import pandas as pd
 
+from heapbayes.core.design import ROLES, Design
 from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.outsiders import Outsiders
 from heapbayes.core.priors import Prior, read_priors
@@ -37,7 +38,10 @@ class Problem[R: Rows](ABC):
 
     def __init__(self, formula: str, priors: Mapping[str, Prior] | None, **options: Any) -> None:
         """A subclass checks here the arguments that do not depend on the data."""
-        self.formula, self.priors, self.options = Formula(formula), read_priors(priors), options
+        self.formula, self.priors = Formula(formula), read_priors(priors)
+        # A saved file may be without some of the design's arguments.
+        self.options: dict[str, Any] = options | {role: options.get(role) for role in ROLES}
+        self.design = Design(self.options)
 
     @property
     @abstractmethod
@@ -79,6 +83,11 @@ class Problem[R: Rows](ABC):
         """Equal for two models whose full likelihoods are of the very same observations."""
         return None
 
+    def learn_design(self, whole: pd.DataFrame, fitted: pd.DataFrame) -> list[str]:
+        """`whole` has every row that the user gave. Returns any warning."""
+        self.design, warnings = Design.learn(self.options, whole, fitted)
+        return warnings
+
     def remarks(self) -> list[str]:
         """Notes on the specification that are no cause for a warning."""
         return []
@@ -107,6 +116,7 @@ class Problem[R: Rows](ABC):
         """Plain values for `restore`."""
         shared = {"covariates": self.covariates.state(), "nobs": self.nobs, "notes": self.notes}
         shared["has_outsiders"] = bool(self.outsiders.outside.any())
+        shared["stratum_sizes"] = self.design.sizes
         return {
             "arguments": {"formula": self.formula.text, "priors": self.priors, **self.options},
             "learnt": shared | self.learnt(),
@@ -118,6 +128,7 @@ class Problem[R: Rows](ABC):
     ) -> Self:
         problem = cls(**arguments)
         problem.nobs, problem.notes = learnt["nobs"], tuple(learnt["notes"])
+        problem.design = Design(problem.options, tuple(learnt.get("stratum_sizes", ())))
         frame = None if table is None else problem.rows_in_use(table, learnt)
         problem.covariates = Covariates.restore(problem.formula, learnt["covariates"], frame)
         problem.resume(learnt, frame)

@@ -1,13 +1,17 @@
-"""How rows were sampled: their counts, survey weights and clusters."""
+"""How rows were sampled: their counts, survey weights, strata and clusters."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from heapbayes.core.strata import Strata, degrees_of_freedom
 from heapbayes.core.types import Floats, Ints
+
+_KEPT = 0.01
+"""The share of its weight that a record keeps in a perturbation of a stratified design."""
 
 
 def merge_rows(keys: Ints, matrix: Floats) -> tuple[Ints, Ints]:
@@ -44,6 +48,7 @@ class Units:
     cluster: Ints | None = None
     empty_clusters: int = 0
     """Clusters of the design in which nobody has any weight. They are numbered last."""
+    strata: Strata | None = None
 
     @cached_property
     def nobs(self) -> int:
@@ -52,7 +57,7 @@ class Units:
     @property
     def is_simple(self) -> bool:
         """True for independent people of equal weight, where the likelihood is a true one."""
-        return self.weights is None and self.cluster is None
+        return self.weights is None and self.cluster is None and self.strata is None
 
     @cached_property
     def size(self) -> int:
@@ -79,8 +84,43 @@ class Units:
     def pattern_weights(self) -> Floats:
         return np.bincount(self.pattern, self.row_weights).astype(float)
 
+    @property
+    def independent(self) -> "Units":
+        """The same people and weights, as if drawn one by one."""
+        return replace(self, cluster=None, empty_clusters=0, strata=None)
+
+    @property
+    def description(self) -> list[np.ndarray | int | None]:
+        """Equal for two samples of one design."""
+        strata = [] if self.strata is None else [self.strata.of, self.strata.sizes]
+        return [self.counts, self.weights, self.cluster, self.empty_clusters, *strata]
+
+    @property
+    def _entry(self) -> Ints:
+        """Of each row, among those of `strata`."""
+        return np.arange(len(self.counts)) if self.cluster is None else self.cluster
+
+    @property
+    def _entry_weights(self) -> sparse.csr_array:
+        return sparse.csr_array((self.row_weights, (self._entry, self.pattern)))
+
+    def df(self, rows: Ints | None = None) -> float:
+        """The degrees of freedom of the strata in which these rows lie; infinite without strata."""
+        if self.strata is None:
+            return np.inf
+        used = slice(None) if rows is None else np.unique(self.strata.of[self._entry[rows]])
+        return degrees_of_freedom(self.strata.sizes[used])
+
+    def _scaled(self, by_row: Floats) -> Floats:
+        return np.bincount(self.pattern, by_row * self.row_weights).astype(float)
+
     def resample(self, size: int, rng: np.random.Generator) -> Floats:
-        """Pattern weights of `size` units drawn with replacement."""
+        """Pattern weights of `size` units drawn with replacement.
+
+        A full sample keeps to the strata. A smaller one cannot, where they have two units each.
+        """
+        if self.strata is not None and size == self.size:
+            return self._scaled(self.strata.rao_wu(rng)[self._entry])
         if self.is_simple:
             return rng.multinomial(size, self.pattern_weights / self.nobs).astype(float)
         if self.cluster is None:
@@ -88,10 +128,12 @@ class Units:
         else:
             times = np.bincount(rng.integers(self.size, size=size), minlength=self.size)
             drawn = times[self.cluster].astype(float)
-        return np.bincount(self.pattern, drawn * self.row_weights).astype(float)
+        return self._scaled(drawn)
 
     def partition(self, groups: int, rng: np.random.Generator) -> sparse.csr_array:
         """The pattern weights of each of `groups` random parts, equal in their number of units."""
+        if self.strata is not None:
+            return self.strata.left_out(self._entry_weights, groups, rng)
         part = rng.permutation(np.arange(self.size) % groups)
         if self.cluster is not None:
             places = part[self.cluster], self.pattern
@@ -101,17 +143,21 @@ class Units:
 
     def perturb(self, rng: np.random.Generator) -> Floats:
         """Pattern weights of a Bayesian bootstrap, which leaves no record out."""
-        if self.cluster is None:
+        if self.strata is not None:
+            drawn = _KEPT + (1 - _KEPT) * self.strata.rao_wu(rng)[self._entry]
+        elif self.cluster is None:
             drawn = rng.gamma(self.counts) / self.counts
         else:
             drawn = rng.exponential(size=self.size)[self.cluster]
-        return np.bincount(self.pattern, drawn * self.row_weights).astype(float)
+        return self._scaled(drawn)
 
     def variance_of_total(self, parts: Iterable[tuple[slice, Floats]]) -> Floats:
         """The sampling variance of a weighted sum of vectors that are given by pattern.
 
         With G clusters it carries the usual factor G / (G − 1).
         """
+        if self.strata is not None:
+            return self._variance_within(self.strata, parts)
         if self.cluster is not None:
             shape = self.size, len(self.pattern_weights)
             share = sparse.csc_array((self.row_weights, (self.cluster, self.pattern)), shape)
@@ -127,3 +173,17 @@ class Units:
         mean = total / self.nobs
         mixed = np.outer(cross, mean)
         return outer - mixed - mixed.T + squares.sum() * np.outer(mean, mean)
+
+    def _variance_within(self, strata: Strata, parts: Iterable[tuple[slice, Floats]]) -> Floats:
+        factors, entries = strata.factors[strata.of], self._entry_weights
+        if self.cluster is not None:
+            share = entries.tocsc()
+            totals: Floats = np.asarray(sum(share[:, run] @ rows for run, rows in parts))
+            by_stratum = strata.sums(sparse.csr_array(totals)).toarray()
+            return strata.variance((totals.T * factors) @ totals, by_stratum)
+        squares = np.bincount(self.pattern, factors * self.row_weights**2 / self.counts)
+        share, outer, totals = strata.sums(entries).tocsc(), np.zeros(()), np.zeros(())
+        for run, rows in parts:
+            outer = outer + (rows.T * squares[run]) @ rows
+            totals = totals + share[:, run] @ rows
+        return strata.variance(outer, totals)

@@ -51,14 +51,8 @@ class Column:
         self.options, self.chosen = dict(options), dict[str, Any]()
         self.formula = formula
         parsed = [Formula(text) for text in (formula, options["rounding"] or "~ 1")]
-        named = [options[role] for role in ("event", "treatment", "counts", "weights", "cluster")]
-        self.roles = Roles(parsed[0].require_outcome(), *named)
-        names = [
-            self.roles.outcome,
-            *filter(None, named),
-            *parsed[0].variables,
-            *parsed[1].variables,
-        ]
+        self.roles = Roles.of(parsed[0].require_outcome(), options)
+        names = [*self.roles.columns, *parsed[0].variables, *parsed[1].variables]
         self.table = columns.select(as_frame(data, names), names)
         self.options["recode"] = read_recode(options["recode"])
         self.reports = self._read()

@@ -30,7 +30,7 @@ def correct(
 
     It chooses whatever is not given: the steps of a `Preference`, any real spikes, the unit, the
     range, and `Smooth("auto")` as the baseline. The result is an ordinary fit, of `HeapedOrdinal`,
-    or with `event=` of `HeapedHazard` without frailty. It prints the answer in words first. The
+    or with `event=` or `entry=` of `HeapedHazard` without frailty. It prints the answer first. The
     intervals of `corrected`, `share`, `mean` and `quantile` include the choice among its
     `candidates`.
 
@@ -51,7 +51,7 @@ def corrected_fit(
     formula: str, data: Data, progress: bool, options: dict[str, Any]
 ) -> tuple[HeapedFit[HeapedModel], dict[str, Any]]:
     """The fit, and the options that build its model again."""
-    is_hazard = options.get("event") is not None or "frailty" in options
+    is_hazard = any(options.get(role) for role in ("event", "entry")) or "frailty" in options
     kind = HeapedHazard if is_hazard else HeapedOrdinal
     chosen: dict[str, Any] = {"frailty": None} if is_hazard else {}
     chosen |= {"missing": "drop"} | ({} if options.get("flat") else {"baseline": AUTO})

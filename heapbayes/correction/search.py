@@ -13,8 +13,15 @@ from scipy import sparse
 from scipy.special import xlog1py, xlogy
 
 from heapbayes.core.units import Units
+from heapbayes.families.heaped.entry import likelihood_of
 from heapbayes.families.heaped.moved import Rival, transfers
-from heapbayes.families.heaped.records import MOST_PEOPLE, Reports, cells_of, people_worth
+from heapbayes.families.heaped.records import (
+    MOST_PEOPLE,
+    Reports,
+    cells_of,
+    entries_of,
+    people_worth,
+)
 from heapbayes.families.heaped.structure import AUTO, Scheme
 from heapbayes.families.windowed.laws import Law
 from heapbayes.families.windowed.likelihood import WindowedLikelihood
@@ -73,8 +80,8 @@ class Trial:
     def scatter(self) -> float:
         """Roughly, the deviance over its degrees of freedom."""
         likelihood, found = self.likelihood, self.found
-        totals = likelihood.support.totals[0]
-        exits, at_risk = totals[1::2], np.cumsum(totals[::-1])[::-1][1::2]
+        exits = likelihood.support.totals[0, 1::2]
+        at_risk = np.maximum(likelihood.support.at_risk[0], exits)
         hazard = np.divide(exits, at_risk, out=np.zeros(len(exits)), where=at_risk > 0)
         saturated = (xlogy(exits, hazard) + xlog1py(at_risk - exits, -hazard)).sum()
         deviance = 2 * (saturated - likelihood.value(found.z)) / likelihood.dispersion
@@ -106,9 +113,11 @@ class SchemeSearch:
 
     def _fit(self, choice: Choice) -> Trial:
         structure = self._scheme(choice).structure(self.values, self.power, self.law)
-        cells, which = np.unique(cells_of(self.reports, self.values), return_inverse=True)
-        weights = np.bincount(which, self.reports.row_weights)
-        likelihood = WindowedLikelihood(structure, cells, np.zeros((0, len(cells))), weights)
+        cells, entry = cells_of(self.reports, self.values), entries_of(self.reports, self.values)
+        kinds = cells if entry is None else cells * (self.values.periods + 1) + entry
+        _, rows, which = np.unique(kinds, return_index=True, return_inverse=True)
+        own = cells[rows], np.zeros((0, len(rows))), np.bincount(which, self.reports.row_weights)
+        likelihood = likelihood_of(structure, *own, None if entry is None else entry[rows])
         likelihood.dispersion = self.dispersion
         start = likelihood.start()
         if choice.heaping() and self.trials and not self.values.edges:

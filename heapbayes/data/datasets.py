@@ -6,7 +6,17 @@ import pandas as pd
 from heapbayes.data.options import choice, whole_number
 from heapbayes.errors import SpecificationError
 
-__all__ = ["acgy", "acgy_truth", "bonus", "brackets", "neonatal", "pgz", "pgz_truth", "rdataset"]
+__all__ = [
+    "acgy",
+    "acgy_truth",
+    "births",
+    "bonus",
+    "brackets",
+    "neonatal",
+    "pgz",
+    "pgz_truth",
+    "rdataset",
+]
 
 _UNTREATED = (793, 797, 255, 304, 141, 147, 79, 103, 128, 33, 82, 27, 31, 14, 19, 142, 17, 8)
 _TREATED = (217, 224, 86, 91, 38, 41, 20, 21, 25, 10, 19, 6, 6, 2, 8, 23, 3, 4)
@@ -227,5 +237,38 @@ def bonus(
             "agreed": agreed,
             "age": age,
             "male": male,
+        }
+    )
+
+
+def births(n: int = 20_000, *, seed: int | np.random.Generator | None = None) -> pd.DataFrame:
+    """A simulated births recode, with the column names of the Demographic and Health Surveys.
+
+    There are 200 clusters in 20 strata, and fifteen years of births. Near 6, 12 and 18 months,
+    many deaths are reported at that age. `true_months` is the true age at death, if below 60.
+    """
+    n, rng = whole_number("n", n, 1), np.random.default_rng(seed)
+    cluster, ago = rng.integers(200, size=n), rng.integers(180, size=n)
+    is_rural = cluster >= 60
+    risk = rng.gamma(12, 1 / 12, 200)[cluster] * np.where(is_rural, 1.1, 0.8)
+    hazard = np.r_[0.035, 0.007 * np.exp(-np.arange(1, 60) / 12) + 0.0003]
+    true = np.searchsorted(np.cumsum(hazard), rng.exponential(size=n) / risk)
+    heap = np.round(true / 6 + rng.uniform(-0.01, 0.01, n)).astype(int) * 6
+    chance = np.select([heap == 12, np.isin(heap, [6, 18])], [0.6, 0.3])
+    months = np.where(rng.random(n) < chance, heap, true)
+    is_dead = (true < 60) & (months <= ago)
+    days = np.minimum(rng.geometric(0.2, n) - 1, 29)
+    code = np.select([months == 0, months < 24], [100 + days, 200 + months], 300 + months // 12)
+    return pd.DataFrame(
+        {
+            "v001": cluster + 1,
+            "v005": np.where(is_rural, 1_200_000, 600_000),
+            "v008": 1440,
+            "v022": cluster // 10 + 1,
+            "v025": np.where(is_rural, "rural", "urban"),
+            "b3": 1440 - ago,
+            "b5": (~is_dead).astype(int),
+            "b6": np.where(is_dead, code, np.nan),
+            "true_months": np.where(true < 60, true, np.nan),
         }
     )

@@ -1,18 +1,25 @@
 """Ages at death from a births recode of the Demographic and Health Surveys."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from heapbayes.data import columns
-from heapbayes.data.options import choice, known_keywords
+from heapbayes.data.options import choice, known_keywords, whole_number
 from heapbayes.data.readers import Data, as_frame
 from heapbayes.errors import DataError, warn
 
+type Floats = NDArray[np.floating]
+type Mask = NDArray[np.bool_]
+
 _NEEDED = ("v001", "v005", "v008", "b3", "b5", "b6")
 _USED = ("b7", "b19", "v021")
-_ADDED = ("age", "died", "weight", "cluster")
+_STRATA = ("v022", "v023")
+ADDED = ("age", "died", "weight", "cluster", "entry", "stratum")
+"""The last two come only with a period."""
 # Interviewers record days below one month and months below two years.
 _HORIZON = {"days": 30, "months": 24}
 _UNITS = {"day": 100, "month": 200, "year": 300}
@@ -42,17 +49,108 @@ def _codes(column: pd.Series) -> np.ndarray:
     return codes.fillna(999).to_numpy(float)
 
 
-def _narrow(data: Data, keep: Sequence[str]) -> pd.DataFrame:
-    kept, own = [keep] if isinstance(keep, str) else list(keep), (*_NEEDED, *_USED)
+def _narrow(data: Data, keep: Sequence[str], with_strata: bool) -> pd.DataFrame:
+    kept = [keep] if isinstance(keep, str) else list(keep)
+    own = (*_NEEDED, *_USED, *_STRATA * with_strata)
     # In upper case too, since only a file's names are matched loosely.
     frame = as_frame(data, [*map(str.upper, own), *own, *kept])
     columns.select(frame, kept)
     return frame[[name for name in frame.columns if name in kept or str(name).lower() in own]]
 
 
+class Births:
+    """A births recode. `months` and `days` are ages at death, and `followed` is in months."""
+
+    def __init__(self, data: Data, keep: Sequence[str] | None, with_strata: bool) -> None:
+        frame = (
+            as_frame(data, _NEEDED, others=True)
+            if keep is None
+            else _narrow(data, keep, with_strata)
+        )
+        self.frame, self._recode = frame, frame.rename(columns=lambda name: str(name).lower())
+        recode = self._recode
+        if taken := [name for name in ADDED[: 4 + 2 * with_strata] if name in frame.columns]:
+            raise DataError(f"The data already have a column {taken[0]!r}. Rename it first.")
+        columns.select(recode, _NEEDED)
+        columns.complete(recode[list(_NEEDED[:-1])], "raise")
+        self.dead = ~columns.binary(
+            recode["b5"], "1 or yes for a child who is alive, 0 or no for one who died"
+        )
+        scale, number = np.divmod(_codes(recode["b6"]), 100)
+        self.known = (scale <= 3) & (number < 97)
+        imputed = pd.to_numeric(recode.get("b7", pd.Series(np.nan, recode.index)), errors="coerce")
+        months = np.select([scale == 1, scale == 2], [number // 30, number], 12 * number)
+        self.months = np.where(self.known, months, imputed)
+        self.in_days = self.known & (scale == 1)
+        self.days = np.where(self.in_days, number, np.where(self.months >= 1, 30, np.nan))
+
+        self.followed = columns.numbers(recode["v008"]) - columns.numbers(recode["b3"])
+        late = self.followed < 0
+        columns.refuse(recode["b3"], late, "after the interview, v008", "Check both columns.")
+        self.surely_followed = np.maximum(self.followed - 1, 0)
+        if self._has("b19"):
+            self.followed = self.surely_followed = columns.non_negative(recode["b19"])
+
+    def _has(self, name: str) -> bool:
+        return name in self._recode and bool(self._recode[name].notna().all())
+
+    def entry(self, period: int | None) -> Floats:
+        """The age in months at which the period opens for each child."""
+        if period is None:
+            return np.zeros(len(self.frame))
+        return np.maximum(self.followed - whole_number("period", period, 1), 0)
+
+    @cached_property
+    def stratum(self) -> np.ndarray:
+        for name in filter(self._has, _STRATA):
+            return self._recode[name].to_numpy()
+        warn(
+            "The births have no complete v022 or v023, so they are taken as one stratum, which "
+            "makes errors a little large. The survey's report says how its strata were formed."
+        )
+        return np.ones(len(self.frame), dtype=np.int64)
+
+    def table(self, age: Floats, limit: Floats, entry: Floats | None) -> pd.DataFrame:
+        """From ages at death, and the ages at which follow-up closes and opens, in one unit."""
+        # A death in a period that survivors have not completed must be censored as they are.
+        age = np.where(self.dead & (limit > 0), age, np.inf)
+        table = self.frame.assign(
+            age=pd.array(np.minimum(age, limit), "Int64"),
+            died=(self.dead & ~(age >= limit)).astype(int),
+            weight=columns.non_negative(self._recode["v005"]) / 1e6,
+            cluster=self._recode["v021" if self._has("v021") else "v001"].to_numpy(),
+        )
+        if entry is None:
+            return table
+        return table.assign(entry=entry.astype(np.int64), stratum=self.stratum)[
+            self.exposed(age, limit, entry)
+        ]
+
+    def exposed(self, age: Floats, limit: Floats, entry: Floats | None) -> Mask:
+        if entry is None:
+            return np.ones(len(age), dtype=bool)
+        return (entry < limit) & ~(self.dead & (age < entry))
+
+    def warn_of_ages(self, age: Floats, limit: Floats, entry: Floats | None, unit: str) -> None:
+        counted = self.dead & (limit > 0) & self.exposed(age, limit, entry)
+        if guessed := int((counted & ~self.known & np.isfinite(age)).sum()):
+            warn(
+                f"{columns.plural(guessed, 'death')} with no stated age took the imputed age in b7."
+            )
+        if unknown := int((counted & np.isnan(age)).sum()):
+            warn(
+                f"{columns.plural(unknown, 'death')} have no age in {unit}, so `age` is missing "
+                'there. Leaving them out with missing="drop" lowers the mortality a little.'
+            )
+
+
 @known_keywords
 def dhs_births(
-    data: Data, *, unit: str = "months", keep: Sequence[str] | None = None
+    data: Data,
+    *,
+    unit: str = "months",
+    keep: Sequence[str] | None = None,
+    period: int | None = None,
 ) -> pd.DataFrame:
     """A DHS births recode with the columns `age`, `died`, `weight` and `cluster` added.
 
@@ -62,47 +160,15 @@ def dhs_births(
     before the interview. "1 year" counts as 12 months, and an unknown age takes the survey's
     imputed `b7`, with a warning. Needs v001, v005, v008, b3, b5 and b6; uses b7, b19 and v021.
     With `keep`, only these and the columns that it names are read, which is much faster.
+
+    `period=60` keeps the children who were at risk in the 60 months before the interview. It adds
+    `entry`, the age at which those months began for each, and `stratum`, from v022 or v023.
     """
-    choice("unit", unit, list(_HORIZON))
-    frame = as_frame(data, _NEEDED, others=True) if keep is None else _narrow(data, keep)
-    recode = frame.rename(columns=lambda name: str(name).lower())
-    if taken := [name for name in _ADDED if name in frame.columns]:
-        raise DataError(f"The data already have a column {taken[0]!r}. Rename it first.")
-    columns.select(recode, _NEEDED)
-    columns.complete(recode[list(_NEEDED[:-1])], "raise")
-    dead = ~columns.binary(
-        recode["b5"], "1 or yes for a child who is alive, 0 or no for one who died"
-    )
-    scale, number = np.divmod(_codes(recode["b6"]), 100)
-    known = (scale <= 3) & (number < 97)
-    imputed = pd.to_numeric(recode.get("b7", pd.Series(np.nan, recode.index)), errors="coerce")
-    months = np.select([scale == 1, scale == 2], [number // 30, number], 12 * number)
-    months = np.where(known, months, imputed)
-
-    followed = columns.numbers(recode["v008"]) - columns.numbers(recode["b3"])
-    columns.refuse(recode["b3"], followed < 0, "after the interview, v008", "Check both columns.")
-    certain = np.maximum(followed - 1, 0)
-    if "b19" in recode and recode["b19"].notna().all():
-        followed = certain = columns.non_negative(recode["b19"])
-    age = months
+    horizon = _HORIZON[choice("unit", unit, list(_HORIZON))]
+    births = Births(data, keep, period is not None)
+    age, followed, entry = births.months, births.followed, births.entry(period)
     if unit == "days":
-        age = np.where(known & (scale == 1), number, np.where(months >= 1, 30, np.nan))
-        followed = 30 * certain
-    # A death in a period that survivors have not completed must be censored as they are.
-    limit = np.minimum(followed, _HORIZON[unit])
-    age = np.where(dead & (limit > 0), age, np.inf)
-
-    if guessed := int((dead & ~known & np.isfinite(age)).sum()):
-        warn(f"{columns.plural(guessed, 'death')} with no stated age took the imputed age in b7.")
-    if unknown := int(np.isnan(age).sum()):
-        warn(
-            f"{columns.plural(unknown, 'death')} have no age in {unit}, so `age` is missing there. "
-            'Leaving them out with missing="drop" lowers the mortality a little.'
-        )
-    psu = "v021" if "v021" in recode and recode["v021"].notna().all() else "v001"
-    return frame.assign(
-        age=pd.array(np.minimum(age, limit), "Int64"),
-        died=(dead & ~(age >= limit)).astype(int),
-        weight=columns.non_negative(recode["v005"]) / 1e6,
-        cluster=recode[psu].to_numpy(),
-    )
+        age, followed, entry = births.days, 30 * births.surely_followed, 30 * entry
+    own = age, np.minimum(followed, horizon), None if period is None else entry
+    births.warn_of_ages(*own, unit)
+    return births.table(*own)

@@ -5,7 +5,7 @@ overdispersed, so a real bump widens the errors and does not pass for a heap.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -250,11 +250,26 @@ class Tally:
         steps = {term.size: t for term, t in fit.strengths.items() if term.is_step}
         return Screen(dict(sorted((self.finer | steps).items())), doubtful, singles)
 
+    def _least_prominence(self, step: Candidate) -> float:
+        """By how many errors the weakest multiple is over half again its higher neighbour.
+
+        A short range has too few values to tell its heaps from its scatter in any other way.
+        """
+        own = 1 + np.flatnonzero(self.column(step)[1:-1])
+        if len(own) < 2:
+            return 0.0
+        beside = 1.5 * np.maximum(self.counts[own - 1], self.counts[own + 1])
+        errors = np.sqrt(self.counts[own] + 1.5 * beside + 1)
+        return float(((self.counts[own] - beside) / errors).min())
+
     def screen(self, resolution: float = 1) -> Screen:
         if not self.is_usable:
             return Screen({}, {}, [])
         steps, five = self.candidates(resolution), Candidate(round(5 / resolution, 9))
         found = self._pruned(self._grown(self.regress([]), steps), len(steps), five, False)
+        if not found.steps:
+            towering = {s.size: t for s in steps if (t := self._least_prominence(s)) > _ALONE}
+            return replace(found, doubtful=towering | found.doubtful)
         fives = [Candidate(size) for size in found.steps if size % five.size == 0]
         if five in fives or len(fives) < 2 or not any(_is_odd(term, five) for term in fives):
             return found

@@ -112,13 +112,15 @@ class Bootstrap:
         spread = np.ma.filled(finite.std(axis=0, ddof=1), np.nan) * self.shrink
         return np.where(np.isinf(values).any(axis=0), np.inf, spread)
 
-    def interval(self, estimate: Floats, values: Floats, level: float) -> tuple[Floats, Floats]:
+    def interval(
+        self, estimate: Floats, values: Floats, level: float, df: float = np.inf
+    ) -> tuple[Floats, Floats]:
         """Percentiles; for M out of N, those of the rescaled error, taken from the estimate.
 
-        The jackknife has no percentiles, and takes Student's t.
+        The jackknife has no percentiles, and takes Student's t, on at most the design's `df`.
         """
         if self.method == "jackknife":
-            half = stdtrit(len(values) - 1, (1 + level) / 2) * self.errors(values)
+            half = stdtrit(min(len(values) - 1, df), (1 + level) / 2) * self.errors(values)
             with np.errstate(invalid="ignore"):
                 return estimate - half, estimate + half
         if self.symmetric:
@@ -178,6 +180,11 @@ def parametric(records: SmoothRecords, z: Floats, m: int | None, loop: Replicati
         raise SpecificationError(
             "The parametric bootstrap draws independent records, so it would ignore the clusters. "
             'Use method="pairs" or "moon", which resample whole clusters.'
+        )
+    if records.units.strata is not None:
+        raise SpecificationError(
+            "The parametric bootstrap draws independent records, so it would ignore the strata. "
+            'Use method="pairs", which resamples within them.'
         )
     whole_number("reps", loop.reps, 2)
     found = loop.run(partial(estimate, partial(cast(Records, records).simulator, z)), "Bootstrap")

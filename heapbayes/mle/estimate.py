@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit, ndtri
+from scipy.special import expit, logit
 
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Rows
@@ -65,7 +65,7 @@ class PointEstimate[P: Problem[Rows]](Estimate[P]):
             doubts.append(
                 f'The {name} is inconsistent for a parameter on a bound. Use method="moon".'
             )
-        return Resampled(self.space, self.z, replicates, doubts)
+        return Resampled(self.space, self.z, replicates, doubts, self.problem.design)
 
     def resampling_doubts(self) -> list[str]:
         return []
@@ -97,7 +97,7 @@ class PointEstimate[P: Problem[Rows]](Estimate[P]):
     def interval(self, level: float) -> tuple[Floats, Floats]:
         """Symmetric; for a positive parameter, on the log scale."""
         estimates = self.estimates()
-        half = ndtri((1 + level) / 2) * self.errors() * np.array([[-1], [1]])
+        half = self.problem.design.critical(level) * self.errors() * np.array([[-1], [1]])
         positive = self.space.limits[0] == 0
         lower, upper = np.where(positive, estimates * np.exp(half / estimates), estimates + half)
         return lower, upper
@@ -105,7 +105,10 @@ class PointEstimate[P: Problem[Rows]](Estimate[P]):
     def propagate(self, quantity: Quantity, level: float, scale: Scale) -> tuple[Floats, ...]:
         (forward, back), estimates = SCALES[scale], quantity(self.z)
         spread = self.delta_errors(lambda z: forward(quantity(z)))
-        ends = back(forward(estimates) + ndtri((1 + level) / 2) * spread * np.array([[-1], [1]]))
+        ends = back(
+            forward(estimates)
+            + self.problem.design.critical(level) * spread * np.array([[-1], [1]])
+        )
         return estimates, self.delta_errors(quantity), *ends
 
     def method(self, level: float) -> str:

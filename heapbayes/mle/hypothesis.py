@@ -1,10 +1,10 @@
 """The outcome of a hypothesis test."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, chdtri
+from scipy.special import chdtrc, chdtri, fdtrc, fdtri
 
 from heapbayes.core.types import Floats
 from heapbayes.report.tables import Printed, Table, number, titled
@@ -54,6 +54,19 @@ def chi_square(
     pvalue, critical = float(chdtrc(df, statistic)), critical_values(chdtri(df, LEVELS))
     words = f"{description}; chi-square({df})"
     return HypothesisTest(null, alternative, statistic, pvalue, critical, "chi2", words)
+
+
+def hotelling(test: HypothesisTest, size: int, df: float, method: str) -> HypothesisTest:
+    """A chi-square(`size`) test, referred to T² since its variance has `df` degrees of freedom."""
+    below = max(df - size + 1, 1)
+    factor = df * size / below
+    return replace(
+        test,
+        pvalue=float(fdtrc(size, below, test.statistic / factor)),
+        critical_values=critical_values(factor * fdtri(size, below, 1 - LEVELS)),
+        method=method,
+        description=test.description.replace(f"chi-square({size})", f"T²({size}, {df:.1f})"),
+    )
 
 
 def simulated_reference(statistic: float, replicates: Floats) -> tuple[float, pd.Series]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import stdtr, stdtrit
 
 from heapbayes.core.protocol import FullLikelihood, Restriction
 from heapbayes.core.types import Floats
@@ -31,9 +31,10 @@ def intersection_union(
     statistics: Floats,
     side: int,
     notes: Sequence[str],
+    df: float,
 ) -> HypothesisTest:
     """`side` is +1 where the alternative says that all are positive, −1 for negative."""
-    pvalues = ndtr(-side * statistics)
+    pvalues = stdtr(df, -side * statistics)
     weakest = int(pvalues.argmax())
     kind = (
         "estimate / standard error" if method == "wald" else "signed root of the likelihood ratio"
@@ -43,7 +44,7 @@ def intersection_union(
         alternative,
         float(statistics[weakest]),
         float(pvalues[weakest]),
-        critical_values(-side * ndtri(LEVELS)),
+        critical_values(-side * stdtrit(df, LEVELS)),
         method,
         f"Intersection-union test; one-sided tests by {kind}",
         (f"The test is as strong as its weakest part, here {labels[weakest]}.", *notes),

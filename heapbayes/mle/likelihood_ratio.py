@@ -43,6 +43,14 @@ def _statistic(likelihood: FullLikelihood, full: float, null: float) -> float:
     return 2 * (full - null) if likelihood.space.is_penalised else max(2 * (full - null), 0.0)
 
 
+def _noise(df: float, count: int, rng: np.random.Generator) -> Floats:
+    """Draws of a true mean design effect over its estimate.
+
+    Its `df` are the design's times the number of restrictions (Thomas and Rao 1987).
+    """
+    return np.ones(count) if df == np.inf else df / rng.chisquare(df, count)
+
+
 @dataclass(frozen=True)
 class _Quadratic:
     """score · d − d′ · information · d / 2, with d the distance from the null estimate."""
@@ -61,13 +69,14 @@ class _Limit:
     """The large-sample law of the ratio: a normal score, maximised within the bounds.
 
     With the information as the score's variance this is the chi-bar-square; with the variance
-    from the survey design it is Rao and Scott's adjustment, carried over to bounds.
+    from the survey design it is Rao and Scott's adjustment, carried over to bounds. In a
+    stratified design that variance has few degrees of freedom, so the law is an F's.
     """
 
     def __init__(
         self, likelihood: FullLikelihood, units: Units, restriction: Restriction, z: Floats
     ) -> None:
-        self.information = outer_information(likelihood, z)
+        self.information, self.df = outer_information(likelihood, z), units.df() * restriction.size
         variance = self.information
         if not units.is_simple:
             variance = units.variance_of_total(likelihood.scores(z))
@@ -90,7 +99,9 @@ class _Limit:
         tied = _Quadratic(score @ self.ties, self.ties.T @ self.information @ self.ties)
         null = newton(tied, origin, self.null)
         full = newton(_Quadratic(score, self.information), origin, self.full)
-        return max(2 * (full.value - null.value), 0) if null.converged and full.converged else None
+        if not (null.converged and full.converged):
+            return None
+        return max(2 * (full.value - null.value), 0) * float(_noise(self.df, 1, rng)[0])
 
 
 @dataclass(frozen=True)
@@ -203,24 +214,24 @@ class RatioTest:
         return self._simulated(method, words, loop.run(limit, "Testing"), *notes)
 
     def _adjusted(self, loop: Replication) -> HypothesisTest:
-        why = "With weights or clusters the plain likelihood ratio is not valid, so it is adjusted."
+        why = "With a survey design the plain likelihood ratio is not valid, so it is adjusted."
         if self.restriction.regular and not self.records.likelihood.space.is_penalised:
             words = "Rao-Scott adjustment, simulated from the design's score variance"
             return self._from_limit("rao-scott", words, loop, why)
         found, effect = self._null_replicates(loop), self._cluster_effect()
         words = f"weighted parametric bootstrap times a Rao-Scott design effect of {effect:.2f}"
-        return self._simulated(
-            "rao-scott", words, replace(found, values=found.values * effect), why
-        )
+        df = self.records.units.df() * self.restriction.size
+        values = found.values * effect * _noise(df, len(found.values), loop.rng)
+        return self._simulated("rao-scott", words, replace(found, values=values), why)
 
     def _cluster_effect(self) -> float:
-        """By how much clustering inflates the variance of the tested parameters, on average."""
+        """The mean factor by which clusters and strata scale the tested parameters' variance."""
         likelihood, units = self.records.likelihood, self.records.units
         tested = [*self.restriction.fixed, *self.restriction.tied]
         inverse, _ = invert_information(outer_information(likelihood, self.z), np.isfinite(self.z))
         clustered, independent = (
             np.diag(inverse @ design.variance_of_total(likelihood.scores(self.z)) @ inverse)[tested]
-            for design in (units, replace(units, cluster=None))
+            for design in (units, units.independent)
         )
         known = independent > 0
         return float(np.mean(clustered[known] / independent[known])) if known.any() else 1.0

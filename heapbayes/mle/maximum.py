@@ -6,7 +6,6 @@ from typing import Self, cast
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Profiled, SmoothRecords
@@ -74,8 +73,9 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
             design += f" by {clusters:,} clusters"
             if units.empty_clusters:
                 design += f", of {units.size:,} in the design"
-            if clusters < _FEW_CLUSTERS:
+            if clusters < _FEW_CLUSTERS and units.strata is None:
                 warn(f"With only {clusters} clusters, errors and p-values tend to be too small.")
+        design += ", within strata" * (units.strata is not None)
         metadata: Metadata = {
             "loglike": found.value,
             "converged": found.converged,
@@ -136,7 +136,7 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
         return objective, self.z, objective.value(self.z)
 
     def _profile_target(self, j: int, level: float) -> float:
-        return float(ndtri((1 + level) / 2) * np.sqrt(self.design_effect(j)))
+        return float(self.problem.design.critical(level) * np.sqrt(self.design_effect(j)))
 
     def profile(self, j: int, level: float, at_mean: bool = False) -> list[End]:
         key = j, level, at_mean and bool(self.space.centre.any())
@@ -199,9 +199,11 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
 
     def propagate(self, quantity: Quantity, level: float, scale: Scale) -> tuple[Floats, ...]:
         (forward, back), limits, estimates = SCALES[scale], RANGES[scale], quantity(self.z)
-        critical, centre = ndtri((1 + level) / 2), forward(estimates)
+        critical, centre = self.problem.design.critical(level), forward(estimates)
         errors = self.delta_errors(quantity)
-        stretch = {"linear": 1, "log": estimates, "logit": estimates * (1 - estimates)}[scale]
+        stretch = {"linear": np.ones(1), "log": estimates, "logit": estimates * (1 - estimates)}[
+            scale
+        ]
         finite = np.isfinite(centre)
         squares = np.tile(np.where(finite, critical * errors / stretch, 0) ** 2, (2, 1))
         hull, plain = np.tile(estimates, (2, 1)), np.zeros_like(squares)

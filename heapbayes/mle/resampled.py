@@ -5,6 +5,7 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
+from heapbayes.core.design import Design
 from heapbayes.core.space import Space
 from heapbayes.core.types import Floats, Quantity
 from heapbayes.mle.bootstrap import Bootstrap
@@ -12,8 +13,16 @@ from heapbayes.results.inference import RANGES, Arrays, Metadata, Scale, Uncerta
 
 
 class Resampled(Uncertainty):
-    def __init__(self, space: Space, z: Floats, replicates: Bootstrap, doubts: list[str]) -> None:
+    def __init__(
+        self, space: Space, z: Floats, replicates: Bootstrap, doubts: list[str], design: Design
+    ) -> None:
         self.space, self.z, self.replicates, self.doubts = space, z, replicates, doubts
+        self.design = design
+
+    def _ends(self, estimates: Floats, values: Floats, level: float) -> Floats:
+        found = self.replicates
+        ends = np.array(found.interval(estimates, values, level, self.design.df))
+        return ends if found.method == "jackknife" else self.design.widened(estimates, ends, level)
 
     @property
     def values(self) -> Floats:
@@ -28,17 +37,20 @@ class Resampled(Uncertainty):
         return matrix
 
     def interval(self, level: float) -> tuple[Floats, Floats]:
-        return self.replicates.interval(self.space.natural(self.z), self.values, level)
+        lower, upper = self._ends(self.space.natural(self.z), self.values, level)
+        return lower, upper
 
     def propagate(self, quantity: Quantity, level: float, scale: Scale) -> tuple[Floats, ...]:
         estimates, values = quantity(self.z), np.array([quantity(z) for z in self.replicates.z])
-        ends = self.replicates.interval(estimates, values, level)
+        ends = self._ends(estimates, values, level)
         return estimates, self.replicates.errors(values), *np.clip(ends, *RANGES[scale])
 
     def method(self, level: float) -> str:
         found = self.replicates
         size = f" with M = {found.m:,}" if found.method == "moon" else ""
         method = f"{found.name}{size}, {len(found.z):,} replicates"
+        if self.design.sizes:
+            method += ", across strata" if found.method == "moon" else ", within strata"
         return f"Errors and {level * 100:g}% intervals: {method}"
 
     def error_notes(self) -> list[str]:

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import stdtr, stdtrit
 
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Records
@@ -72,8 +72,8 @@ def vuong(a: Fit[object], b: Fit[object], *, seed: Seed = 0) -> HypothesisTest:
         "the two models are equally close to the distribution of the reports",
         "one is closer",
         float(statistic),
-        float(max(pretest, 2 * ndtr(-abs(statistic)))),
-        critical_values(-ndtri(LEVELS / 2)),
+        float(max(pretest, 2 * stdtr(units.df(), -abs(statistic)))),
+        critical_values(-stdtrit(units.df(), LEVELS / 2)),
         "vuong",
         "Vuong test with variance pre-test",
         tuple(notes),

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import stdtr
 
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Rows
@@ -83,6 +83,7 @@ class Result[M](Printed):
         """Estimates, errors and intervals as a DataFrame, which prints with N and any warning.
 
         For a fit, `z=True` adds Stata's columns `z` and `P>|z|`, which test each value against 0.
+        With strata they are `t` and `P>|t|`.
         """
         inference, estimate = self._inference, self._inference.estimate
         problem, tests = estimate.problem, self._z_tests() if flag("z", z) else []
@@ -93,9 +94,9 @@ class Result[M](Printed):
         return titled(
             frame.set_axis(estimate.space.shown.index.rename("parameter")),
             f"{type(self._model).__name__}: {estimate.heading}",
-            [*facts, *problem.facts_at(estimate.centre)],
+            [*facts, *problem.design.facts(), *problem.facts_at(estimate.centre)],
             [*inference.notes(), *problem.notes, *[_ZERO_ON_BOUND] * at_zero],
-            decimals={"z": 2, "P>|z|": 3} if z else None,
+            decimals={one.name: 2 + i for i, one in enumerate(tests)} if z else None,
         )
 
     def _z_tests(self) -> list[pd.Series]:
@@ -104,8 +105,9 @@ class Result[M](Printed):
                 "z and P>|z| belong to the result of fit(). For a posterior, read the intervals, "
                 "or count the draws, as in (posterior.draws > 0).mean()."
             )
-        ratio = self.params / self.std_errors
-        return [ratio.rename("z"), (2 * ndtr(-ratio.abs())).rename("P>|z|")]
+        ratio, df = self.params / self.std_errors, self._inference.problem.design.df
+        name = "z" if df == np.inf else "t"
+        return [ratio.rename(name), (2 * stdtr(df, -ratio.abs())).rename(f"P>|{name}|")]
 
     def _tables(self) -> list[Table]:
         """The many coefficients of a term with a learnt variance say little one by one."""
@@ -199,6 +201,6 @@ def require_same_data(a: Result[object], b: Result[object]) -> None:
     if len(first) != len(second) or not all(map(np.array_equal, first, second)):
         raise DataError(
             "The two results must describe the same records in the same order, with the same "
-            "outcome, censor=, weights and clusters. Build both models from one table, and "
+            "outcome, censor=, entry= and design. Build both models from one table, and "
             "give censor= explicitly."
         )

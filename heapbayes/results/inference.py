@@ -7,7 +7,6 @@ from typing import Any, ClassVar, Final, Literal
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Rows
@@ -151,17 +150,21 @@ class Inference[P: Problem[Rows]]:
         level: float,
         scale: Scale = "linear",
         sampling: Floats | None = None,
+        critical: Floats | None = None,
     ) -> pd.DataFrame:
         """The estimate of any function of the parameters, with its error and interval.
 
         `sampling` holds further, independent errors, such as those of an average's covariates.
-        They widen each side of the interval in quadrature (Zou and Donner 2008).
+        They widen each side of the interval in quadrature (Zou and Donner 2008), by their
+        own `critical` values if those are not the design's.
         """
         level = fraction("level", level)
         with np.errstate(all="ignore"):
             estimate, error, lower, upper = self.uncertainty.propagate(quantity, level, scale)
             if sampling is not None:
-                half = ndtri((1 + level) / 2) * sampling
+                half = sampling * (
+                    self.problem.design.critical(level) if critical is None else critical
+                )
                 moves, error = (sampling > 0) & np.isfinite(estimate), np.hypot(error, sampling)
                 lower = np.where(moves, estimate - np.hypot(estimate - lower, half), lower)
                 upper = np.where(moves, estimate + np.hypot(upper - estimate, half), upper)

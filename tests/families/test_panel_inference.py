@@ -11,8 +11,8 @@ from benchmarks.panel import CELLS, FINE, model, one_scale, unbalanced, varying_
 from heapbayes.families.model import problem_of
 from heapbayes.families.panel import gmm
 from heapbayes.families.panel.gmm_errors import influence, skewness_effects
-from heapbayes.families.panel.student import effective_units, hotelling
-from heapbayes.mle.hypothesis import chi_square
+from heapbayes.families.panel.student import effective_df, effective_units
+from heapbayes.mle.hypothesis import chi_square, hotelling
 from heapbayes.mle.optimise import maximise, newton
 from heapbayes.results.base import inference_of
 from tests.families.test_panel import stacked
@@ -94,7 +94,8 @@ def test_a_slopes_interval_ends_where_an_independent_score_test_rejects():
 
 def test_hotellings_test_of_one_restriction_is_students():
     moves = np.random.default_rng(0).standard_t(3, size=(50, 1))
-    test = hotelling(chi_square("", "", 4.0, 1, ""), 1, moves[:, 0] ** 2 / np.sum(moves**2))
+    df = effective_df(1, moves[:, 0] ** 2 / np.sum(moves**2))
+    test = hotelling(chi_square("", "", 4.0, 1, ""), 1, df, "hotelling")
     law = stats.t(effective_units(moves)[0])
     assert test.pvalue == pytest.approx(2 * law.sf(2))
     assert test.critical_values[0.05] == pytest.approx(law.ppf(0.975) ** 2)

@@ -32,7 +32,7 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
     """The result of `HeapedHazard.fit` or `HeapedOrdinal.fit`.
 
     Tests that resample take `reps`, `seed` and `n_jobs`, and `m` for the size of "moon". With
-    weights or clusters, likelihood-ratio tests other than "moon" become Rao–Scott tests.
+    a survey design, likelihood-ratio tests other than "moon" become Rao–Scott tests.
     """
 
     _estimate: HeapedEstimate
@@ -226,6 +226,7 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
             statistics,
             1,
             notes,
+            self._estimate.problem.design.df,
         )
 
     def test_uniform_decline(self, method: str = "wald") -> HypothesisTest:
@@ -254,6 +255,7 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
             statistics,
             -1,
             notes,
+            self._estimate.problem.design.df,
         )
 
     @known_keywords

@@ -1,4 +1,4 @@
-"""How long people are followed, which may depend on their covariates.
+"""How long people are followed, which may depend on their covariates and their entry.
 
 A survival tree (Segal 1988) sorts each arm into groups that are censored alike, and each group
 gets the reverse Kaplan–Meier estimate. Where follow-up is unrelated to the covariates, an arm
@@ -26,23 +26,32 @@ class _Censored:
     value: Ints
     censored: Mask
     weights: Floats
+    entry: Ints
     periods: int
 
     def take(self, rows: Ints | Mask) -> "_Censored":
-        return _Censored(self.value[rows], self.censored[rows], self.weights[rows], self.periods)
+        own = self.value[rows], self.censored[rows], self.weights[rows], self.entry[rows]
+        return _Censored(*own, self.periods)
 
     def hazard(self, otherwise: Floats) -> Floats:
         """The chance of censoring at each value below `censor`; `otherwise` where none is left."""
         size = self.periods + 1
         at_risk = np.cumsum(np.bincount(self.value, self.weights, size)[::-1])[::-1][:-1]
+        waiting = np.cumsum(np.bincount(self.entry, self.weights, size)[:0:-1])[::-1]
+        at_risk = np.where(at_risk - waiting > 1e-9 * at_risk, at_risk - waiting, 0)
         lost = np.bincount(self.value, self.weights * self.censored, size)[:-1]
         return np.minimum(np.divide(lost, at_risk, out=otherwise.copy(), where=at_risk > 0), 1)
 
     def residuals(self, hazard: Floats, emphasis: Floats) -> tuple[Floats, Floats]:
         """Each pattern's part of a weighted log-rank statistic, and of its variance."""
         last = np.minimum(self.value, self.periods - 1)
-        excess = self.censored * emphasis[last] - np.cumsum(emphasis * hazard)[last]
-        variance = np.cumsum(emphasis**2 * hazard * (1 - hazard))[last]
+
+        def while_at_risk(by_value: Floats) -> Floats:
+            total = np.r_[0, np.cumsum(by_value)]
+            return total[last + 1] - total[self.entry]
+
+        excess = self.censored * emphasis[last] - while_at_risk(emphasis * hazard)
+        variance = while_at_risk(emphasis**2 * hazard * (1 - hazard))
         return self.weights * excess, self.weights * variance
 
 
@@ -149,15 +158,27 @@ class FollowUp:
         structure = likelihood.structure
         arm, cell = np.divmod(likelihood.keys, len(structure.windows.first))
         censored = (cell % 2 == 0) & (cell // 2 < structure.periods)
-        patterns = _Censored(cell // 2, censored, likelihood.weights, structure.periods)
+        entry = np.zeros_like(cell) if likelihood.entry is None else likelihood.entry
+        patterns = _Censored(cell // 2, censored, likelihood.weights, entry, structure.periods)
+        self._usual_entry = np.average(entry, weights=likelihood.weights)
+        traits = self._traits(likelihood.x, entry)
         members = [(arm == a) & (likelihood.weights > 0) for a in range(structure.n_arms)]
-        self._trees = [_Tree(patterns.take(rows), likelihood.x[:, rows]) for rows in members]
+        self._trees = [_Tree(patterns.take(rows), traits[:, rows]) for rows in members]
 
-    def group_of(self, arm: int, x: Floats) -> Ints:
-        return self._trees[arm].leaf_of(x)
+    def _traits(self, x: Floats, entry: Ints) -> Floats:
+        return np.vstack([x, entry - self._usual_entry]) if self._usual_entry else x
 
-    def stops(self, arm: int) -> Floats:
-        """One row a group. The last column is the chance of being followed to `censor`."""
-        hazard = np.array([np.append(leaf.hazard, 1) for leaf in self._trees[arm].leaves])
+    def stops(self, arm: int, x: Floats, entry: Ints | None) -> tuple[Floats, Ints]:
+        """Distributions as rows, and the row that holds for each of these people.
+
+        The last column is the chance of being followed to `censor`.
+        """
+        tree, entry = self._trees[arm], np.zeros(x.shape[1], np.int64) if entry is None else entry
+        hazard = np.array([np.append(leaf.hazard, 1) for leaf in tree.leaves])
+        size = hazard.shape[1]
+        kinds, own = np.unique(
+            tree.leaf_of(self._traits(x, entry)) * size + entry, return_inverse=True
+        )
+        hazard = hazard[kinds // size] * (np.arange(size) >= kinds[:, None] % size)
         hazard[:, 1:] *= np.cumprod(1 - hazard, axis=1)[:, :-1]
-        return hazard
+        return hazard, own

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import chdtri, ndtri
+from scipy.special import chdtri
 
+from heapbayes.core.design import critical_value
 from heapbayes.core.protocol import Restriction, outer_information
 from heapbayes.core.types import Floats
 from heapbayes.errors import warn
@@ -69,7 +70,7 @@ def confounding_notes(
     for j in np.argsort(-np.abs(estimates) / own)[:_SLOPES_TRIED].tolist():
         if evident and not errors[j] > _FAR_WIDER * own[j]:
             continue
-        (estimate, lower, upper), half = slope(j), ndtri(0.975) * own[j]
+        (estimate, lower, upper), half = slope(j), critical_value(0.95, records.units.df()) * own[j]
         if (wider := (upper - lower) / (2 * half)) > _WIDER:
             widest = max(widest, wider)
             without = _shown(estimates[j], estimates[j] - half, estimates[j] + half, half)

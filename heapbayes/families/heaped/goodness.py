@@ -64,7 +64,7 @@ def _replicate(people: Population, z: Floats, rng: np.random.Generator) -> float
 
 
 def cluster_effect(records: HeapedRecords) -> float:
-    """The mean factor by which clustering inflates the variance of a cell's share."""
+    """The mean factor by which clusters and strata scale the variance of a cell's share."""
     units, (_, cell) = records.units, np.unique(records.likelihood.keys, return_inverse=True)
     assert units.cluster is not None
     cell, weights = cell[units.pattern], units.row_weights
@@ -72,8 +72,18 @@ def cluster_effect(records: HeapedRecords) -> float:
     pairs, pair = np.unique(units.cluster * len(share) + cell, return_inverse=True)
     in_pair, sizes = np.bincount(pair, weights), np.bincount(units.cluster, weights)
     cluster, of = np.divmod(pairs, len(share))
-    between = np.bincount(of, in_pair * (in_pair - 2 * share[of] * sizes[cluster]))
-    between += share**2 * (sizes @ sizes)
+    strata = units.strata
+    factor = np.ones(len(sizes)) if strata is None else strata.factors[strata.of]
+    if strata is not None:
+        factor = factor + strata.is_lonely[strata.of]
+    between = np.bincount(
+        of, factor[cluster] * in_pair * (in_pair - 2 * share[of] * sizes[cluster])
+    )
+    between += share**2 * (factor @ sizes**2)
+    if strata is not None:
+        totals = -np.outer(np.bincount(strata.of, sizes), share)
+        np.add.at(totals, (strata.of[cluster], of), in_pair)
+        between -= strata.factors / strata.sizes @ totals**2
     squares = weights**2 / units.counts
     within = np.bincount(cell, squares) * (1 - 2 * share) + share**2 * squares.sum()
     return float(np.mean(between[share > 0] / within[share > 0]))

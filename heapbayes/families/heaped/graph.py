@@ -7,20 +7,23 @@ from typing import Any
 import numpy as np
 
 from heapbayes.core.types import Floats, Ints, Tensor
-from heapbayes.core.units import merge_rows
+from heapbayes.families.heaped.entry import TruncatedLikelihood, merged_likelihood
 from heapbayes.families.heaped.population import Population
 from heapbayes.families.heaped.records import HeapedRecords
 from heapbayes.families.windowed.graph import log_probabilities
-from heapbayes.families.windowed.likelihood import WindowedLikelihood
 
 
 def _weighted_logs(population: Population, z: Tensor, group: Ints, cell: Ints) -> Tensor:
     """For pairs of a group and a cell. Each distinct pair is computed once."""
     structure, x = population.likelihood.structure, population.x[:, group]
     keys = cell + population.arm[group] * len(structure.windows.first)
-    rows, pattern = merge_rows(keys, x)
-    patterns = WindowedLikelihood(structure, keys[rows], x[:, rows], np.ones(len(rows)))
-    logs = log_probabilities(patterns, z)[pattern]
+    entry = None if population.entry is None else population.entry[group]
+    patterns, pattern = merged_likelihood(structure, keys, x, np.ones(len(keys)), entry)
+    logs = log_probabilities(patterns, z)
+    if isinstance(patterns, TruncatedLikelihood):
+        entered = log_probabilities(patterns.entered, z)[patterns.denominator]
+        logs = logs[patterns.late].inc(-entered)
+    logs = logs[pattern]
     return logs if population.weights is None else logs * population.weights[group]
 
 

@@ -45,7 +45,8 @@ class HeapedModel(WindowedModel[HeapedProblem, "HeapedPosterior[HeapedModel]"]):
 
         Reports of `censor` or more are given as `censor`. With `event=`, censoring times come
         from reverse Kaplan–Meier estimates, within groups of covariates that are censored alike.
-        Rows of weight zero stay as they are.
+        Rows of weight zero stay as they are. With `entry=`, everyone keeps their entry, and the
+        report is drawn given that it is at least that.
         """
         return self._problem.simulate(self._problem.read(params), generator(seed))
 
@@ -71,7 +72,8 @@ class HeapedHazard(HeapedModel):
         counts: a column of frequencies, the same as repeating the rows.
         weights: a column of survey weights. Rows of weight zero are outside the population:
             they are not checked, fitted or counted, but their clusters stay in the design.
-        cluster: a column of sampling units.
+        strata: a column of sampling strata. Intervals then take Student's t.
+        cluster: a column of sampling units. Their numbers may repeat across strata.
         frailty: "gamma", None, or "auto" for gamma whenever there is a covariate. "auto" warns
             where the data cannot tell the frailty from the baseline.
         missing: "raise", or "drop" to leave out incomplete rows and say how many.
@@ -84,6 +86,8 @@ class HeapedHazard(HeapedModel):
             leaves the record out, and a note counts them.
         resolution: the finest unit recorded, such as 0.1; by default 1. Steps, ranges and results
             are all in the outcome's own unit.
+        entry: a column for delayed entry. A record is in the data only because its report is
+            `entry` or more, so its likelihood is divided by the chance of that.
     """
 
     @known_keywords
@@ -102,6 +106,7 @@ class HeapedHazard(HeapedModel):
         treatment: str | None = None,
         counts: str | None = None,
         weights: str | None = None,
+        strata: str | None = None,
         cluster: str | None = None,
         frailty: str | None = "auto",
         missing: str = "raise",
@@ -111,6 +116,7 @@ class HeapedHazard(HeapedModel):
         maximum: float | None = None,
         recode: Mapping[Any, float | None] | None = None,
         resolution: float | None = None,
+        entry: str | None = None,
     ) -> None:
         self._problem = HeapedProblem.build(**arguments_of(locals()))
 
@@ -141,6 +147,7 @@ class HeapedOrdinal(HeapedModel):
         treatment: str | None = None,
         counts: str | None = None,
         weights: str | None = None,
+        strata: str | None = None,
         cluster: str | None = None,
         link: str = "probit",
         missing: str = "raise",

@@ -53,7 +53,7 @@ class Rival:
 
 
 class Domain:
-    """Some rows of the data. Censored ones pass their weight on, as Kaplan and Meier's do."""
+    """Some rows of the data. Each event weighs what Kaplan and Meier's estimate gives it."""
 
     def __init__(self, problem: HeapedProblem, rows: Ints) -> None:
         records, self.rows, self.problem = problem.records, rows, problem
@@ -62,14 +62,20 @@ class Domain:
         own = records.likelihood.cells[pattern]
         # Those censored after the last event are the rest, of whom only the top is known.
         self.cells = np.where(own > own[own % 2 == 1].max(initial=-1), top, own)
+        self._entry = np.zeros_like(rows) if records.entry is None else records.entry[rows]
         self.totals = np.bincount(self.cells, weights, top + 1)
-        at_risk = np.cumsum(self.totals[::-1])[::-1]
-        lost = np.where(np.arange(top + 1) % 2 == 0, self.totals, 0)[:-1]
-        self._lost = np.divide(lost, at_risk[:-1], out=np.zeros(top), where=lost > 0)
-        self._after = at_risk[1:] / at_risk[0]
-        self._raised = np.r_[1, np.cumprod(1 / (1 - self._lost))] / at_risk[0]
-        self._raised[:-1:2] = 0
-        self.weights = weights * self._raised[self.cells]
+        waiting = np.cumsum(np.bincount(self._entry, weights, top // 2 + 1)[:0:-1])[::-1]
+        reaching = np.cumsum(self.totals[::-1])[::-1][1::2]
+        is_seen = reaching - waiting > 1e-12 * reaching
+        self._at_risk = np.where(is_seen, reaching - waiting, np.inf)
+        self._hazard = np.minimum(self.totals[1::2] / self._at_risk, 1)
+        self._alive = np.r_[1, np.cumprod(1 - self._hazard)]
+        self.has_gap = bool(((~is_seen | (self._hazard > 1 - 1e-9)) & (waiting > 0)).any())
+        """Whether those at risk run out before others enter."""
+        raised = np.zeros(top + 1)
+        raised[1::2] = self._alive[:-1] / self._at_risk
+        raised[top] = self._alive[-1] / (self.totals[top] or np.inf)
+        self.weights = weights * raised[self.cells]
         self.reported = np.bincount(self.cells // 2, self.weights, top // 2 + 1)
         self.people = 1 / (self.weights**2 / self.units.counts[rows]).sum()
         """The number of equal weights that theirs are worth."""
@@ -80,6 +86,11 @@ class Domain:
         self._likelihood = records.likelihood.take(patterns).reweighted(
             np.bincount(which, self.weights[known], len(patterns))
         )
+
+    @property
+    def is_one_cluster(self) -> bool:
+        """Then the design has nothing to say of its variance."""
+        return self.units.cluster is not None and not np.ptp(self.units.cluster[self.rows])
 
     @cached_property
     def _true(self) -> Ints:
@@ -94,6 +105,16 @@ class Domain:
     def transfers(self, z: Floats) -> sparse.csr_array:
         return transfers(self._likelihood, z)
 
+    def _influence(self, by_report: Floats, cells: Ints, entry: Ints) -> Floats:
+        """How weight in these cells moves the mean of `by_report`, through the hazards."""
+        beyond = np.cumsum((self.reported[:, None] * by_report)[::-1], axis=0)[::-1][1:]
+        beyond = beyond / np.where(self._alive[1:] > 1e-14, self._alive[1:], np.inf)[:, None]
+        in_hazard = (self._alive[:-1] / self._at_risk)[:, None] * (by_report[:-1] - beyond)
+        padded = np.vstack([in_hazard, np.zeros(by_report.shape[1])])
+        expected = np.cumsum(np.roll(padded * np.r_[self._hazard, 0][:, None], 1, axis=0), axis=0)
+        exposed = expected[(cells + 1) // 2] - expected[entry]
+        return padded[cells // 2] * (cells % 2)[:, None] - exposed
+
     def variance(self, z: Floats, scores: Floats, scatter: float) -> Floats:
         """Of the means of `scores`, a column a quantity, apart from what the parameters add.
 
@@ -103,21 +124,12 @@ class Domain:
         moves = self.transfers(z)
         given_report = moves @ scores
         within = np.maximum(moves @ scores**2 - given_report**2, 0)
-        gaps = given_report - self.reported @ given_report
-        by_cell = gaps.repeat(2, axis=0)[:-1]
-        influence = by_cell * self._raised[:, None]
-        if self._lost.any():  # the Kaplan–Meier weights vary too
-            beyond = np.cumsum((influence * self.totals[:, None])[::-1], axis=0)[::-1][1:]
-            passed = (
-                beyond / np.where(self._lost > 0, self._after * self.totals.sum(), np.inf)[:, None]
-            )
-            influence[:-1] += passed
-            expected = np.cumsum(passed * self._lost[:, None], axis=0)
-            influence -= np.vstack([expected, expected[-1]])
-        used, which = np.unique(self.cells, return_inverse=True)
+        kinds = self.cells * len(self.reported) + self._entry
+        used, which = np.unique(kinds, return_inverse=True)
+        influence = self._influence(given_report, *np.divmod(used, len(self.reported)))
         pattern = np.zeros(len(self.units.pattern), dtype=np.int64)
         pattern[self.rows] = 1 + which
-        rows = np.vstack([np.zeros(scores.shape[1]), influence[used]])
+        rows = np.vstack([np.zeros(scores.shape[1]), influence])
         design = replace(self.units, pattern=pattern).variance_of_total([(slice(None), rows)])
         squares = self.weights**2 / self.units.counts[self.rows]
         drawing = np.bincount(self.cells // 2, squares, len(within)) @ within
@@ -157,7 +169,7 @@ def groups_of(problem: HeapedProblem, by: By) -> tuple[pd.Index, list[Domain]]:
     name: Hashable = "group" if column.name is None else column.name
     if (count := column.nunique()) > _MOST_GROUPS:
         raise DataError(
-            f"by= has {columns.plural(count, 'value')}; the limit is {_MOST_GROUPS}. Domain them "
+            f"by= has {columns.plural(count, 'value')}; the limit is {_MOST_GROUPS}. Group them "
             "first, as with pd.cut."
         )
     # A missing value makes a group of its own, so that nobody is lost.

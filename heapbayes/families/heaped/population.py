@@ -1,5 +1,6 @@
 """The people in the data, without their outcomes: for predicting and simulating."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from heapbayes.core.types import Floats, Ints
 from heapbayes.core.units import merge_rows
+from heapbayes.families.heaped.entry import likelihood_of
 from heapbayes.families.heaped.follow_up import FollowUp
 from heapbayes.families.heaped.reports import average_reports, draw_reports, reported_mass
 from heapbayes.families.windowed.averaging import Subsample
@@ -14,28 +16,33 @@ from heapbayes.families.windowed.likelihood import WindowedLikelihood
 from heapbayes.families.windowed.mass import defined, draw_true, true_mass
 from heapbayes.heaping.windows import cell_of
 
+_CELLS_AT_ONCE = 500_000
+
 
 @dataclass(frozen=True)
 class Population:
-    """Groups of `counts` people who share covariates, arm and survey weight."""
+    """Groups of `counts` people who share covariates, arm, survey weight and entry."""
 
     likelihood: WindowedLikelihood
     x: Floats
     arm: Ints
     counts: Ints
     weights: Floats | None
+    entry: Ints | None = None
 
     def merged(self) -> tuple["Population", Ints]:
         """The population with equal groups joined, and the new group of each old one."""
-        traits = self.x if self.weights is None else np.vstack([self.x, self.weights])
+        others = [one for one in (self.weights, self.entry) if one is not None]
+        traits = np.vstack([self.x, *others], dtype=float) if others else self.x
         rows, group = merge_rows(self.arm, traits)
         counts = np.bincount(group, self.counts).astype(np.int64)
         return replace(self.take(rows), counts=counts), group
 
     def take(self, rows: Ints) -> "Population":
         weights = None if self.weights is None else self.weights[rows]
-        x = self.x.take(rows, axis=1)
-        return replace(self, x=x, arm=self.arm[rows], counts=self.counts[rows], weights=weights)
+        entry = None if self.entry is None else self.entry[rows]
+        own = self.x.take(rows, axis=1), self.arm[rows], self.counts[rows]
+        return Population(self.likelihood, *own, weights, entry)
 
     @property
     def totals(self) -> Floats:
@@ -52,8 +59,8 @@ class Population:
         """By arm, the distributions of follow-up as rows, and the row that holds for each group."""
         follow_up = FollowUp(self.likelihood)
         return [
-            (follow_up.stops(arm), follow_up.group_of(arm, x))
-            for arm, (_, x, _) in enumerate(self.by_arm)
+            follow_up.stops(arm, x, None if self.entry is None else self.entry[groups])
+            for arm, (groups, x, _) in enumerate(self.by_arm)
         ]
 
     @staticmethod
@@ -65,10 +72,29 @@ class Population:
         cells[1::2] = reported[:-1] * np.cumsum(stops[::-1], axis=0)[::-1][1:]
         return cells
 
+    def _chances(self, z: Floats, arm: int) -> Iterator[tuple[Ints, Floats]]:
+        """Some groups at a time, with the probability of each cell as a row."""
+        structure, (groups, x, _) = self.likelihood.structure, self.by_arm[arm]
+        stops, own = self.censoring[arm]
+        size = _CELLS_AT_ONCE // structure.windows.latent + 1
+        for run in (slice(first, first + size) for first in range(0, len(groups), size)):
+            mass = true_mass(structure, z, arm, structure.index(z, x[:, run]))
+            reported = reported_mass(structure, z, arm, mass, structure.shift(z, x[:, run]))
+            if self.entry is not None:
+                waited = np.arange(len(reported))[:, None] - self.entry[groups[run]]
+                # Under a hazard so high that nobody gets there, those who do exit at once.
+                reported = reported * (waited >= 0) + 1e-300 * (waited == 0)
+            chances = self._cell_mass(reported, stops[own[run]].T).T
+            yield groups[run], chances / chances.sum(1, keepdims=True)
+
     def expected(self, z: Floats) -> Floats:
         """The expected weight in each cell, with one row an arm."""
-        structure, z, rows = self.likelihood.structure, defined(z), []
+        structure, z, rows = self.likelihood.structure, defined(z), list[Floats]()
         for arm, (_, x, weights) in enumerate(self.by_arm):
+            if self.entry is not None:
+                parts = [self.totals[own] @ each for own, each in self._chances(z, arm)]
+                rows.append(np.sum(parts, axis=0))
+                continue
             stops, own = self.censoring[arm]
             crowds = (
                 Subsample.of(structure, z, x[:, own == i], weights[own == i])
@@ -102,19 +128,13 @@ class Population:
 
     def draw(self, z: Floats, rng: np.random.Generator) -> tuple[Ints, Ints, Ints]:
         """A new data set, as the group, the cell and the number of people of each entry."""
-        structure, z = self.likelihood.structure, defined(z)
-        parts = []
-        for arm, (groups, x, _) in enumerate(self.by_arm):
-            if self.is_table:
-                mass = true_mass(structure, z, arm, structure.index(z, x))
-                reported = reported_mass(structure, z, arm, mass, structure.shift(z, x))
-                stops, own = self.censoring[arm]
-                chances = self._cell_mass(reported, stops[own].T).T
-                table = rng.multinomial(
-                    self.counts[groups], chances / chances.sum(1, keepdims=True)
-                )
-                row, cell = np.nonzero(table)
-                parts.append((groups[row], cell, table[row, cell]))
+        z, parts = defined(z), []
+        for arm, (groups, _, _) in enumerate(self.by_arm):
+            if self.is_table or self.entry is not None:
+                for own, chances in self._chances(z, arm):
+                    table = rng.multinomial(self.counts[own], chances)
+                    row, cell = np.nonzero(table)
+                    parts.append((own[row], cell, table[row, cell]))
             else:
                 people = groups.repeat(self.counts[groups])
                 parts.append((people, self._draw_people(z, arm, rng), np.ones_like(people)))
@@ -137,6 +157,7 @@ class Population:
         distinct, pattern = np.unique(keys * len(self.counts) + group, return_inverse=True)
         keys, group = np.divmod(distinct, len(self.counts))
         totals = np.bincount(pattern, weights).astype(float)
-        drawn = WindowedLikelihood(self.likelihood.structure, keys, self.x[:, group], totals)
+        entry = None if self.entry is None else self.entry[group]
+        drawn = likelihood_of(self.likelihood.structure, keys, self.x[:, group], totals, entry)
         drawn.dispersion = self.likelihood.dispersion
         return drawn

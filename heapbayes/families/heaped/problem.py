@@ -2,12 +2,12 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple, fields, replace
 from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 
+from heapbayes.core.design import in_words
 from heapbayes.core.outsiders import Outsiders
 from heapbayes.core.priors import Prior
 from heapbayes.core.protocol import Observed, Reparametrisation
@@ -21,6 +21,7 @@ from heapbayes.data.readers import Data, as_frame
 from heapbayes.data.scaling import standardise
 from heapbayes.errors import SpecificationError
 from heapbayes.families.heaped.checks import predictive_check
+from heapbayes.families.heaped.entry import check_entries
 from heapbayes.families.heaped.graph import observe
 from heapbayes.families.heaped.identification import check_identified, check_reports
 from heapbayes.families.heaped.records import (
@@ -64,8 +65,8 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
     """In a census, the factor by which a penalised fit counts its records for less."""
 
     def __init__(self, formula: str, priors: Mapping[str, Prior] | None, **options: Any) -> None:
-        options = _LATER_OPTIONS | options
-        super().__init__(formula, priors, **options)
+        super().__init__(formula, priors, **(_LATER_OPTIONS | options))
+        options = dict(self.options)
         self.sign = -1 if "link" in options else 1
         if self.sign < 0:
             choice("link", options["link"], list(LINKS))
@@ -80,7 +81,7 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
         self.options["flat"] = tuple(map(tuple, in_unit(np.array(self.scheme.flat), unit).tolist()))
         self.options["spikes"] = tuple(in_unit(np.array(self.scheme.spikes), unit).tolist())
         self.rounding = self._read_rounding(options["rounding"], outcome)
-        self.roles = Roles(outcome, *(options[f.name] for f in fields(Roles)[1:]))
+        self.roles = Roles.of(outcome, options)
         # It may interact with a covariate, but the arms' baselines already hold its own effect.
         for one in (self.formula, self.rounding):
             if str(self.roles.treatment) in map(str, one.terms):
@@ -102,11 +103,11 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
         return formula
 
     def take(self, data: Data, missing: str) -> list[str]:
-        names = [name for name in astuple(self.roles) if name is not None]
-        names += [*self.formula.variables, *self.rounding.variables]
+        names = [*self.roles.columns, *self.formula.variables, *self.rounding.variables]
         self.source = Source(data, as_frame(data, names), names)
         table, gone = recoded_outcome(self.source.table, self.roles, self.options["recode"])
         self.outsiders, dropped = Outsiders.checked(table, self.options, missing)
+        dropped += self.learn_design(self.source.table, self.outsiders.insiders)
         self.source.keep(self.outsiders)
         with one_blas_thread():
             return [*gone, *dropped, *self._index(self.outsiders.insiders)]
@@ -131,13 +132,13 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
         self.shape(mean, spread)
         x *= self.sign
         x = np.vstack([x, w]) if len(w) else x
-        records = HeapedRecords(frame, reports, self.structure, x, self.outsiders.empty_clusters)
-        self._records = records
+        self._records = records = self._records_of(frame, reports, x)
         self.nobs = records.units.nobs
         self.crude = records.likelihood.support.crude_hazard
         return [
             *codes,
             *check_reports(records.likelihood, self.roles.outcome, self.roles.treatment),
+            *check_entries(records.likelihood, self.roles.entry),
             *check_identified(self.structure, x[: self.structure.n_slopes]),
         ]
 
@@ -234,17 +235,18 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
         if roles.event is not None:
             meaning = "t or more" if options["censored"] == "at_least" else "more than t"
             lines.append(f"Censoring: {roles.event} = 0 at t means {meaning}")
-        design = [
-            f"{role}: {name}"
-            for role in ("treatment", "weights", "cluster")
-            if (name := getattr(roles, role)) is not None
-        ]
+        if roles.entry is not None:
+            lines.append(f"Delayed entry: each report is at least its {roles.entry}")
+        design = [f"treatment: {roles.treatment}"] * (roles.treatment is not None)
+        design += in_words(options)
         return lines + (["; ".join(design)[0].upper() + "; ".join(design)[1:]] if design else [])
 
+    def _records_of(self, frame: pd.DataFrame, reports: Reports, x: Floats) -> HeapedRecords:
+        units = self.design.units(frame, self.outsiders.empty_clusters, reports.counts)
+        return HeapedRecords(frame, reports, self.structure, x, units, self.discount)
+
     def attach(self, frame: pd.DataFrame, x: Floats) -> None:
-        reports = read_reports(frame, self.roles, self.options)
-        empty = self.outsiders.empty_clusters
-        self._records = HeapedRecords(frame, reports, self.structure, x, empty, self.discount)
+        self._records = self._records_of(frame, read_reports(frame, self.roles, self.options), x)
 
     def discounted(self, discount: float) -> Self:
         other = copy.copy(self)
@@ -284,8 +286,8 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
     def observations(self) -> list[Any]:
         records, values = self.records, self.values
         period, ended = np.divmod(records.likelihood.cells[records.units.pattern], 2)
-        design = astuple(replace(records.units, pattern=period[:0]))
-        return [values.shown[-1], values.edges, values.shown[period], ended, *design]
+        design = records.units.description
+        return [values.shown[-1], values.edges, values.shown[period], ended, records.entry, *design]
 
     def simulate(self, z: Floats, rng: np.random.Generator) -> pd.DataFrame:
         roles, frame, values = self.roles, self.records.frame, self.values

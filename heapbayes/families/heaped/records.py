@@ -1,20 +1,22 @@
 """From a checked table to the patterns of a heaped likelihood."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from heapbayes.core.design import read_weights
 from heapbayes.core.outsiders import read_counts
 from heapbayes.core.types import Floats, Ints, Mask
-from heapbayes.core.units import Units, merge_rows
+from heapbayes.core.units import Units
 from heapbayes.data import columns
 from heapbayes.data.codes import in_counts
+from heapbayes.errors import DataError
+from heapbayes.families.heaped.entry import merged_likelihood
 from heapbayes.families.heaped.population import Population
-from heapbayes.families.windowed.likelihood import WindowedLikelihood
 from heapbayes.families.windowed.structure import Structure
 from heapbayes.heaping.values import Range
 from heapbayes.heaping.windows import cell_of
@@ -32,7 +34,17 @@ class Roles:
     treatment: str | None
     counts: str | None
     weights: str | None
+    strata: str | None
     cluster: str | None
+    entry: str | None
+
+    @classmethod
+    def of(cls, outcome: str, options: Mapping[str, Any]) -> "Roles":
+        return cls(outcome, *(options.get(role.name) for role in fields(cls)[1:]))
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in astuple(self) if name is not None]
 
 
 @dataclass(frozen=True)
@@ -44,7 +56,7 @@ class Reports:
     arm: Ints
     counts: Ints
     weights: Floats | None
-    cluster: Ints | None
+    entry: Ints | None = None
 
     @property
     def row_weights(self) -> Floats:
@@ -88,13 +100,18 @@ def read_reports(frame: pd.DataFrame, roles: Roles, options: Mapping[str, Any]) 
     counts = np.ones(len(frame), dtype=np.int64)
     if roles.counts is not None:
         counts = read_counts(frame, roles.counts)
-    weights = cluster = None
-    if roles.weights is not None:
-        weights = columns.non_negative(frame[roles.weights])
-        weights = weights * (counts.sum() / (counts @ weights))
-    if roles.cluster is not None:
-        cluster = columns.clusters(frame[roles.cluster], " with any weight" * (weights is not None))
-    return Reports(value, ended, read_arm(frame, roles.treatment), counts, weights, cluster)
+    weights = None if roles.weights is None else read_weights(frame[roles.weights], counts)
+    entry = None
+    if roles.entry is not None:
+        entry = in_counts(frame[roles.entry], options["resolution"])
+        columns.refuse(
+            frame[roles.entry],
+            entry > value,
+            f"above the record's {roles.outcome!r}",
+            "entry= is the least report with which a record could be in the data. Leave out those "
+            "who ended before it, and check that both columns have one unit.",
+        )
+    return Reports(value, ended, read_arm(frame, roles.treatment), counts, weights, entry)
 
 
 def people_worth(reports: Reports, values: Range) -> float:
@@ -109,6 +126,18 @@ def cells_of(reports: Reports, values: Range) -> Ints:
     return cell_of(period, reports.ended & (reports.value < values.censor))
 
 
+def entries_of(reports: Reports, values: Range) -> Ints | None:
+    """The period at which each row enters; None if all do so at the start."""
+    if reports.entry is None or not (reports.entry > values.start).any():
+        return None
+    if values.edges:
+        raise DataError(
+            "entry= needs single periods, and this range is so wide that it is cut into classes. "
+            "Use a coarser unit, such as months for days, or lower censor=."
+        )
+    return np.clip(reports.entry - values.start, 0, values.periods)
+
+
 class HeapedRecords:
     def __init__(
         self,
@@ -116,18 +145,16 @@ class HeapedRecords:
         reports: Reports,
         structure: Structure,
         x: Floats,
-        empty_clusters: int,
+        units: Units,
         discount: float = 1.0,
     ) -> None:
         self.frame, self.reports = frame, reports
         keys = cells_of(reports, structure.values) + reports.arm * len(structure.windows.first)
-        rows, pattern = merge_rows(keys, x)
-        self.units = Units(
-            pattern, reports.counts, reports.weights, reports.cluster, empty_clusters
+        self.entry = entries_of(reports, structure.values)
+        self.likelihood, pattern = merged_likelihood(
+            structure, keys, x, units.row_weights, self.entry
         )
-        self.likelihood = WindowedLikelihood(
-            structure, keys[rows], x.take(rows, axis=1), self.units.pattern_weights
-        )
+        self.units = replace(units, pattern=pattern)
         self.likelihood.dispersion = self.units.kish * discount
 
     @cached_property
@@ -135,7 +162,9 @@ class HeapedRecords:
         """The people of each row, for draws that go back into the user's table."""
         arm = self.likelihood.keys[self.units.pattern] // self.likelihood.support.totals.shape[1]
         x = self.likelihood.x[:, self.units.pattern]
-        return Population(self.likelihood, x, arm, self.units.counts, self.units.weights)
+        return Population(
+            self.likelihood, x, arm, self.units.counts, self.units.weights, self.entry
+        )
 
     @cached_property
     def simulator(self) -> Population:

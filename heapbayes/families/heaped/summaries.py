@@ -5,12 +5,12 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
+from heapbayes.core.design import critical_value
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.core.types import Floats
 from heapbayes.data.options import fraction
-from heapbayes.errors import SpecificationError
+from heapbayes.errors import SpecificationError, warn
 from heapbayes.families.heaped.estimates import diagnosis_of
 from heapbayes.families.heaped.moved import By, Domain, groups_of
 from heapbayes.families.heaped.problem import HeapedProblem
@@ -24,6 +24,11 @@ type Functional = Callable[[Floats, Floats], Floats]
 _COLUMNS = ["reported", "estimate", "std_error", "lower", "upper"]
 _PILE = 0.005
 _FEW = 10
+_GAP = (
+    "Where those at risk run out before others enter, later figures are not to be trusted. Use "
+    "larger groups, or predict(). This happens in"
+)
+_ONE_CLUSTER = "A group that lies in a single cluster has no error or interval. This holds for"
 
 
 def share_between(low: Floats, high: Floats) -> Functional:
@@ -45,6 +50,7 @@ class Summaries:
         )
         self.level, self.is_grouped = fraction("level", level), by is not None
         self.index, self.groups = groups_of(self.problem, by)
+        self.critical = np.array([critical_value(level, g.units.df(g.rows)) for g in self.groups])
         self.diagnosis = diagnosis_of(inference)
         bounds = self.values.bounds(self.values.periods).astype(float)
         self.classes = bounds, np.r_[bounds[1:], bounds[-1] + 1]
@@ -83,15 +89,19 @@ class Summaries:
         z, own = self.inference.estimate.centre, self.diagnosis
         with one_blas_thread():
             variances = [g.variance(z, scores, own.overdispersion) for g in self.groups]
-            found = self.inference.derived(quantity, self.level, scale, np.sqrt(variances).ravel())
+            errors, critical = np.sqrt(variances).ravel(), self.critical.repeat(scores.shape[1])
+            found = self.inference.derived(quantity, self.level, scale, errors, critical)
         found = found.assign(reported=reported.ravel(), std_error=found["std_error"].fillna(0))
         found = self._for_rare_shares(found) if scale == "logit" else found
-        return self._with_rivals(found[_COLUMNS], scores, scale)
+        found = self._with_rivals(found[_COLUMNS], scores, scale)
+        unknown = np.repeat([g.is_one_cluster for g in self.groups], scores.shape[1])
+        found.loc[unknown, ["std_error", "lower", "upper"]] = np.nan, *RANGES[scale]
+        return found
 
     def _for_rare_shares(self, found: pd.DataFrame) -> pd.DataFrame:
         """A few people give no error to go by, so Wilson's interval must fit inside."""
         people = np.repeat([group.people for group in self.groups], len(found) // len(self.groups))
-        share, pull = found["estimate"], ndtri((1 + self.level) / 2) ** 2 / people
+        share, pull = found["estimate"], critical_value(self.level, np.inf) ** 2 / people
         half = np.sqrt(pull * share * (1 - share) + pull**2 / 4)
         low, high = ((share + pull / 2 + side * half) / (1 + pull) for side in (-1, 1))
         is_rare = people * np.minimum(share, 1 - share) < _FEW
@@ -111,7 +121,7 @@ class Summaries:
         ends = {}
         for name, side in (("lower", -1), ("upper", 1)):
             own, half = np.maximum(side * shifts, 0), (found[name] - found["estimate"]).abs()
-            further = ndtri((1 + self.level) / 2) * np.sqrt(2 * weights @ own**2)
+            further = critical_value(self.level, np.inf) * np.sqrt(2 * weights @ own**2)
             reach = np.minimum(np.hypot(half, further), half + own.max(axis=0))
             ends[name] = (found["estimate"] + side * reach).clip(*RANGES[scale])
         return found.assign(
@@ -127,10 +137,25 @@ class Summaries:
         unknown &= not self.values.is_bounded
         return np.array([group.has_rest or unknown[group.rows].any() for group in self.groups])
 
+    def doubts(self) -> list[str]:
+        """Of groups that are too thin for their figures. It warns of them."""
+        found = []
+        for flags, words in (
+            ([group.has_gap for group in self.groups], _GAP),
+            ([group.is_one_cluster for group in self.groups], _ONE_CLUSTER),
+        ):
+            if any(flags):
+                found.append(f"{words}: {', '.join(map(str, self.index[flags]))}.")
+                warn(found[-1])
+        return found
+
     def _titled(self, frame: pd.DataFrame, what: str, *notes: str) -> Table:
         facts = []
         if any(group.has_rest or group.totals[:-1:2].any() for group in self.groups):
             facts.append("With censored records, the reported figure is Kaplan and Meier's.")
+        elif self.problem.records.entry is not None:
+            facts.append("With delayed entry, the reported figure is Kaplan and Meier's.")
+        notes = (*self.doubts(), *notes)
         title = f"{what}, reported and corrected, with {self.level * 100:g}% intervals"
         return titled(frame, title, facts, [*self.diagnosis.warnings, *notes])
 
@@ -243,7 +268,7 @@ class Summaries:
         )
         is_open = self._open() & (frame["upper"] >= self.values.shown[-1])
         frame.loc[is_open, "upper"] = np.inf
-        frame["std_error"] = (frame["upper"] - frame["lower"]) / (2 * ndtri((1 + self.level) / 2))
+        frame["std_error"] = (frame["upper"] - frame["lower"]) / (2 * self.critical)
         top = self.values.labels[-1]
         note = f"The top is open: {top} stands for {top} or more, so there is no upper end."
         what = "The median" if q == 0.5 else f"The {q:g} quantile"

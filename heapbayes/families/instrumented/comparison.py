@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from heapbayes.core.types import Floats
 from heapbayes.errors import SpecificationError
@@ -56,6 +55,9 @@ def _hazard_fits(
     for role in ("weights", "cluster"):
         if (column := getattr(spells.units, role)) is not None:
             frame[role], options[role] = column[people], role
+    if (strata := spells.units.strata) is not None:
+        entry = people if spells.units.cluster is None else spells.units.cluster[people]
+        frame["strata"], options["strata"] = strata.of[entry], "strata"
     options["frailty"] = "gamma" if names else None
     return {
         name: HeapedHazard(f"period ~ {' + '.join([name, *names])}", frame, **options).fit()
@@ -74,7 +76,7 @@ def compare_estimators(
         rows[label, "instrumented"] = summary.loc[label, shown].tolist()
         for name, fit in _hazard_fits(problem, interval, high).items():
             estimate, error = fit.params[f"beta[{name}]"], fit.std_errors[f"beta[{name}]"]
-            half = ndtri((1 + level) / 2) * error
+            half = problem.design.critical(level) * error
             rows[label, name] = [estimate, error, estimate - half, estimate + half]
     frame = pd.DataFrame(rows, shown).T.astype(float).rename_axis(["parameter", "estimator"])
     notes = [

@@ -36,7 +36,7 @@ class InstrumentedDuration(Model[DurationProblem, "RankPosterior[InstrumentedDur
             covariates up to `censor`. Without it, the last row ends the spell.
         weights: a column of survey weights. People of weight zero are outside the population:
             they are not checked, fitted or counted, but their clusters stay in the design.
-        cluster: a column of sampling units.
+        strata, cluster: columns of sampling strata and units, as for `HeapedHazard`.
         missing: "raise", or "drop" to leave out people with incomplete rows and say how many.
         priors: a `Prior` for "beta", "effect" or "log_baseline".
     """
@@ -61,6 +61,7 @@ class InstrumentedDuration(Model[DurationProblem, "RankPosterior[InstrumentedDur
         entry: str | None = None,
         event: str | None = None,
         weights: str | None = None,
+        strata: str | None = None,
         cluster: str | None = None,
         missing: str = "raise",
         priors: Mapping[str, Prior] | None = None,

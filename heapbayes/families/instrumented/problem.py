@@ -3,14 +3,15 @@
 import copy
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from heapbayes.core.design import ROLES, in_words
 from heapbayes.core.joint_prior import Block, JointPrior
 from heapbayes.core.outsiders import Outsiders
 from heapbayes.core.priors import Prior, refuse_unknown
@@ -35,7 +36,7 @@ from heapbayes.families.instrumented.solver import Root
 from heapbayes.families.instrumented.statistic import RankStatistic
 from heapbayes.families.instrumented.within import with_exits_placed
 
-_ROLES = ("treatment", "instrument", "unit", "entry", "event", "weights", "cluster")
+_ROLES = ("treatment", "instrument", "unit", "entry", "event", *ROLES)
 _UNKNOWN_FUTURE = (
     "Covariates change, but are not known after the exit. The extra censoring must then assume "
     "their slowest values, which costs precision. To avoid that, continue each person's rows up to "
@@ -87,7 +88,6 @@ class DurationProblem(Problem[DurationRecords]):
     """True only in a result that an older version saved, which keeps its numbers."""
 
     def __init__(self, formula: str, priors: Mapping[str, Prior] | None, **options: Any) -> None:
-        options = {"weights": None, "cluster": None} | options  # older files have neither
         super().__init__(formula, priors, **options)
         self.outcome, censor = self.formula.require_outcome(), options["censor"]
         real = isinstance(censor, numbers.Real) and not isinstance(censor, bool)
@@ -100,7 +100,7 @@ class DurationProblem(Problem[DurationRecords]):
         for role in _ROLES[:2]:
             self.formula.refuse_covariate(role, options[role])
         knots = {n: reading.read_knots(n, options[n]) for n in ("baseline_knots", "effect_knots")}
-        self.options = options | knots | {"grouped": flag("grouped", options["grouped"])}
+        self.options |= knots | {"grouped": flag("grouped", options["grouped"])}
         if knots["baseline_knots"] and not self.formula.terms:
             raise SpecificationError(
                 "Without a covariate, the baseline cannot be told from the distribution of U. "
@@ -120,6 +120,7 @@ class DurationProblem(Problem[DurationRecords]):
             warnings[0] += f" With those people's other rows, {len(whole) - len(table):,} went."
             self.outsiders = Outsiders.checked(table, self.options, missing)[0]
         frame = self.outsiders.insiders
+        warnings += self.learn_design(whole, frame)
         spells = self._read_spells(frame)
         self._take_up, weak = reading.check_instrument(spells, treatment, instrument)
         warnings += weak + reading.check_exits(spells, self.outcome, self.options)
@@ -150,9 +151,8 @@ class DurationProblem(Problem[DurationRecords]):
         ]
 
     def _read_spells(self, frame: pd.DataFrame) -> reading.Durations:
-        spells = reading.read_spells(frame, self.outcome, self.options, self.midpoints)
-        units = replace(spells.units, empty_clusters=self.outsiders.empty_clusters)
-        return replace(spells, units=units)
+        units = partial(self.design.units, empty_clusters=self.outsiders.empty_clusters)
+        return reading.read_spells(frame, self.outcome, self.options, units, self.midpoints)
 
     def attach(self, frame: pd.DataFrame, spells: reading.Durations, x: Floats) -> None:
         knots = self.options["effect_knots"], self.options["baseline_knots"]
@@ -222,7 +222,7 @@ class DurationProblem(Problem[DurationRecords]):
             if self.midpoints
             else "exits are spread over their periods"
         )
-        design = [f"{role}: {options[role]}" for role in _ROLES[-2:] if options[role] is not None]
+        design = in_words(options)
         return [
             f"{self.formula.text}, as {kind}; N = {self.nobs:,}",
             f"Treatment: {options['treatment']}; instrument: {options['instrument']}; take-up "

@@ -1,6 +1,7 @@
 """From a table to checked spells, with one row a person or with start and stop rows."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,11 @@ def _before_exit(entry: Floats, duration: Floats) -> Mask:
 
 
 def read_spells(
-    frame: pd.DataFrame, outcome: str, options: dict[str, Any], midpoints: bool = False
+    frame: pd.DataFrame,
+    outcome: str,
+    options: dict[str, Any],
+    units_of: Callable[..., Units],
+    midpoints: bool = False,
 ) -> Durations:
     """`midpoints` is the rule of older saved results, which also moved `censor` by a half."""
     stop = columns.non_negative(frame[outcome])
@@ -111,7 +116,7 @@ def read_spells(
         instrument, columns.binary(instrument, "1 for assigned, 0 for not"), person, first
     )
     took_up = np.bincount(person, treated & _before_exit(entry, duration[person])) > 0
-    units = _units(frame, options, person, first)
+    units = _by_name(units_of(frame, person=person), frame.iloc[first], options)
     if offered.any() and not offered.all() and np.less(*_take_up(took_up, offered, units)):
         offered = ~offered
     is_followed = bool((stop[last] >= np.minimum(censor, duration.max())).all())
@@ -133,17 +138,15 @@ def read_spells(
     )
 
 
-def _units(frame: pd.DataFrame, options: dict[str, Any], person: Ints, first: Ints) -> Units:
-    weights = cluster = None
-    if (name := options["weights"]) is not None:
-        weights = _of_person(frame[name], columns.non_negative(frame[name]), person, first)
-        weights = weights / weights.mean()
-    if (name := options["cluster"]) is not None:
-        codes = _of_person(frame[name], columns.clusters(frame[name]), person, first)
-        # Numbered by name, so that nothing depends on the order of the rows.
-        names = frame[name].iloc[first[np.unique(codes, return_index=True)[1]]]
-        cluster = np.argsort(np.argsort(names.to_numpy(dtype=str), kind="stable"))[codes]
-    return Units(np.arange(len(first)), np.ones(len(first), dtype=np.int64), weights, cluster)
+def _by_name(units: Units, people: pd.DataFrame, options: dict[str, Any]) -> Units:
+    """With the clusters numbered by name, so that nothing depends on the order of the rows."""
+    if units.cluster is None:
+        return units
+    firsts = people.iloc[np.unique(units.cluster, return_index=True)[1]]
+    names = [options[role] for role in ("cluster", "strata") if options[role] is not None]
+    order = np.lexsort([firsts[name].to_numpy(dtype=str) for name in names])
+    strata = units.strata and replace(units.strata, of=units.strata.of[order])
+    return replace(units, cluster=np.argsort(order)[units.cluster], strata=strata)
 
 
 def _exits(event: pd.Series, person: Ints, stop: Floats, last: Ints, censor: Floats) -> Floats:
@@ -174,13 +177,13 @@ def _take_up(took_up: Mask, offered: Mask, units: Units) -> tuple[float, float]:
 def check_clusters(units: Units, parameters: int, name: str | None) -> list[str]:
     if units.cluster is None:
         return []
-    if units.occupied <= parameters:
+    if min(units.occupied - 1, units.df()) < parameters:
         raise DataError(
             f"{name!r} has {units.occupied} clusters, too few for the errors of {parameters} "
             "parameters. Use fewer covariates or knots, or a finer sampling unit."
         )
     few = f"{name!r} has only {units.occupied} clusters, so intervals may be too narrow."
-    return [few] * (units.occupied < _FEW_CLUSTERS)
+    return [few] * (units.occupied < _FEW_CLUSTERS and units.strata is None)
 
 
 def check_instrument(spells: Durations, treatment: str, instrument: str) -> tuple[str, list[str]]:

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import fdtrc, fdtri
 
 from heapbayes.core.matrices import matrix_power
 from heapbayes.core.replicates import one_blas_thread
@@ -16,7 +15,7 @@ from heapbayes.core.space import Space
 from heapbayes.errors import DataError
 from heapbayes.families.instrumented.problem import DurationRecords
 from heapbayes.families.instrumented.solver import slopes_at
-from heapbayes.mle.hypothesis import LEVELS, HypothesisTest, chi_square, critical_values
+from heapbayes.mle.hypothesis import HypothesisTest, chi_square, hotelling
 
 _SAME = 1e-6
 """A direction in which the step has under this share of the estimate's variance is left out."""
@@ -62,15 +61,9 @@ def specification_test(records: DurationRecords, space: Space) -> HypothesisTest
             "where U looks exponential. The test has no power in those."
         )
         test = replace(test, notes=(same,))
-    if units.cluster is None or not df:
+    if (units.cluster is None and units.strata is None) or not df:
         return test
-    # Hotelling's reference, since the variance rests on the clusters alone.
-    left = units.occupied - df
-    scale = df * (units.occupied - 1) / left
-    return replace(
-        test,
-        pvalue=float(fdtrc(df, left, statistic / scale)),
-        critical_values=critical_values(scale * fdtri(df, left, 1 - LEVELS)),
-        method="F",
-        description=f"First stage against one step, Wald by cluster; F({df}, {left}), rescaled",
-    )
+    # The variance rests on the design's units alone.
+    free = round(min(units.occupied - 1, units.df()))
+    words = f"First stage against one step, Wald by cluster; F({df}, {free - df + 1}), rescaled"
+    return replace(hotelling(test, df, free, "F"), description=words)

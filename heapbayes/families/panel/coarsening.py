@@ -13,9 +13,9 @@ from heapbayes.errors import DataError, SpecificationError
 from heapbayes.families.panel.brackets import listed, period_name, read_cuts
 from heapbayes.families.panel.problem import LogitMaximum, PanelProblem
 from heapbayes.families.panel.records import spread_of_changes
-from heapbayes.families.panel.student import hotelling
+from heapbayes.families.panel.student import effective_df
 from heapbayes.mle.covariance import invert_information
-from heapbayes.mle.hypothesis import HypothesisTest, chi_square
+from heapbayes.mle.hypothesis import HypothesisTest, chi_square, hotelling
 from heapbayes.mle.optimise import maximise
 
 
@@ -71,10 +71,14 @@ def compare_brackets(fit: LogitMaximum, cuts: Any) -> HypothesisTest:
         "they differ, so the model is misspecified",
         float((z - found.z) @ weight @ (z - found.z)),
         size,
-        "Finer against coarser brackets, clustered by unit",
+        f"Finer against coarser brackets, {problem.errors_in_words}",
     )
+    df = problem.design.df
+    if problem.options["cluster"] is not None:
+        df = min(df, records.units.occupied - 1)
     if problem.scaling.scale_names:
         # A few units with a small σ may carry the variance.
-        moves = fine.pairs.by_unit(influence)
-        test = hotelling(test, size, (moves @ weight * moves).sum(axis=1))
+        moves = records.by_cluster(fine.pairs.by_unit(influence))
+        df = min(df, effective_df(size, (moves @ weight * moves).sum(axis=1)))
+    test = test if df == np.inf else hotelling(test, size, df, "hotelling")
     return replace(test, details=details.rename_axis("parameter"))

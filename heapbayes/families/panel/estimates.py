@@ -14,7 +14,7 @@ from heapbayes.core.replicates import Replication, one_blas_thread
 from heapbayes.core.types import Floats, Mask
 from heapbayes.errors import ConvergenceWarning, DataError, warn
 from heapbayes.families.panel.gmm import reweighted_two_step, second_step
-from heapbayes.families.panel.gmm_errors import influence, skewness_effects
+from heapbayes.families.panel.gmm_errors import design_effects, influence, skewness_effects
 from heapbayes.families.panel.problem import LogitMaximum, PanelProblem
 from heapbayes.families.panel.score_interval import ScoreTest
 from heapbayes.families.panel.student import effective_units, student_interval
@@ -29,6 +29,12 @@ _FEW_CARRY = "The scale varies so much that a few units carry the slopes"
 _TOO_NARROW = (
     f"{_FEW_CARRY}, and these intervals tend to be too narrow. Prefer those of model.fit()."
 )
+
+
+def _degrees_of_freedom(problem: PanelProblem, influence: Floats) -> list[float]:
+    """By parameter, the clusters that carry it, from each unit's influence."""
+    carrying = effective_units(problem.records.by_cluster(influence))
+    return np.minimum(carrying, problem.design.df).tolist()
 
 
 class CompositeLogit(LogitMaximum):
@@ -47,7 +53,7 @@ class CompositeLogit(LogitMaximum):
         if fit.problem.scaling.scale_names:
             with one_blas_thread():
                 slopes = fit.slopes(fit.space.natural, fit.z)
-                fit.effective = effective_units(fit.influence() @ slopes.T).tolist()
+                fit.effective = _degrees_of_freedom(fit.problem, fit.influence() @ slopes.T)
         return fit
 
     def state(self, with_records: bool) -> tuple[Metadata, Arrays]:
@@ -151,13 +157,21 @@ class TwoStepGmm(PointEstimate[PanelProblem]):
                 )
             moves = influence(moments, found.z, first.influence())
             bias, inflation = skewness_effects(moments, found.z)
-            effective = effective_units(moves @ first.slopes(first.space.natural, found.z).T)
-            arrays = {"z": found.z, **Covariance.arrays(moves.T @ moves)}
+            labelled = moves @ first.slopes(first.space.natural, found.z).T
+            effective = _degrees_of_freedom(first.problem, labelled)
+            variance: Floats = moves.T @ moves
+            df = moments.df
+            if first.problem.has_design:
+                people = first.problem.records.people
+                variance = people.variance_of_total([(slice(None), moves)])
+                effect, df = design_effects(moments, found.z, people)
+                inflation *= effect
+            arrays = {"z": found.z, **Covariance.arrays(variance)}
         metadata = {
             "converged": found.converged,
             "statistic": -2 * found.value / inflation,
-            "df": moments.df,
-            "correction": {"bias": bias.tolist(), "effective": effective.tolist()},
+            "df": df,
+            "correction": {"bias": bias.tolist(), "effective": effective},
         }
         fit = cls(first.problem, metadata, arrays)
         if not found.converged:
@@ -188,6 +202,7 @@ class TwoStepGmm(PointEstimate[PanelProblem]):
 
     def hansen_test(self) -> HypothesisTest:
         corrected = "" if self.correction is None else ", corrected for skewness"
+        corrected += " and, after Rao and Scott, for the design" * self.problem.has_design
         return chi_square(
             "every pair of cuts gives the same parameters, as it does under the model",
             "they differ: the errors are not logistic and independent, or the scale is "
@@ -205,7 +220,7 @@ class TwoStepGmm(PointEstimate[PanelProblem]):
         if self.correction is None:
             return f"Errors: efficient GMM, clustered by unit. {level * 100:g}% intervals: Wald"
         return (
-            "Errors: clustered by unit, with the noise in the weights. "
+            f"Errors: {self.problem.errors_in_words}, with the noise in the weights. "
             f"{level * 100:g}% intervals: Student's t, about the estimate less its bias"
         )
 

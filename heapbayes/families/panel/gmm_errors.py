@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from heapbayes.core.types import Floats, Ints
+from heapbayes.core.units import Units
 from heapbayes.families.panel.gmm import Moments, Terms
 
 _MOST_SKEWING_UNITS = 1000
@@ -31,6 +32,7 @@ def influence(moments: Moments, z: Floats, first_step: Floats) -> Floats:
     entries in Ω and G. With A = Ω⁻¹G and λ = Ω⁻¹g held, G′Ω⁻¹g changes as G′λ + A′g − A′Ωλ does.
     """
     pairs, (count, size) = moments.likelihood.pairs, first_step.shape
+    weights = pairs.unit_weights(moments.likelihood.weights)
     solved = moments.root.T @ np.column_stack(moments.whitened(z)[::-1])
 
     def groups() -> Iterator[tuple[Ints, Floats, Floats, Terms, Terms]]:
@@ -49,19 +51,20 @@ def influence(moments: Moments, z: Floats, first_step: Floats) -> Floats:
     on_a, on_l = np.split(projected, [size])
     direct, in_second, in_first = -on_a * on_l, np.zeros((size, size)), np.zeros((size, size))
     for unit, own, scale, held, now in groups():
-        a, multiplier = own[:, :size].T, own[:, size]
+        a, multiplier, w = own[:, :size].T, own[:, size], weights[unit]
         mixed, pull, tilt = a @ held.slopes, multiplier @ held.slopes, multiplier @ scale
         pull_slopes = -held.slopes * tilt - scale * (pull + held.v * tilt)
         steep = now.slopes * now.variance
         direct += _by_unit(unit, mixed * now.residual - steep * pull, count)
 
+        steep = steep * w
         in_second += (steep * (pull * np.tanh(now.v / 2))) @ now.slopes.T - mixed @ steep.T
-        in_second -= _curvature(now, scale, pull * now.variance)
+        in_second -= _curvature(now, scale, w * pull * now.variance)
 
         own_l, held_steep = on_l[0, unit], held.slopes * held.variance
-        in_first += a @ _curvature(held, scale, now.residual - own_l * held.residual)
-        in_first += (mixed * own_l) @ held_steep.T - steep @ pull_slopes.T
-        in_first -= on_a[:, unit] @ (pull_slopes * held.residual - held_steep * pull).T
+        in_first += a @ _curvature(held, scale, w * (now.residual - own_l * held.residual))
+        in_first += (mixed * (w * own_l)) @ held_steep.T - steep @ pull_slopes.T
+        in_first -= (on_a[:, unit] * w) @ (pull_slopes * held.residual - held_steep * pull).T
     return -np.linalg.solve(in_second, direct + in_first @ first_step.T).T
 
 
@@ -75,8 +78,9 @@ def skewness_effects(moments: Moments, z: Floats) -> tuple[Floats, float]:
     slopes = moments.whitened(z)[1]
     inverse, skew = np.linalg.pinv(slopes), np.zeros(len(slopes))
     spare, largest = np.eye(len(slopes)) - slopes @ inverse, np.zeros((len(slopes), 0))
-    for _, totals in moments.of_units():
-        whitened = moments.root @ totals
+    for weights, totals in moments.of_units():
+        # A unit enters both the moments and their variance, so a cube has its weight twice.
+        whitened = moments.root @ totals * weights ** (2 / 3)
         left = spare @ whitened
         skew += whitened @ (left**2).sum(axis=0)
         # All pairs of units would be too many, and the cubes of the others are slight.
@@ -85,3 +89,19 @@ def skewness_effects(moments: Moments, z: Floats) -> tuple[Floats, float]:
     products = largest.T @ largest
     excess = np.vdot(products * products, products) + skew @ spare @ skew
     return inverse @ skew, 1 + float(excess) / moments.df
+
+
+def design_effects(moments: Moments, z: Floats, people: Units) -> tuple[float, int]:
+    """What J must be divided by under a survey design, and its degrees of freedom then.
+
+    J is a weighted sum of chi-squares, whose first two moments are matched (Rao and Scott 1984).
+    The squares of estimated weights sum to too much, by an amount that their own df gives.
+    """
+    slopes = moments.whitened(z)[1]
+    spare = (np.eye(len(slopes)) - slopes @ np.linalg.pinv(slopes)) @ moments.root
+    rows = np.vstack([totals.T @ spare.T for _, totals in moments.of_units()])
+    variance = people.variance_of_total([(slice(None), rows)])
+    total, free = np.trace(variance), min(people.occupied - 1, people.df())
+    squares = max(np.vdot(variance, variance) - total**2 / free, total**2 / moments.df)
+    df = max(round(total**2 / squares), 1)
+    return float(total / df), df

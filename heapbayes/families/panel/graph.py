@@ -28,7 +28,8 @@ class AdjustedLikelihood:
     @cached_property
     def _switches(self) -> tuple[Ints, Switches]:
         """The pair of each; and its sign, its gap and how often it counts."""
-        return self._likelihood.pairs.terms()
+        pair, found = self._likelihood.pairs.terms()
+        return pair, found._replace(times=found.times * self._likelihood.weights[pair])
 
     def _terms(self, xp: ModuleType, z: Tensor) -> tuple[Tensor, Tensor]:
         """For each switch, the argument of the logistic function, and its slope in the index."""

@@ -33,6 +33,8 @@ class IntervalPanel(Model[PanelProblem, "PanelPosterior[IntervalPanel]"]):
             out with `bounds`, or if `pd.cut` made the outcome.
         bounds: the columns of each bracket's lower and upper bound, blank for an open end.
         scale: a formula such as "~ z" for log σ, in variables that are constant within units.
+        weights, strata, cluster: the survey's design, as for `HeapedHazard`. Each is constant
+            within a unit. Without `cluster`, the units themselves were drawn.
         missing: "raise", or "drop" to leave out incomplete rows and say how many.
         priors: a `Prior` for "beta", "sigma" or "scale".
     """
@@ -56,6 +58,9 @@ class IntervalPanel(Model[PanelProblem, "PanelPosterior[IntervalPanel]"]):
         cuts: Sequence[float] | Mapping[Any, Sequence[float]] | None = None,
         bounds: Sequence[str] | None = None,
         scale: str | None = None,
+        weights: str | None = None,
+        strata: str | None = None,
+        cluster: str | None = None,
         missing: str = "raise",
         priors: Mapping[str, Prior] | None = None,
     ) -> None:
@@ -95,6 +100,7 @@ class IntervalPanel(Model[PanelProblem, "PanelPosterior[IntervalPanel]"]):
         """A table like the data, with new brackets for the same units and covariates.
 
         The fixed effects cannot be estimated well. Each is set to the unit's mean of its brackets'
-        midpoints less xβ, which no estimator here depends on for its validity.
+        midpoints less xβ, which no estimator here depends on for its validity. Units of
+        weight zero are left out.
         """
         return self._problem.simulate(self._problem.space.read(params), generator(seed))

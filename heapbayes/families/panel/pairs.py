@@ -106,7 +106,7 @@ class Pairs:
         return np.column_stack([np.bincount(self.unit, column) for column in rows.T])
 
     def unit_weights(self, weights: Floats) -> Floats:
-        """All pairs of a unit have one weight: the times that a resample drew it."""
+        """All pairs of a unit have one weight: the survey's, and the times that it was drawn."""
         times = np.zeros(self.unit.max() + 1)
         times[self.unit] = weights
         return times

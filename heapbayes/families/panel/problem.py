@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from heapbayes.core.design import in_words, named_in
 from heapbayes.core.joint_prior import JointPrior
+from heapbayes.core.outsiders import Outsiders
 from heapbayes.core.priors import Prior
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Criterion
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.core.space import Space
 from heapbayes.core.types import Floats
-from heapbayes.core.units import Units
 from heapbayes.data import columns
 from heapbayes.data.covariates import Covariates
 from heapbayes.data.formula import Formula
@@ -57,22 +58,27 @@ class PanelProblem(Problem[PanelRecords]):
         for name in self.outcome:
             self.formula.refuse_covariate("outcome", name)
         cuts = None if options["cuts"] is None else reading.read_cuts(options["cuts"])
-        self.options = options | {"cuts": cuts}
+        self.options["cuts"] = cuts
 
     def take(self, data: Data, missing: str) -> list[str]:
         unit, time, bounds = (self.options[name] for name in ("unit", "time", "bounds"))
         names = [*self.outcome, unit, time, *self.formula.variables, *self._scale.variables]
-        frame = columns.select(as_frame(data, names), names)
-        either = frame[self.outcome].notna().any(axis=1).to_numpy()
-        frame, dropped = columns.complete(frame, missing, dict.fromkeys(self.outcome, either))
-        frame, once = repeated_units(frame, unit, time)
+        names += named_in(self.options)
+        whole = columns.select(as_frame(data, names), names)
+        blanks = dict.fromkeys(self.outcome, whole[self.outcome].notna().any(axis=1).to_numpy())
+        found, dropped = Outsiders.checked(whole, self.options, missing, blanks)
+        kept = found.outside.copy()
+        kept[~found.outside], once = repeated_units(found.insiders, unit, time)
+        self.outsiders = Outsiders(found.table[kept], found.outside[kept], self.options)
+        frame = self.outsiders.insiders
+        lonely = self.learn_design(whole, frame)
         with one_blas_thread():
             self.covariates, x = Covariates.learn(self.formula, frame)
             self._scale_covariates, z = Covariates.learn(self._scale, frame)
             self.attach(frame, x, z, None)
-        self.nobs, self.n_units = len(frame), self.records.units.size
+        self.nobs, self.n_units = len(frame), len(self.records.people.counts)
         empty = reading.empty_brackets(self.records.brackets, bounds is not None)
-        return [*dropped, *once, *empty]
+        return [*dropped, *once, *lonely, *empty]
 
     def _read_brackets(self, frame: pd.DataFrame) -> reading.Brackets:
         options, given = self.options, [frame[name] for name in self.outcome]
@@ -109,12 +115,30 @@ class PanelProblem(Problem[PanelRecords]):
         pairs.scale[1:] = (pairs.scale[1:] - known.scale_mean[:, None]) / known.scale_spread[
             :, None
         ]
-        self.scaling, count = known, len(pairs.unit)
-        likelihood = CompositeLikelihood(
-            self.space, replace(pairs, span=known.span), np.ones(count)
+        people = self.design.units(frame, self.outsiders.empty_clusters, person=unit)
+        if people.cluster is None:
+            people = replace(people, cluster=people.pattern)
+        assert people.cluster is not None
+        self.scaling, own = known, pairs.unit
+        units = replace(
+            people,
+            pattern=np.arange(len(own)),
+            counts=people.counts[own],
+            weights=None if people.weights is None else people.weights[own],
+            cluster=people.cluster[own],
         )
-        units = Units(np.arange(count), np.ones(count, dtype=np.int64), None, pairs.unit)
-        self._records = PanelRecords(frame, unit, brackets, x, z, likelihood, units)
+        likelihood = CompositeLikelihood(
+            self.space, replace(pairs, span=known.span), units.row_weights
+        )
+        self._records = PanelRecords(frame, unit, brackets, x, z, likelihood, units, people)
+
+    @property
+    def has_design(self) -> bool:
+        return bool(named_in(self.options))
+
+    @property
+    def errors_in_words(self) -> str:
+        return "by the survey's design" if self.has_design else "clustered by unit"
 
     def learnt(self) -> dict[str, Any]:
         scaling = self.scaling
@@ -162,6 +186,7 @@ class PanelProblem(Problem[PanelRecords]):
             f"Fixed effects: {options['unit']}; periods: {options['time']}",
             f"Cuts: {cuts}",
             *([] if options["scale"] is None else [f"Log scale: {options['scale']}"]),
+            *[f"Sampling {'; '.join(in_words(options))}"] * self.has_design,
         ]
 
     def simulate(self, z: Floats, rng: np.random.Generator) -> pd.DataFrame:

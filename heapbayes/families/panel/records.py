@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.types import Floats, Ints
+from heapbayes.core.types import Floats, Ints, Mask
 from heapbayes.core.units import Units
 from heapbayes.data import columns
 from heapbayes.data.scaling import refuse_collinear
@@ -26,9 +26,17 @@ class PanelRecords:
     scale: Floats
     likelihood: CompositeLikelihood
     units: Units
+    people: Units
+    """The same design, with a pattern for each unit of the panel."""
+
+    def by_cluster(self, by_unit: Floats) -> Floats:
+        """The weighted sums over each cluster, of a table with a row for each unit."""
+        assert self.people.cluster is not None
+        weighted = by_unit.T * self.people.row_weights
+        return np.column_stack([np.bincount(self.people.cluster, one) for one in weighted])
 
 
-def repeated_units(frame: pd.DataFrame, unit: str, time: str) -> tuple[pd.DataFrame, list[str]]:
+def repeated_units(frame: pd.DataFrame, unit: str, time: str) -> tuple[Mask, list[str]]:
     """The rows of units that were seen more than once, and a note of the others."""
     code, (period, periods) = pd.factorize(frame[unit])[0], pd.factorize(frame[time])
     columns.refuse(
@@ -44,9 +52,9 @@ def repeated_units(frame: pd.DataFrame, unit: str, time: str) -> tuple[pd.DataFr
             "be long, with one row for each unit and period; check unit= and time=."
         )
     if not (once := int((sizes == 1).sum())):
-        return frame, []
+        return sizes[code] > 1, []
     note = f"Dropped {columns.plural(once, 'unit')} of {len(sizes):,} seen in only one period."
-    return frame[sizes[code] > 1], [note]
+    return sizes[code] > 1, [note]
 
 
 def require_constant(scale: Floats, names: tuple[str, ...], rows: Ints, unit: pd.Series) -> None:

@@ -104,6 +104,7 @@ class Subsamples(Resampled):
     def __init__(self, estimate: MaximumScore, replicates: Bootstrap | None) -> None:
         self.estimate, self.given = estimate, replicates
         self.space, self.z, self.doubts = estimate.space, estimate.z, []
+        self.design = estimate.problem.design
 
     @cached_property
     def replicates(self) -> Bootstrap:  # type: ignore[override]

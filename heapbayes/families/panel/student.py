@@ -1,13 +1,10 @@
 """Wald intervals and tests that allow for a sandwich variance which rests on few units."""
 
-from dataclasses import replace
-
 import numpy as np
-from scipy.special import fdtrc, fdtri, stdtrit
+from scipy.special import stdtrit
 
 from heapbayes.core.space import Space
 from heapbayes.core.types import Floats
-from heapbayes.mle.hypothesis import LEVELS, HypothesisTest, critical_values
 
 
 def effective_units(influence: Floats) -> Floats:
@@ -25,18 +22,9 @@ def student_interval(
     return np.where(space.limits[0] == 0, centre * np.exp(half / centre), centre + half)
 
 
-def hotelling(test: HypothesisTest, size: int, leverage: Floats) -> HypothesisTest:
-    """A chi-square(`size`) test, referred to T² instead. `leverage` is by unit and sums to `size`.
+def effective_df(size: int, leverage: Floats) -> float:
+    """Of the variance of `size` restrictions. `leverage` is by unit, and sums to `size`.
 
-    For one restriction the degrees of freedom are those of `effective_units`.
+    For one restriction it is that of `effective_units`.
     """
-    df = max(size * (size + 1) / (2 * float(leverage @ leverage)), size)
-    below = df - size + 1
-    factor = df * size / below
-    return replace(
-        test,
-        pvalue=float(fdtrc(size, below, test.statistic / factor)),
-        critical_values=critical_values(factor * fdtri(size, below, 1 - LEVELS)),
-        method="hotelling",
-        description=test.description.replace(f"chi-square({size})", f"T²({size}, {df:.1f})"),
-    )
+    return max(size * (size + 1) / (2 * float(leverage @ leverage)), size)

@@ -21,7 +21,8 @@ class ObservedSpells:
     def logp(self, z: Tensor, value: np.ndarray) -> Tensor:
         people = self.people
         likelihood, pattern = people.index(decode(value, people.calendar.months, people.last_seen))
-        return log_probabilities(likelihood, z)[pattern]
+        logs, weights = log_probabilities(likelihood, z)[pattern], people.units.weights
+        return logs if weights is None else logs * weights
 
     def draw(self, z: Floats, rng: np.random.Generator) -> Ints:
         return encode(self.people.draw(z, rng), self.people.calendar.months)

@@ -39,7 +39,8 @@ class HeapedSpells(WindowedModel[SpellsProblem, "SpellsPosterior[HeapedSpells]"]
         begin_trend: the degree of a polynomial trend in the log chance of beginning; 0 for none.
         flat: inclusive ranges of durations that share one baseline value.
         baseline: "free", or `Smooth`.
-        cluster: a column that ties spells together, such as the person.
+        weights, strata: columns of survey weights and sampling strata, as for `HeapedHazard`.
+        cluster: a column that ties spells together, such as the person or the sampling unit.
         missing: "raise", or "drop" to leave out incomplete rows and say how many.
         priors: as for `HeapedHazard`; "begin" and "end" take a Dirichlet on (back, forward, stay).
     """
@@ -64,6 +65,8 @@ class HeapedSpells(WindowedModel[SpellsProblem, "SpellsPosterior[HeapedSpells]"]
         begin_trend: int = 0,
         flat: Sequence[Sequence[int]] = (),
         baseline: str | Baseline = "free",
+        weights: str | None = None,
+        strata: str | None = None,
         cluster: str | None = None,
         missing: str = "raise",
         priors: Mapping[str, Prior] | None = None,
@@ -85,5 +88,8 @@ class HeapedSpells(WindowedModel[SpellsProblem, "SpellsPosterior[HeapedSpells]"]
         return SpellsFit(self, Inference.of(SpellsEstimate.by_em(self._problem, breslow)))
 
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
-        """A table like the data, with new dates for the same people, followed for as long."""
+        """A table like the data, with new dates for the same people, followed for as long.
+
+        Rows of weight zero are left out.
+        """
         return self._problem.simulate(self._problem.read(params), generator(seed))

@@ -38,11 +38,11 @@ class SpellPredictions(Predictions[SpellsProblem]):
         return found / found.sum()
 
     @cached_property
-    def _last_months(self) -> tuple[list[Floats], Ints]:
+    def _last_months(self) -> tuple[list[tuple[Floats, Floats]], Ints]:
         return people_by_last_month(self.problem.records.simulator)
 
     def people(self) -> list[tuple[Floats, Floats]]:
-        return [(x, np.full(x.shape[1], 1 / self.problem.nobs)) for x in self._last_months[0]]
+        return [(x, weights / self.problem.nobs) for x, weights in self._last_months[0]]
 
     def rows(self) -> tuple[Floats, Ints]:
         people = self.problem.records.simulator
@@ -83,7 +83,7 @@ class SpellPredictions(Predictions[SpellsProblem]):
                 self._last_months[1],
             )
             expected = expected_months(calendar, z[self.structure.arms[0].kernel], mass, last_seen)
-            observed = count_months(records.spells, calendar.months)
+            observed = count_months(records.spells, calendar.months, records.units.row_weights)
             index = month_index(self.problem.window)
             return pd.DataFrame({"observed": observed, "expected": expected}, index)
 

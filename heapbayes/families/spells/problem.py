@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from heapbayes.core.design import in_words, named_in
 from heapbayes.core.priors import Prior
 from heapbayes.core.protocol import Observed
 from heapbayes.core.replicates import one_blas_thread
@@ -62,7 +63,7 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
                     f"With these {date}_heaps no month can be rounded both back and forward, so "
                     "one of the chances is not identified. Check the heaping months."
                 )
-        self.options = options | {
+        self.options |= {
             "window": [window.label(0), window.label(window.size - 1)],
             "begin_heaps": [window.label(month) for month in begins],
             "end_heaps": [window.label(month) for month in ends],
@@ -70,18 +71,21 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
         }
 
     def take(self, data: Data, missing: str) -> list[str]:
-        roles = ("begin", "end", "event", "last_seen", "cluster")
+        roles = ("begin", "end", "event", "last_seen")
         names = [self.options[role] for role in roles if self.options[role] is not None]
-        names += self.formula.variables
-        frame = columns.select(as_frame(data, names), names)
-        frame, warnings = complete_spells(frame, self.options, missing)
+        names += [*named_in(self.options), *self.formula.variables]
+        whole = columns.select(as_frame(data, names), names)
+        self.outsiders, warnings = complete_spells(whole, self.options, missing)
+        frame = self.outsiders.insiders
+        warnings += self.learn_design(whole, frame)
+        units = self.design.units(frame, self.outsiders.empty_clusters)
         with one_blas_thread():
             self.covariates, x = Covariates.learn(self.formula, frame)
-            self.shape(*standardise(x, self.covariates.names, np.ones(len(frame))))
+            self.shape(*standardise(x, self.covariates.names, units.row_weights))
             self.attach(frame, x)
         self.nobs, self.crude = len(frame), self.records.likelihood.support.crude_hazard
         if not self.calendar.trend:
-            warnings += uniformity_warning(self.calendar, self.records.spells)
+            warnings += uniformity_warning(self.calendar, self.records.spells, units)
         return warnings
 
     def shape(self, mean: Floats, spread: Floats) -> None:
@@ -107,23 +111,23 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
 
     def attach(self, frame: pd.DataFrame, x: Floats) -> None:
         spells = read_spells(frame, self.options, self.window, self.calendar)
-        cluster = None
-        if self.options["cluster"] is not None:
-            cluster = columns.clusters(frame[self.options["cluster"]])
-        people = SpellPopulation(self.structure, self.calendar, x, spells.last_seen)
-        self._records = SpellRecords(frame, spells, people, cluster)
+        units = self.design.units(frame, self.outsiders.empty_clusters)
+        people = SpellPopulation(self.structure, self.calendar, x, spells.last_seen, units)
+        self._records = SpellRecords(frame, spells, people)
 
     def describe(self) -> list[str]:
         options = self.options
         heaps = (", ".join(map(str, options[f"{date}_heaps"])) or "none" for date in DATES)
         trend = self.calendar.trend
         flat = ", ".join(f"{first}-{last}" for first, last in options["flat"])
+        design = "; ".join(in_words(options))
         return [
             self.formula.text,
             f"Spells from {options['begin']} to {options['end']}; N = {self.nobs:,}",
             "Heaping months of begins: {}; of ends: {}".format(*heaps),
             f"Begins: {f'trend of degree {trend}' if trend else 'uniform'} over {self.window}",
             f"Baseline: {f'flat on {flat}' if flat else options['baseline']}",
+            *[f"Sampling {design}"] * bool(design),
         ]
 
     def read(self, params: Params) -> Floats:
@@ -154,10 +158,14 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
         state = self.state()
         priors = {name: prior for name, prior in self.priors.items() if name not in DATES}
         arguments = state["arguments"] | {"begin_heaps": (), "end_heaps": (), "priors": priors}
-        return self.restore(arguments, state["learnt"], self.records.frame)
+        return self.restore(arguments, state["learnt"], self.table)
 
     def observations(self) -> list[Any]:
-        return [*astuple(self.window), *astuple(self.records.spells), self.records.units.cluster]
+        return [
+            *astuple(self.window),
+            *astuple(self.records.spells),
+            *self.records.units.description,
+        ]
 
     @property
     def rounded_dates(self) -> list[str]:
@@ -190,6 +198,7 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
         self, kind: str, z: Floats, rng: np.random.Generator, level: float, progress: bool
     ) -> PredictiveCheck:
         records, months, index = self.records, self.calendar.months, month_index(self.window)
+        weights = records.units.row_weights
         parts = {
             date: excess_at(pd.RangeIndex(months), heaps).rename(columns=self.window.label)
             for date, heaps in zip(DATES, self.calendar.heaps, strict=True)
@@ -197,8 +206,8 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
         blocks = {date: pd.concat({date: part}) for date, part in parts.items()}
         excess = pd.concat(blocks, axis=1, names=["date"]).fillna(0).set_axis(index)
         return compare_replicates(
-            pd.Series(count_months(records.spells, months), index),
-            lambda point: count_months(records.simulator.draw(point, rng), months),
+            pd.Series(count_months(records.spells, months, weights), index),
+            lambda point: count_months(records.simulator.draw(point, rng), months, weights),
             z,
             excess,
             lambda table, ax: plots.replicated_dates(table, ax=ax),

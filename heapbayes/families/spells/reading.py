@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from heapbayes.core.outsiders import Outsiders
 from heapbayes.data import columns
 from heapbayes.data.months import Window
 from heapbayes.errors import DataError
@@ -15,14 +16,14 @@ _EVENT = "1 for a spell that ended and 0 for one still running"
 
 def complete_spells(
     frame: pd.DataFrame, roles: dict[str, Any], missing: str
-) -> tuple[pd.DataFrame, list[str]]:
-    """As `columns.complete`, except that a spell still running needs no end."""
+) -> tuple[Outsiders, list[str]]:
+    """As `Outsiders.checked`, except that a spell still running needs no end."""
     if roles["event"] is None:
-        return columns.complete(frame, missing)
-    known = frame[roles["event"]].notna().to_numpy()
+        return Outsiders.checked(frame, roles, missing)
+    known = frame[roles["event"]].notna().to_numpy() & ~Outsiders.among(frame, roles).outside
     running = np.zeros(len(frame), dtype=bool)
     running[known] = ~columns.binary(frame[roles["event"]][known], _EVENT)
-    return columns.complete(frame, missing, {roles["end"]: running})
+    return Outsiders.checked(frame, roles, missing, {roles["end"]: running})
 
 
 def read_spells(

@@ -35,6 +35,7 @@ class SpellPopulation:
     calendar: Calendar
     x: Floats
     last_seen: Ints
+    units: Units
     kind: type[WindowedLikelihood] = WindowedLikelihood
 
     def index(self, spells: Spells) -> tuple[WindowedLikelihood, Ints]:
@@ -48,8 +49,10 @@ class SpellPopulation:
             self.structure, windows=date_windows(self.calendar, spells.take(example))
         )
         rows, pattern = merge_rows(cell, self.x)
-        counts = np.bincount(pattern).astype(float)
-        return self.kind(structure, cell[rows], self.x.take(rows, axis=1), counts), pattern
+        weights = np.bincount(pattern, self.units.row_weights).astype(float)
+        likelihood = self.kind(structure, cell[rows], self.x.take(rows, axis=1), weights)
+        likelihood.dispersion = self.units.kish
+        return likelihood, pattern
 
     def draw(self, z: Floats, rng: np.random.Generator) -> Spells:
         calendar, count = self.calendar, len(self.last_seen)
@@ -118,16 +121,14 @@ def _choose(groups: Ints, shares: Floats, wanted: Ints, rng: np.random.Generator
 
 
 class SpellRecords:
-    def __init__(
-        self, frame: pd.DataFrame, spells: Spells, people: SpellPopulation, cluster: Ints | None
-    ) -> None:
+    def __init__(self, frame: pd.DataFrame, spells: Spells, people: SpellPopulation) -> None:
         self.frame, self.spells, self.simulator = frame, spells, people
         self.likelihood, pattern = people.index(spells)
-        self.units = Units(pattern, np.ones_like(pattern), None, cluster)
+        self.units = replace(people.units, pattern=pattern)
 
     def of_kind(self, kind: type[WindowedLikelihood]) -> Self:
         people = replace(self.simulator, kind=kind)
-        return type(self)(self.frame, self.spells, people, self.units.cluster)
+        return type(self)(self.frame, self.spells, people)
 
     @cached_property
     def completions(self) -> Completions:

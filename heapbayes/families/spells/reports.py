@@ -17,16 +17,17 @@ def month_index(window: Window) -> pd.MultiIndex:
     return pd.MultiIndex.from_product([DATES, months], names=["date", "month"])
 
 
-def count_months(spells: Spells, months: int) -> Floats:
+def count_months(spells: Spells, months: int, weights: Floats) -> Floats:
     """Begins by month, then the ends of the spells that ended."""
-    dates = spells.begin, spells.end[spells.ended]
-    return np.concatenate([np.bincount(date, minlength=months) for date in dates]).astype(float)
+    dates = (spells.begin, weights), (spells.end, weights * spells.ended)
+    return np.concatenate([np.bincount(*date, months) for date in dates]).astype(float)
 
 
-def people_by_last_month(people: SpellPopulation) -> tuple[list[Floats], Ints]:
-    """The covariates of those last seen in each month, and those months."""
+def people_by_last_month(people: SpellPopulation) -> tuple[list[tuple[Floats, Floats]], Ints]:
+    """The covariates and weights of those last seen in each month, and those months."""
     months = np.unique(people.last_seen)
-    return [people.x[:, people.last_seen == month] for month in months], months
+    groups = (people.last_seen == month for month in months)
+    return [(people.x[:, own], people.units.row_weights[own]) for own in groups], months
 
 
 def mass_by_group(structure: Structure, z: Floats, sample: Sample) -> Floats:

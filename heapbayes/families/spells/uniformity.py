@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from heapbayes.core.types import Floats
+from heapbayes.core.units import Units
 from heapbayes.heaping.dates import Calendar, Spells
 
 _LEVEL = 0.005
@@ -11,15 +12,15 @@ _LEVEL = 0.005
 _TREND_DEGREE = 3
 
 
-def uniformity_warning(calendar: Calendar, spells: Spells) -> list[str]:
+def uniformity_warning(calendar: Calendar, spells: Spells, units: Units) -> list[str]:
     """Pearson's statistic of the begins, and the part of it that a cubic trend would remove.
 
     Reported begins do not depend on the hazard, and their expected counts are linear in the
     chances of rounding, so weighted least squares fits them without the full likelihood.
     """
-    months, moves = calendar.months, calendar.moves[0]
+    months, moves, weights = calendar.months, calendar.moves[0], units.row_weights / units.kish
     basis = Calendar(months, calendar.heaps, min(_TREND_DEGREE, months - 1)).basis
-    leaving = np.bincount(spells.last_seen, minlength=months)
+    leaving = np.bincount(spells.last_seen, weights, months)
     by_month = np.triu(np.ones((months, months))) * leaving / np.arange(1, months + 1)
     true = by_month.sum(axis=1)
     tilts = true[:, None] * basis - by_month @ (
@@ -30,7 +31,7 @@ def uniformity_warning(calendar: Calendar, spells: Spells) -> list[str]:
         """Reports by choice: back, forward or stay."""
         return np.array([np.bincount(moves[:, way], counts, months) for way in range(3)]).T
 
-    observed, ways = np.bincount(spells.begin, minlength=months), rounded(true)
+    observed, ways = np.bincount(spells.begin, weights, months), rounded(true)
     used = ways.any(axis=1)
     flows = (ways[:, :2] - ways[:, 2:])[used]
     gap, expected = (observed - ways[:, 2])[used], ways[used].mean(axis=1)

@@ -29,6 +29,8 @@ class WindowedLikelihood:
 
     has_breslow_ties = False
     dispersion = 1.0
+    entry: Ints | None = None
+    """Under delayed entry, the period at which each pattern enters."""
 
     def __init__(self, structure: Structure, keys: Ints, x: Floats, weights: Floats) -> None:
         self.structure, self.keys, self.weights = structure, keys, np.array(weights, dtype=float)
@@ -44,6 +46,9 @@ class WindowedLikelihood:
 
     @cached_property
     def support(self) -> Support:
+        return self._own_support()
+
+    def _own_support(self) -> Support:
         cells = len(self.structure.windows.first)
         totals = np.bincount(self.keys, self.weights, len(self.arms) * cells).reshape(-1, cells)
         return Support(

@@ -1,6 +1,7 @@
 """What the table of reports alone says: where to start, and which baselines are not finite."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,25 +13,38 @@ from heapbayes.families.windowed.structure import Arm, Structure
 _STARTING_VARIANCES = (0.0, 1.0, 0.3)
 
 
+@dataclass(frozen=True)
 class Support:
-    """`totals` holds the weight in each cell, with one row an arm."""
+    structure: Structure
+    arms: tuple[Arm, ...]
+    totals: Floats
+    """The weight in each cell, with one row an arm."""
+    restriction: Restriction
+    can_be_infinite: bool
+    entries: Floats | None = None
+    """Likewise, the weight that enters late, in the censored cell of its entry."""
 
-    def __init__(
-        self,
-        structure: Structure,
-        arms: tuple[Arm, ...],
-        totals: Floats,
-        restriction: Restriction,
-        can_be_infinite: bool,
-    ) -> None:
-        self.structure, self.arms, self.totals = structure, arms, totals
-        self.restriction, self.can_be_infinite = restriction, can_be_infinite
+    @cached_property
+    def waiting(self) -> Floats:
+        """By arm and true value, the weight that has yet to enter."""
+        found = np.zeros((len(self.totals), self.structure.windows.latent))
+        if self.entries is not None:
+            later = np.cumsum(self.entries[:, :0:-2], axis=1)[:, ::-1]
+            found[:, : later.shape[1]] = later
+        return found
+
+    @property
+    def at_risk(self) -> Floats:
+        """By arm and value, with the reports taken as true. Only for rounded whole numbers."""
+        reaching = np.cumsum(self.totals[:, ::-1], axis=1)[:, ::-1][:, 1::2]
+        return reaching - self.waiting[:, : reaching.shape[1]]
 
     @cached_property
     def crude_hazard(self) -> float:
         """The constant hazard that fits the reports when they are taken as true."""
         windows, totals = self.structure.windows, self.totals.sum(axis=0)
-        return float(np.log1p((totals @ windows.ended + 0.5) / (totals @ windows.reported + 0.5)))
+        survived = max(float(totals @ windows.reported - self.waiting.sum()), 0.0)
+        return float(np.log1p((totals @ windows.ended + 0.5) / (survived + 0.5)))
 
     @cached_property
     def _reference(self) -> Floats:
@@ -74,15 +88,17 @@ class Support:
         lower[held] = upper[held] = self.restriction.impose(np.zeros(len(lower)))[held]
         return Box(lower, upper, stride, open_lower, open_upper)
 
-    def _life_table(self, totals: Floats, rounding: Floats, variance: float) -> Floats:
+    def _life_table(self, arms: list[int], rounding: Floats, variance: float) -> Floats:
         """Baseline parameters from reports shared out among their possible true values."""
         structure, windows = self.structure, self.structure.windows
+        totals, waiting = self.totals[arms].sum(axis=0), self.waiting[arms].sum(axis=0)
         size, (cell, true) = windows.latent + 1, windows.places
         weights = windows.weights(rounding)
         shares = weights * (totals * windows.ended / np.bincount(cell, weights))[cell]
         exits = np.bincount(true, shares, size)
         leaving = exits + np.bincount(windows.last, totals * ~windows.ended, size + 1)[1:]
         at_risk = np.cumsum(leaving[::-1])[::-1][: windows.latent] + 0.5
+        at_risk = np.maximum(at_risk - waiting, exits[: windows.latent] + 0.5)
         log_survival = np.cumsum(np.log1p(-exits[: windows.latent] / at_risk))
         values = np.diff(structure.law.exposure(log_survival, variance), prepend=0.0)
         # A curve starts level: periods without exits would drag its log down without end.
@@ -95,13 +111,12 @@ class Support:
         z = np.zeros(structure.space.size)
         if structure.frailty is not None:
             z[structure.frailty] = _STARTING_VARIANCES[number % len(_STARTING_VARIANCES)]
-        pooled = self.totals.sum(axis=0)
         shared = np.isin(self.arms[0].baseline, self.arms[-1].baseline)
-        for arm, totals in zip(self.arms, self.totals, strict=True):
+        for a, arm in enumerate(self.arms):
             z[arm.kernel] = rounding
-            z[arm.baseline] = self._life_table(totals, rounding, structure.variance(z))
+            z[arm.baseline] = self._life_table([a], rounding, structure.variance(z))
         if len(self.arms) > 1 and shared.any():
-            together = self._life_table(pooled, rounding, structure.variance(z))
+            together = self._life_table([0, 1], rounding, structure.variance(z))
             z[self.arms[0].baseline[shared]] = together[shared]
         return self.restriction.impose(np.where(self._forced == 0, z, self._forced))
 
