@@ -1,5 +1,8 @@
 """Bayesian and maximum-likelihood models for survey answers that people rounded."""
 
+import importlib
+import typing
+
 from heapbayes.bayes.comparisons import compare_loo, prior_sweep
 from heapbayes.bayes.loo import Loo
 from heapbayes.bayes.posterior import Posterior
@@ -36,15 +39,22 @@ from heapbayes.results.compare import compare
 from heapbayes.results.pooling import pool
 from heapbayes.spec import load, read_model
 
+if typing.TYPE_CHECKING:
+    from heapbayes.distributions.heaped import Heaped
+    from heapbayes.distributions.survival import FrailtyHazard
+
 __version__ = "0.1.0"
+_IN_PYMC = {"Heaped": "heaped", "FrailtyHazard": "survival"}
 
 __all__ = [
     "ConvergenceWarning",
     "DataError",
     "Fit",
+    "FrailtyHazard",
     "GmmFit",
     "GoodnessOfFit",
     "Grids",
+    "Heaped",
     "HeapedFit",
     "HeapedHazard",
     "HeapedOrdinal",
@@ -88,6 +98,13 @@ __all__ = [
     "stata_options",
     "vuong",
 ]
+
+
+def __getattr__(name: str) -> typing.Any:
+    """PyMC takes seconds to import, so its distributions wait until they are asked for."""
+    if name not in _IN_PYMC:
+        raise AttributeError(f"module 'heapbayes' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"heapbayes.distributions.{_IN_PYMC[name]}"), name)
 
 
 def __dir__() -> list[str]:

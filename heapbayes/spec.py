@@ -73,7 +73,10 @@ def _component(table: Any, default: str | None = None) -> Any:
     # A part from outside the package is known once its module has been imported.
     kinds = {n: kind for n, kind in Option.kinds.items() if not inspect.isabstract(kind)}
     known: dict[str, Any] = kinds | {"Prior": Prior}
-    return _construct(known[choice("kind", table.pop("kind", default), list(known))], table)
+    maker = known[choice("kind", table.pop("kind", default), list(known))]
+    if maker is Prior:
+        table = {name: _component(value, "Prior") for name, value in table.items()}
+    return _construct(maker, table)
 
 
 def _arguments(table: dict[str, Any]) -> dict[str, Any]:
@@ -149,7 +152,8 @@ def _births(data: Data, options: Any, arguments: dict[str, Any]) -> Data:
     if not isinstance(options, dict):
         raise SpecificationError("dhs takes the arguments of dhs_births, as in { period = 60 }.")
     formulas = (arguments.get(key) for key in ("formula", "rounding"))
-    names = [name for text in formulas if isinstance(text, str) for name in Formula(text).variables]
+    parsed = [Formula(text, with_groups=True) for text in formulas if isinstance(text, str)]
+    names = [name for formula in parsed for name in formula.columns]
     names += [name for name in Roles.of("age", arguments).columns if isinstance(name, str)]
     keep = [name for name in names if name not in ADDED]
     return _construct(dhs_births, {"keep": keep} | options | {"data": data}, "dhs")

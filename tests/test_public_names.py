@@ -11,7 +11,7 @@ RELEASED = Path(__file__).parent / "fixtures" / "public_names.txt"
 def test_the_public_names_are_those_in_all():
     assert [name for name in dir(hb) if not name.startswith("_")] == sorted(hb.__all__)
     bound = {n for n, v in vars(hb).items() if not n.startswith("_") and type(v) is not type(hb)}
-    assert bound | {"datasets"} == set(hb.__all__)
+    assert bound | {"datasets", "Heaped", "FrailtyHazard"} == set(hb.__all__)
 
 
 def test_names_and_signatures_are_pinned():

@@ -23,7 +23,8 @@ class Centring:
     def of(cls, joint: JointPrior, plausible: Floats) -> "Centring":
         """`plausible` has rows of z about the mode, with the standard deviations held."""
         real = joint.start(plausible.mean(axis=0))[0]
-        draws = [joint.disassemble(z) for z in plausible]
+        with np.errstate(all="ignore"):
+            draws = [joint.disassemble(z) for z in plausible]
         sd_at, powers = np.arange(len(real)), np.zeros(len(real))
         for block in joint.blocks:
             if (own := block.group.shrinkage) is not None and own.sd_label in joint.runs:

@@ -1,6 +1,7 @@
 """Several posteriors side by side: of several models, or under several priors."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Protocol, Self, cast
 
 import pandas as pd
@@ -9,6 +10,7 @@ from heapbayes.bayes.draws import Draws
 from heapbayes.bayes.loo import DECIMALS, total_and_error
 from heapbayes.bayes.posterior import Posterior
 from heapbayes.bayes.precision import double_precision
+from heapbayes.bayes.quantities import Quantities, read_quantities, summary_of
 from heapbayes.bayes.sensitivity import Alternatives, read_alternatives
 from heapbayes.core.priors import Prior
 from heapbayes.core.progress import progress_bar
@@ -68,17 +70,20 @@ def prior_sweep(
     seed: Seed = None,
     n_jobs: int = -1,
     progress: bool = True,
+    quantities: Quantities | None = None,
     **sample_kwargs: Any,
 ) -> Table:
     """Sample the model under each named set of priors; an empty set means the model's own.
 
-    Returns a tidy table with one row for each prior and parameter; `.plot()` draws it. The
-    sets run in `n_jobs` threads, except that small models, which are quicker so, run in turn.
+    Returns a tidy table with one row for each prior and parameter; `.plot()` draws it.
+    `quantities` adds rows for what you derive, as in `sensitivity`, and the plot then shows those.
+    The sets run in `n_jobs` threads, except that small models, which are quicker so, run in turn.
     """
     import joblib
 
     if not hasattr(model, "with_priors"):
         raise SpecificationError("prior_sweep takes a model. For a result, pass result.model.")
+    calls, derived = read_quantities(quantities), list[str]()
     models = {name: model.with_priors(chosen) for name, chosen in read_alternatives(priors).items()}
     seeds = generator(seed).integers(2**63, size=len(models)).tolist()
     threads = min(joblib.effective_n_jobs(check_jobs(n_jobs)), len(models))
@@ -93,9 +98,12 @@ def prior_sweep(
         )
         for name, posterior in zip(models, posteriors, strict=True):
             parts[name] = posterior.summary(level)
+            if calls:
+                own = summary_of(calls, posterior, len(posterior.draws), level)
+                parts[name], derived = pd.concat([own, parts[name]]), list(own.index)
             warnings = cast(Draws, inference_of(posterior).estimate).warnings()
             notes += [f"{name}: {warning}" for warning in warnings]
             show(len(parts))
     frame = pd.concat(parts, names=["prior"]).reset_index()
     title = f"Posterior means and {level * 100:g}% intervals under each prior"
-    return titled(frame, title, notes=notes, draw=_sweep_plot)
+    return titled(frame, title, notes=notes, draw=partial(_sweep_plot, parameters=derived or None))

@@ -20,17 +20,25 @@ class Density:
     def __init__(
         self, joint: JointPrior, likelihood: Differentiable, chart: Reparametrisation | None
     ) -> None:
-        def log_prior(real: Tensor) -> Tensor:
-            return sum(log_kernel(b.prior, real[joint.runs[b.name]]).sum() for b in joint.blocks)
+        def values_of(real: Tensor) -> dict[str, Tensor]:
+            return {b.name: from_real(b.prior, real[joint.runs[b.name]])[0] for b in joint.blocks}
+
+        def log_prior(real: Tensor, values: dict[str, Tensor]) -> Tensor:
+            return sum(
+                log_kernel(b.prior, real[joint.runs[b.name]], b.parents_in(values)).sum()
+                for b in joint.blocks
+            )
 
         size = sum(block.size for block in joint.blocks)
-        constant = joint.log_density_of_real(np.zeros(size)).sum() - log_prior(np.zeros(size))
+        origin = np.zeros(size)
+        constant = joint.log_density_of_real(origin).sum() - log_prior(origin, values_of(origin))
 
         def outputs(point: Tensor) -> Tensor:
             real, stretch = (point, 0.0) if chart is None else chart.forward(point)
-            values = {b.name: from_real(b.prior, real[joint.runs[b.name]])[0] for b in joint.blocks}
+            values = values_of(real)
             inputs = likelihood.inputs(joint.assemble(np, values, joint.data))
-            return np.concatenate([inputs, (log_prior(real) + stretch + constant).reshape(1)])
+            prior = log_prior(real, values) + stretch + constant
+            return np.concatenate([inputs, prior.reshape(1)])
 
         self._likelihood, self._tape = likelihood, Tape(outputs, size)
 

@@ -105,7 +105,7 @@ class Draws[P: Problem[Rows]](Estimate[P]):
 
     @classmethod
     def saved_labels(cls, problem: Problem[Rows]) -> list[str]:
-        return [label for block in problem.joint_prior().blocks for label in block.group.labels]
+        return problem.joint_prior().labels
 
     def state(self, with_records: bool) -> tuple[Metadata, Arrays]:
         arrays = {"draws": self.sampled} | {f"stat_{name}": v for name, v in self.stats.items()}
@@ -203,8 +203,13 @@ class Draws[P: Problem[Rows]](Estimate[P]):
         return self.problem.design.widened(values.mean(axis=0), ends, level)
 
     def propagate(self, quantity: Quantity, level: float, scale: Scale) -> tuple[Floats, ...]:
+        return self.summarise(self.draws_of(quantity), level, scale)
+
+    def draws_of(self, quantity: Quantity) -> Floats:
         with one_blas_thread():
-            values = np.array([quantity(z) for z in self.z])
+            return np.array([quantity(z) for z in self.z])
+
+    def summarise(self, values: Floats, level: float, scale: Scale) -> tuple[Floats, ...]:
         ends = self._ends(values, level)
         ends = np.clip(ends, *RANGES[scale]) if self.problem.design.sizes else ends
         return values.mean(axis=0), values.std(axis=0, ddof=1), *ends

@@ -61,17 +61,18 @@ def walk_chains(
     """`z` and its covariance `spread` give the chains their starts and their first proposals."""
     if "target_accept" in options:
         raise SpecificationError("target_accept belongs to NUTS; this sampler tunes itself.")
-    joint, size, rng = problem.joint_prior(), len(z), np.random.default_rng(run.seed)
+    joint, rng = problem.joint_prior(), np.random.default_rng(run.seed)
+    size = len(joint.labels)
     thin = math.ceil(_STEPS_PER_PARAMETER * size) + 1
     tune = thin * whole_number("tune", options.get("tune", 200), 1)
     centre = joint.start(z)[0]
     steps = 1e-6 * np.eye(size)
-    inverse = np.linalg.inv(
-        (joint.z(joint.from_real(centre + steps)) - joint.z(joint.from_real(centre[None]))).T / 1e-6
-    )
+    slopes = (
+        joint.z(joint.from_real(centre + steps)) - joint.z(joint.from_real(centre[None]))
+    ) / 1e-6
     # A firm prior narrows the proposals.
     firmness = np.diag(1 / np.maximum(joint.to_real(joint.draw(500, rng)).var(axis=0), 1e-300))
-    proposal = np.linalg.inv(np.linalg.inv(inverse @ spread @ inverse.T) + firmness)
+    proposal = np.linalg.inv(slopes @ np.linalg.solve(spread, slopes.T) + firmness)
     starts = [
         initial_values(joint, real)
         for real in rng.multivariate_normal(centre, proposal, run.chains)

@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 
-from heapbayes.core.joint_prior import labelled_groups
+from heapbayes.core.joint_prior import JointPrior, labelled_groups
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Criterion, Observed, Rows
 from heapbayes.core.space import Group, Space
@@ -17,7 +17,7 @@ from heapbayes.errors import SpecificationError
 OBSERVED_NAME = "reported"
 
 
-def _dims(model: pm.Model, group: Group) -> str | None:
+def dims_of(model: pm.Model, group: Group) -> str | None:
     if group.keys is None:
         return None
     model.add_coord(group.dim, group.keys)
@@ -59,25 +59,33 @@ def _observe(model: pm.Model, observed: Observed, z: Tensor, size: int) -> None:
     )
 
 
+def sampled_variables(model: pm.Model, joint: JointPrior) -> dict[str, Tensor]:
+    """Adds each to the model, and returns it as a vector."""
+    values: dict[str, Tensor] = {}
+    for block in joint.parents_first:
+        kind = getattr(pm, block.prior.distribution)
+        shape = () if block.group.keys is None else (len(block.whole.labels),)
+        given = {
+            name: model[block.parents[name]]
+            if name in block.parents
+            else np.broadcast_to(value, shape or (1,)).reshape(shape).copy()
+            for name, value in block.prior.parameters.items()
+        }
+        variable = kind(block.name, **given, shape=shape, dims=dims_of(model, block.whole))
+        values[block.name] = variable[:-1] if block.remainder else pt.atleast_1d(variable)
+    return values
+
+
 def build_model(problem: Problem[Rows]) -> pm.Model:
     joint, observed, space = problem.joint_prior(), problem.observed(), problem.space
     with pm.Model() as model:
-        values = {}
-        for block in joint.blocks:
-            kind = getattr(pm, block.prior.distribution)
-            shape = () if block.group.keys is None else (len(block.whole.labels),)
-            given = {
-                name: np.broadcast_to(value, shape or (1,)).reshape(shape).copy()
-                for name, value in block.prior.parameters.items()
-            }
-            variable = kind(block.name, **given, shape=shape, dims=_dims(model, block.whole))
-            values[block.name] = variable[:-1] if block.remainder else pt.atleast_1d(variable)
+        values = sampled_variables(model, joint)
         z = joint.assemble(pt, values, joint.data)
         natural = _natural(space, z)
         for group, where in labelled_groups(space):
             if group.name not in values:
                 value = natural[where[0] if group.keys is None else where]
-                pm.Deterministic(group.name, value, dims=_dims(model, group))
+                pm.Deterministic(group.name, value, dims=dims_of(model, group))
         if isinstance(observed, Criterion):
             pm.Potential("criterion", observed.potential(z))
         else:

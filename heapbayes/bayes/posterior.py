@@ -7,6 +7,7 @@ import pandas as pd
 
 from heapbayes.bayes.draws import Draws
 from heapbayes.bayes.loo import Loo, leave_one_out
+from heapbayes.bayes.quantities import Quantities, draws_of, read_quantities
 from heapbayes.bayes.sensitivity import Alternatives, sensitivity
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Records, Rows
@@ -16,6 +17,7 @@ from heapbayes.data.options import known_keywords
 from heapbayes.report import plots
 from heapbayes.report.tables import Table
 from heapbayes.results.base import Picture, Result
+from heapbayes.results.inference import Inference
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -37,10 +39,26 @@ class Posterior[M](Result[M]):
 
     @cached_property
     def idata(self) -> "xr.DataTree":
-        """The ArviZ DataTree. It has a log-likelihood where each row is one of a few people."""
+        """The DataTree of `to_pymc()`'s variables. For ArviZ's functions, use `to_arviz()`."""
         from heapbayes.bayes.datatree import to_datatree
 
         return to_datatree(self._estimate)
+
+    @known_keywords
+    def to_arviz(
+        self, draws: int | None = None, seed: Seed = 0, *, progress: bool = True
+    ) -> "xr.DataTree":
+        """A DataTree that ArviZ's functions take as it is.
+
+        Beside the posterior it has the prior, both predictive groups, the log prior and the
+        log-likelihood. `reported` holds each person's report in its own unit, in the order of the
+        rows; a row with `counts` is repeated. `draws` keeps so many of each chain, evenly spaced.
+        A group that would pass 50 million values is thinned or left out, and a warning says what
+        to call instead.
+        """
+        from heapbayes.bayes.datatree import to_arviz
+
+        return to_arviz(self._estimate, draws, seed, progress)
 
     def diagnostics(self) -> pd.Series:
         """The worst R-hat and effective sample sizes over all parameters, and the divergences."""
@@ -65,15 +83,23 @@ class Posterior[M](Result[M]):
         refit: bool = True,
         seed: Seed = 0,
         progress: bool = True,
+        quantities: Quantities | None = None,
     ) -> Table:
         """How far each parameter moves under power-scaling and under other priors, with a verdict.
 
         `alternatives` maps names to sets of priors. By default the rounding probabilities get
         Beta(1, 3) and Beta(3, 1), and the other priors half and twice their spread. The draws are
         reweighted; where that is unreliable the model is sampled again, unless `refit` is false.
-        `.plot()` draws the table.
+        `quantities` adds rows for what you derive, as `{"effect": lambda r: r.incidence_effect()}`
+        does. `.plot()` draws those rows, or else the parameters.
         """
-        return sensitivity(self._estimate, alternatives, refit, seed, progress)
+        calls = read_quantities(quantities)
+
+        def derived(draws: Draws[Problem[Rows]]) -> pd.DataFrame:
+            own = self if draws is self._estimate else type(self)(self._model, Inference.of(draws))
+            return draws_of(calls, own, len(draws.z))
+
+        return sensitivity(self._estimate, alternatives, refit, seed, progress, derived)
 
     def _pictures(self) -> dict[str, Picture]:
         def prior(**options: Any) -> Any:

@@ -12,6 +12,12 @@ DOMINATED = 0.7
 """At this share of the prior's width, prior and data have equal weight."""
 
 
+def in_spreads(changes: Floats, values: Floats) -> Floats:
+    """In standard deviations of the draws. What is the same in every draw does not move."""
+    spread = values.std(axis=0, ddof=1)
+    return changes / np.where(spread > 1e-12 * np.abs(values.mean(axis=0)), spread, np.inf)
+
+
 def power_shift(values: Floats, log_density: Floats) -> Floats:
     """How far each mean moves, in standard deviations, when a density's power doubles.
 
@@ -19,13 +25,16 @@ def power_shift(values: Floats, log_density: Floats) -> Floats:
     (Kallioinen et al. 2024); this carries that slope over log 2.
     """
     covariance = (log_density - log_density.mean()) @ (values - values.mean(axis=0)) / len(values)
-    return np.log(2) * covariance / values.std(axis=0)
+    return in_spreads(np.log(2) * covariance, values)
 
 
 def stated_log_priors(joint: JointPrior, draws: Floats) -> dict[str, Floats]:
-    """By variable. A log-normal is stated on the log scale; its 1/x would pass for information."""
+    """By variable. A log-normal is stated on the log scale; its 1/x would pass for information.
+
+    Of a hierarchy only the top level counts, as Kallioinen et al. advise.
+    """
     density, parts = joint.log_density(draws), {}
-    for block in joint.blocks:
+    for block in (one for one in joint.blocks if one.is_stated):
         run = joint.runs[block.name]
         parts[block.key] = density[:, run].sum(axis=1)
         if block.prior.distribution == "LogNormal":

@@ -7,7 +7,9 @@ import numpy as np
 import xarray as xr
 from joblib import cpu_count
 
+from heapbayes.bayes.charts import chained
 from heapbayes.bayes.density import Density
+from heapbayes.bayes.nesting import Nesting
 from heapbayes.bayes.whitening import LogDensity, whiten
 from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.problem import Problem
@@ -26,6 +28,9 @@ _SMALL: dict[str, Any] = {
     "mass_matrix_eigval_cutoff": 2.5,
 }
 _LARGE = _SMALL | {"tune": 300, "mass_matrix_eigval_cutoff": 2.0}
+_MOST_WHITENED = 400
+"""Past so many variables, their Hessian costs more than the warm-up that it would spare."""
+_MANY = _SMALL | {"target_accept": 0.9}
 # Side by side, two cheap models fight over Python's lock and take twice as long as in turn.
 _cheap_turn = threading.Lock()
 
@@ -102,19 +107,26 @@ def _with_own_density(
         settings[name] = whole_number(name, settings[name], 1)
     fraction("target_accept", settings.get("target_accept", 0.8))
     chart = problem.reparametrisation()
+    if joint.is_parent.any():
+        with one_blas_thread():
+            nesting = Nesting.of(joint, Density(joint, problem.differentiable(), None), *start)
+        chart = chained(chart, nesting)
     density = Density(joint, problem.differentiable(), chart)
     if chart is not None:
         start = chart.inverse(start[0]), start[1]
+    # While one chain waits for Python's lock, a spare one keeps the core busy.
+    threads = {"cores": min(run.chains, 2 * cpu_count())}
     if density.is_cheap:
         with _cheap_turn:
             trace = _with_nutpie(density, start, run, _SMALL | settings | {"cores": 1})
+        real = trace["posterior"]["real"].to_numpy()
+    elif len(start[0]) > _MOST_WHITENED:
+        trace = _with_nutpie(density, start, run, _MANY | threads | settings)
         real = trace["posterior"]["real"].to_numpy()
     else:
         with one_blas_thread():
             white = whiten(density, *start)
         origin = np.zeros_like(start[0]), np.ones_like(start[0])
-        # While one chain waits for Python's lock, a spare one keeps the core busy.
-        threads = {"cores": min(run.chains, 2 * cpu_count())}
         trace = _with_nutpie(white, origin, run, _LARGE | threads | settings)
         real = white.original(trace["posterior"]["real"].to_numpy())
     if chart is not None:

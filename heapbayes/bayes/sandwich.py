@@ -4,7 +4,7 @@ import numpy as np
 
 from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.matrices import matrix_power
-from heapbayes.core.protocol import Records, outer_information
+from heapbayes.core.protocol import Records, outer_information, score_variance
 from heapbayes.core.types import Floats
 
 
@@ -20,11 +20,12 @@ def scale_to_sandwich(draws: Floats, joint: JointPrior, records: Records) -> Flo
     up, down = (joint.z(joint.from_real(mean + side * step * np.diag(spread))) for side in (1, -1))
     slopes = (up - down) / (2 * step)
     z = joint.z(joint.from_real(mean[None]))[0]
-    around = joint.log_density_of_real(mean + step * np.array([[-1], [0], [1]]) * spread)
-    prior = np.diag(np.maximum(-np.diff(around, 2, axis=0)[0] / step**2, 0))
+    moves = step * np.array([[-1], [0], [1]]) * spread * ~joint.is_parent
+    bends = -np.diff(joint.log_density_of_real(mean + moves), 2, axis=0)[0] / step**2
+    prior = np.diag(np.maximum(bends, 1.0 * joint.is_parent))
     likelihood = records.likelihood
     precision = slopes @ outer_information(likelihood, z) @ slopes.T + prior
-    variance = slopes @ records.units.variance_of_total(likelihood.scores(z)) @ slopes.T + prior
+    variance = slopes @ score_variance(likelihood, records.units, z) @ slopes.T + prior
     root = matrix_power(precision, -0.5)
     stretch = root @ matrix_power(root @ variance @ root, 0.5) @ matrix_power(precision, 0.5)
     moved = mean + ((real - mean) / spread) @ stretch.T * spread

@@ -1,6 +1,6 @@
 """How far the posterior moves under other priors."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
@@ -11,6 +11,7 @@ from heapbayes.bayes.importance import reliable_below, smooth
 from heapbayes.bayes.prior_influence import (
     DOMINATED,
     NOTICEABLE,
+    in_spreads,
     keeps_its_prior,
     power_shift,
     prior_pull,
@@ -21,6 +22,7 @@ from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Rows
 from heapbayes.core.replicates import generator
 from heapbayes.core.types import Floats, Seed
+from heapbayes.data.value_labels import index_of
 from heapbayes.errors import SpecificationError
 from heapbayes.report import plots
 from heapbayes.report.tables import Table, titled
@@ -40,16 +42,18 @@ def read_alternatives(alternatives: Alternatives) -> dict[str, dict[str, Prior]]
 
 
 def default_alternatives(joint: JointPrior) -> dict[str, dict[str, Prior]]:
+    parents = {name for block in joint.blocks for name in block.parents.values()}
+
     def chances(rounds: float, stays: float) -> dict[str, Prior]:
         return {
             block.key: Prior("Dirichlet", a=[rounds] * block.size + [stays])
             if block.remainder
             else Prior("Beta", alpha=rounds, beta=stays)
             for block in joint.blocks
-            if block.is_probability
+            if block.is_probability and block.is_stated and block.name not in parents
         }
 
-    others = [block for block in joint.blocks if not block.is_probability]
+    others = [block for block in joint.blocks if block.is_stated and not block.is_probability]
     alternatives = {
         "rounding_rare": chances(1, 3),
         "rounding_common": chances(3, 1),
@@ -59,14 +63,19 @@ def default_alternatives(joint: JointPrior) -> dict[str, dict[str, Prior]]:
     return {name: priors for name, priors in alternatives.items() if priors}
 
 
+def _supports(joint: JointPrior) -> Floats:
+    return np.hstack(
+        [[np.broadcast_to(end, b.size) for end in b.prior.support] for b in joint.blocks]
+    )
+
+
 def _reweighted(old: JointPrior, new: JointPrior, draws: Floats) -> tuple[Floats | None, str]:
     """Importance weights, or the reason why there are none."""
-    if old.runs != new.runs:
+    if old.labels != new.labels:
         return None, "it samples other variables"
-    for before, after in zip(old.blocks, new.blocks, strict=True):
-        (low, high), (new_low, new_high) = before.prior.support, after.prior.support
-        if np.any(new_low < low) or np.any(new_high > high):
-            return None, "it allows values that the present prior rules out"
+    (low, high), (new_low, new_high) = _supports(old), _supports(new)
+    if np.any(new_low < low) or np.any(new_high > high):
+        return None, "it allows values that the present prior rules out"
     log_weights, k = smooth((new.log_density(draws) - old.log_density(draws)).sum(axis=1))
     weights = np.exp(log_weights)
     if k > reliable_below(len(draws)):
@@ -92,11 +101,21 @@ def sensitivity(
     refit: bool,
     seed: Seed,
     progress: bool,
+    quantities: Callable[[Draws[Problem[Rows]]], pd.DataFrame],
 ) -> Table:
-    joint, draws, values = posterior.joint, posterior.flat, posterior.values
+    """`quantities` gives the draws of what the user derives from a posterior."""
+    joint, draws, space = posterior.joint, posterior.flat, posterior.space
     chosen = (
         default_alternatives(joint) if alternatives is None else read_alternatives(alternatives)
     )
+    shown, derived = space.shown[~space.is_intercept[space.shown]], quantities(posterior)
+    labels = index_of([*derived.columns, *shown.index]).rename("parameter")
+    if not labels.is_unique:
+        raise SpecificationError(
+            f"{labels[labels.duplicated()][0]!r} is a label already. Rename that quantity."
+        )
+    own = posterior.values[:, shown.to_numpy()]
+    values = np.hstack([derived.to_numpy(), own])
     mean, spread = values.mean(axis=0), values.std(axis=0, ddof=1)
     pull, source = prior_pull(joint, draws, values)
     columns = {
@@ -116,18 +135,19 @@ def sensitivity(
             moved, how = weights @ values, f"reweighted, {how}"
         elif refit:
             again = posterior.again(other, rng, progress)
-            moved, how = again.estimates(), " ".join([f"refitted, as {how}.", *again.warnings()])
+            moved = np.append(quantities(again).mean(), again.estimates()[shown.to_numpy()])
+            how = " ".join([f"refitted, as {how}.", *again.warnings()])
         else:
             moved, how = np.nan * mean, f"left blank, as {how}; pass refit=True"
-        columns[name] = (moved - mean) / spread
+        columns[name] = in_spreads(moved - mean, values)
         stated = "; ".join(f"{key} ~ {prior}" for key, prior in priors.items())
         notes.append(f"{name} ({how.rstrip('.')}): {stated}.")
-    space = posterior.space
-    frame = pd.DataFrame({name: space.series(column) for name, column in columns.items()})
-    moves = ["prior_power", *chosen]
-    dominated = space.series(keeps_its_prior(values, posterior.prior_values))
-    frame["verdict"] = [_verdict(row, moves, dominated[label]) for label, row in frame.iterrows()]
-    pulled = space.series(np.array(source))[frame["prior_power"].abs() >= NOTICEABLE]
+    frame, moves = pd.DataFrame(columns, labels), ["prior_power", *chosen]
+    dominated = keeps_its_prior(own, posterior.prior_values[:, shown.to_numpy()])
+    dominated = np.append(np.zeros(derived.shape[1], dtype=bool), dominated)
+    rows = zip(frame.iterrows(), dominated.tolist(), strict=True)
+    frame["verdict"] = [_verdict(row, moves, is_dominated) for (_, row), is_dominated in rows]
+    pulled = pd.Series(source, labels)[frame["prior_power"].abs() >= NOTICEABLE]
     notes += [
         f"prior_power comes mostly from the prior of {name} for {', '.join(labels.index)}."
         for name, labels in pulled.groupby(pulled, sort=False)
@@ -140,8 +160,9 @@ def sensitivity(
         f"{DOMINATED:.0%} of its width.",
     ]
     draw = partial(plots.shifts_in_sd, columns=moves, threshold=NOTICEABLE)
+    draw = partial(draw, parameters=list(derived.columns)) if derived.shape[1] else draw
     return titled(
-        frame.set_axis(space.shown.index.rename("parameter")),
+        frame,
         "Prior sensitivity",
         facts,
         notes,

@@ -1,16 +1,17 @@
 """The sampled variables of a model: their priors, and how they make up its parameters."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from heapbayes.core.priors import Prior, from_real, is_joint, to_real, with_remainder
+from heapbayes.core.distributions import frozen, with_remainder
+from heapbayes.core.priors import Prior, from_real, is_joint, parameters_given, to_real
 from heapbayes.core.space import Group, Space
-from heapbayes.core.types import Floats, Tensor
+from heapbayes.core.types import Floats, Mask, Tensor
 from heapbayes.errors import SpecificationError
 
 
@@ -23,6 +24,8 @@ class Block:
     key: str
     remainder: str | None = None
     """For shares that sum to one, the name of the last, which is left out of a draw."""
+    parents: Mapping[str, str] = field(default_factory=dict)
+    """For each parameter of the prior that is sampled too, the name of its variable."""
 
     def __post_init__(self) -> None:
         lower, upper = self.group.limits
@@ -36,7 +39,10 @@ class Block:
                 f"not {self.prior}."
             )
         for name, value in self.prior.parameters.items():
-            if value.size not in (1, self.size + is_joint(self.prior)):
+            if not isinstance(value, Prior) and value.size not in (
+                1,
+                self.size + is_joint(self.prior),
+            ):
                 raise SpecificationError(
                     f"The prior of {self.key} has {value.size} values of {name} for "
                     f"{', '.join(self.group.labels)}. Give one number, or {self.size}."
@@ -70,16 +76,56 @@ class Block:
     def is_probability(self) -> bool:
         return self.group.limits == (0, 1)
 
+    @property
+    def is_stated(self) -> bool:
+        """False for the lower level of a hierarchy, whose spread is learnt and is no belief."""
+        return not (self.parents or (self.group.shrinkage and self.group.shrinkage.is_learnt))
+
+    def parents_in(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        return {parameter: values[name] for parameter, name in self.parents.items()}
+
+    def law(self, values: Mapping[str, Floats]) -> Any:
+        """SciPy's, given the values of the other variables."""
+        return frozen(
+            self.prior.distribution, parameters_given(self.prior, self.parents_in(values))
+        )
+
 
 @dataclass(frozen=True)
 class JointPrior:
     """A draw is one vector: the blocks' values side by side."""
 
     blocks: tuple[Block, ...]
-    assemble: Callable[[ModuleType, Mapping[str, Tensor], Mapping[str, Tensor]], Tensor]
-    """From the blocks' vectors and `data` to z, in NumPy or in PyTensor."""
+    compose: Callable[[ModuleType, Mapping[str, Tensor], Mapping[str, Tensor]], Tensor]
+    """From the vector of each whole variable and `data` to z, in NumPy or in PyTensor."""
     disassemble: Callable[[Floats], Mapping[str, Floats]]
     data: Mapping[str, Floats]
+    join: Callable[[ModuleType, Mapping[str, Tensor]], Mapping[str, Tensor]] = lambda xp, own: own
+    """From the blocks to whole variables, of which single labels may be blocks of their own."""
+
+    def assemble(
+        self, xp: ModuleType, values: Mapping[str, Tensor], data: Mapping[str, Tensor]
+    ) -> Tensor:
+        """From the blocks' vectors to z."""
+        return self.compose(xp, self.join(xp, values), data)
+
+    @property
+    def labels(self) -> list[str]:
+        return [label for block in self.blocks for label in block.group.labels]
+
+    @cached_property
+    def is_parent(self) -> Mask:
+        """The entries of a draw that are parameters of other priors. They come last."""
+        names = {name for block in self.blocks for name in block.parents.values()}
+        return np.repeat([b.name in names for b in self.blocks], [b.size for b in self.blocks])
+
+    @property
+    def parents_first(self) -> list[Block]:
+        """Among the parents, each already comes after its own."""
+        return sorted(self.blocks, key=lambda b: not self.is_parent[self.runs[b.name].start])
+
+    def by_name(self, draws: Floats) -> dict[str, Floats]:
+        return {name: draws[..., run] for name, run in self.runs.items()}
 
     @cached_property
     def runs(self) -> dict[str, slice]:
@@ -93,18 +139,12 @@ class JointPrior:
     def z(self, draws: Floats) -> Floats:
         """The internal parameters of each row."""
         with np.errstate(all="ignore"):
-            return np.array(
-                [
-                    self.assemble(
-                        np, {name: row[run] for name, run in self.runs.items()}, self.data
-                    )
-                    for row in draws
-                ]
-            )
+            return np.array([self.assemble(np, self.by_name(row), self.data) for row in draws])
 
     def log_density(self, draws: Floats) -> Floats:
-        """The log prior density of each entry."""
-        return self._each(lambda prior, values: prior.to_scipy().logpdf(values), draws)
+        """The log prior density of each entry, given its parents."""
+        values = self.by_name(draws)
+        return np.concatenate([b.law(values).logpdf(values[b.name]) for b in self.blocks], axis=-1)
 
     def to_real(self, draws: Floats) -> Floats:
         return self._each(to_real, draws)
@@ -117,23 +157,26 @@ class JointPrior:
         return self.log_density(self.from_real(real)) + stretch
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        parts = [b.prior.to_scipy().rvs((count, b.size), random_state=rng) for b in self.blocks]
-        return np.concatenate(parts, axis=-1)
+        values: dict[str, Floats] = {}
+        for block in self.parents_first:
+            values[block.name] = block.law(values).rvs((count, block.size), random_state=rng)
+        return np.concatenate([values[block.name] for block in self.blocks], axis=-1)
+
+    def _quantile(self, level: float) -> Floats:
+        """On the whole line, with each parent at its median."""
+        medians: dict[str, Floats] = {}
+        for block in self.parents_first[: self.is_parent.sum()]:
+            medians[block.name] = block.law(medians).ppf(0.5)
+        with np.errstate(divide="ignore"):
+            values = [block.law(medians).ppf(level) + np.zeros(block.size) for block in self.blocks]
+            return np.clip(self.to_real(np.concatenate(values)), -200, 200)
 
     def start(self, z: Floats) -> tuple[Floats, Floats]:
         """A point on the whole line near z and well inside the priors, and a size of jitter."""
         with np.errstate(all="ignore"):
             values = self.disassemble(z)
         near = np.concatenate([values[block.name] for block in self.blocks])
-
-        def quantile(level: float) -> Floats:
-            with np.errstate(divide="ignore"):
-                values = self._each(
-                    lambda prior, v: prior.to_scipy().ppf(level) + np.zeros(len(v)), near
-                )
-                return np.clip(self.to_real(values), -200, 200)
-
-        middle, low, high = map(quantile, (0.5, 0.05, 0.95))
+        middle, low, high = map(self._quantile, (0.5, 0.05, 0.95))
         with np.errstate(all="ignore"):
             real = self.to_real(near)
         real = np.where(

@@ -1,117 +1,74 @@
 """Priors, named as in PyMC. SciPy evaluates them, so reweighting needs no graph."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import reduce
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln, logit, xlogy
+from scipy.special import logit
 
+from heapbayes.core.distributions import (
+    DISTRIBUTIONS,
+    frozen,
+    log_expit,
+    log_shares,
+    with_remainder,
+)
 from heapbayes.core.types import Floats, Tensor
-from heapbayes.data.options import choice, suggest
+from heapbayes.data.options import choice
 from heapbayes.errors import SpecificationError
 
+type Parents = Mapping[str, Tensor]
+"""The values of those parameters of a prior that are priors themselves."""
 
-@dataclass(frozen=True)
-class _Distribution:
-    defaults: dict[str, float | None]
-    support: tuple[float, float]
-    scipy_name: str
-    scipy_arguments: Callable[..., tuple[Any, ...]]
-    widens: dict[str, int]
-    """The power of a factor by which each parameter changes when the spread grows by it."""
-    signed: tuple[str, ...] = ("mu", "lower", "upper")
-
-
-_REAL, _POSITIVE = (-np.inf, np.inf), (0.0, np.inf)
-_KINDS = {
-    "Normal": _Distribution(
-        {"mu": 0, "sigma": 1}, _REAL, "norm", lambda m, s: (m, s), {"sigma": 1}
-    ),
-    "StudentT": _Distribution(
-        {"nu": None, "mu": 0, "sigma": 1}, _REAL, "t", lambda n, m, s: (n, m, s), {"sigma": 1}
-    ),
-    "Cauchy": _Distribution(
-        {"alpha": None, "beta": None}, _REAL, "cauchy", lambda a, b: (a, b), {"beta": 1}, ("alpha",)
-    ),
-    "Laplace": _Distribution(
-        {"mu": None, "b": None}, _REAL, "laplace", lambda m, b: (m, b), {"b": 1}
-    ),
-    "HalfNormal": _Distribution(
-        {"sigma": 1}, _POSITIVE, "halfnorm", lambda s: (0, s), {"sigma": 1}
-    ),
-    "HalfCauchy": _Distribution(
-        {"beta": None}, _POSITIVE, "halfcauchy", lambda b: (0, b), {"beta": 1}
-    ),
-    "Exponential": _Distribution({"lam": 1}, _POSITIVE, "expon", lambda r: (0, 1 / r), {"lam": -1}),
-    "Gamma": _Distribution(
-        {"alpha": None, "beta": None},
-        _POSITIVE,
-        "gamma",
-        lambda a, b: (a, 0, 1 / b),
-        {"alpha": -2, "beta": -2},
-    ),
-    "InverseGamma": _Distribution(
-        {"alpha": None, "beta": None}, _POSITIVE, "invgamma", lambda a, b: (a, 0, b), {"beta": 1}
-    ),
-    "LogNormal": _Distribution(
-        {"mu": 0, "sigma": 1}, _POSITIVE, "lognorm", lambda m, s: (s, 0, np.exp(m)), {"sigma": 1}
-    ),
-    "Beta": _Distribution({"alpha": None, "beta": None}, (0, 1), "beta", lambda a, b: (a, b), {}),
-    "Dirichlet": _Distribution({"a": None}, (0, 1), "dirichlet", lambda a: (a,), {}),
-    "Uniform": _Distribution(
-        {"lower": 0, "upper": 1}, _REAL, "uniform", lambda a, b: (a, b - a), {}
-    ),
-}
+_NO_PARENTS: Parents = MappingProxyType({})
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Prior:
     """A distribution with PyMC's name and parameters, such as `Prior("Beta", alpha=1, beta=3)`.
 
-    A parameter is one number, or a list with one for each label that the prior covers.
+    A parameter is one number; a list with one for each label that the prior covers; or another
+    `Prior`, which is then one variable that those labels share. Any of PyMC's parameterisations
+    will do, such as `Prior("Beta", mu=0.3, nu=10)`.
     """
 
     distribution: str
-    _parameters: dict[str, Floats]
+    _parameters: dict[str, Any]
 
     def __init__(self, distribution: str, **parameters: Any) -> None:
-        kind = _KINDS[choice("distribution", distribution, list(_KINDS))]
-        for name in parameters.keys() - kind.defaults.keys():
-            raise SpecificationError(
-                f"A {distribution} prior takes {' and '.join(kind.defaults)}, not {name!r}."
-            )
-        values = {}
-        for name, given in (kind.defaults | parameters).items():
-            try:
-                value = np.array(given, dtype=float)
-            except (TypeError, ValueError):
-                value = np.array(np.nan)
-            positive = name not in kind.signed
-            if value.ndim > 1 or not np.isfinite(value).all() or (positive and (value <= 0).any()):
-                raise SpecificationError(
-                    f"A {distribution} prior needs {name}=, as a {'positive ' * positive}number "
-                    f"or a list of them; got {given!r}."
-                )
-            value.flags.writeable = False
-            values[name] = value
-        if len({value.size for value in values.values()} - {1}) > 1:
+        kind = DISTRIBUTIONS[choice("distribution", distribution, list(DISTRIBUTIONS))]
+        values = {
+            name: _checked(distribution, name, parameters.get(name, kind.defaults.get(name)))
+            for name in _parameterisation(distribution, parameters)
+        }
+        numbers = [value for value in values.values() if not isinstance(value, Prior)]
+        if len({value.size for value in numbers} - {1}) > 1:
             raise SpecificationError(f"The lists of a {distribution} prior must have one length.")
+        if distribution == "Beta" and "sigma" in values:
+            mu, sigma = values.values()
+            if len(numbers) < 2 or (sigma**2 >= mu * (1 - mu)).any():
+                raise SpecificationError(
+                    "A Beta prior with mu and sigma needs numbers with sigma² below mu (1 − mu). "
+                    "Lower sigma, or give mu and nu."
+                )
+        if len(numbers) == len(values):
+            usual = _usual_parameters(distribution, values)
+            values = {name: _checked(distribution, name, value) for name, value in usual.items()}
         if distribution == "Uniform" and (values["lower"] >= values["upper"]).any():
             raise SpecificationError("A Uniform prior needs lower below upper.")
         object.__setattr__(self, "distribution", distribution)
         object.__setattr__(self, "_parameters", values)
 
     @property
-    def parameters(self) -> Mapping[str, Floats]:
-        """By name, with the defaults filled in."""
+    def parameters(self) -> Mapping[str, Any]:
+        """By name, with the defaults filled in: arrays, or priors."""
         return MappingProxyType(self._parameters)
 
     def arguments(self) -> dict[str, Any]:
-        """The keywords that build it again, as plain values."""
-        values = {name: value.tolist() for name, value in self._parameters.items()}
+        """The keywords that build it again, as plain values and priors."""
+        values = {n: v if isinstance(v, Prior) else v.tolist() for n, v in self._parameters.items()}
         return {"distribution": self.distribution, **values}
 
     def __eq__(self, other: object) -> bool:
@@ -121,7 +78,9 @@ class Prior:
         return hash(self.distribution)
 
     def __repr__(self) -> str:
-        def short(value: Floats) -> str:
+        def short(value: Floats | Prior) -> str:
+            if isinstance(value, Prior):
+                return repr(value)
             if np.ptp(value) <= 1e-9 * np.abs(value).max():
                 return f"{value.flat[0]:.3g}"
             return f"[{', '.join(f'{x:.3g}' for x in value[:4])}{', ...' * (value.size > 4)}]"
@@ -134,39 +93,102 @@ class Prior:
         """The lowest and the highest possible value."""
         if self.distribution == "Uniform":
             return self._parameters["lower"], self._parameters["upper"]
-        return _KINDS[self.distribution].support
+        return DISTRIBUTIONS[self.distribution].support
 
     def to_scipy(self) -> Any:
         """The same law as a frozen SciPy distribution."""
-        from scipy import stats
-
-        if is_joint(self):
-            return _Shares(self._parameters["a"])
-        kind = _KINDS[self.distribution]
-        return getattr(stats, kind.scipy_name)(*kind.scipy_arguments(*self._parameters.values()))
-
-
-@dataclass(frozen=True)
-class _Shares:
-    """A Dirichlet with the methods of SciPy's univariate laws, on all shares but the last."""
-
-    a: Floats
-
-    def logpdf(self, values: Floats) -> Floats:
-        constant = gammaln(self.a.sum()) - gammaln(self.a).sum()
-        joint = constant + xlogy(self.a - 1, with_remainder(values)).sum(axis=-1, keepdims=True)
-        return joint / values.shape[-1] + np.zeros_like(values)
-
-    def rvs(self, size: tuple[int, int], random_state: np.random.Generator) -> Floats:
-        return random_state.dirichlet(self.a, size[0])[:, :-1]
-
-    def ppf(self, level: float) -> Floats:
-        """Stands in for a quantile, which only sizes the chains' starting points."""
-        return (self.a / self.a.sum())[:-1] * level
+        if nested_in(self):
+            raise SpecificationError(
+                f"{self} has a prior as a parameter, and SciPy has no such law. For draws from it, "
+                "use pm.sample_prior_predictive on the model's to_pymc()."
+            )
+        return frozen(self.distribution, self._parameters)
 
 
-def with_remainder(shares: Floats) -> Floats:
-    return np.concatenate([shares, 1 - shares.sum(axis=-1, keepdims=True)], axis=-1)
+def _parameterisation(distribution: str, given: Mapping[str, Any]) -> tuple[str, ...]:
+    kind = DISTRIBUTIONS[distribution]
+    ways = [tuple(kind.defaults), *kind.others]
+    for names in ways:
+        if given.keys() <= set(names):
+            return names
+    odd = [name for name in given if not any(name in names for names in ways)]
+    wrong = repr(odd[0]) if odd else f"{' and '.join(given)} together"
+    raise SpecificationError(
+        f"A {distribution} prior takes {', or '.join(map(' and '.join, ways))}, not {wrong}."
+    )
+
+
+def _checked(distribution: str, name: str, given: Any) -> Any:
+    """A parameter as an array, or as a prior."""
+    kind = DISTRIBUTIONS[distribution]
+    is_positive, is_share = name not in kind.signed, (distribution, name) == ("Beta", "mu")
+    low, high = 0 if is_positive else -np.inf, 1 if is_share else np.inf
+    if (prior := as_prior(given, is_parameter=True)) is not None:
+        if kind.log_constant is None:
+            raise SpecificationError(
+                f"A {distribution} prior needs numbers, not a prior, as {name}."
+            )
+        if np.any(prior.support[0] < low) or np.any(prior.support[1] > high):
+            raise SpecificationError(
+                f"{name} of a {distribution} prior lies between {low:g} and {high:g}, but {prior} "
+                f"reaches outside that range. Use {'Beta' if is_share else 'HalfNormal or Gamma'}."
+            )
+        return prior
+    try:
+        value = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        value = np.array(np.nan)
+    if value.ndim > 1 or not ((value > low) & (value < high)).all():
+        raise SpecificationError(
+            f"A {distribution} prior needs {name}=, as a {'positive ' * is_positive}number"
+            f"{' below 1' * is_share} or a list of them; got {given!r}."
+        )
+    value.flags.writeable = False
+    return value
+
+
+def as_prior(given: Any, is_parameter: bool = False) -> Prior | None:
+    """Ours as it is, and one of pymc-extras by its distribution and parameters."""
+    if isinstance(given, Prior):
+        return given
+    if not (hasattr(given, "distribution") and hasattr(given, "parameters")):
+        return None
+    if getattr(given, "transform", None):
+        raise SpecificationError(
+            f"The prior {given} has a transform, which cannot be followed. State the law of the "
+            "value itself, such as LogNormal for the exp of a Normal."
+        )
+    if is_parameter and getattr(given, "dims", None):
+        raise SpecificationError(
+            f"The prior {given} is a parameter of another, so it is one variable. Leave out dims."
+        )
+    return Prior(given.distribution, **given.parameters)
+
+
+def nested_in(prior: Prior) -> dict[str, Prior]:
+    """Its parameters that are priors."""
+    return {name: value for name, value in prior.parameters.items() if isinstance(value, Prior)}
+
+
+def _usual_parameters(distribution: str, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    kind = DISTRIBUTIONS[distribution]
+    if (convert := kind.others.get(tuple(values))) is None:
+        return dict(values)
+    return dict(zip(kind.defaults, convert(**values), strict=True))
+
+
+def parameters_given(prior: Prior, parents: Parents) -> dict[str, Tensor]:
+    """In PyMC's first parameterisation. It may be traced."""
+    return _usual_parameters(prior.distribution, {**prior.parameters, **parents})
+
+
+def entry_of(prior: Prior, entry: int) -> Prior:
+    """The prior of one of the labels that it covers."""
+    values = {
+        name: value if isinstance(value, Prior) else value.flat[entry % value.size]
+        for name, value in prior.parameters.items()
+    }
+    return Prior(prior.distribution, **values)
 
 
 def to_real(prior: Prior, values: Floats) -> Floats:
@@ -180,68 +202,37 @@ def to_real(prior: Prior, values: Floats) -> Floats:
     return np.log(values) if np.isfinite(lower) else values
 
 
-def _log_expit(real: Tensor) -> Tensor:
-    return -np.logaddexp(0, -real)
-
-
-def _log_shares(real: Tensor) -> Tensor:
-    logs = np.concatenate([real, -real.sum(-1, keepdims=True)], axis=-1)
-    return logs - reduce(np.logaddexp, (logs[..., [i]] for i in range(logs.shape[-1])))
-
-
 def from_real(prior: Prior, real: Tensor) -> tuple[Tensor, Tensor]:
     """The inverse of `to_real`, and the log of its derivative. It may be traced."""
     if is_joint(prior):
-        logs = _log_shares(real)
+        logs = log_shares(real)
         stretch = np.log(logs.shape[-1]) + logs.sum(axis=-1, keepdims=True)
         return np.exp(logs[..., :-1]), stretch / real.shape[-1] + np.zeros(real.shape)
     lower, upper = prior.support
     if np.isfinite(upper).all():
-        log_share = _log_expit(real)
+        log_share = log_expit(real)
         stretch = np.log(upper - lower) + 2 * log_share - real
         return lower + (upper - lower) * np.exp(log_share), stretch
     return (np.exp(real), real) if np.isfinite(lower) else (real, np.zeros(real.shape))
 
 
-_LOG_KERNELS: dict[str, Callable[..., Tensor]] = {
-    "Normal": lambda r, mu, sigma: -0.5 * np.square((r - mu) / sigma),
-    "StudentT": lambda r, nu, mu, sigma: -(nu + 1) / 2 * np.log1p(np.square((r - mu) / sigma) / nu),
-    "Cauchy": lambda r, alpha, beta: -np.log1p(np.square((r - alpha) / beta)),
-    "Laplace": lambda r, mu, b: -abs(r - mu) / b,
-    "HalfNormal": lambda r, sigma: r - 0.5 * np.square(np.exp(r) / sigma),
-    "HalfCauchy": lambda r, beta: r - np.logaddexp(0, 2 * (r - np.log(beta))),
-    "Exponential": lambda r, lam: r - lam * np.exp(r),
-    "Gamma": lambda r, alpha, beta: alpha * r - beta * np.exp(r),
-    "InverseGamma": lambda r, alpha, beta: -alpha * r - beta * np.exp(-r),
-    "LogNormal": lambda r, mu, sigma: -0.5 * np.square((r - mu) / sigma),
-    "Beta": lambda r, alpha, beta: (alpha + beta) * _log_expit(r) - beta * r,
-    "Dirichlet": lambda r, a: a * _log_shares(r),
-    "Uniform": lambda r, lower, upper: 2 * _log_expit(r) - r,
-}
-
-
-def log_kernel(prior: Prior, real: Tensor) -> Tensor:
+def log_kernel(prior: Prior, real: Tensor, parents: Parents = _NO_PARENTS) -> Tensor:
     """Terms that sum to the log density of `to_real`, up to a constant. It may be traced."""
-    return _LOG_KERNELS[prior.distribution](real, **prior.parameters)
+    kind, values = DISTRIBUTIONS[prior.distribution], parameters_given(prior, parents).values()
+    terms = kind.log_kernel(real, *values)
+    return terms + kind.log_constant(*values) if parents and kind.log_constant else terms
 
 
-def read_priors(priors: Mapping[str, Prior] | None) -> dict[str, Prior]:
+def read_priors(priors: Mapping[str, Any] | None) -> dict[str, Prior]:
     if priors is None:
         return {}
-    if not isinstance(priors, Mapping) or not all(isinstance(p, Prior) for p in priors.values()):
-        raise SpecificationError(
-            'priors must map names to priors, as in {"p": hb.Prior("Beta", alpha=1, beta=3)}.'
-        )
-    return dict(priors)
-
-
-def refuse_unknown(priors: Mapping[str, Prior], known: list[str]) -> None:
-    for name in priors:
-        if name not in known:
-            raise SpecificationError(
-                f"The model has no prior named {name!r}. The names are labels without their "
-                f"brackets, and a list gives each label its own value. {suggest(name, known)}"
-            )
+    if isinstance(priors, Mapping):
+        found = {str(name): prior for name, one in priors.items() if (prior := as_prior(one))}
+        if len(found) == len(priors):
+            return found
+    raise SpecificationError(
+        'priors must map names to priors, as in {"p": hb.Prior("Beta", alpha=1, beta=3)}.'
+    )
 
 
 def is_joint(prior: Prior) -> bool:
@@ -250,6 +241,6 @@ def is_joint(prior: Prior) -> bool:
 
 
 def widened(prior: Prior, factor: float) -> Prior:
-    powers = _KINDS[prior.distribution].widens
+    powers = DISTRIBUTIONS[prior.distribution].widens
     values = {name: v * factor ** powers.get(name, 0) for name, v in prior.parameters.items()}
     return Prior(prior.distribution, **values)

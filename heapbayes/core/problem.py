@@ -16,6 +16,7 @@ from heapbayes.core.protocol import (
     Differentiable,
     Observed,
     Reparametrisation,
+    Reported,
     Rows,
     SmoothRecords,
 )
@@ -34,11 +35,14 @@ class Problem[R: Rows](ABC):
     outsiders = Outsiders.none_in(pd.DataFrame())
     nobs: int
     notes: tuple[str, ...]
+    takes_groups = False
+    """Whether its formula may have varying intercepts."""
     _records: R | None = None
 
     def __init__(self, formula: str, priors: Mapping[str, Prior] | None, **options: Any) -> None:
         """A subclass checks here the arguments that do not depend on the data."""
-        self.formula, self.priors = Formula(formula), read_priors(priors)
+        self.formula = Formula(formula, with_groups=self.takes_groups)
+        self.priors = read_priors(priors)
         # A saved file may be without some of the design's arguments.
         self.options: dict[str, Any] = options | {role: options.get(role) for role in ROLES}
         self.design = Design(self.options)
@@ -67,6 +71,10 @@ class Problem[R: Rows](ABC):
 
     @abstractmethod
     def observed(self) -> Observed | Criterion: ...
+
+    def reported(self) -> Reported | None:
+        """None without a full likelihood."""
+        return None
 
     def differentiable(self) -> Differentiable:
         """What NUTS samples."""

@@ -123,6 +123,19 @@ def outer_information(likelihood: Likelihood, z: Floats) -> Floats:
     )
 
 
+def score_variance(likelihood: Likelihood, units: Units, z: Floats) -> Floats:
+    """The filling of the sandwich.
+
+    A varying intercept absorbs much of what its few clusters differ by, so its own entry is no
+    less than it would be among independent people.
+    """
+    variance = units.variance_of_total(likelihood.scores(z))
+    if units.cluster is not None and len(own := np.flatnonzero(likelihood.space.is_intercept)):
+        least = units.independent.variance_of_total(likelihood.scores(z))[own, own]
+        variance[own, own] = np.maximum(variance[own, own], least)
+    return variance
+
+
 class Simulator(Protocol):
     """Draws a new data set like the observed one, and gives its likelihood."""
 
@@ -166,6 +179,16 @@ class Observed(Protocol):
     def logp(self, z: Tensor, value: np.ndarray) -> Tensor:
         """The graph of the log-probability of each entry of given reports."""
         ...
+
+    def draw(self, z: Floats, rng: np.random.Generator) -> np.ndarray: ...
+
+
+class Reported(Protocol):
+    """Each person's report in its own unit, in the order of the rows."""
+
+    value: np.ndarray
+    columns: Mapping[str, np.ndarray]
+    """What else tells the reports apart, such as whether each is censored."""
 
     def draw(self, z: Floats, rng: np.random.Generator) -> np.ndarray: ...
 

@@ -19,7 +19,7 @@ class Recoding(Protocol):
     """A change of coordinates for a few neighbouring parameters, along the last axis."""
 
     def natural(self, internal: Tensor, xp: ModuleType = np) -> Tensor: ...
-    def internal(self, natural: Floats) -> Floats: ...
+    def internal(self, natural: Tensor, xp: ModuleType = np) -> Tensor: ...
 
 
 @runtime_checkable
@@ -46,6 +46,8 @@ class Shrinkage:
     order: int = 0
     anchor: float | None = None
     """Differences leave the level free. This is the sd of the last value but one."""
+    of_intercepts: bool = False
+    """Whether the values are those of groups of people, drawn from a population of groups."""
 
     @property
     def is_learnt(self) -> bool:
@@ -161,6 +163,11 @@ class Space:
     def is_spread(self) -> Mask:
         """The learnt standard deviations, on which the likelihood does not depend."""
         return self.mask(*(g.shrinkage.sd_label or "" for g in self.groups if g.shrinkage))
+
+    @cached_property
+    def is_intercept(self) -> Mask:
+        """The varying intercepts."""
+        return self._each([bool(g.shrinkage and g.shrinkage.of_intercepts) for g in self.groups])
 
     def offset(self, z: Floats) -> Floats:
         return z[..., : self.n_slopes] @ self.centre

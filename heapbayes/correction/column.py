@@ -50,9 +50,11 @@ class Column:
     def __init__(self, formula: str, data: Data, options: dict[str, Any]) -> None:
         self.options, self.chosen = dict(options), dict[str, Any]()
         self.formula = formula
-        parsed = [Formula(text) for text in (formula, options["rounding"] or "~ 1")]
+        parsed = [
+            Formula(text, with_groups=True) for text in (formula, options["rounding"] or "~ 1")
+        ]
         self.roles = Roles.of(parsed[0].require_outcome(), options)
-        names = [*self.roles.columns, *parsed[0].variables, *parsed[1].variables]
+        names = [*self.roles.columns, *parsed[0].columns, *parsed[1].columns]
         self.table = columns.select(as_frame(data, names), names)
         self.options["recode"] = read_recode(options["recode"])
         self.reports = self._read()

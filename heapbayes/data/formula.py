@@ -49,15 +49,43 @@ def _parse(text: str, caret_is_xor: bool) -> _Parsed:
     return _Parsed(formulaic.Formula("".join([*pieces, text[done:]])), expressions)
 
 
+def _without_groups(text: str) -> tuple[str, list[str]]:
+    """The text with a 1 in place of each `(1 | column)`, and those columns."""
+    tokens, groups, rest = list(tokenize(text)), list[str](), text
+    bars = [
+        i for i, one in enumerate(tokens) if one.kind is Token.Kind.OPERATOR and "|" in one.token
+    ]
+    for i in reversed(bars):
+        before = [one.token for one in tokens[:i]]
+        if before.count("(") == before.count(")"):
+            continue  # formulaic's own sign between the parts of a formula
+        after = [one.token for one in tokens[i : i + 4]] + ["+"] * 3
+        if not (
+            before[-3:] in (["+", "(", "1"], ["~", "(", "1"])
+            and before.count("(") == before.count(")") + 1
+            and [after[0], *after[2:4]] == ["|", ")", "+"]
+            and tokens[i + 1].kind is Token.Kind.NAME
+        ):
+            raise SpecificationError(
+                f"In {text!r}, only the intercept can vary, and by one column at a time: add "
+                '"+ (1 | district)". For villages within districts, give each village an id of its '
+                "own, and add a term for each of the two columns."
+            )
+        groups.insert(0, after[1])
+        rest = f"{rest[: tokens[i - 2].source_start]}1{rest[tokens[i + 2].source_end + 1 :]}"
+    return rest, list(dict.fromkeys(groups))
+
+
 class Formula:
     """A parsed formula: the outcome's column, if any, and the terms other than the intercept."""
 
-    def __init__(self, text: str, caret_is_xor: bool = False) -> None:
+    def __init__(self, text: str, caret_is_xor: bool = False, with_groups: bool = False) -> None:
         if not isinstance(text, str) or "~" not in text:
             raise SpecificationError(f"The formula must be text that holds a '~'. {_EXAMPLE}")
         refuse_unbounded(text)
         try:
-            parsed = _parse(text, caret_is_xor)
+            fixed, groups = _without_groups(text)
+            parsed = _parse(fixed, caret_is_xor)
         except (FormulaicError, SyntaxError) as error:
             reason = re.sub("\0\\d+", "...", _reason(error))
             raise SpecificationError(
@@ -80,7 +108,13 @@ class Formula:
             raise SpecificationError(
                 f"The left side of {text!r} must be one column. Compute the outcome in the data."
             )
-        self.text = text
+        if groups and not with_groups:
+            raise SpecificationError(
+                f"Only HeapedHazard and HeapedOrdinal take (1 | {groups[0]}). Here, use "
+                f"C({groups[0]}) for a level in each group, or cluster= for the errors."
+            )
+        self.text, self.groups = text, groups
+        """`groups` are the columns by which the intercept varies."""
         self.outcome: str | None = outcomes[0].expr if outcomes else None
         self.factors: dict[str, Expression | None] = {}
         """By label. A factor that is a column as it stands has no expression."""
@@ -99,7 +133,7 @@ class Formula:
         return Factor(label, eval_method="lookup")
 
     def refuse_covariate(self, role: str, name: object) -> None:
-        if isinstance(name, str) and name in self.variables:
+        if isinstance(name, str) and name in self.columns:
             raise SpecificationError(
                 f"{name!r} is the {role}, so it cannot also be a covariate. "
                 "Take it out of the right side of the formula."
@@ -118,9 +152,14 @@ class Formula:
 
     @property
     def variables(self) -> list[str]:
-        """The columns that the right side reads."""
+        """The columns that the terms read."""
         read = ([label] if one is None else one.columns for label, one in self.factors.items())
         return list(dict.fromkeys(name for names in read for name in names))
+
+    @property
+    def columns(self) -> list[str]:
+        """All that the right side reads."""
+        return list(dict.fromkeys([*self.variables, *self.groups]))
 
 
 def _is_literal(factor: Factor) -> bool:
@@ -131,4 +170,4 @@ def require_safe_formulas(arguments: Mapping[str, Any]) -> None:
     """Check every argument of a model that holds a formula, before it goes to or from a file."""
     for name in ("formula", "scale", "rounding"):
         if arguments.get(name) is not None:
-            require_safe(Formula(arguments[name]).expressions)
+            require_safe(Formula(arguments[name], with_groups=True).expressions)

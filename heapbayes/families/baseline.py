@@ -167,7 +167,7 @@ class Spiked(Hazards):
     """Another baseline, except at a few values that each have their own."""
 
     def __init__(self, others: Hazards, periods: Periods) -> None:
-        self._others, self._at = others, periods.values.period_of(np.array(periods.spikes))
+        self.others, self._at = others, periods.values.period_of(np.array(periods.spikes))
         keys = tuple(map(periods.values.label, periods.spikes))
         self.groups = (
             *others.groups,
@@ -179,12 +179,12 @@ class Spiked(Hazards):
         self._served = self._source < periods.count
 
     def values(self, xp: ModuleType, params: Tensor) -> Tensor:
-        size = self._others.size
-        return xp.concatenate([self._others.values(xp, params[:size]), params[size:]])[self._source]
+        size = self.others.size
+        return xp.concatenate([self.others.values(xp, params[:size]), params[size:]])[self._source]
 
     def derivatives(self, params: Floats) -> tuple[Floats, Curvature | None]:
-        size = self._others.size
-        inner, bend = self._others.derivatives(params[:size])
+        size = self.others.size
+        inner, bend = self.others.derivatives(params[:size])
         slopes = np.pad(inner * self._served[:, None], ((0, 0), (0, len(self._at))))
         slopes[self._at, self.step[self._at]] = 1
         if bend is None:
@@ -192,12 +192,12 @@ class Spiked(Hazards):
         return slopes, lambda factors: np.pad(bend(factors * self._served), (0, len(self._at)))
 
     def nearest(self, values: Floats, trust: Floats) -> Floats:
-        return np.r_[self._others.nearest(values, trust * self._served), values[self._at]]
+        return np.r_[self.others.nearest(values, trust * self._served), values[self._at]]
 
     def default_priors(self, centre: Floats) -> list[DefaultPrior]:
-        size = self._others.size
+        size = self.others.size
         return [
-            *self._others.default_priors(centre[:size]),
+            *self.others.default_priors(centre[:size]),
             wide_prior(self.groups[-1], centre[size:]),
         ]
 

@@ -13,7 +13,9 @@ from heapbayes.core.priors import Prior
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Rows
 from heapbayes.core.types import Seed
+from heapbayes.data.options import flag
 from heapbayes.data.value_labels import other_spelling
+from heapbayes.errors import SpecificationError
 from heapbayes.mle.fit import Fit
 from heapbayes.report.archive import Archive
 from heapbayes.results.base import Result
@@ -90,16 +92,26 @@ class Model[Q: Problem[Rows], P: Posterior](ABC):
         """The same model and data, with these priors laid over the present ones."""
         return self._of(self._problem.with_priors(priors))
 
-    def to_pymc(self) -> "pm.Model":
+    def to_pymc(self, editable: bool = False) -> "pm.Model":
         """The PyMC model: the priors, and the reports as an observed distribution.
 
         Where there is no full likelihood, a `Potential` stands in for the reports. People
         keep the order of the data's rows, so that ArviZ can pair them across models.
+
+        For the two heaped models, `editable=True` gives the same posterior as a model to read and
+        to change: covariates as `pm.Data`, the reports in their own values, and every labelled
+        parameter on the path to the likelihood.
         """
         from heapbayes.bayes.graph import build_model
 
         with double_precision():
-            return build_model(self._problem)
+            return self._editable() if flag("editable", editable) else build_model(self._problem)
+
+    def _editable(self) -> "pm.Model":
+        raise SpecificationError(
+            f"editable=True is for HeapedHazard and HeapedOrdinal, not {type(self).__name__}. "
+            "Call to_pymc() without it."
+        )
 
     def sample(
         self,

@@ -109,11 +109,12 @@ class GridKernel(ValueKernel):
             cuts = self._drift(internal) * self._middle - xp.log(at_least) + xp.log1p(-at_least)
         return xp.concatenate([cuts, internal[..., self._count :]], axis=-1)
 
-    def internal(self, natural: Floats) -> Floats:
-        at_least = expit(self._drift(natural) * self._middle - natural[..., : self._count])
-        before = np.concatenate([np.ones_like(at_least[..., :1]), at_least[..., :-1]], axis=-1)
-        shares = np.divide(at_least, before, out=np.zeros_like(before), where=at_least > 0)
-        return np.concatenate([shares, natural[..., self._count :]], axis=-1)
+    def internal(self, natural: Tensor, xp: ModuleType = np) -> Tensor:
+        logits = self._drift(natural) * self._middle - natural[..., : self._count]
+        at_least = expit(logits) if xp is np else xp.sigmoid(logits)
+        before = xp.concatenate([xp.ones_like(at_least[..., :1]), at_least[..., :-1]], axis=-1)
+        shares = at_least / xp.where(at_least > 0, before, 1.0)
+        return xp.concatenate([shares, natural[..., self._count :]], axis=-1)
 
     def beside(self, entry: int, internal: Floats) -> Floats:
         """The finer grids' shares count from the other end: P(step < s | step < the next)."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heapbayes.core.protocol import Likelihood
+from heapbayes.core.protocol import Likelihood, score_variance
 from heapbayes.core.types import Floats, Mask, Quantity
 from heapbayes.core.units import Units
 from heapbayes.mle.penalised import Penalised, inverse_and_log_determinant
@@ -45,14 +45,17 @@ def invert_information(information: Floats, free: Mask) -> tuple[Floats, Mask]:
     return inverse, determined
 
 
-def effective_parameters(likelihood: Likelihood, z: Floats, hessian: Floats) -> float:
+def effective_parameters(
+    likelihood: Likelihood, z: Floats, hessian: Floats, among: Mask | bool = True
+) -> float:
     """Those off their bounds, less what the penalties hold."""
     space = likelihood.space
     free = interior(z, space.bounds) & ~space.is_spread
     if not space.is_penalised:
-        return float(free.sum())
+        return float((free & among).sum())
     inverse = inverse_and_log_determinant(-hessian[free][:, free])[0]
-    return float(free.sum() - np.vdot(inverse, Penalised(likelihood, z).penalty[free][:, free]))
+    held = (inverse * Penalised(likelihood, z).penalty[free][:, free]).sum(axis=1)
+    return float((1 - held) @ (free & among)[free])
 
 
 def penalised_covariance(
@@ -70,10 +73,11 @@ def penalised_covariance(
     inverse, regular = invert_information(data + penalty, free)
     matrix = inverse
     if not units.is_simple:
-        meat = units.variance_of_total(likelihood.scores(z)) / units.kish**2
+        meat = score_variance(likelihood, units, z) / units.kish**2
         matrix = inverse @ (meat + penalty) @ inverse
     if scatter > 1:
         free &= space.mask(*(group.name for group in space.groups if group.shrinkage))
+        free &= ~space.is_intercept
         loose, tight = (invert_information(data / by + penalty, free)[0] for by in (scatter, 1))
         matrix = matrix + loose - tight
     return Covariance(matrix, inverse, regular)

@@ -55,6 +55,9 @@ class PointEstimate[P: Problem[Rows]](Estimate[P]):
     @abstractmethod
     def estimator(self) -> Estimator: ...
 
+    def require_resampling(self) -> None:
+        """Refuse a bootstrap or a jackknife that would not be valid."""
+
     def resample(self, method: str, m: int | None, loop: Replication) -> Bootstrap:
         return bootstrap(self.estimator(), self.problem.records.units, self.z, method, m, loop)
 

@@ -66,6 +66,7 @@ class Fit[M](Result[M]):
         the rule of Bickel and Sakov picks, and stays valid on a bound. "parametric" simulates
         from the fit. A seed gives the same numbers for any `n_jobs`.
         """
+        self._estimate.require_resampling()
         loop = Replication.checked(reps, seed, n_jobs, progress)
         return self._resampled(self._estimate.resample(method, m, loop))
 
@@ -104,5 +105,6 @@ class LikelihoodFit[M](Fit[M]):
 
         Records, or clusters, go into the groups at random. Intervals use Student's t.
         """
+        self._estimate.require_resampling()
         loop = Replication.checked(whole_number("groups", groups, 2), seed, n_jobs, progress)
         return self._resampled(jackknife(self._estimate.problem.records, loop))

@@ -232,6 +232,7 @@ def _choose(labels: Sequence[str], parameters: Sequence[str] | str | None) -> li
             label
             for label in labels
             if not label.startswith(("baseline", "spline", "pull[", "place["))
+            and not label.partition("[")[0].endswith(("_effect", "_rounding"))
         ]
         return (rest or list(labels))[:_MAX_ROWS]
     chosen = []
@@ -274,6 +275,24 @@ def forest(
         ax.plot(frame["estimate"], y, linestyle="none", label=literal(name), **style)
     ax.set(xlim=limits, xlabel="Estimate with interval")
     _rows(ax, labels, len(parts))
+    return figure
+
+
+def ranked(terms: Mapping[str, pd.DataFrame], *, ax: "Axes | None" = None) -> "Figure":
+    """Each term is indexed by group. Columns: estimate, lower, upper."""
+    figure, ax = _canvas(ax)
+    ax.axhline(0, color="grey", linewidth=0.8)
+    ordered, first = [part.sort_values("estimate") for part in terms.values()], 0
+    for i, (name, part) in enumerate(zip(terms, ordered, strict=True)):
+        x, style = first + np.arange(len(part)), _style(i)
+        ax.vlines(x, part["lower"], part["upper"], color=style["color"], linewidth=1, alpha=0.5)
+        style["markersize"] = 4 if len(part) <= 2 * _MANY_POINTS else 1.5
+        ax.plot(x, part["estimate"], linestyle="none", label=literal(name), **style)
+        first += len(part)
+    groups = [literal(group) for part in ordered for group in part.index] * (first <= _MANY_POINTS)
+    ax.set_xticks(range(len(groups)), groups, rotation=90, fontsize="small")
+    ax.set(xlabel="Groups, from the lowest to the highest", ylabel="Intercept, with interval")
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
     return figure
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.errors import SpecificationError
+from heapbayes.report.estimates import Estimates
 from heapbayes.report.latex import escape
 
 if TYPE_CHECKING:
@@ -79,7 +80,7 @@ def _spreadsheet_safe(value: Any) -> Any:
     return "'" + value if isinstance(value, str) and re.match(r"[=+\-@\t\r]", value) else value
 
 
-class Table(pd.DataFrame):
+class Table(Estimates):
     """A DataFrame that prints with a heading and notes. Operations on it give plain DataFrames."""
 
     _metadata = _FIELDS
@@ -89,10 +90,6 @@ class Table(pd.DataFrame):
     code: str = ""
     decimals: Mapping[Any, int] = MappingProxyType({})
     _draw: Callable[..., "Figure"] | None = None
-
-    @property
-    def _constructor(self) -> type[pd.DataFrame]:
-        return pd.DataFrame
 
     def plot(self, *, ax: "Axes | None" = None, **options: Any) -> "Figure":
         """Draw the table's own figure, on `ax` if one is given."""

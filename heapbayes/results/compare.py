@@ -1,19 +1,33 @@
 """Several results side by side."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from functools import partial
 from itertools import combinations
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from heapbayes.data.options import fraction
 from heapbayes.data.value_labels import index_of
 from heapbayes.errors import SpecificationError
 from heapbayes.report import plots
+from heapbayes.report.estimates import labels_in_words, row_labels, source_of
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.base import Result, inference_of
+
+_DIFFER = (
+    "Estimates differ if they are over a standard error apart, or if one lies outside "
+    "the other's interval."
+)
+
+
+def _distinct(kinds: list[str], taken: Container[str]) -> list[str]:
+    return [
+        kind if kinds.count(kind) == 1 and kind not in taken else f"{kind}_{i + 1}"
+        for i, kind in enumerate(kinds)
+    ]
 
 
 def name_results[R: Result[object]](results: Sequence[R], named: Mapping[str, R]) -> dict[str, R]:
@@ -26,11 +40,7 @@ def name_results[R: Result[object]](results: Sequence[R], named: Mapping[str, R]
     if not results and not named:
         raise SpecificationError("Give at least one result of fit() or sample().")
     kinds = [inference_of(result).estimate.engine for result in results]
-    names = [
-        kind if kinds.count(kind) == 1 and kind not in named else f"{kind}_{i + 1}"
-        for i, kind in enumerate(kinds)
-    ]
-    return dict(zip(names, results, strict=True)) | dict(named)
+    return dict(zip(_distinct(kinds, named), results, strict=True)) | dict(named)
 
 
 def _disagree(a: pd.DataFrame, b: pd.DataFrame, critical: float) -> pd.Series:
@@ -41,13 +51,73 @@ def _disagree(a: pd.DataFrame, b: pd.DataFrame, critical: float) -> pd.Series:
     return outside | ((a.estimate - b.estimate).abs() > error)
 
 
-def compare(*results: Result[object], level: float = 0.95, **named: Result[object]) -> Table:
+def compare(
+    *results: Result[object] | pd.DataFrame,
+    level: float = 0.95,
+    **named: Result[object] | pd.DataFrame,
+) -> Table:
     """Estimates and intervals of any number of fits and posteriors, in one table.
 
     Keywords name the columns: `compare(heaps=a, grids=b)`. The `note` column flags estimates that
     disagree, with the reason where it is known. `.plot()` draws a forest plot.
+
+    It also takes tables of one kind, as in `compare(mle.shifts(), post.shifts())`. Their intervals
+    stay as they are, and `level` says which those are.
     """
-    everyone = name_results(results, named)
+    if any(isinstance(one, pd.DataFrame) for one in (*results, *named.values())):
+        return _compare_tables(results, named, level)
+    return _compare_results(name_results(cast(Any, results), cast(Any, named)), level)
+
+
+def _side_by_side(parts: Mapping[str, pd.DataFrame], index: pd.Index) -> pd.DataFrame:
+    frame = pd.DataFrame(index=index)
+    for name, part in parts.items():
+        own = part[["estimate", "lower", "upper"]].to_numpy()
+        frame[[name, f"{name}_lower", f"{name}_upper"]] = own
+    return frame
+
+
+def _compare_tables(results: Sequence[Any], named: Mapping[str, Any], level: float) -> Table:
+    for one in (*results, *named.values()):
+        if not (isinstance(one, pd.DataFrame) and {"estimate", "lower", "upper"} <= {*one.columns}):
+            raise SpecificationError(
+                "Give either results, or tables that all have the columns estimate, lower and "
+                "upper, as in compare(mle.incidence_effect(), post.incidence_effect())."
+            )
+    kinds = ["mle" if source_of(one) is None else "posterior" for one in results]
+    if (
+        not all(isinstance(one, Table) or source_of(one) for one in results)
+        and "posterior" not in kinds
+    ):
+        kinds = ["table"] * len(kinds)
+    everyone = dict(zip(_distinct(kinds, named), results, strict=True)) | dict(named)
+    first, *others = indexes = [row_labels(one) for one in everyone.values()]
+    if not all(
+        own.is_unique and own.names == first.names and own.isin(first).any() for own in indexes
+    ):
+        raise SpecificationError(
+            "These tables do not have the same kind of rows. Compare the tables of one call, with "
+            "the same by= or newdata."
+        )
+    index = first.append(others).unique()
+    parts = {
+        name: one.set_axis(own).reindex(index)
+        for (name, one), own in zip(everyone.items(), indexes, strict=True)
+    }
+    differs, critical = np.zeros(len(index), dtype=bool), ndtri((1 + fraction("level", level)) / 2)
+    for a, b in combinations(parts.values(), 2):
+        differs |= (
+            _disagree(a, b, critical) & ~np.isclose(a.estimate, b.estimate, atol=1e-12)
+        ).to_numpy()
+    frame = _side_by_side(parts, index).assign(note=np.where(differs, "differ", ""))
+    tables = {name: one for name, one in everyone.items() if isinstance(one, Table)}
+    facts = [f"{name}: {one.title}" for name, one in tables.items()]
+    notes = [f"{name}: {note}" for name, one in tables.items() for note in one.notes]
+    notes += [_DIFFER] * bool(differs.any())
+    return titled(frame, "Estimates side by side", facts, notes, partial(_forest, list(everyone)))
+
+
+def _compare_results(everyone: Mapping[str, Result[object]], level: float) -> Table:
     labels = list(dict.fromkeys(label for one in everyone.values() for label in one.params.index))
     parts = {
         name: one.conf_int(level).assign(estimate=one.params).reindex(labels)
@@ -69,9 +139,7 @@ def compare(*results: Result[object], level: float = 0.95, **named: Result[objec
                 known = [f"in {bounded[0]} another estimate is on a bound"]
             reasons.setdefault(label, {}).update(dict.fromkeys(known))
 
-    frame = pd.DataFrame(index=index_of(labels).rename("parameter"))
-    for name, part in parts.items():
-        frame[[name, f"{name}_lower", f"{name}_upper"]] = part[["estimate", "lower", "upper"]]
+    frame = _side_by_side(parts, index_of(labels).rename("parameter"))
     frame["note"] = [
         "" if label not in reasons else f"differ: {'; '.join(reasons[label])}".rstrip(": ")
         for label in labels
@@ -81,16 +149,15 @@ def compare(*results: Result[object], level: float = 0.95, **named: Result[objec
         for name, one in everyone.items()
     ]
     notes = [f"{name}: {note}" for name, one in inner.items() for note in one.notes()]
-    if reasons:
-        notes.append(
-            "Estimates differ if they are over a standard error apart, or if one lies outside "
-            "the other's interval."
-        )
+    notes += [_DIFFER] * bool(reasons)
     title = f"Estimates with {level * 100:g}% intervals"
     return titled(frame, title, facts, notes, partial(_forest, list(everyone)))
 
 
 def _forest(names: list[str], frame: pd.DataFrame, **options: Any) -> Any:
+    if frame.index.name != "parameter":  # any other table is drawn whole
+        frame = frame.set_axis(labels_in_words(frame.index))
+        options = {"parameters": list(frame.index)} | options
     parts = {
         name: frame[[name, f"{name}_lower", f"{name}_upper"]].set_axis(
             ["estimate", "lower", "upper"], axis=1

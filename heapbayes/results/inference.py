@@ -1,9 +1,9 @@
 """What a result is made of: an estimate and an uncertainty. Quantities are functions of these."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Final, Literal
+from typing import Any, ClassVar, Final, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,17 @@ from heapbayes.core.protocol import Rows
 from heapbayes.core.space import Space
 from heapbayes.core.types import Floats, Quantity, Seed
 from heapbayes.data.options import fraction
+from heapbayes.report.estimates import Source, source_of, with_draws
 from heapbayes.report.tables import Table, titled
+from heapbayes.results.sampling import Sampling
 
 type Scale = Literal["linear", "log", "logit"]
 """The scale on which a quantity is nearest to normal; it also keeps intervals in range."""
 type Metadata = dict[str, Any]
 type Arrays = dict[str, np.ndarray]
 RANGES = {"linear": (-np.inf, np.inf), "log": (0.0, np.inf), "logit": (0.0, 1.0)}
+_MOST_HELD = 1_000_000
+"""A table with more draws than this finds them again when they are asked for."""
 
 
 class Uncertainty(ABC):
@@ -39,6 +43,14 @@ class Uncertainty(ABC):
     @abstractmethod
     def propagate(self, quantity: Quantity, level: float, scale: Scale) -> tuple[Floats, ...]:
         """A quantity's estimate, error, lower end and upper end."""
+
+    def draws_of(self, quantity: Quantity) -> Floats | None:
+        """For a posterior, the quantity at each draw."""
+        return None
+
+    def summarise(self, values: Floats, level: float, scale: Scale) -> tuple[Floats, ...]:
+        """`propagate`, from the `draws_of` a quantity."""
+        raise NotImplementedError
 
     @abstractmethod
     def method(self, level: float) -> str:
@@ -125,7 +137,13 @@ class Inference[P: Problem[Rows]]:
         """Tables that need the records are kept, so that a file without records still has them."""
         if key not in self.kept:
             self.kept[key] = compute()
-        return self.kept[key].copy()
+        return with_draws(self.kept[key].copy(), self._source(key, compute))
+
+    def _source(self, key: str, compute: Callable[[], pd.DataFrame]) -> Source | None:
+        """A file holds no draws of its tables, so those are found again."""
+        if self.estimate.engine != "posterior" or "estimate" not in self.kept[key]:
+            return None
+        return source_of(self.kept[key]) or (lambda: compute().draws.to_numpy())
 
     def remember_table(self, key: str, compute: Callable[[], Table]) -> Table:
         """The same for a table with its words, which are kept as a table of their own."""
@@ -136,20 +154,21 @@ class Inference[P: Problem[Rows]]:
                 *(("fact", f) for f in table.facts),
                 *(("note", n) for n in table.notes),
             ]
-            self.kept[key] = pd.DataFrame(table)
+            self.kept[key] = with_draws(pd.DataFrame(table), source_of(table))
             self.kept[f"{key} words"] = pd.DataFrame(lines, columns=["kind", "text"])
         words = self.kept[f"{key} words"]
         title, facts, notes = (
             words["text"][words["kind"] == kind] for kind in ("title", "fact", "note")
         )
-        return titled(self.kept[key].copy(), title.iloc[0], facts, notes)
+        table = titled(self.kept[key].copy(), title.iloc[0], facts, notes)
+        return with_draws(table, self._source(key, compute))
 
     def derived(
         self,
         quantity: Quantity,
         level: float,
         scale: Scale = "linear",
-        sampling: Floats | None = None,
+        sampling: Sampling | None = None,
         critical: Floats | None = None,
     ) -> pd.DataFrame:
         """The estimate of any function of the parameters, with its error and interval.
@@ -160,15 +179,37 @@ class Inference[P: Problem[Rows]]:
         """
         level = fraction("level", level)
         with np.errstate(all="ignore"):
-            estimate, error, lower, upper = self.uncertainty.propagate(quantity, level, scale)
+            values = self.uncertainty.draws_of(quantity)
+            estimate, error, lower, upper = (
+                self.uncertainty.propagate(quantity, level, scale)
+                if values is None
+                else self.uncertainty.summarise(values, level, scale)
+            )
             if sampling is not None:
-                half = sampling * (
-                    self.problem.design.critical(level) if critical is None else critical
-                )
-                moves, error = (sampling > 0) & np.isfinite(estimate), np.hypot(error, sampling)
-                lower = np.where(moves, estimate - np.hypot(estimate - lower, half), lower)
-                upper = np.where(moves, estimate + np.hypot(upper - estimate, half), upper)
+                factor = self.problem.design.critical(level) if critical is None else critical
+                half = sampling.errors * factor
+                below, above = (half, half) if sampling.reach is None else sampling.reach
+                moves = (sampling.errors > 0) & np.isfinite(estimate)
+                error = np.hypot(error, sampling.errors)
+                lower = np.where(moves, estimate - np.hypot(estimate - lower, below), lower)
+                upper = np.where(moves, estimate + np.hypot(upper - estimate, above), upper)
                 lower, upper = np.clip([lower, upper], *RANGES[scale])
-        return pd.DataFrame(
+        frame = pd.DataFrame(
             {"estimate": estimate, "std_error": error, "lower": lower, "upper": upper}
         )
+        if values is None:
+            return frame
+        held = values if values.size <= _MOST_HELD else None
+
+        @np.errstate(all="ignore")
+        def drawn() -> Floats:
+            found = cast(Floats, self.uncertainty.draws_of(quantity)) if held is None else held
+            return found if sampling is None else sampling.added_to(found, RANGES[scale])
+
+        return with_draws(frame, drawn)
+
+
+def stacked(parts: Sequence[pd.DataFrame]) -> Source | None:
+    """The draws of tables that are set one under another."""
+    sources = [source for part in parts if (source := source_of(part)) is not None]
+    return (lambda: np.hstack([source() for source in sources])) if sources else None

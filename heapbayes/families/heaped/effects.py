@@ -15,8 +15,9 @@ from heapbayes.families.windowed.averaging import Sample, Subsample, sampling_er
 from heapbayes.families.windowed.mass import average_mass
 from heapbayes.families.windowed.structure import Structure
 from heapbayes.mle.maximum import MaximumLikelihood
+from heapbayes.report.estimates import source_of, with_draws
 from heapbayes.report.tables import Table, titled
-from heapbayes.results.inference import Inference
+from heapbayes.results.inference import Inference, stacked
 
 
 def baseline_keys(structure: Structure) -> list[str]:
@@ -84,7 +85,7 @@ def shifts(inference: Inference[HeapedProblem], level: float) -> Table:
         notes.append(f"Infinite or undefined, as an arm's value is at a limit: {', '.join(odd)}.")
     facts = ["gamma is the log of the baselines' ratio; the rest are differences."]
     title = f"Treated against untreated, with {level * 100:g}% intervals"
-    return titled(frame, title, facts, notes)
+    return with_draws(titled(frame, title, facts, notes), source_of(frame))
 
 
 def incidence_effect(inference: Inference[HeapedProblem], level: float) -> Table:
@@ -99,11 +100,13 @@ def incidence_effect(inference: Inference[HeapedProblem], level: float) -> Table
     before, after, _ = found["estimate"].to_numpy().reshape(3, -1)
     frame = found.iloc[2 * len(before) :].clip(-1, 1).reset_index(drop=True)
     frame = frame.assign(value=structure.values.shown[:-1], untreated=before, treated=after)
-    return titled(
+    table = titled(
         frame[["value", "untreated", "treated", *found.columns]],
         f"Effect of treatment on cumulative incidence, with {level * 100:g}% intervals",
         ["The share with a true value up to and including each value: treated less untreated."],
     )
+    source = source_of(found)
+    return with_draws(table, source and (lambda: source()[:, 2 * len(before) :]))
 
 
 def cutpoints(inference: Inference[HeapedProblem], level: float) -> Table:
@@ -122,7 +125,8 @@ def cutpoints(inference: Inference[HeapedProblem], level: float) -> Table:
         ],
         name="cutpoint",
     )
-    return titled(frame, f"Cut points, with {level * 100:g}% intervals")
+    table = titled(frame, f"Cut points, with {level * 100:g}% intervals")
+    return with_draws(table, source_of(frame))
 
 
 def _average_change(
@@ -158,13 +162,17 @@ def marginal_effects(inference: Inference[HeapedProblem], level: float) -> Table
         raise SpecificationError("Marginal effects need a covariate, and this model has none.")
     records, parts, facts = problem.records, {}, []
     for change in changes(problem.covariates, records.frame, records.units.counts):
-        low, high = map(structure.outcome.scaled, (change.before, change.after))
+        low, high = (
+            structure.outcome.with_groups(structure.outcome.scaled(own), records.frame)
+            for own in (change.before, change.after)
+        )
         found = _average_change(inference, low, high, change.per, level)
-        parts[change.name] = found.set_axis(structure.values.shown)
+        found.index = pd.Index(structure.values.shown)
+        parts[change.name] = found
         if change.is_unit_step:
             facts.append(f"The formula jumps in {change.name}, so its effect is of one more.")
     frame = pd.concat(parts, names=["variable", "value"]).reset_index()
     title = f"Average marginal effects on the true value, with {level * 100:g}% intervals"
     if not structure.values.is_bounded:
         facts.append(f"The last value stands for {structure.values.labels[-1]} or more.")
-    return titled(frame, title, facts)
+    return with_draws(titled(frame, title, facts), stacked(list(parts.values())))

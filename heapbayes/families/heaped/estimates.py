@@ -10,7 +10,7 @@ from heapbayes.core.protocol import Restriction, SmoothRecords
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.core.types import Floats
 from heapbayes.data.options import choice
-from heapbayes.errors import warn
+from heapbayes.errors import SpecificationError, warn
 from heapbayes.families.heaped.diagnosis import Diagnosis
 from heapbayes.families.heaped.frailty import (
     FRAILTY_WIDENS,
@@ -18,6 +18,7 @@ from heapbayes.families.heaped.frailty import (
     could_matter,
     rough_ceiling,
 )
+from heapbayes.families.heaped.intercepts import thin_groups
 from heapbayes.families.heaped.misfit import Misfit
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.heaped.records import MOST_PEOPLE, people_worth
@@ -32,10 +33,14 @@ _ABSURD_ERROR = 30.0
 """On the logit scale, for a standard deviation of the covariate."""
 
 
+def _shape_parameters(problem: HeapedProblem) -> float:
+    """Varying intercepts tell groups apart, and do not bend the table of all reports."""
+    found, among = problem.mode, ~problem.space.is_intercept
+    return effective_parameters(problem.records.likelihood, found.z, found.hessian, among)
+
+
 def _misfit(problem: HeapedProblem) -> Misfit:
-    records, found = problem.records, problem.mode
-    used = effective_parameters(records.likelihood, found.z, found.hessian)
-    return Misfit.of(records, found.z, used)
+    return Misfit.of(problem.records, problem.mode.z, _shape_parameters(problem))
 
 
 class HeapedEstimate(WindowedEstimate[HeapedProblem]):
@@ -55,6 +60,7 @@ class HeapedEstimate(WindowedEstimate[HeapedProblem]):
             return super().of(problem, found)
         problem = cast(HeapedProblem, problem)
         discount = people_worth(problem.records.reports, problem.values) / MOST_PEOPLE
+        discount *= not problem.structure.intercepts  # it would shrink them too far
         with one_blas_thread():
             if discount > 1 and not _misfit(problem).is_close:
                 for _ in range(_MOST_REFITS):
@@ -65,7 +71,7 @@ class HeapedEstimate(WindowedEstimate[HeapedProblem]):
 
     @classmethod
     def covariance_at(cls, problem: Problem[SmoothRecords], found: Maximum) -> Covariance:
-        if not problem.space.is_penalised:
+        if not cast(HeapedProblem, problem).structure.has_penalised_shape:
             return super().covariance_at(problem, found)
         records, scatter = problem.records, _misfit(cast(HeapedProblem, problem)).overdispersion
         hessian = np.nan_to_num(found.hessian)
@@ -84,10 +90,12 @@ class HeapedEstimate(WindowedEstimate[HeapedProblem]):
             return self.estimates()[j], lower.value, upper.value
 
         notes, records = super().examine(), self.problem.records
-        used = self.free_parameters if self.penalised else float(self.regular.sum())
+        used = _shape_parameters(self.problem) if self.penalised else float(self.regular.sum())
+        widens = self.problem.structure.has_penalised_shape
         notes = (
-            self.diagnosis.judge(self.problem, self.z, used, bool(self.penalised))
+            self.diagnosis.judge(self.problem, self.z, used, widens)
             + notes
+            + thin_groups(records)
             + self._runaway_rounding()
         )
         if self.problem.frailty_by_default and self.converged:
@@ -95,6 +103,13 @@ class HeapedEstimate(WindowedEstimate[HeapedProblem]):
             if could_matter(records.likelihood, ceiling):
                 notes += confounding_notes(records, self.z, self.value, self.errors(), slope)
         return notes
+
+    def require_resampling(self) -> None:
+        if self.problem.structure.intercepts:
+            raise SpecificationError(
+                "A resample has other groups, or the same ones with less to go by, so it does not "
+                "repeat a fit with varying intercepts. Use the fit's own intervals, or sample()."
+            )
 
     def _runaway_rounding(self) -> list[str]:
         is_slope = self.space.mask("rounding")
@@ -146,9 +161,7 @@ class HeapedDraws(Draws[HeapedProblem]):
     def examine(self) -> list[str]:
         problem, used = self.problem, float(self.space.size)
         if self.space.is_penalised:
-            used = effective_parameters(
-                problem.records.likelihood, problem.mode.z, problem.mode.hessian
-            )
+            used = _shape_parameters(problem)
         return self.diagnosis.judge(problem, self.centre, used) + self._frailty_notes()
 
     def _frailty_notes(self) -> list[str]:

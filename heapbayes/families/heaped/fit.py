@@ -77,6 +77,13 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
             | ({"candidates": self.candidates} if answers else {})
         )
 
+    @property
+    def _who_rounds(self) -> list[int]:
+        """The parameters of `rounding=`."""
+        structure = self._structure
+        parts = structure.rounding, *structure.rounding.intercepts
+        return [i for part in parts for i in structure.where(part).tolist()]
+
     def _test_arms(self, part: str, words: tuple[str, str]) -> RatioTest:
         """That both arms share this part of their parameters."""
         before, after = (getattr(arm, part) for arm in self._structure.arms)
@@ -98,7 +105,7 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         """Is there any heaping? By "parametric" bootstrap, "chibar", "moon" or "moon-paper"."""
         self._estimate.problem.require_heaping("test_heaping()")
         structure, kernel = self._structure, self._structure.kernel
-        who = structure.where(structure.rounding).tolist()
+        who = self._who_rounds
         is_regular = kernel.parameters_are_chances and not who
         if method == "chibar" and not is_regular:
             what = "rounding=" if who else type(self._estimate.problem.options["heaping"]).__name__
@@ -150,14 +157,14 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         *,
         progress: bool = True,
     ) -> HypothesisTest:
-        """Do the covariates of `rounding=` matter? By "parametric" bootstrap or "chi2"."""
-        if not len(who := self._structure.where(self._structure.rounding)):
+        """Do the terms of `rounding=` matter? By "parametric" bootstrap or "chi2"."""
+        if not (who := self._who_rounds):
             raise SpecificationError(
                 "test_rounding() is about who rounds, and this model has no covariates for that. "
                 'Build it with rounding="~ age + educ".'
             )
         return self._estimate.ratio_test(
-            Restriction(dict.fromkeys(who.tolist(), 0.0)),
+            Restriction(dict.fromkeys(who, 0.0)),
             "rounding does not depend on its covariates",
             "it depends on at least one",
             ("parametric", "chi2"),

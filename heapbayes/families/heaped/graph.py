@@ -11,6 +11,7 @@ from heapbayes.families.heaped.entry import TruncatedLikelihood, merged_likeliho
 from heapbayes.families.heaped.population import Population
 from heapbayes.families.heaped.records import HeapedRecords
 from heapbayes.families.windowed.graph import log_probabilities
+from heapbayes.heaping.values import in_unit
 
 
 def _weighted_logs(population: Population, z: Tensor, group: Ints, cell: Ints) -> Tensor:
@@ -68,6 +69,38 @@ class PersonCells:
     def draw(self, z: Floats, rng: np.random.Generator) -> Ints:
         person, cell, _ = self.population.draw(z, rng)
         return cell[np.argsort(person)]
+
+
+class OwnValues:
+    """A report of `censor` or more is `censor`. With `event=`, some draws are censored too."""
+
+    def __init__(self, records: HeapedRecords, is_beyond: bool) -> None:
+        structure, rows = records.likelihood.structure, records.by_row
+        cell, values = records.likelihood.cells[records.units.pattern], structure.values
+        cells = np.arange(len(structure.windows.first))
+        is_early = (cells % 2 == 0) & (cells < 2 * values.periods)
+        shown = in_unit(structure.typical[cells // 2] - is_early * is_beyond, values.resolution)
+        self._shown = (
+            shown.astype(np.int32) if shown.dtype.kind == "i" and shown.max() < 2**31 else shown
+        )
+        self._row = np.arange(len(cell)).repeat(rows.counts)
+        self.value: np.ndarray = self._shown[cell[self._row]]
+        self.columns: Mapping[str, np.ndarray] = {
+            "row": self._row,
+            "censored": 1 * is_early[cell[self._row]],
+        }
+        if structure.n_arms > 1:
+            self.columns = {**self.columns, "treated": rows.arm[self._row]}
+        self._merged, group = rows.merged()
+        self._order = np.argsort(group[self._row], kind="stable")
+
+    def draw(self, z: Floats, rng: np.random.Generator) -> np.ndarray:
+        """People who are alike are drawn together, and then shuffled."""
+        group, cell, count = self._merged.draw(z, rng)
+        order = np.argsort(group.repeat(count) + rng.random(len(self.value)) / 2)
+        found = np.empty_like(self.value)
+        found[self._order] = self._shown[cell.repeat(count)[order]]
+        return found
 
 
 def observe(records: HeapedRecords) -> CountTable | PersonCells:

@@ -8,7 +8,8 @@ from heapbayes.core.types import Floats
 from heapbayes.errors import DataError, SpecificationError
 from heapbayes.families.windowed.laws import Gamma
 from heapbayes.families.windowed.likelihood import WindowedLikelihood
-from heapbayes.families.windowed.structure import Predictor, Structure
+from heapbayes.families.windowed.predictor import Predictor
+from heapbayes.families.windowed.structure import Structure
 
 _RANK_TOLERANCE = 1e-9
 
@@ -55,7 +56,7 @@ def _listed(labels: list[str]) -> str:
 
 def check_identified(structure: Structure, x: Floats) -> list[str]:
     """Refuse a model that the reports cannot determine; return any warning."""
-    if structure.space.is_penalised:  # the penalties tell the rounding from the baseline
+    if structure.has_penalised_shape:  # the penalties tell the rounding from the baseline
         if structure.frailty is not None and not structure.n_slopes:
             raise SpecificationError(
                 "The model is not identified: a penalised baseline can mimic any frailty. Add a "

@@ -1,7 +1,7 @@
 """HeapedHazard and HeapedOrdinal, which differ only in the law of the true value."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import pandas as pd
 
@@ -19,6 +19,9 @@ from heapbayes.families.model import Params, arguments_of
 from heapbayes.families.windowed.model import WindowedModel
 from heapbayes.heaping.kernel import Heaping
 from heapbayes.results.inference import Inference
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 
 class HeapedModel(WindowedModel[HeapedProblem, "HeapedPosterior[HeapedModel]"]):
@@ -40,6 +43,11 @@ class HeapedModel(WindowedModel[HeapedProblem, "HeapedPosterior[HeapedModel]"]):
         """Maximum likelihood, from several starts and within the parameters' bounds."""
         return HeapedFit(self, Inference.of(HeapedEstimate.of(self._problem)))
 
+    def _editable(self) -> "pm.Model":
+        from heapbayes.families.heaped.editable import editable_model
+
+        return editable_model(self._problem)
+
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
         """A table like the data, with new reports drawn for the same people.
 
@@ -58,7 +66,8 @@ class HeapedHazard(HeapedModel):
     S(τ | x) = (1 + v H(τ) e^{xβ})^(−1/v), with H the summed baseline and v the frailty variance.
 
     Args:
-        formula: such as "days ~ age + C(region)". The baseline absorbs the intercept.
+        formula: such as "days ~ age + C(region)". The baseline absorbs the intercept. A term
+            "(1 | district)" gives each district a normal intercept of its own.
         data: a pandas, polars or Arrow table, or the path of a file that `read_table` reads.
         heaping: `Heaps`, `Grids`, `Preference`, or None.
         flat: inclusive ranges of periods that share one baseline value.
@@ -77,9 +86,10 @@ class HeapedHazard(HeapedModel):
         frailty: "gamma", None, or "auto" for gamma whenever there is a covariate. "auto" warns
             where the data cannot tell the frailty from the baseline.
         missing: "raise", or "drop" to leave out incomplete rows and say how many.
-        priors: a `Prior` for any label without its brackets, such as "p" or "beta".
+        priors: a `Prior` for any label, such as "p" or "beta[age]", and for a treatment's "shift".
         rounding: a formula such as "~ age + educ" for who rounds. Its covariates are centred, and
-            shift each chance of rounding on the logit scale; a positive slope means more.
+            shift each chance of rounding on the logit scale; a positive slope means more. It
+            takes varying intercepts too, such as "(1 | interviewer)".
         spikes: values with a real mass of their own, such as 0 or 40 hours, beside any baseline.
         maximum: the top of a bounded scale, in place of `censor`. It can be a heap.
         recode: codes of the outcome and what they stand for, such as {88: 0, 77: None}. None

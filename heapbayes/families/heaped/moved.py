@@ -115,7 +115,7 @@ class Domain:
         exposed = expected[(cells + 1) // 2] - expected[entry]
         return padded[cells // 2] * (cells % 2)[:, None] - exposed
 
-    def variance(self, z: Floats, scores: Floats, scatter: float) -> Floats:
+    def covariance(self, z: Floats, scores: Floats, scatter: float) -> Floats:
         """Of the means of `scores`, a column a quantity, apart from what the parameters add.
 
         By Rubin's rule it is the variance with the true values known, plus that of drawing them.
@@ -123,7 +123,6 @@ class Domain:
         """
         moves = self.transfers(z)
         given_report = moves @ scores
-        within = np.maximum(moves @ scores**2 - given_report**2, 0)
         kinds = self.cells * len(self.reported) + self._entry
         used, which = np.unique(kinds, return_inverse=True)
         influence = self._influence(given_report, *np.divmod(used, len(self.reported)))
@@ -132,8 +131,10 @@ class Domain:
         rows = np.vstack([np.zeros(scores.shape[1]), influence])
         design = replace(self.units, pattern=pattern).variance_of_total([(slice(None), rows)])
         squares = self.weights**2 / self.units.counts[self.rows]
-        drawing = np.bincount(self.cells // 2, squares, len(within)) @ within
-        return np.maximum(design.diagonal(), 0) + 2 * scatter * drawing
+        by_report = np.bincount(self.cells // 2, squares, len(given_report))
+        drawing = (scores.T * (by_report @ moves)) @ scores
+        drawing -= (given_report.T * by_report) @ given_report
+        return design + 2 * scatter * drawing
 
 
 def _by_column(problem: HeapedProblem, by: str | pd.Series) -> pd.Series:
@@ -160,6 +161,11 @@ def _by_column(problem: HeapedProblem, by: str | pd.Series) -> pd.Series:
     return by.loc[frame.index]
 
 
+def is_pooled(problem: HeapedProblem, by: By) -> bool:
+    """Whether `by` names the groups of a varying intercept of the outcome."""
+    return isinstance(by, str) and by in problem.formula.groups
+
+
 def groups_of(problem: HeapedProblem, by: By) -> tuple[pd.Index, list[Domain]]:
     if by is None:
         return pd.Index(["all"], name="group"), [
@@ -167,7 +173,7 @@ def groups_of(problem: HeapedProblem, by: By) -> tuple[pd.Index, list[Domain]]:
         ]
     column = _by_column(problem, by)
     name: Hashable = "group" if column.name is None else column.name
-    if (count := column.nunique()) > _MOST_GROUPS:
+    if (count := column.nunique()) > _MOST_GROUPS and not is_pooled(problem, by):
         raise DataError(
             f"by= has {columns.plural(count, 'value')}; the limit is {_MOST_GROUPS}. Group them "
             "first, as with pd.cut."

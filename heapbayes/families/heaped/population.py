@@ -153,6 +153,8 @@ class Population:
         return np.bincount(keys, weights, shape[0] * shape[1]).astype(float).reshape(shape)
 
     def __call__(self, z: Floats, rng: np.random.Generator) -> WindowedLikelihood:
+        """Of a new study, in which the groups of a varying intercept are new too."""
+        z = self.likelihood.structure.with_other_groups(z, rng)
         group, keys, weights = self._weighted(z, rng)
         distinct, pattern = np.unique(keys * len(self.counts) + group, return_inverse=True)
         keys, group = np.divmod(distinct, len(self.counts))

@@ -13,6 +13,7 @@ from heapbayes.families.heaped.effects import baseline_keys, log_ratios
 from heapbayes.families.heaped.estimates import HeapedDraws
 from heapbayes.families.heaped.results import HeapedResult
 from heapbayes.families.windowed.results import WindowedPosterior
+from heapbayes.families.windowed.shift_prior import SHIFT
 from heapbayes.heaping.kernel import ValueKernel
 from heapbayes.heaping.values import counted
 from heapbayes.report.tables import Table, titled
@@ -102,9 +103,12 @@ class HeapedPosterior[M](HeapedResult[M], WindowedPosterior[M]):
 
     @property
     def _periods_are_independent(self) -> bool:
-        """Under the prior: both arms have one variable a period, at the same covariates."""
-        names = self._estimate.joint.runs.keys()
-        return any({name, f"{name}_treated"} <= names for name in ("baseline", "baseline_at_mean"))
+        """Under the prior: each period has variables of its own, at the same covariates."""
+        joint = self._estimate.joint
+        names = {block.name.partition("[")[0] for block in joint.blocks}
+        pairs = [{name, f"{name}_treated"} for name in ("baseline", "baseline_at_mean")]
+        is_free = self._structure.baseline.is_stepped and not joint.is_parent.any()
+        return is_free and any(pair <= names for pair in [*pairs, {SHIFT}])
 
     def policy_probabilities(self) -> Table:
         """Posterior counterparts of the policy tests, such as that the baseline fell throughout.

@@ -1,9 +1,13 @@
 """The curves of a heaped model: of the true value, and of its report."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 from heapbayes.core.types import Floats, Ints, Quantity
+from heapbayes.data.options import fraction
+from heapbayes.families.heaped.new_groups import Curves, NewGroups
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.heaped.records import read_arm
 from heapbayes.families.heaped.reports import average_reports, reported_mass
@@ -38,20 +42,38 @@ class HeapedPredictions(Predictions[HeapedProblem]):
 
     def new_columns(self, kind: str = "true") -> list[str]:
         model = self.problem
-        who = model.rounding.variables if kind == "reported" else []
-        return [*model.formula.variables, *who, *filter(None, [model.roles.treatment])]
+        who = model.rounding.columns if kind == "reported" else []
+        return [*model.formula.columns, *who, *filter(None, [model.roles.treatment])]
 
-    def for_rows(self, frame: pd.DataFrame, x: Floats, kind: str) -> Quantity:
+    def _curves(self, frame: pd.DataFrame, x: Floats, kind: str) -> Curves:
         structure, arms = self.structure, read_arm(frame, self.problem.roles.treatment)
 
-        def curves(z: Floats) -> Floats:
+        def curves(z: Floats, added: Floats) -> Floats:
             found = np.empty((len(frame), len(self.values_of(kind))))
             for arm in np.unique(arms).tolist():
-                own = x[:, arms == arm]
-                mass = true_mass(structure, z, arm, structure.index(z, own))
+                own, (to_index, to_shift) = x[:, arms == arm], added[:, arms == arm]
+                mass = true_mass(structure, z, arm, structure.index(z, own) + to_index)
                 if kind == "reported":
-                    mass = reported_mass(structure, z, arm, mass, structure.shift(z, own))
+                    shift = structure.shift(z, own)
+                    mass = reported_mass(
+                        structure, z, arm, mass, None if shift is None else shift + to_shift
+                    )
                 found[arms == arm] = curve(structure, kind, mass).T
             return found.ravel()
 
         return curves
+
+    def for_rows(self, frame: pd.DataFrame, x: Floats, kind: str) -> Quantity:
+        curves, new = self._curves(frame, x, kind), NewGroups(self.structure, x)
+        nothing = np.zeros((2, len(frame)))
+        return partial(new.average, curves) if new.rows.any() else lambda z: curves(z, nothing)
+
+    def of_rows(self, frame: pd.DataFrame, x: Floats, kind: str, level: float) -> pd.DataFrame:
+        if not self.structure.intercepts:
+            return super().of_rows(frame, x, kind, level)
+        new, centre = NewGroups(self.structure, x), self.inference.estimate.centre
+        with np.errstate(all="ignore"):
+            between = new.sampling(self._curves(frame, x, kind), centre, fraction("level", level))
+        found = self.inference.derived(self.for_rows(frame, x, kind), level, "logit", between)
+        found["new_group"] = new.rows.repeat(len(self.values_of(kind)))
+        return found

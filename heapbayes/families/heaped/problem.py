@@ -7,23 +7,28 @@ from typing import Any, Self, cast
 import numpy as np
 import pandas as pd
 
+from heapbayes.bayes.charts import chained
 from heapbayes.core.design import in_words
 from heapbayes.core.outsiders import Outsiders
+from heapbayes.core.parts import DefaultPrior, Part
 from heapbayes.core.priors import Prior
-from heapbayes.core.protocol import Observed, Reparametrisation
+from heapbayes.core.protocol import Observed, Reparametrisation, Reported
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.core.types import Floats
 from heapbayes.data.codes import read_recode
 from heapbayes.data.covariates import Covariates
 from heapbayes.data.formula import Formula
+from heapbayes.data.groups import Grouping
 from heapbayes.data.options import choice
 from heapbayes.data.readers import Data, as_frame
 from heapbayes.data.scaling import standardise
 from heapbayes.errors import SpecificationError
 from heapbayes.families.heaped.checks import predictive_check
 from heapbayes.families.heaped.entry import check_entries
-from heapbayes.families.heaped.graph import observe
+from heapbayes.families.heaped.graph import OwnValues, observe
 from heapbayes.families.heaped.identification import check_identified, check_reports
+from heapbayes.families.heaped.intercepts import check_groups, intercepts_of
+from heapbayes.families.heaped.ordinal_priors import ordinal_defaults
 from heapbayes.families.heaped.records import (
     HeapedRecords,
     Reports,
@@ -42,9 +47,9 @@ from heapbayes.families.heaped.structure import (
     refuse_too_many,
 )
 from heapbayes.families.windowed.laws import LINKS, Gamma, Law
+from heapbayes.families.windowed.predictor import Predictor
 from heapbayes.families.windowed.priors import prior_names
 from heapbayes.families.windowed.problem import WindowedProblem
-from heapbayes.families.windowed.structure import Predictor
 from heapbayes.heaping.splines import AXES
 from heapbayes.heaping.values import Range, as_text, in_unit
 from heapbayes.results.checks import PredictiveCheck
@@ -60,9 +65,12 @@ _MISORDERED = (
 class HeapedProblem(WindowedProblem[HeapedRecords]):
     """An ordinal model is one with a "link". Its slopes have the opposite `sign`."""
 
+    takes_groups = True
     source: Source | None = None
     discount = 1.0
     """In a census, the factor by which a penalised fit counts its records for less."""
+    prior_version = 2
+    """Saved results keep theirs. Under 1, an ordinal model has the defaults of a hazard."""
 
     def __init__(self, formula: str, priors: Mapping[str, Prior] | None, **options: Any) -> None:
         super().__init__(formula, priors, **(_LATER_OPTIONS | options))
@@ -84,7 +92,7 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
         self.roles = Roles.of(outcome, options)
         # It may interact with a covariate, but the arms' baselines already hold its own effect.
         for one in (self.formula, self.rounding):
-            if str(self.roles.treatment) in map(str, one.terms):
+            if str(self.roles.treatment) in map(str, [*one.terms, *one.groups]):
                 one.refuse_covariate("treatment", self.roles.treatment)
 
     def _read_rounding(self, text: str | None, outcome: str) -> Formula:
@@ -98,12 +106,12 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
             raise SpecificationError(
                 "rounding= says who rounds, and this model has no rounding. Give heaping= too."
             )
-        formula = Formula(text)
+        formula = Formula(text, with_groups=True)
         formula.refuse_covariate("outcome", outcome)
         return formula
 
     def take(self, data: Data, missing: str) -> list[str]:
-        names = [*self.roles.columns, *self.formula.variables, *self.rounding.variables]
+        names = [*self.roles.columns, *self.formula.columns, *self.rounding.columns]
         self.source = Source(data, as_frame(data, names), names)
         table, gone = recoded_outcome(self.source.table, self.roles, self.options["recode"])
         self.outsiders, dropped = Outsiders.checked(table, self.options, missing)
@@ -128,9 +136,13 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
         self.options["maximum"] = censor if values.is_bounded else None
         self.covariates, x, mean, spread = self._learn(self.formula, frame, reports)
         self._rounding_covariates, w, *moments = self._learn(self.rounding, frame, reports)
-        self._rounding_predictor = Predictor("rounding", self._rounding_covariates.names, *moments)
+        self._rounding_moments = moments
+        grouped = dict.fromkeys([*self.formula.groups, *self.rounding.groups])
+        self.groupings = {name: Grouping.learn(frame, name) for name in grouped}
         self.shape(mean, spread)
         x *= self.sign
+        x = self.structure.outcome.with_groups(x, frame)
+        w = self.structure.rounding.with_groups(w, frame)
         x = np.vstack([x, w]) if len(w) else x
         self._records = records = self._records_of(frame, reports, x)
         self.nobs = records.units.nobs
@@ -139,6 +151,7 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
             *codes,
             *check_reports(records.likelihood, self.roles.outcome, self.roles.treatment),
             *check_entries(records.likelihood, self.roles.entry),
+            *check_groups(records),
             *check_identified(self.structure, x[: self.structure.n_slopes]),
         ]
 
@@ -155,15 +168,22 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
 
     def scaled(self, frame: pd.DataFrame, with_rounding: bool = True) -> Floats:
         x, predictor = super().scaled(frame), self.structure.rounding
-        if not (with_rounding and predictor.covariates):
+        if not (with_rounding and predictor.rows):
             return x
-        return np.vstack([x, predictor.scaled(self._rounding_covariates.matrix(frame))])
+        w = predictor.scaled(self._rounding_covariates.matrix(frame))
+        return np.vstack([x, predictor.with_groups(w, frame)])
 
     def learnt(self) -> dict[str, Any]:
         own, state = self.structure.rounding, self._rounding_covariates.state()
-        rounding = {"covariates": state, "mean": own.mean, "spread": own.spread}
-        values = {"edges": self.values.edges, "busy": self.values.busy, "power": self.power}
-        return super().learnt() | values | {"rounding": rounding, "has_top_code": self.has_top_code}
+        return super().learnt() | {
+            "edges": self.values.edges,
+            "busy": self.values.busy,
+            "power": self.power,
+            "rounding": {"covariates": state, "mean": own.mean, "spread": own.spread},
+            "has_top_code": self.has_top_code,
+            "groups": [vars(one) for one in self.groupings.values()],
+            "prior_version": self.prior_version,
+        }
 
     def resume(self, learnt: dict[str, Any], frame: pd.DataFrame | None) -> None:
         start, censor, top = given_ends(self.options)
@@ -172,25 +192,31 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
         self.values = Range(*ends, self.options["resolution"], edges, busy and tuple(busy))
         self.power, self.has_top_code = learnt.get("power", 0.0), learnt.get("has_top_code", True)
         self._rounding_covariates = Covariates(self.rounding, {})
-        self._rounding_predictor = Predictor.empty()
+        self._rounding_moments = [np.zeros(0), np.zeros(0)]
         if self.rounding.terms:
             own = learnt["rounding"]
             self._rounding_covariates = Covariates.restore(self.rounding, own["covariates"], frame)
-            moments = (np.array(own[name], float) for name in ("mean", "spread"))
-            self._rounding_predictor = Predictor(
-                "rounding", self._rounding_covariates.names, *moments
-            )
+            self._rounding_moments = [np.array(own[name], float) for name in ("mean", "spread")]
+        self.groupings = {one["column"]: Grouping(**one) for one in learnt.get("groups", ())}
+        self.prior_version = learnt.get("prior_version", 1)
         super().resume(learnt, frame)
 
     def shape(self, mean: Floats, spread: Floats) -> None:
+        own, who = intercepts_of(self.groupings, self.formula, self.rounding, self.sign)
+        names = self.covariates.names, self._rounding_covariates.names
         self.structure = self.scheme.structure(
             self.values,
             self.power,
             self._law(),
             1 if self.roles.treatment is None else 2,
-            Predictor("beta", self.covariates.names, mean, spread, sign=self.sign),
-            self._rounding_predictor,
+            Predictor("beta", names[0], mean, spread, sign=self.sign, intercepts=own),
+            Predictor("rounding", names[1], *self._rounding_moments, intercepts=who),
         )
+
+    def default_priors(self, part: Part) -> list[DefaultPrior]:
+        if self.sign > 0 or self.prior_version == 1:
+            return super().default_priors(part)
+        return ordinal_defaults(self.structure, self.crude, part)
 
     @property
     def frailty_by_default(self) -> bool:
@@ -235,6 +261,9 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
         if roles.event is not None:
             meaning = "t or more" if options["censored"] == "at_least" else "more than t"
             lines.append(f"Censoring: {roles.event} = 0 at t means {meaning}")
+        if varying := dict.fromkeys(one.grouping.column for one in self.structure.intercepts):
+            counts = (f"{len(self.groupings[name].levels):,} of {name}" for name in varying)
+            lines.append(f"Groups: {', '.join(counts)}")
         if roles.entry is not None:
             lines.append(f"Delayed entry: each report is at least its {roles.entry}")
         design = [f"treatment: {roles.treatment}"] * (roles.treatment is not None)
@@ -275,9 +304,11 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
     def without_heaping(self) -> Self:
         state, plain = self.state(), {"heaping": None, "rounding": None}
         gone = prior_names(self.structure.kernel, self.structure.kernel.starts[0]) | {"rounding"}
-        priors = {
-            n: one for n, one in self.priors.items() if n.removesuffix("_treated") not in gone
-        }
+        for part in self.structure.rounding.intercepts:
+            gone |= prior_names(part, part.start)
+        # Those of single labels, of the treated arm and of a prior's parameters go too.
+        openings = tuple(name + sign for name in gone for sign in "[_")
+        priors = {n: one for n, one in self.priors.items() if not f"{n}_".startswith(openings)}
         arguments = state["arguments"] | plain | {"priors": priors}
         other = self.restore(arguments, state["learnt"], self.table)
         other.source = self.source
@@ -328,11 +359,11 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
         )
 
     def reparametrisation(self) -> Reparametrisation | None:
-        if self.space.is_penalised:
-            return super().reparametrisation()
-        return find_ridge(
-            self.structure, self.joint_prior(), self.records.likelihood.support.totals
-        )
+        centring, totals = super().reparametrisation(), self.records.likelihood.support.totals
+        return chained(find_ridge(self.structure, self.joint_prior(), totals), centring)
 
     def observed(self) -> Observed:
         return observe(self.records)
+
+    def reported(self) -> Reported:
+        return OwnValues(self.records, self.options["censored"] == "beyond")

@@ -10,6 +10,7 @@ from heapbayes.data.options import flag, known_keywords
 from heapbayes.families.heaped import effects, pictures
 from heapbayes.families.heaped.imputation import impute, imputed_column
 from heapbayes.families.heaped.moved import By
+from heapbayes.families.heaped.pooled import group_effects
 from heapbayes.families.heaped.predictions import HeapedPredictions
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.heaped.summaries import Summaries
@@ -38,7 +39,8 @@ class HeapedResult[M](WindowedResult[M]):
         Each report is shared out over the true values that may have given it, so the two columns
         agree wherever no rounding reaches. `predict()` gives the model's own curve instead. `by`
         names any column of the data, or is a Series. With censored records, `reported` is the
-        Kaplan–Meier figure.
+        Kaplan–Meier figure. Where `by` names the column of a varying intercept, this table and
+        those of `share`, `mean` and `quantile` give the model's pooled figure for each group.
         """
         return self._summary("corrected", by, level, Summaries.corrected)
 
@@ -94,6 +96,13 @@ class HeapedResult[M](WindowedResult[M]):
         """
         return effects.incidence_effect(self._inference, level)
 
+    def group_effects(self, level: float = 0.95) -> Table:
+        """The intercept of each group of a `(1 | district)`, and its number of people `n`.
+
+        They are on the scale of the slopes. `.plot()` ranks them.
+        """
+        return group_effects(self._inference, level)
+
     def cutpoints(self, level: float = 0.95) -> Table:
         """The thresholds log H, at covariates zero; "3/4" lies between the values 3 and 4."""
         return effects.cutpoints(self._inference, level)
@@ -143,6 +152,8 @@ class HeapedResult[M](WindowedResult[M]):
         tables = super()._report_tables()
         if self._inference.problem.has_records or "corrected 0.95" in self._inference.kept:
             tables["corrected"] = self.corrected()
+        if self._structure.intercepts:
+            tables["group_effects"] = self.group_effects()
         if self._structure.n_arms > 1:
             tables |= {"shifts": self.shifts(), "incidence_effect": self.incidence_effect()}
         return tables

@@ -11,6 +11,7 @@ import numpy as np
 
 from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.types import Floats, Ints, Tensor
+from heapbayes.families.windowed.shift_prior import SHIFT
 from heapbayes.families.windowed.structure import Structure
 from heapbayes.heaping.kernel import ValueKernel
 
@@ -97,7 +98,9 @@ def find_ridge(structure: Structure, joint: JointPrior, totals: Floats) -> Ridge
         and kernel.destinations.shape[1:] == (1, 1)
     ):
         return None
-    for block in joint.blocks:
+    if SHIFT in joint.runs or any(label.startswith(f"{SHIFT}[") for label in joint.runs):
+        return None
+    for block in joint.blocks[: len(joint.blocks) - joint.is_parent.sum()]:
         bounded = np.isfinite(block.group.limits).any()
         if bounded and not all(map(np.array_equiv, block.prior.support, block.group.limits)):
             return None
@@ -114,12 +117,10 @@ def find_ridge(structure: Structure, joint: JointPrior, totals: Floats) -> Ridge
     def chances(chosen: Ints) -> Ints:
         return np.concatenate([arm.kernel[chosen] for arm in structure.arms])
 
+    names = (group.name + end for group in kernel.groups for end in structure.suffixes)
     return Ridge(
         structure.law_parameters,
-        1.0
-        * structure.space.mask(
-            *(g.name + end for g in kernel.groups for end in structure.suffixes)
-        ),
+        np.append(structure.space.mask(*names), np.zeros(joint.is_parent.sum())),
         steps(moving[beside]),
         chances(which[beside]),
         steps(heaps),

@@ -14,7 +14,8 @@ from heapbayes.families.baseline import Smooth, flat_ranges, make_baseline
 from heapbayes.families.hazards import Baseline, Periods
 from heapbayes.families.heaped.records import Reports
 from heapbayes.families.windowed.laws import Law
-from heapbayes.families.windowed.structure import Predictor, Structure
+from heapbayes.families.windowed.predictor import Predictor
+from heapbayes.families.windowed.structure import Structure
 from heapbayes.heaping.kernel import Exact, Heaping
 from heapbayes.heaping.preference import Preference
 from heapbayes.heaping.screen import Tally, busy_range

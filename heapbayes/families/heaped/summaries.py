@@ -1,6 +1,6 @@
 """The corrected distribution, and its shares, means and quantiles, beside the reported ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from numbers import Real
 
 import numpy as np
@@ -12,11 +12,14 @@ from heapbayes.core.types import Floats
 from heapbayes.data.options import fraction
 from heapbayes.errors import SpecificationError, warn
 from heapbayes.families.heaped.estimates import diagnosis_of
-from heapbayes.families.heaped.moved import By, Domain, groups_of
+from heapbayes.families.heaped.moved import By, Domain, groups_of, is_pooled
+from heapbayes.families.heaped.pooled import PooledGroups
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.heaping.values import in_unit
+from heapbayes.report.estimates import Source, source_of, with_draws
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.inference import RANGES, Inference, Scale
+from heapbayes.results.sampling import Sampling, root_of
 
 type Functional = Callable[[Floats, Floats], Floats]
 """Its mean over the whole numbers from a first one up to a second, with a column a quantity."""
@@ -27,6 +30,10 @@ _FEW = 10
 _GAP = (
     "Where those at risk run out before others enter, later figures are not to be trusted. Use "
     "larger groups, or predict(). This happens in"
+)
+_POOLED = (
+    "Each estimate is the model's for that group's people, and borrows from the other groups. For "
+    "a group's own reports alone, pass the column itself as by=."
 )
 _ONE_CLUSTER = "A group that lies in a single cluster has no error or interval. This holds for"
 
@@ -52,6 +59,8 @@ class Summaries:
         self.index, self.groups = groups_of(self.problem, by)
         self.critical = np.array([critical_value(level, g.units.df(g.rows)) for g in self.groups])
         self.diagnosis = diagnosis_of(inference)
+        rows = [group.rows for group in self.groups]
+        self.pooled = PooledGroups(self.problem, rows) if is_pooled(self.problem, by) else None
         bounds = self.values.bounds(self.values.periods).astype(float)
         self.classes = bounds, np.r_[bounds[1:], bounds[-1] + 1]
 
@@ -80,23 +89,41 @@ class Summaries:
                 for g in self.groups
             ]
         ).transpose(1, 0, 2)
+        if self.pooled is not None:
+            found = self._pooled_table(self.pooled, scores, scale)
+            return with_draws(found.assign(reported=reported.ravel())[_COLUMNS], source_of(found))
 
         def quantity(z: Floats) -> Floats:
             found = np.array([group.corrected(z) for group in self.groups])
             found = (found if score is None else found @ scores + within).ravel()
             return np.clip(found, 0, 1) if scale == "logit" else found
 
-        z, own = self.inference.estimate.centre, self.diagnosis
+        def covariances() -> Iterator[Floats]:
+            z, scatter = self.inference.estimate.centre, self.diagnosis.overdispersion
+            return (group.covariance(z, scores, scatter) for group in self.groups)
+
         with one_blas_thread():
-            variances = [g.variance(z, scores, own.overdispersion) for g in self.groups]
-            errors, critical = np.sqrt(variances).ravel(), self.critical.repeat(scores.shape[1])
-            found = self.inference.derived(quantity, self.level, scale, errors, critical)
+            errors = np.sqrt([np.maximum(own.diagonal(), 0) for own in covariances()]).ravel()
+            sampling = Sampling.of_roots(errors, lambda: [root_of(own) for own in covariances()])
+            critical = self.critical.repeat(scores.shape[1])
+            found = self.inference.derived(quantity, self.level, scale, sampling, critical)
+        source = source_of(found)
         found = found.assign(reported=reported.ravel(), std_error=found["std_error"].fillna(0))
         found = self._for_rare_shares(found) if scale == "logit" else found
         found = self._with_rivals(found[_COLUMNS], scores, scale)
         unknown = np.repeat([g.is_one_cluster for g in self.groups], scores.shape[1])
         found.loc[unknown, ["std_error", "lower", "upper"]] = np.nan, *RANGES[scale]
-        return found
+        return with_draws(found, source)
+
+    def _pooled_table(self, pooled: PooledGroups, scores: Floats, scale: Scale) -> pd.DataFrame:
+        def quantity(z: Floats) -> Floats:
+            return np.clip(pooled.shares(z) @ scores, *RANGES[scale]).ravel()
+
+        with one_blas_thread():
+            roots = pooled.roots(self.inference.estimate.centre, scores)
+            errors = np.concatenate([np.linalg.norm(root, axis=0) for root in roots])
+            sampling = Sampling.of_roots(errors, lambda: roots)
+            return self.inference.derived(quantity, self.level, scale, sampling)
 
     def _for_rare_shares(self, found: pd.DataFrame) -> pd.DataFrame:
         """A few people give no error to go by, so Wilson's interval must fit inside."""
@@ -144,23 +171,24 @@ class Summaries:
             ([group.has_gap for group in self.groups], _GAP),
             ([group.is_one_cluster for group in self.groups], _ONE_CLUSTER),
         ):
-            if any(flags):
+            if any(flags) and self.pooled is None:
                 found.append(f"{words}: {', '.join(map(str, self.index[flags]))}.")
                 warn(found[-1])
         return found
 
-    def _titled(self, frame: pd.DataFrame, what: str, *notes: str) -> Table:
-        facts = []
+    def _titled(self, frame: pd.DataFrame, source: Source | None, what: str, *notes: str) -> Table:
+        facts = [_POOLED] * (self.pooled is not None)
         if any(group.has_rest or group.totals[:-1:2].any() for group in self.groups):
             facts.append("With censored records, the reported figure is Kaplan and Meier's.")
         elif self.problem.records.entry is not None:
             facts.append("With delayed entry, the reported figure is Kaplan and Meier's.")
         notes = (*self.doubts(), *notes)
         title = f"{what}, reported and corrected, with {self.level * 100:g}% intervals"
-        return titled(frame, title, facts, [*self.diagnosis.warnings, *notes])
+        return with_draws(titled(frame, title, facts, [*self.diagnosis.warnings, *notes]), source)
 
     def corrected(self) -> Table:
-        frame, shown = self.table(None, "logit").drop(columns="std_error"), self.values.shown
+        found, shown = self.table(None, "logit"), self.values.shown
+        frame = found.drop(columns="std_error")
         frame.insert(0, "value", np.tile(shown, len(self.groups)))
         if self.is_grouped:
             name = self.index.name if self.index.name not in frame else "group"
@@ -172,7 +200,10 @@ class Summaries:
             self._open().any()
         )
         return self._titled(
-            frame, f"The share at each value of {self.problem.roles.outcome}", *notes
+            frame,
+            source_of(found),
+            f"The share at each value of {self.problem.roles.outcome}",
+            *notes,
         )
 
     def _cut(self, name: str, value: float | None, otherwise: float) -> float:
@@ -194,7 +225,7 @@ class Summaries:
         if (at_least is None and below is None) or low >= high:
             raise SpecificationError("Give at_least=, below= or both, with at_least the lower.")
         score = share_between(np.array([low]), np.array([high]))
-        frame, scores = self.table(score, "logit").set_axis(self.index), score(*self.classes)[:, 0]
+        found, scores = self.table(score, "logit"), score(*self.classes)[:, 0]
         windows, top = self.problem.structure.windows, self.values.periods
         cells = np.r_[np.arange(1, 2 * top, 2), 2 * top]
         reach = [
@@ -213,7 +244,8 @@ class Summaries:
             f"below {below:g}" if below is not None else "",
         ]
         return self._titled(
-            frame.assign(least=least, most=most),
+            found.set_axis(self.index).assign(least=least, most=most),
+            source_of(found),
             f"The share with {self.problem.roles.outcome} {' and '.join(filter(None, ends))}",
             "least and most send every report on a heap to one end of its window or the other.",
         )
@@ -236,7 +268,10 @@ class Summaries:
                 f"open and the mean is a lower limit; if the scale ends there, pass maximum={top}."
             )
         return self._titled(
-            frame.set_axis(self.index), f"The mean of {self.problem.roles.outcome}", *notes
+            frame.set_axis(self.index),
+            source_of(frame),
+            f"The mean of {self.problem.roles.outcome}",
+            *notes,
         )
 
     def quantile(self, q: float) -> Table:
@@ -257,23 +292,27 @@ class Summaries:
             points = np.unique(np.r_[points, even, own])
         found = self.table(share_between(np.array([-np.inf]), points + 1), "logit")
 
-        def reaching(column: str) -> np.ndarray:
-            shares = found[column].to_numpy().reshape(len(self.groups), -1)
-            shares = np.c_[shares[:, :-1], np.ones(len(shares))]
-            return in_unit(points[(shares >= q - 1e-12).argmax(axis=1)], self.values.resolution)
+        def reaching(cumulative: Floats) -> Floats:
+            shares = cumulative.reshape(*cumulative.shape[:-1], len(self.groups), -1)
+            is_reached = (shares >= q - 1e-12) | (points == points[-1])
+            return in_unit(points[is_reached.argmax(axis=-1)], self.values.resolution)
 
         names = {"reported": "reported", "estimate": "estimate", "lower": "upper", "upper": "lower"}
         frame = pd.DataFrame(
-            {name: reaching(own) for name, own in names.items()}, self.index, dtype=float
+            {name: reaching(found[own].to_numpy()) for name, own in names.items()},
+            self.index,
+            dtype=float,
         )
         is_open = self._open() & (frame["upper"] >= self.values.shown[-1])
         frame.loc[is_open, "upper"] = np.inf
         frame["std_error"] = (frame["upper"] - frame["lower"]) / (2 * self.critical)
         top = self.values.labels[-1]
         note = f"The top is open: {top} stands for {top} or more, so there is no upper end."
+        source = source_of(found)
         what = "The median" if q == 0.5 else f"The {q:g} quantile"
         return self._titled(
             frame[_COLUMNS],
+            source and (lambda: 1.0 * reaching(source())),
             f"{what} of {self.problem.roles.outcome}",
             *[note] * bool(is_open.any()),
         )

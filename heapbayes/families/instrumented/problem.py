@@ -14,7 +14,8 @@ import pandas as pd
 from heapbayes.core.design import ROLES, in_words
 from heapbayes.core.joint_prior import Block, JointPrior
 from heapbayes.core.outsiders import Outsiders
-from heapbayes.core.priors import Prior, refuse_unknown
+from heapbayes.core.prior_choice import with_own_priors
+from heapbayes.core.priors import Prior
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Criterion
 from heapbayes.core.replicates import one_blas_thread
@@ -234,7 +235,6 @@ class DurationProblem(Problem[DurationRecords]):
     def joint_prior(self) -> JointPrior:
         space = self.space
         spreads = {"beta": 2.5 / self._spread, "effect": 1.5, "log_baseline": 2.0}
-        refuse_unknown(self.priors, [group.name for group in space.groups])
         blocks = tuple(
             Block(g, self.priors.get(g.name, Prior("Normal", sigma=spreads[g.name])), g.name)
             for g in space.groups
@@ -248,9 +248,9 @@ class DurationProblem(Problem[DurationRecords]):
         def disassemble(z: Floats) -> dict[str, Floats]:
             return {name: space.natural(z)[run] for name, run in space.runs().items()}
 
-        return JointPrior(
-            blocks, assemble, disassemble, {"spread": space.internal(np.ones(space.size))}
-        )
+        data = {"spread": space.internal(np.ones(space.size))}
+        joint = JointPrior(blocks, assemble, disassemble, data)
+        return with_own_priors(joint, self.priors, [group.name for group in space.groups])
 
     def observed(self) -> Criterion:
         return QuadraticForm(self.records.statistic, self.records.first_stage)

@@ -8,7 +8,8 @@ from types import ModuleType
 import numpy as np
 
 from heapbayes.core.joint_prior import Block, JointPrior
-from heapbayes.core.priors import Prior, refuse_unknown
+from heapbayes.core.prior_choice import with_own_priors
+from heapbayes.core.priors import Prior
 from heapbayes.core.space import Group, Space
 from heapbayes.core.types import Floats, Tensor
 from heapbayes.errors import SpecificationError
@@ -56,7 +57,7 @@ class Scaling:
         level = internal[..., :1] - (slopes * self.scale_mean).sum(axis=-1, keepdims=True)
         return xp.concatenate([level + np.log(self.span), slopes], axis=-1)
 
-    def internal(self, natural: Floats) -> Floats:
+    def internal(self, natural: Floats, xp: ModuleType = np) -> Floats:
         if self.scale_names is None:
             with np.errstate(divide="ignore", invalid="ignore"):
                 return np.log(natural / self.span)
@@ -74,7 +75,7 @@ class Scaling:
             if self.scale_names:
                 slopes = Group("scale_slope", self.scale_names, "scale_variable")
                 defaults.append((slopes, Prior("Normal", sigma=1 / self.scale_spread)))
-        refuse_unknown(given, [*(group.name for group, _ in defaults), scale.name])
+        known = [*(group.name for group, _ in defaults), scale.name]
         if "scale" in given:
             if given.keys() & {"scale_at_mean", "scale_slope"}:
                 raise SpecificationError(
@@ -88,7 +89,7 @@ class Scaling:
             "scale_mean": self.scale_mean,
             "scale_spread": self.scale_spread,
         }
-        return JointPrior(blocks, _assemble, self._disassemble, data)
+        return with_own_priors(JointPrior(blocks, _assemble, self._disassemble, data), given, known)
 
     def _disassemble(self, z: Floats) -> dict[str, Floats]:
         natural, count = self.space.natural(z), len(self.covariates)

@@ -26,3 +26,19 @@ class ObservedSpells:
 
     def draw(self, z: Floats, rng: np.random.Generator) -> Ints:
         return encode(self.people.draw(z, rng), self.people.calendar.months)
+
+
+class ReportedDurations:
+    """The months from each reported begin to the reported end, both counted."""
+
+    def __init__(self, records: SpellRecords) -> None:
+        self._people, spells = records.simulator, records.spells
+        self.value: np.ndarray = spells.end - spells.begin + 1
+        self.columns: Mapping[str, np.ndarray] = {
+            "row": np.arange(len(self.value)),
+            "censored": 1 * ~spells.ended,
+        }
+
+    def draw(self, z: Floats, rng: np.random.Generator) -> Ints:
+        spells = self._people.draw(z, rng)
+        return spells.end - spells.begin + 1

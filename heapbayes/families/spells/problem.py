@@ -23,15 +23,16 @@ from heapbayes.errors import SpecificationError
 from heapbayes.families.baseline import flat_ranges, make_baseline
 from heapbayes.families.hazards import Periods
 from heapbayes.families.model import Params
-from heapbayes.families.spells.graph import ObservedSpells
+from heapbayes.families.spells.graph import ObservedSpells, ReportedDurations
 from heapbayes.families.spells.reading import complete_spells, read_spells
 from heapbayes.families.spells.records import SpellPopulation, SpellRecords
 from heapbayes.families.spells.reports import count_months, month_index
 from heapbayes.families.spells.uniformity import uniformity_warning
 from heapbayes.families.windowed.laws import Gamma
 from heapbayes.families.windowed.likelihood import BreslowLikelihood
+from heapbayes.families.windowed.predictor import Predictor
 from heapbayes.families.windowed.problem import WindowedProblem
-from heapbayes.families.windowed.structure import Predictor, Structure
+from heapbayes.families.windowed.structure import Structure
 from heapbayes.heaping.dates import DATES, Calendar, Spells, date_windows
 from heapbayes.heaping.values import Range
 from heapbayes.report import plots
@@ -214,6 +215,9 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
             Request(kind, level, progress, records.units.cluster is not None),
             ["Censored ends are left out."],
         )
+
+    def reported(self) -> ReportedDurations:
+        return ReportedDurations(self.records)
 
     def observed(self) -> Observed:
         return ObservedSpells(self.records)

@@ -17,6 +17,7 @@ from heapbayes.families.windowed.results import WindowedPosterior, WindowedResul
 from heapbayes.mle.fit import LikelihoodFit
 from heapbayes.mle.hypothesis import LEVELS, HypothesisTest, critical_values
 from heapbayes.report import plots
+from heapbayes.report.estimates import source_of, with_draws
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.base import Picture
 from heapbayes.results.checks import PredictiveCheck
@@ -62,7 +63,8 @@ class SpellsResult[M](WindowedResult[M]):
         frame.index = pd.Index(
             [f"{date}_stay" for date in self._inference.problem.rounded_dates], name="parameter"
         )
-        return titled(frame, f"Chances that a date stays, with {level * 100:g}% intervals")
+        table = titled(frame, f"Chances that a date stays, with {level * 100:g}% intervals")
+        return with_draws(table, source_of(frame))
 
     def _keep_tables(self) -> None:
         super()._keep_tables()

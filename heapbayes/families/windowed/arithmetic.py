@@ -284,7 +284,7 @@ def sum_records(
     order. With DRAW, `weights` are uniform numbers, and each record's value becomes a place. With
     SHARES, each record's weight is shared out over the places of `gradient`, given its report.
     """
-    cells, weights, x, slopes_of_outcome, index, risk, odds = records
+    cells, weights, x, slopes_of_outcome, codes, terms_of_outcome, index, risk, odds = records
     lowest, opening, ended, settled, starts, source, share = windows
     variance, cumulative, chances, slopes, widest = point
     by_record, gradient, by_chance, scores, mixed, dense, band = out
@@ -424,6 +424,10 @@ def sum_records(
                     mixed[column, c] += _sum_of_products(with_index, b, x, c, start, stop - start)
                 else:
                     mixed[column, c] += _sum_of_products(with_shift, b, x, c, start, stop - start)
+            for c in range(len(codes) if is_shifted else terms_of_outcome):
+                paired = with_index if c < terms_of_outcome else with_shift
+                for i in range(start, stop):
+                    mixed[column, codes[c, i]] += paired[b, i - start]
             for a in range(VARIANCE, b + 1):
                 if a < edges:
                     dense[1 + own[a - OWN] if a >= OWN else 0, column] += summed[a, b]

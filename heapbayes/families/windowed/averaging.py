@@ -13,6 +13,7 @@ import numpy as np
 from heapbayes.core.types import Floats, Ints
 from heapbayes.core.units import Units
 from heapbayes.families.windowed.structure import Structure
+from heapbayes.results.sampling import Sampling
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,8 @@ def sampling_errors(
     terms: Sequence[tuple[Floats, float]],
     summary: Callable[[Sample], Floats],
     shift: Floats | None = None,
-) -> Floats:
-    """The standard errors of `summary` when other people are drawn and the parameters stay.
+) -> Sampling:
+    """How `summary` varies when other people are drawn and the parameters stay.
 
     Each row of the data belongs to a `group`, counted from 0, and has an index in each of
     `terms`, which also give that index a coefficient: 1 for a mean, −1 and 1 for a difference.
@@ -94,5 +95,6 @@ def sampling_errors(
 
     centre, kept = at(shares), sizes > 1e-12 * sizes.max()
     steps = (directions[:, kept] * np.sqrt(sizes[kept])).T * _STEP
-    squares = sum(((at(shares + step) - centre) ** 2 for step in steps), np.zeros(len(centre)))
-    return np.nan_to_num(np.sqrt(squares) / _STEP)
+    changes = [(at(shares + step) - centre) / _STEP for step in steps]
+    root = np.nan_to_num(np.reshape(changes, (-1, len(centre))))
+    return Sampling.of_roots(np.linalg.norm(root, axis=0), lambda: [root])

@@ -18,8 +18,8 @@ def log_probabilities(likelihood: WindowedLikelihood, z: Tensor) -> Tensor:
     import pytensor.tensor as pt
     from pytensor.gradient import disconnected_grad
 
-    structure, x, cell = likelihood.structure, likelihood.x, likelihood.cells
-    windows, law, count = structure.windows, structure.law, structure.n_slopes
+    structure, regressors, cell = likelihood.structure, likelihood.regressors, likelihood.cells
+    windows, law = structure.windows, structure.law
     arm = likelihood.keys // len(windows.first)
     variance = structure.law.variance if structure.frailty is None else z[structure.frailty]
     hazards = pt.stack([structure.baseline.values(pt, z[own.baseline]) for own in structure.arms])
@@ -27,9 +27,18 @@ def log_probabilities(likelihood: WindowedLikelihood, z: Tensor) -> Tensor:
         [pt.zeros((len(structure.arms), 1)), hazards.cumsum(axis=1)], 1
     ).ravel()
 
+    def predicted(rows: slice, terms: slice, records: Ints) -> Tensor:
+        """The slopes on some rows of the covariates, plus the intercepts of some terms."""
+        x, total = regressors.x[rows][:, records], 0.0
+        if len(x):
+            total = pt.dot(z[structure.slopes[rows]], x)
+        return sum(
+            (z[structure.linear[codes[records]]] for codes in regressors.codes[terms]), total
+        )
+
     def exposure(records: Ints, true: Ints) -> Tensor:
         """H · exp(η) of some records, at the start of given true values."""
-        risk = pt.exp(pt.dot(z[structure.slopes[:count]], x[:count, records])) if count else 1.0
+        risk = pt.exp(predicted(slice(regressors.count), slice(regressors.terms), records))
         return cumulative[arm[records] * (windows.latent + 1) + true] * risk
 
     # Most censored records have one term, with no rounding in it: they survived.
@@ -59,8 +68,11 @@ def log_probabilities(likelihood: WindowedLikelihood, z: Tensor) -> Tensor:
     if (terms := windows.gather[place].tocoo()).nnz:
         by_arm = [structure.kernel.values(pt, z[one.kernel]).ravel() for one in structure.arms]
         chance = pt.concatenate(by_arm)[arm[record[terms.row]] * terms.shape[1] + terms.col]
-        if len(x) > count:
-            shift = pt.dot(z[structure.slopes[count:]], x[count:])
+        if regressors.has_shift:
+            everyone = np.arange(len(cell))
+            shift = predicted(
+                slice(regressors.count, None), slice(regressors.terms, None), everyone
+            )
             chance = shifted(chance, pt.exp(shift)[record[terms.row]])
         weight = weight[terms.row].inc(terms.data * chance)
 

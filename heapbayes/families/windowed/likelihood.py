@@ -13,6 +13,7 @@ from heapbayes.core.space import Space
 from heapbayes.core.types import Floats, Ints, Tensor
 from heapbayes.families.windowed import arithmetic
 from heapbayes.families.windowed.arithmetic import DRAW, GRADIENT, HESSIAN, SCORES, SHARES, VALUE
+from heapbayes.families.windowed.regressors import Regressors
 from heapbayes.families.windowed.structure import Arm, Structure
 from heapbayes.families.windowed.support import Support
 
@@ -24,7 +25,7 @@ _NO_SLOPES = tuple(Slopes.of(_NO_MATRIX))
 class WindowedLikelihood:
     """Patterns come sorted by key = arm · (number of cells) + cell.
 
-    `x` has a column for each: the outcome's covariates, and under them the rounding's.
+    `x` has a column for each: the rows of the outcome's `Predictor`, and then the rounding's.
     """
 
     has_breslow_ties = False
@@ -35,6 +36,7 @@ class WindowedLikelihood:
     def __init__(self, structure: Structure, keys: Ints, x: Floats, weights: Floats) -> None:
         self.structure, self.keys, self.weights = structure, keys, np.array(weights, dtype=float)
         self.x = np.require(x, float, ["C", "W"])
+        self.regressors = Regressors(structure, self.x)
         arm, self.cells = np.divmod(keys.astype(np.int64), len(structure.windows.first))
         self._opening = np.searchsorted(arm, np.arange(structure.n_arms + 1)).tolist()
         self._widest = int(structure.windows.width[self.cells].max(initial=1))
@@ -95,12 +97,12 @@ class WindowedLikelihood:
     def limit_points(self, z: Floats) -> Iterator[Floats]:
         return self.support.limit_points(z)
 
-    def _records(self, slopes: Floats) -> tuple[Any, ...]:
-        """The records as `sum_records` takes them, given the slopes of both predictors."""
-        count = self.structure.n_slopes
-        index = np.dot(slopes[:count], self.x[:count])  # unlike @, dot lets other chains run
-        odds = np.exp(np.dot(slopes[count:], self.x[count:])) if len(slopes) > count else _NO_VECTOR
-        return self.cells, self.weights, self.x, count, index, np.exp(index), odds
+    def _records(self, linear: Floats) -> tuple[Any, ...]:
+        """The records as `sum_records` takes them, given the parameters of both predictors."""
+        own = self.regressors
+        index, odds = own.index(linear), np.exp(own.shift(linear)) if own.has_shift else _NO_VECTOR
+        regressors = own.x, own.count, own.codes, own.terms
+        return self.cells, self.weights, *regressors, index, np.exp(index), odds
 
     def _sum(self, wanted: int, run: Any, records: Any, point: Any, out: Any) -> float:
         law = arithmetic.BRESLOW if self.has_breslow_ties else self.structure.law.code
@@ -120,7 +122,7 @@ class WindowedLikelihood:
 
     @np.errstate(all="ignore")
     def by_record(self, wanted: int, z: Floats) -> Floats:
-        records, found = self._records(z[self.structure.slopes]), np.empty((1, len(self.keys)))
+        records, found = self._records(z[self.structure.linear]), np.empty((1, len(self.keys)))
         out = found, _NO_VECTOR, *[_NO_MATRIX] * 5
         for a, arm in enumerate(self.arms):
             point = *self._point(z, arm), _NO_SLOPES
@@ -138,7 +140,7 @@ class WindowedLikelihood:
     def shares(self, z: Floats) -> Floats:
         """By place of the windows, the weight that is truly there, given the reports."""
         records, found = (
-            self._records(z[self.structure.slopes]),
+            self._records(z[self.structure.linear]),
             np.zeros(self.structure.windows.opening[-1]),
         )
         out = np.empty((1, len(self.keys))), found, *[_NO_MATRIX] * 5
@@ -154,7 +156,7 @@ class WindowedLikelihood:
     def inputs(self, z: Tensor) -> Tensor:
         """All that `value_and_gradient` needs of z, in one vector. It may be traced."""
         structure = self.structure
-        parts = [z[structure.slopes]]
+        parts = [z[structure.linear]]
         for arm in self.arms:
             parts += [structure.law.values(np, z[structure.law_parameters])]
             parts += [np.zeros(1), np.cumsum(structure.baseline.values(np, z[arm.baseline]))]
@@ -168,7 +170,7 @@ class WindowedLikelihood:
 
     def value_and_gradient(self, inputs: Floats) -> tuple[float, Floats]:
         """For the sampler, which carries the gradient on from `inputs` itself."""
-        count, size = len(self.x), len(self.keys)
+        count, size = self.regressors.size, len(self.keys)
         edges, each = self.structure.windows.latent + 1, (len(inputs) - count) // len(self.arms)
         records, by_record = self._records(inputs[:count]), np.zeros((3, size))
         value, gradient = 0.0, np.zeros(len(inputs))
@@ -180,15 +182,8 @@ class WindowedLikelihood:
             value += self._sum(GRADIENT, self._opening[a : a + 2], records, point, out)
             slope[1 + edges :] = by_chance[0]
         if count:
-            gradient[:count] = self._in_slopes(by_record)
+            gradient[:count] = self.regressors.gradient(by_record[1], by_record[2], self.weights)
         return value, gradient
-
-    def _in_slopes(self, by_record: Floats) -> Floats:
-        count, x = self.structure.n_slopes, self.x
-        gradient = np.dot(x[:count], np.multiply(by_record[1], self.weights, out=by_record[1]))
-        if len(x) == count:
-            return gradient
-        return np.concatenate([gradient, np.dot(x[count:], by_record[2] * self.weights)])
 
     def _expansion(self, z: Floats, arm: Arm) -> tuple[Any, Any, Floats, Any]:
         """The arm's point, the kernel's curvature, the slopes of H, the baseline's curvature."""
@@ -202,9 +197,9 @@ class WindowedLikelihood:
         return point, kernel_bend, of_edges, baseline_bend
 
     def scores(self, z: Floats) -> Iterator[tuple[slice, Floats]]:
-        structure, count = self.structure, self.structure.n_slopes
+        structure = self.structure
         with np.errstate(all="ignore"):
-            records, by_record = self._records(z[structure.slopes]), np.zeros((3, len(self.keys)))
+            records, by_record = self._records(z[structure.linear]), np.zeros((3, len(self.keys)))
             expansions = [self._expansion(z, arm) for arm in self.arms]
         for a, (arm, (point, _, of_edges, _)) in enumerate(zip(self.arms, expansions, strict=True)):
             where, lead = np.r_[structure.law_parameters, arm.kernel, arm.baseline], self._lead
@@ -216,8 +211,7 @@ class WindowedLikelihood:
                 self._sum(SCORES, (first, run.stop), records, point, out)
                 rows = np.zeros((len(own), len(z)))
                 rows[:, where] = own[:, lead:]
-                indices = by_record[1:, run].repeat([count, len(self.x) - count], axis=0)
-                rows[:, structure.slopes] = (self.x[:, run] * indices).T
+                rows[:, structure.linear] = self.regressors.scores(run, *by_record[1:, run])
                 yield run, rows
 
     @property
@@ -227,21 +221,22 @@ class WindowedLikelihood:
 
     @np.errstate(all="ignore")
     def derivatives(self, z: Floats) -> tuple[float, Floats, Floats]:
-        structure, x, count, lead = self.structure, self.x, self.structure.n_slopes, self._lead
-        records, by_record = self._records(z[structure.slopes]), np.zeros((6, len(self.keys)))
+        structure, regressors, lead = self.structure, self.regressors, self._lead
+        records, by_record = self._records(z[structure.linear]), np.zeros((6, len(self.keys)))
         value, gradient, hessian = 0.0, np.zeros(len(z)), np.zeros((len(z), len(z)))
         for a, arm in enumerate(self.arms):
             point, kernel_bend, of_edges, baseline_bend = self._expansion(z, arm)
             of_chances, direct = Slopes(*point[3]), 1 + len(arm.kernel)
             size = direct + len(of_edges)
             slope, by_chance = np.zeros(size), np.zeros((2, len(point[2])))
-            mixed, dense = np.zeros((size, len(x))), np.zeros((direct, size))
+            mixed, dense = np.zeros((size, regressors.size)), np.zeros((direct, size))
             band = np.zeros((len(of_edges), self._widest))
             out = by_record, slope, by_chance, _NO_MATRIX, mixed, dense, band
             value += self._sum(HESSIAN, self._opening[a : a + 2], records, point, out)
 
-            # The arm's own order: the slopes, the variance, the rounding, then the baseline.
-            law, kernel, baseline = len(x), slice(len(x) + 1, len(x) + direct), len(x) + direct
+            # The arm's own order: both predictors, the variance, the rounding, then the baseline.
+            law, baseline = regressors.size, regressors.size + direct
+            kernel = slice(law + 1, baseline)
             upper = np.zeros((baseline + len(arm.baseline),) * 2)
             upper[:law, law:baseline], upper[law:baseline, law:baseline] = (
                 mixed[:direct].T,
@@ -257,34 +252,22 @@ class WindowedLikelihood:
                 own[baseline:, baseline:] += baseline_bend(np.cumsum(slope[:direct:-1])[::-1])
             if kernel_bend is not None:
                 own[kernel, kernel] += kernel_bend(by_chance[0])
-            if len(x) > count:
+            if regressors.has_shift:
                 own[kernel, kernel] += (
                     of_chances.matrix(by_chance[1]).T @ of_chances.matrix()
                 ).toarray()
             where = np.concatenate(
-                [structure.slopes, structure.law_parameters, arm.kernel, arm.baseline]
+                [structure.linear, structure.law_parameters, arm.kernel, arm.baseline]
             )
             kept = np.arange(len(where))
             kept[law:] += lead
             hessian[where[:, None], where] += own[kept[:, None], kept]
             parts = slope[lead:1], of_chances.weighted_sum(by_chance[0]), slope[direct:] @ of_edges
             gradient[where[law:]] += np.concatenate(parts)
-        if len(x):
-            gradient[structure.slopes] = self._in_slopes(by_record)
-            hessian[structure.slopes[:, None], structure.slopes] = self._bend_in_slopes(by_record)
+        if len(linear := structure.linear):
+            gradient[linear] = regressors.gradient(by_record[1], by_record[2], self.weights)
+            hessian[linear[:, None], linear] = regressors.hessian(*by_record[3:])
         return value, gradient, hessian
-
-    def _bend_in_slopes(self, by_record: Floats) -> Floats:
-        count, bend = self.structure.n_slopes, np.zeros((len(self.x), len(self.x)))
-        for first in range(0, len(self.keys), _SCORES_AT_ONCE):
-            run = slice(first, first + _SCORES_AT_ONCE)
-            outcome, rounding = self.x[:count, run], self.x[count:, run]
-            bend[:count, :count] += (outcome * by_record[3, run]) @ outcome.T
-            if len(rounding):
-                bend[:count, count:] += outcome @ (rounding * by_record[4, run]).T
-                bend[count:, count:] += (rounding * by_record[5, run]) @ rounding.T
-        bend[count:, :count] = bend[:count, count:].T
-        return bend
 
 
 class BreslowLikelihood(WindowedLikelihood):

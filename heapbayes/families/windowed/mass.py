@@ -1,8 +1,10 @@
 """The distribution of the true value: for each person, on average, and as draws."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
 from heapbayes.core.types import Floats, Ints
 from heapbayes.families.windowed.structure import Structure
@@ -21,15 +23,34 @@ def true_mass(structure: Structure, z: Floats, arm: int, index: Floats) -> Float
     return mass + 0.0  # turns −0 into 0
 
 
-def _on_nodes(index: Floats, weights: Floats, count: int, degree: int) -> tuple[Floats, Floats]:
-    """Even nodes, among the nearest of which Lagrange's polynomials share each weight out."""
+def _lagrange(index: Floats, count: int, degree: int) -> Iterator[tuple[Ints, Floats]]:
+    """Among even nodes, each of the few nearest to each index, with its polynomial's value."""
     position = (index - index.min()) * ((count - 1) / np.ptp(index))
     first = np.clip(position.astype(np.intp) - degree // 2, 0, count - 1 - degree)
-    shared, near = np.zeros((len(weights), count)), range(degree + 1)
+    near = range(degree + 1)
     for k in near:
-        part = math.prod((position - first - j) / (k - j) for j in near if j != k)
-        shared += [np.bincount(first + k, row * part, count) for row in weights]
+        yield (
+            first + k,
+            np.asarray(math.prod((position - first - j) / (k - j) for j in near if j != k)),
+        )
+
+
+def _on_nodes(index: Floats, weights: Floats, count: int, degree: int) -> tuple[Floats, Floats]:
+    """Even nodes, among the nearest of which Lagrange's polynomials share each weight out."""
+    shared = np.zeros((len(weights), count))
+    for node, part in _lagrange(index, count, degree):
+        shared += [np.bincount(node, row * part, count) for row in weights]
     return np.linspace(index.min(), index.max(), count), shared
+
+
+def nodes_for(index: Floats, count: int, degree: int) -> tuple[Floats, sparse.csc_array]:
+    """The same nodes, and the share of each index in each as a matrix."""
+    nodes, parts = (
+        np.stack(own, axis=1).ravel() for own in zip(*_lagrange(index, count, degree), strict=True)
+    )
+    opening = np.arange(len(index) + 1) * (degree + 1)
+    sharing = sparse.csc_array((parts, nodes, opening), (count, len(index)))
+    return np.linspace(index.min(), index.max(), count), sharing
 
 
 def average_mass(

@@ -17,7 +17,8 @@ from heapbayes.errors import warn
 from heapbayes.families.windowed.averaging import Sample, Subsample, sampling_errors
 from heapbayes.families.windowed.problem import WindowedProblem, WindowedRecords
 from heapbayes.families.windowed.structure import Structure
-from heapbayes.results.inference import Inference, Scale
+from heapbayes.report.estimates import source_of, with_draws
+from heapbayes.results.inference import Inference, Scale, stacked
 
 KINDS = ("true", "reported", "survival", "hazard")
 _VALUES_AT_ONCE = 4000
@@ -50,7 +51,7 @@ class Predictions[P: WindowedProblem[WindowedRecords]](ABC):
         return self.structure.values.shown[: self.structure.periods + (kind != "hazard")]
 
     def new_columns(self, kind: str = "true") -> list[str]:
-        return self.problem.formula.variables
+        return self.problem.formula.columns
 
     @abstractmethod
     def people(self) -> list[tuple[Floats, Floats]]:
@@ -74,10 +75,8 @@ class Predictions[P: WindowedProblem[WindowedRecords]](ABC):
         """A summary of the whole sample, as an estimate of that of its population."""
         sample, (x, group), structure = self.people(), self.rows(), self.structure
         if not of_reports:  # the rounding's covariates play no part
-            sample, x = (
-                [(own[: structure.n_slopes], w) for own, w in sample],
-                x[: structure.n_slopes],
-            )
+            rows = structure.outcome.rows
+            sample, x = [(own[:rows], w) for own, w in sample], x[:rows]
 
         def quantity(z: Floats) -> Floats:
             return summary(z, [Subsample.of(structure, z, own, shares) for own, shares in sample])
@@ -92,6 +91,9 @@ class Predictions[P: WindowedProblem[WindowedRecords]](ABC):
     def for_rows(self, frame: pd.DataFrame, x: Floats, kind: str) -> Quantity:
         """The curves of new rows, one after another."""
 
+    def of_rows(self, frame: pd.DataFrame, x: Floats, kind: str, level: float) -> pd.DataFrame:
+        return self.inference.derived(self.for_rows(frame, x, kind), level, "logit")
+
     def predict(
         self, newdata: Data | None = None, kind: str = "true", level: float = 0.95
     ) -> pd.DataFrame:
@@ -103,7 +105,7 @@ class Predictions[P: WindowedProblem[WindowedRecords]](ABC):
                 found = self.averaged(
                     partial(self.curve_of, kind), level, "logit", kind == "reported"
                 )
-                return found.assign(value=values)[["value", *shown]]
+                return with_draws(found.assign(value=values)[["value", *shown]], source_of(found))
 
             return self.inference.remember(f"predict {kind} {level}", compute)
 
@@ -112,15 +114,15 @@ class Predictions[P: WindowedProblem[WindowedRecords]](ABC):
         x = self.problem.scaled(frame, kind == "reported")
         pieces = min(1 + len(frame) * len(values) // _VALUES_AT_ONCE, len(frame))
         parts = [
-            self.inference.derived(
-                self.for_rows(frame.iloc[rows], x[:, rows], kind), level, "logit"
-            )
+            self.of_rows(frame.iloc[rows], x[:, rows], kind, level)
             for rows in np.array_split(np.arange(len(frame)), pieces)
         ]
         found = pd.concat(parts, ignore_index=True)
         found["row"] = frame.index.to_flat_index().repeat(len(values))
         found["value"] = np.tile(values, len(frame))
-        return found[["row", "value", *shown]]
+        return with_draws(
+            found[["row", "value", *shown]].join(found.filter(["new_group"])), stacked(parts)
+        )
 
     def warn_of_imputation(self) -> None:
         known = ", ".join(map(str, self.new_columns()))

@@ -4,20 +4,22 @@ Defaults sit on the data's scale: slopes per standard deviation, and the baselin
 covariates. A prior that the user gives for a label applies to that label as it is reported.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from types import ModuleType
 
 import numpy as np
 
 from heapbayes.core.joint_prior import Block, JointPrior
 from heapbayes.core.parts import DefaultPrior, Part
-from heapbayes.core.priors import Prior, refuse_unknown
-from heapbayes.core.space import Space
+from heapbayes.core.prior_choice import with_own_priors
+from heapbayes.core.priors import Prior
 from heapbayes.core.types import Floats, Ints, Tensor
 from heapbayes.errors import SpecificationError
+from heapbayes.families.windowed.shift_prior import SHIFT, Shifts
 from heapbayes.families.windowed.structure import Structure
+
+type Defaults = Callable[[Part], list[DefaultPrior]]
 
 
 @dataclass(frozen=True)
@@ -79,43 +81,69 @@ def _choose(
     return _Sampled(default, end, where, blocks, names == [label.name])
 
 
-def _assemble(
-    space: Space, choices: list[_Sampled], xp: ModuleType, values: Mapping[str, Tensor], _: object
-) -> Tensor:
-    slopes = choices[0].internal(xp, values, 0.0) if len(space.centre) else np.zeros(0)
-    offset = (slopes * space.centre).sum()
-    return xp.concatenate([choice.internal(xp, values, offset) for choice in choices])
+class Variables:
+    """All that is sampled for a structure, and how it makes up the parameters."""
+
+    def __init__(
+        self, structure: Structure, defaults: Defaults, given: Mapping[str, Prior]
+    ) -> None:
+        self.space, self.given, self.known = structure.space, given, list[str]()
+        self.shifts = Shifts(structure, given[SHIFT]) if SHIFT in given else None
+        self.known += [SHIFT] * (structure.n_arms > 1)
+        self.choices, self.blocks = list[_Sampled](), list[Block]()
+        for part, end in structure.parts:
+            own = [_choose(structure, one, end, given, self.known) for one in defaults(part)]
+            if not (self.shifts and end and part is structure.baseline):
+                self.choices += own
+                self.blocks += [block for choice in own for block in choice.blocks]
+                continue
+            self.blocks.append(self.shifts.block)
+            if clash := [
+                block.key for choice in own for block in choice.blocks if block.key in given
+            ]:
+                raise SpecificationError(
+                    f"The priors for shift and {clash[0]} set the same thing. Give one of them."
+                )
+
+    def by_group(self, xp: ModuleType, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The internal values of each group, which depend on that group's variables alone."""
+        centre, found = self.space.centre, dict[str, Tensor]()
+        slopes = self.choices[0].internal(xp, values, 0.0) if len(centre) else np.zeros(0)
+        offset = (slopes * centre).sum()
+        for choice in self.choices:
+            own, groups, done = choice.internal(xp, values, offset), choice.default.groups, 0
+            for group in groups:
+                size = len(group.labels)
+                found[group.name + choice.end] = own[done : done + size] if groups[1:] else own
+                done += size
+        return found | (self.shifts.treated(xp, found, values[SHIFT]) if self.shifts else {})
+
+    def _assemble(self, xp: ModuleType, values: Mapping[str, Tensor], _: object) -> Tensor:
+        found = self.by_group(xp, values)
+        return xp.concatenate([found[group.name] for group in self.space.groups])
+
+    def _disassemble(self, z: Floats) -> dict[str, Floats]:
+        natural, values = self.space.natural(z), dict[str, Floats]()
+        for one in self.choices:
+            own = (
+                [natural[one.where]] if one.is_labelled else one.default.from_internal(z[one.where])
+            )
+            values |= {block.name: value for block, value in zip(one.blocks, own, strict=True)}
+        return values | ({SHIFT: self.shifts.of(z)} if self.shifts else {})
+
+    def joint(self) -> JointPrior:
+        joint = JointPrior(tuple(self.blocks), self._assemble, self._disassemble, {})
+        return with_own_priors(joint, self.given, self.known)
 
 
-def _disassemble(space: Space, choices: list[_Sampled], z: Floats) -> dict[str, Floats]:
-    natural, values = space.natural(z), dict[str, Floats]()
-    for one in choices:
-        own = [natural[one.where]] if one.is_labelled else one.default.from_internal(z[one.where])
-        values |= {block.name: value for block, value in zip(one.blocks, own, strict=True)}
-    return values
-
-
-def make_joint_prior(
-    structure: Structure, crude_hazard: float, given: Mapping[str, Prior]
-) -> JointPrior:
-    reference = structure.reference(crude_hazard)
-    # Periods past `censor` must not move the prior, or it would differ between heaping schemes.
-    level = structure.baseline.nearest(
-        reference, 1.0 * (np.arange(len(reference)) < structure.periods)
-    )
-    centres = {structure.baseline: level, structure.kernel: structure.kernel.starts[0]}
-    known: list[str] = []
-    choices = [
-        _choose(structure, default, end, given, known)
-        for part, end in structure.parts
-        for default in part.default_priors(centres.get(part, np.zeros(part.size)))
-    ]
-    refuse_unknown(given, known)
-    blocks = tuple(block for choice in choices for block in choice.blocks)
-    space = structure.space
-    return JointPrior(
-        blocks, partial(_assemble, space, choices), partial(_disassemble, space, choices), {}
-    )
+def own_defaults(structure: Structure, reference: Floats, part: Part) -> list[DefaultPrior]:
+    """A part's own, with the baseline's about a `reference` value in each period."""
+    if part is structure.baseline:
+        # Periods past `censor` must not move the prior, or it would differ between schemes.
+        trust = 1.0 * (np.arange(len(reference)) < structure.periods)
+        return part.default_priors(structure.baseline.nearest(reference, trust))
+    is_kernel = part is structure.kernel
+    return part.default_priors(structure.kernel.starts[0] if is_kernel else np.zeros(part.size))
 
 
 def prior_names(part: Part, centre: Floats) -> set[str]:

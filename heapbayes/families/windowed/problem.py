@@ -9,6 +9,7 @@ import pandas as pd
 
 from heapbayes.bayes.centring import Centring
 from heapbayes.core.joint_prior import JointPrior
+from heapbayes.core.parts import DefaultPrior, Part
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Records, Reparametrisation
 from heapbayes.core.replicates import one_blas_thread
@@ -17,8 +18,7 @@ from heapbayes.core.types import Floats
 from heapbayes.errors import SpecificationError
 from heapbayes.families.model import Params
 from heapbayes.families.windowed.likelihood import WindowedLikelihood
-from heapbayes.families.windowed.mass import defined
-from heapbayes.families.windowed.priors import make_joint_prior
+from heapbayes.families.windowed.priors import Variables, own_defaults
 from heapbayes.families.windowed.structure import Structure
 from heapbayes.mle.covariance import covariance
 from heapbayes.mle.optimise import Maximum, maximum_likelihood
@@ -41,7 +41,8 @@ class WindowedProblem[R: WindowedRecords](Problem[R]):
 
     def scaled(self, frame: pd.DataFrame, with_rounding: bool = True) -> Floats:
         """Covariates as the likelihood takes them."""
-        return self.structure.outcome.scaled(self.covariates.matrix(frame))
+        outcome = self.structure.outcome
+        return outcome.with_groups(outcome.scaled(self.covariates.matrix(frame)), frame)
 
     def differentiable(self) -> WindowedLikelihood:
         return self.records.likelihood
@@ -61,7 +62,14 @@ class WindowedProblem[R: WindowedRecords](Problem[R]):
             return maximum_likelihood(self.records.likelihood)
 
     def start(self) -> Floats:
-        return defined(self.mode.z) if self.space.is_penalised else super().start()
+        if not self.space.is_penalised:
+            return super().start()
+        return self._inside(self.mode.z)
+
+    def _inside(self, z: Floats) -> Floats:
+        """A chain cannot start on a bound, nor at infinity."""
+        is_regular = (z > self.space.bounds[0]) & (z < self.space.bounds[1])
+        return np.where(is_regular, z, self.records.likelihood.start())
 
     def reparametrisation(self) -> Reparametrisation | None:
         if not self.space.is_spread.any():
@@ -69,7 +77,8 @@ class WindowedProblem[R: WindowedRecords](Problem[R]):
         records, z = self.records, self.mode.z
         spread = covariance(records.likelihood, records.units, z, self.mode.hessian).model_based
         spread *= np.outer(*[~self.space.is_spread] * 2) / records.likelihood.dispersion
-        draws = np.random.default_rng(0).multivariate_normal(defined(z), spread, 400, method="eigh")
+        centre = np.nan_to_num(self._inside(z), posinf=1.0)
+        draws = np.random.default_rng(0).multivariate_normal(centre, spread, 400, method="eigh")
         return Centring.of(self.joint_prior(), draws)
 
     def read(self, params: Params) -> Floats:
@@ -102,8 +111,14 @@ class WindowedProblem[R: WindowedRecords](Problem[R]):
     ) -> PredictiveCheck:
         """One data set for each row of z, beside the observed one."""
 
+    def default_priors(self, part: Part) -> list[DefaultPrior]:
+        return own_defaults(self.structure, self.structure.reference(self.crude), part)
+
+    def variables(self) -> Variables:
+        return Variables(self.structure, self.default_priors, self.priors)
+
     def joint_prior(self) -> JointPrior:
-        return make_joint_prior(self.structure, self.crude, self.priors)
+        return self.variables().joint()
 
     def learnt(self) -> dict[str, Any]:
         outcome = self.structure.outcome

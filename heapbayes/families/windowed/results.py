@@ -31,6 +31,8 @@ class WindowedResult[M](Result[M], ABC):
         "true" and "reported" are distributions, whose last value stands for that much or more.
         "survival" is P(true ≥ value), and "hazard" is P(true = value | true ≥ value).
         Intervals over the sample are for its population: they allow for which people were drawn.
+        A row of a group that the fit has not seen is marked `new_group`. It gets the average over
+        groups, and an interval for one such group.
         """
         return self._predictions.predict(newdata, kind, level)
 

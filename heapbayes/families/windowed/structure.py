@@ -2,56 +2,21 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from types import ModuleType
 
 import numpy as np
 
-from heapbayes.core.parts import DefaultPrior, Part
-from heapbayes.core.priors import Prior
-from heapbayes.core.space import Group, Space
-from heapbayes.core.types import Floats, Ints, Tensor
+from heapbayes.core.parts import Part
+from heapbayes.core.space import Space
+from heapbayes.core.types import Floats, Ints
+from heapbayes.data.groups import NEW
 from heapbayes.families.hazards import Hazards
 from heapbayes.families.windowed.laws import Law
+from heapbayes.families.windowed.predictor import Intercepts, Predictor
 from heapbayes.heaping.kernel import Kernel
 from heapbayes.heaping.values import Range
 from heapbayes.heaping.windows import Windows
 
 ARM_SUFFIXES = ("", "_treated")
-_STEEPEST = 8.0
-"""Where the search for a slope of the rounding stops, in logits for a standard deviation. Without
-heaping, chance alone would otherwise often send it to infinity."""
-_SLOPE_SD = 2.5
-"""Of the default prior, for a standard deviation of the covariate."""
-
-
-class Predictor(Part):
-    """Slopes on covariates, which the likelihood takes centred and scaled."""
-
-    def __init__(
-        self, name: str, covariates: tuple[str, ...], mean: Floats, spread: Floats, *, sign: int = 1
-    ) -> None:
-        """`sign` is 1 where a positive slope raises the index, and −1 where it lowers it."""
-        self.covariates, self.mean, self.spread, self.sign = covariates, mean, spread, sign
-        group = Group(name, covariates, "covariate", unit=tuple(spread))
-        if name != "beta":
-            group = replace(group, dim=f"{name}_covariate", internal_limits=(-_STEEPEST, _STEEPEST))
-        self.groups = (group,) if covariates else ()
-
-    @classmethod
-    def empty(cls) -> "Predictor":
-        return cls("", (), np.zeros(0), np.zeros(0))
-
-    def values(self, xp: ModuleType, params: Tensor) -> Tensor:
-        return params
-
-    def scaled(self, matrix: Floats) -> Floats:
-        return (matrix - self.mean[:, None]) * (self.sign / self.spread[:, None])
-
-    def default_priors(self, centre: Floats) -> list[DefaultPrior]:
-        return [
-            DefaultPrior.of(group, Prior("Normal", mu=0, sigma=_SLOPE_SD / self.spread))
-            for group in self.groups
-        ]
 
 
 @dataclass(frozen=True)
@@ -112,7 +77,17 @@ class Structure:
             (self.law, ""),
             *((self.kernel, end) for end in self.suffixes),
             (self.rounding, ""),
+            *((part, "") for part in self.intercepts),
         ]
+
+    @property
+    def intercepts(self) -> tuple[Intercepts, ...]:
+        return *self.outcome.intercepts, *self.rounding.intercepts
+
+    @property
+    def has_penalised_shape(self) -> bool:
+        """Whether the baseline or the rounding is penalised, as against only the intercepts."""
+        return any(group.shrinkage for group in (*self.baseline.groups, *self.kernel.groups))
 
     @cached_property
     def space(self) -> Space:
@@ -140,8 +115,25 @@ class Structure:
 
     @cached_property
     def slopes(self) -> Ints:
-        """Of the outcome and then of the rounding, as the rows of the covariates are."""
+        """Of the outcome and then of the rounding."""
         return np.r_[self.where(self.outcome), self.where(self.rounding)]
+
+    @cached_property
+    def varying(self) -> dict[Intercepts, Ints]:
+        """Where each term has its intercepts, and after them their standard deviation."""
+        return {part: self.where(part) for part in self.intercepts}
+
+    @cached_property
+    def linear(self) -> Ints:
+        """The slopes, and then the varying intercepts."""
+        return np.concatenate([self.slopes, *(where[:-1] for where in self.varying.values())])
+
+    def with_other_groups(self, z: Floats, rng: np.random.Generator) -> Floats:
+        """With every varying intercept drawn afresh from its population."""
+        z = z.copy()
+        for where in self.varying.values():
+            z[where[:-1]] = rng.normal(0, z[where[-1]], len(where) - 1)
+        return z
 
     @cached_property
     def law_parameters(self) -> Ints:
@@ -155,15 +147,22 @@ class Structure:
     def variance(self, z: Floats) -> float:
         return float(self.law.values(np, z[self.law_parameters])[0])
 
+    def _predicted(self, predictor: Predictor, slopes: Ints, z: Floats, x: Floats) -> Floats:
+        total = z[slopes] @ x[: len(slopes)]
+        for part, codes in zip(predictor.intercepts, x[len(slopes) :], strict=False):
+            total += np.where(codes == NEW, 0.0, z[self.varying[part]][codes.astype(np.intp)])
+        return total
+
     def index(self, z: Floats, x: Floats) -> Floats:
         """The outcome's linear index, for covariates as the likelihood holds them."""
-        return z[self.slopes[: self.n_slopes]] @ x[: self.n_slopes]
+        return self._predicted(self.outcome, self.slopes[: self.n_slopes], z, x)
 
     def shift(self, z: Floats, x: Floats) -> Floats | None:
         """What the rounding's covariates add to the logit of each chance, if `x` holds any."""
-        return (
-            z[self.slopes[self.n_slopes :]] @ x[self.n_slopes :] if len(x) > self.n_slopes else None
-        )
+        if len(x) == self.outcome.rows:
+            return None
+        slopes = self.slopes[self.n_slopes :]
+        return self._predicted(self.rounding, slopes, z, x[self.outcome.rows :])
 
     def cumulative(self, z: Floats, arm: int) -> Floats:
         """H at the start of each true value and after the last; NaN where it is undefined."""

@@ -111,6 +111,8 @@ class Support:
         z = np.zeros(structure.space.size)
         if structure.frailty is not None:
             z[structure.frailty] = _STARTING_VARIANCES[number % len(_STARTING_VARIANCES)]
+        for part, where in structure.varying.items():
+            z[where] = part.start
         shared = np.isin(self.arms[0].baseline, self.arms[-1].baseline)
         for a, arm in enumerate(self.arms):
             z[arm.kernel] = rounding

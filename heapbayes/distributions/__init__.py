@@ -1,0 +1,1 @@
+"""PyMC distributions for any model: a rounded report, and the laws of the true value."""
