@@ -7,11 +7,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 
+from heapbayes.bayes.drawn_reports import DrawnReports
 from heapbayes.core.joint_prior import JointPrior, labelled_groups
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Criterion, Observed, Rows
 from heapbayes.core.space import Group, Space
-from heapbayes.core.types import Floats, Tensor
+from heapbayes.core.types import Tensor
 from heapbayes.errors import SpecificationError
 
 OBSERVED_NAME = "reported"
@@ -43,15 +44,15 @@ def _observe(model: pm.Model, observed: Observed, z: Tensor, size: int) -> None:
             )
         return observed.logp(z.reshape((size,)), value.data.astype(int))
 
-    def random(z: Floats, rng: Any = None, size: Any = None) -> np.ndarray:
-        return observed.draw(z.ravel(), rng)
+    def dist(z: Tensor, size: Any) -> Tensor:
+        return DrawnReports(observed)(z, pm.DiscreteUniform.dist(0, 2**53))
 
     model.add_coords(dict(observed.coords))
     pm.CustomDist(
         OBSERVED_NAME,
         z,
         logp=logp,
-        random=random,
+        dist=dist,
         signature="(k)->()",
         dtype="int64",
         observed=observed.value,

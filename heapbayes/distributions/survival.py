@@ -65,8 +65,9 @@ class _SurvivalRV(pm.SymbolicRandomVariable):
 
     @classmethod
     def support_point(cls, rv: Tensor, *given: Tensor) -> Tensor:
-        """The median."""
-        return cls.value_at(pt.full(rv.shape, np.log(2)), *given[-4:])
+        """The median. Its shape must not come from `rv`, which would stay in the log-probability."""
+        median, size = cls.value_at(pt.constant(np.log(2)), *given[-4:]), rv.owner.inputs[1]
+        return median if rv_size_is_none(size) else pt.full(size, median)
 
     @classmethod
     def _logs_at(cls, period: Tensor, baseline: Tensor, eta: Tensor, v: Tensor) -> list[Tensor]:

@@ -55,7 +55,11 @@ def by_quadrature(law, reports, steps=STEPS, w=W):
 
     return np.array(
         [
-            sum(c * mass(r, s) for s, c in zip(steps, w, strict=True) if np.isclose(r / s, round(r / s)))
+            sum(
+                c * mass(r, s)
+                for s, c in zip(steps, w, strict=True)
+                if np.isclose(r / s, round(r / s))
+            )
             for r in reports
         ]
     )
@@ -74,7 +78,9 @@ def assert_draws_follow(dist, mass):
     seen, expected = np.bincount(draws, minlength=len(mass))[: len(mass)], mass * len(draws)
     common = expected > 5
     assert not seen[mass == 0].any()
-    cells = [np.append(one[common], len(draws) - one[common].sum() + 1e-9) for one in (seen, expected)]
+    cells = [
+        np.append(one[common], len(draws) - one[common].sum() + 1e-9) for one in (seen, expected)
+    ]
     assert stats.chisquare(*cells).pvalue > 1e-3
 
 
@@ -124,7 +130,11 @@ def test_fractional_steps():
 @pytest.mark.parametrize(
     ("latent", "law", "reports"),
     [
-        (lambda s: pm.LogNormal.dist(2.5, 0.3 * s), stats.lognorm(0.3, scale=np.exp(2.5)), [1, 0, 97, 110, 150, 3000]),
+        (
+            lambda s: pm.LogNormal.dist(2.5, 0.3 * s),
+            stats.lognorm(0.3, scale=np.exp(2.5)),
+            [1, 0, 97, 110, 150, 3000],
+        ),
         (lambda s: pm.Gamma.dist(4, 0.5 * s), stats.gamma(4, scale=2), [0, 61, 70, 80, 100, 400]),
     ],
     ids=["log-normal", "gamma"],
@@ -149,11 +159,20 @@ def test_the_far_tail_of_a_count():
 def test_chances_may_differ_by_record():
     w, p = np.array([[1, 0, 0], [0, 1, 0], W]), np.array([[0.1, 0.0], [0.9, 0.5], P])
     latent, reports = COUNTS["negative binomial"][0], np.array([[10], [9]])
-    dists = hb.Heaped.dist(latent(), steps=STEPS, w=w), hb.Heaped.dist(latent(), heaps=HEAPS, p=p, q=Q)
+    dists = (
+        hb.Heaped.dist(latent(), steps=STEPS, w=w),
+        hb.Heaped.dist(latent(), heaps=HEAPS, p=p, q=Q),
+    )
     expected = [by_steps(NB, w=own) for own in w], [by_heaps(NB, p=own) for own in p]
     for dist, masses in zip(dists, expected, strict=True):
-        np.testing.assert_allclose(np.exp(value(pm.logp(dist, reports))), np.array(masses).T[[10, 9]])
-    draws = pm.draw(hb.Heaped.dist(latent(), steps=STEPS, w=w, shape=(500, 3)), random_seed=0, mode="FAST_COMPILE")
+        np.testing.assert_allclose(
+            np.exp(value(pm.logp(dist, reports))), np.array(masses).T[[10, 9]]
+        )
+    draws = pm.draw(
+        hb.Heaped.dist(latent(), steps=STEPS, w=w, shape=(500, 3)),
+        random_seed=0,
+        mode="FAST_COMPILE",
+    )
     assert (draws[:, 1] % 5 == 0).all() and (draws[:, 0] % 5).any()
     one_each = hb.Heaped.dist(latent(), heaps=hb.Heaps([5]), p=np.array([0.0, 0.5, 1.0]), q=0.2)
     np.testing.assert_allclose(np.exp(value(pm.logp(one_each, 4))), NB[4] * np.array([1, 0.5, 0]))
@@ -174,7 +193,9 @@ def test_the_frailty_hazard_is_the_mixture_over_its_frailty(variance):
     dist = hb.FrailtyHazard.dist(baseline, eta, variance)
     np.testing.assert_allclose(np.exp(value(pm.logp(dist, np.arange(6)))), mass, rtol=1e-6)
     assert value(pm.logp(dist, np.array([-1, 6]))).tolist() == [-np.inf] * 2
-    np.testing.assert_allclose(np.exp(value(pm.logcdf(dist, np.arange(6)))), mass.cumsum(), rtol=1e-6)
+    np.testing.assert_allclose(
+        np.exp(value(pm.logcdf(dist, np.arange(6)))), mass.cumsum(), rtol=1e-6
+    )
     assert_draws_follow(hb.FrailtyHazard.dist(baseline, eta, variance, shape=20_000), mass)
 
 

@@ -32,7 +32,9 @@ def data():
 
 def log_density(graph, point):
     logs = graph.logp(sum=False)
-    return sum(one.sum() for one in pytensor.function(graph.value_vars, logs, mode=UNCOMPILED)(**point))
+    return sum(
+        one.sum() for one in pytensor.function(graph.value_vars, logs, mode=UNCOMPILED)(**point)
+    )
 
 
 def somewhere(graph):
@@ -59,7 +61,11 @@ CASES = {
         "tenths ~ age",
         {"resolution": 0.1, "censor": 1.2, "link": "cloglog"},
     ),
-    "amounts": (hb.HeapedOrdinal, "dollars ~ 1", LEARNT | {"heaping": hb.Preference([500]), "censor": 4000}),
+    "amounts": (
+        hb.HeapedOrdinal,
+        "dollars ~ 1",
+        LEARNT | {"heaping": hb.Preference([500]), "censor": 4000},
+    ),
     "priors of every kind": (
         hb.HeapedHazard,
         "duration ~ age + school",
@@ -84,7 +90,9 @@ def test_it_has_the_plain_models_density_and_every_label_on_the_path(case, data)
         point = somewhere(plain)
     assert log_density(editable, point) == pytest.approx(log_density(plain, point), rel=1e-9)
     on_path = {one.name for one in ancestors([editable["reported"]])}
-    names = {label if label in editable.named_vars else label.split("[")[0] for label in model.labels}
+    names = {
+        label if label in editable.named_vars else label.split("[")[0] for label in model.labels
+    }
     assert names <= on_path
 
 

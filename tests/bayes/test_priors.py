@@ -49,9 +49,18 @@ NESTED = [
     {"beta": Prior("StudentT", nu=Prior("Gamma", alpha=2, beta=0.1), sigma=HALF)},
     {"beta": Prior("Laplace", mu=0, b=HALF), "beta[age]": Prior("Cauchy", alpha=0, beta=HALF)},
     {"p": Prior("Beta", mu=Prior("Beta", alpha=2, beta=2), nu=HALF), "q[1]": Prior("Uniform")},
-    {"baseline": Prior("Gamma", mu=HALF, sigma=HALF), "frailty_var": Prior("Exponential", lam=HALF)},
-    {"baseline": Prior("InverseGamma", alpha=HALF, beta=HALF), "frailty_var": Prior("HalfCauchy", beta=HALF)},
-    {"baseline": Prior("LogNormal", mu=Prior("Normal"), sigma=HALF), "frailty_var": Prior("HalfNormal", sigma=HALF)},
+    {
+        "baseline": Prior("Gamma", mu=HALF, sigma=HALF),
+        "frailty_var": Prior("Exponential", lam=HALF),
+    },
+    {
+        "baseline": Prior("InverseGamma", alpha=HALF, beta=HALF),
+        "frailty_var": Prior("HalfCauchy", beta=HALF),
+    },
+    {
+        "baseline": Prior("LogNormal", mu=Prior("Normal"), sigma=HALF),
+        "frailty_var": Prior("HalfNormal", sigma=HALF),
+    },
 ]
 
 
@@ -71,7 +80,7 @@ def test_the_nested_chart_has_its_jacobian():
     joint = problem.joint_prior()
     start = joint.start(problem.start())
     chart = Nesting.of(joint, Density(joint, problem.differentiable(), None), *start)
-    w = start[0] + np.random.default_rng(0).normal(size=len(start[0]))
+    w = start[0] + np.linspace(-1, 1, len(start[0]))
     real, stretch = chart.forward(w)
     slopes = [(chart.forward(w + step)[0] - real) / 1e-6 for step in 1e-6 * np.eye(len(w))]
     assert stretch == pytest.approx(np.linalg.slogdet(slopes)[1], abs=1e-4) and abs(stretch) > 0.01
@@ -83,13 +92,17 @@ def test_a_nested_posterior_is_that_of_quadrature(tmp_path):
     priors = {"beta": Prior("Normal", mu=0, sigma=HALF), "baseline": Prior("LogNormal")}
     model = hb.HeapedHazard("y ~ x", data, counts="n", frailty=None, priors=priors)
     post = model.sample(seed=0, progress=False)
-    slope, level, sd = np.meshgrid(np.linspace(-3, 4, 300), np.linspace(-3, 2, 60), np.linspace(0.01, 4, 200))
+    slope, level, sd = np.meshgrid(
+        np.linspace(-3, 4, 300), np.linspace(-3, 2, 60), np.linspace(0.01, 4, 200)
+    )
     u, v = np.exp(level), np.exp(level + slope)
     weights = (1 - np.exp(-u)) ** 8 * np.exp(-12 * u) * (1 - np.exp(-v)) ** 13 * np.exp(-7 * v)
     weights *= stats.norm.pdf(slope, 0, sd) * stats.norm.pdf(level) * stats.norm.pdf(sd)
     drawn = post.idata["posterior"]
     for draws, grid in ((drawn["beta"], slope), (drawn["beta_sigma"], sd)):
-        assert abs(draws.mean() - np.average(grid, weights=weights)) < 4 * draws.std() / np.sqrt(1000)
+        assert abs(draws.mean() - np.average(grid, weights=weights)) < 4 * draws.std() / np.sqrt(
+            1000
+        )
     post.save(tmp_path / "nested.nc")
     loaded = hb.load(tmp_path / "nested.nc")
     assert loaded.model.priors == model.priors and loaded.draws.equals(post.draws)
@@ -108,7 +121,7 @@ def test_one_label_gets_its_own_prior_in_both_arms():
 
 
 def test_a_labels_prior_can_be_reached_by_reweighting(neonatal, neonatal_posterior):
-    priors = {"q[1]": Prior("Beta", mu=0.6, sigma=0.15)}
+    priors = {"q[1]": Prior("Beta", mu=0.7, sigma=0.12)}
     table = neonatal_posterior.sensitivity({"own": priors}, refit=False)
     moved = table["mean"] + table["own"] * table["sd"]
     again = neonatal.with_priors(priors).sample(seed=0, progress=False)
@@ -120,7 +133,10 @@ def test_a_labels_prior_can_be_reached_by_reweighting(neonatal, neonatal_posteri
 def test_every_model_takes_a_label_and_a_nested_prior(name):
     model = hb.read_model({"panel": "brackets", "instrumented": "bonus"}.get(name, name))
     label = model.labels[0]
-    priors = {"beta": Prior("Normal", sigma=HALF), label: Prior("Normal", mu=Prior("Normal", mu=0.03, sigma=1e-4), sigma=1e-4)}
+    priors = {
+        "beta": Prior("Normal", sigma=HALF),
+        label: Prior("Normal", mu=Prior("Normal", mu=0.03, sigma=1e-4), sigma=1e-4),
+    }
     with pytest.warns(hb.ConvergenceWarning):
         post = model.with_priors(priors).sample(60, 1, seed=0, progress=False, tune=100)
     assert post.params[label] == pytest.approx(0.03, abs=1e-3)
@@ -135,7 +151,10 @@ def test_a_prior_on_the_shifts_is_that_of_the_hazard_ratios(options):
     joint, structure = problem.joint_prior(), problem.structure
     draws = joint.draw(2000, np.random.default_rng(0))
     z = joint.z(draws)
-    before, after = (np.array([structure.baseline.values(np, one[a.baseline])[0] for one in z]) for a in structure.arms)
+    before, after = (
+        np.array([structure.baseline.values(np, one[a.baseline])[0] for one in z])
+        for a in structure.arms
+    )
     assert stats.kstest(np.log(after / before), stats.norm(0.1, 0.2).cdf).pvalue > 0.001
     np.testing.assert_allclose(joint.disassemble(z[0])["shift"], draws[0, joint.runs["shift"]])
     with pytest.raises(hb.SpecificationError, match="set the same thing"):
@@ -144,7 +163,9 @@ def test_a_prior_on_the_shifts_is_that_of_the_hazard_ratios(options):
 
 def test_pymc_extras_priors_are_read_by_their_parts():
     def theirs(distribution, dims=None, transform=None, **parameters):
-        return SimpleNamespace(distribution=distribution, parameters=parameters, dims=dims, transform=transform)
+        return SimpleNamespace(
+            distribution=distribution, parameters=parameters, dims=dims, transform=transform
+        )
 
     given = theirs("Normal", dims=("covariate",), mu=0, sigma=theirs("HalfNormal", sigma=1))
     assert acgy_model(priors={"beta": given}).priors["beta"] == Prior("Normal", sigma=HALF)
@@ -183,7 +204,9 @@ def test_a_wrong_prior_is_refused(make, message):
 @pytest.mark.parametrize("baseline", [hb.Smooth(6), "free"], ids=str)
 def test_ordinal_defaults_draw_data_that_look_like_data(link, baseline):
     data = hb.datasets.rdataset("causaldata", "nhefs")
-    model = hb.HeapedOrdinal("smokeintensity ~ sex + age", data, baseline=baseline, censor=63, link=link)
+    model = hb.HeapedOrdinal(
+        "smokeintensity ~ sex + age", data, baseline=baseline, censor=63, link=link
+    )
     shares = model.prior_predictive(300, seed=0, progress=False).frequencies.expected / len(data)
     assert shares.iloc[0] < 0.12 and shares.iloc[-1] < 0.12
 
@@ -194,4 +217,4 @@ def test_ordinal_defaults_leave_a_strong_slope_and_a_peaked_shape_to_the_data():
     data["y"] = np.round(30 + 2.5 * (1.5 * data.a + rng.normal(size=500))).astype(int)
     model = hb.HeapedOrdinal("y ~ a + b + c + d + e + f", data, baseline=hb.Smooth(6))
     fit, post = model.fit(), model.sample(500, 2, seed=0, progress=False)
-    assert abs(post.params["beta[a]"] - fit.params["beta[a]"]) < 0.5 * fit.std_errors["beta[a]"]
+    assert post.params["beta[a]"] == pytest.approx(fit.params["beta[a]"], rel=0.05)
