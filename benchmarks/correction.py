@@ -1,7 +1,8 @@
 """`hb.correct` with no setting chosen by hand: on known truths, real surveys and simulated ones.
 
-    python -m benchmarks.correction [--samples 100] [--jobs 2] [truth surveys harm coverage speed]
+    python -m benchmarks.correction [--samples 100] [--jobs 2] [PART ...]
 
+The parts are truth, surveys, posteriors, harm, coverage and speed.
 All but `coverage` read public data from the folder named in HEAPBAYES_REFERENCE_DATA.
 """
 
@@ -106,6 +107,23 @@ def surveys() -> Rows:
         misfit = diagnosis_of(inference_of(fit)).misfit
         figures = f"{misfit.deviance:,.0f} on {misfit.df:.0f}"
         yield [name, f"`{scheme(fit)}`", figures, "yes" if warned else "no", seconds(took)]
+
+
+def posteriors() -> Rows:
+    """`sample()` with its defaults, on the model that `correct` chose."""
+    smokers = hb.datasets.rdataset("causaldata", "nhefs")
+    cases = {
+        "`nhefs`, cigarettes a day": ("smokeintensity", smokers, {}),
+        "the same, by sex and age": ("smokeintensity ~ sex + age", smokers, {}),
+        "`bfeed`, weeks": ("duration", hb.datasets.rdataset("KMsurv", "bfeed"), {"event": "delta"}),
+        "BRFSS": real_surveys()["BRFSS, bad days of 30"],
+    }
+    for name, (column, data, options) in cases.items():
+        fit, _ = correct(column, data, **options)
+        took, post = timed(partial(fit.model.sample, seed=0, progress=False), 1)
+        r_hat, ess, diverged = post.diagnostics()[["max_rhat", "min_ess_bulk", "divergences"]]
+        figures = f"{r_hat:.3f}", f"{ess:,.0f}", f"{diverged:.0f}", seconds(took)
+        yield [name, f"`{scheme(fit)}`", *figures]
 
 
 def heapless() -> dict[str, np.ndarray]:
@@ -247,9 +265,7 @@ def speed() -> Rows:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "parts", nargs="*", default=["truth", "surveys", "harm", "coverage", "speed"]
-    )
+    parser.add_argument("parts", nargs="*")
     parser.add_argument("--samples", type=int, default=100)
     parser.add_argument("--jobs", type=int, default=2)
     given = parser.parse_args()
@@ -258,6 +274,7 @@ def main() -> None:
     parts = {
         "truth": (["task", "scheme", "reports", "`corrected()`", "`predict()`"], truth),
         "surveys": (["data", "scheme", "deviance", "warns", "time"], surveys),
+        "posteriors": (["data", "scheme", "R-hat", "bulk ESS", "divergences", "time"], posteriors),
         "harm": (["no heaps", *(f"N = {size:,}" for size in SIZES)], partial(harm, run)),
         "coverage": (
             ["rounding", "N", *intervals, "RMSE", "reported RMSE"],
@@ -266,7 +283,7 @@ def main() -> None:
         "speed": (["`weight`", "`correct`", "`Grids([2, 5, 10])`, `Smooth(6)`", "ratio"], speed),
     }
     print(f"{given.samples} samples a cell; {machine()}")
-    for name in given.parts:
+    for name in given.parts or parts:
         markdown(parts[name][0], parts[name][1]())
 
 

@@ -1,21 +1,32 @@
-"""Simulation-based calibration (Talts et al. 2018) of the hazard and ordinal posteriors.
+"""Simulation-based calibration (Talts et al. 2018) of the heaped models' posteriors.
 
-    python -m benchmarks.sbc [--draws 250]
+    python -m benchmarks.sbc [--draws 250] [--models hazard ordinal groups preference]
 
-Parameters come from the priors and data from a simulator that shares no code with the package.
+Parameters come from the priors and data from simulators that share no code with the package.
 If the posterior is right, each true value's rank among the draws is uniform.
 """
 
 import argparse
 import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from scipy import stats
+from joblib import Parallel, delayed
+from scipy import special, stats
+from scipy.interpolate import BSpline
 
 import heapbayes as hb
 from benchmarks.common import markdown
+from heapbayes.families.heaped.problem import HeapedProblem
+from heapbayes.families.model import problem_of
+
+type Rng = np.random.Generator
+type Case = tuple[Any, dict[str, float]]
+"""A model of simulated data, and the true value of each of its labels."""
 
 N, KEPT, THIN, BINS = 200, 99, 8, 10
 PRIORS = {
@@ -24,28 +35,94 @@ PRIORS = {
 }
 KEYS = {"0": 1, "1": 1, "2": 1, "3": 1, "4-8": 5}
 SHAPE = {"heaping": hb.Heaps([2, 7]), "flat": [(4, 8)], "start": 0, "censor": 9}
+VALUES = np.arange(1, 24)
+"""Of the preference model. The last stands for 23 or more, which nobody rounds to less."""
+SPREADS = {"step_level": 1, "step_drift": 1, "step_fade": 3, "step_lean": 1, "log_spike": 1}
+LEARNT = {"pull": 0.3, "place": 0.2, "spline": 0.1}
 
 
-def ranks(law: str, seed: int) -> pd.Series:
-    rng = np.random.default_rng(seed)
-    slope, (p, q), variance = rng.normal(0, 0.5), rng.random(2), rng.exponential(1)
-    baseline, x = rng.lognormal(np.log(0.2), 0.5, len(KEYS)), rng.normal(1, 1, N)
+def with_heaps(law: str, rng: Rng) -> Case:
+    slope, (p, q) = rng.normal(0, 0.5), rng.random(2)
+    baseline, data = rng.lognormal(np.log(0.2), 0.5, len(KEYS)), {"x": rng.normal(1, 1, N)}
     truth = {"beta[x]": slope, "p[1]": p, "q[1]": q}
     truth |= {f"baseline[{key}]": value for key, value in zip(KEYS, baseline, strict=True)}
+    exposure, chance = rng.exponential(size=N) / np.exp(slope * data["x"]), rng.random(N)
+    build = partial(hb.HeapedHazard, "y ~ x")
     if law == "hazard":
-        truth["frailty_var"] = variance
-        exposure = (
-            rng.exponential(size=N) / rng.gamma(1 / variance, variance, N) / np.exp(slope * x)
-        )
+        truth["frailty_var"] = variance = rng.exponential(1)
+        exposure /= rng.gamma(1 / variance, variance, N)
+    elif law == "ordinal":
+        exposure = np.exp(slope * data["x"] + rng.normal(size=N))
+        build = partial(hb.HeapedOrdinal, "y ~ x")
     else:
-        exposure = np.exp(slope * x + rng.normal(size=N))
-    true, chance = (
-        np.searchsorted(np.cumsum(baseline.repeat(list(KEYS.values()))), exposure),
-        rng.random(N),
-    )
+        sds, data["g"], data["h"] = np.abs(rng.normal(size=2)), np.arange(N) % 8, np.arange(N) // 40
+        effects, habits = rng.normal(0, sds[0], 8), rng.normal(0, sds[1], 5)
+        truth |= {"sd[g]": sds[0], "sd[h]": sds[1]}
+        truth |= {f"g_effect[{g}]": value for g, value in enumerate(effects)}
+        truth |= {f"h_rounding[{h}]": value for h, value in enumerate(habits)}
+        exposure /= np.exp(effects[data["g"]])
+        chance = special.expit(special.logit(chance) - habits[data["h"]])
+        build = partial(hb.HeapedHazard, "y ~ x + (1 | g)", rounding="~ (1 | h)", frailty=None)
+    true = np.searchsorted(np.cumsum(baseline.repeat(list(KEYS.values()))), exposure)
     y = true + (np.isin(true, [1, 6]) & (chance < p)) - (np.isin(true, [3, 8]) & (chance < q))
-    kind = hb.HeapedHazard if law == "hazard" else hb.HeapedOrdinal
-    model = kind("y ~ x", pd.DataFrame({"y": y, "x": x}), priors=PRIORS, **SHAPE)
+    return build(pd.DataFrame(data | {"y": y}), priors=PRIORS, **SHAPE), truth
+
+
+def preference_template() -> HeapedProblem:
+    """Its axis and its pulls serve every data set, since a prior may not depend on the data."""
+    priors = {name: hb.Prior("Normal", sigma=sd) for name, sd in SPREADS.items()}
+    priors |= {
+        f"{name}_sd": hb.Prior("LogNormal", mu=np.log(sd), sigma=0.5) for name, sd in LEARNT.items()
+    }
+    priors |= {"spline_level": hb.Prior("Normal"), "spline_trend": hb.Prior("Normal", sigma=2)}
+    options = {"heaping": hb.Preference([5]), "baseline": hb.Smooth("auto"), "censor": 23}
+    table = pd.DataFrame({"y": VALUES, "n": 50})
+    return problem_of(hb.HeapedOrdinal("y ~ 1", table, counts="n", priors=priors, **options))
+
+
+def with_preference(rng: Rng) -> Case:
+    """The formulas of docs/correction.md, with the package's draw from its priors."""
+    template = preference_template()
+    joint, labels = template.joint_prior(), template.space.labels
+    truth = pd.Series(template.space.natural(joint.z(joint.draw(1, rng)))[0], labels)
+    spline = truth.filter(like="spline[").to_numpy()
+    axis = (VALUES[:-1] + 1.0) ** template.power if template.power else np.log1p(VALUES[:-1])
+    knots = np.linspace(-3, len(spline), len(spline) + 4) / (len(spline) - 3)
+    logs = np.r_[BSpline(knots, spline, 3)((axis - axis[0]) / np.ptp(axis)), 0]
+    logs[0] += truth["log_spike[1]"]
+    true = rng.choice(VALUES, 5 * N, p=special.softmax(logs))
+    heap = 5 * ((true + 2) // 5)
+    above = true - heap
+    utility = (
+        truth["step_level[5]"]
+        + truth["step_drift[5]"] * (np.log1p(true) - np.log1p(template.values.busy).mean())
+        + truth["step_fade[5]"] * (0.25 - np.abs(above) / 5)
+        + truth["step_lean[5]"] * np.sign(above) / 2
+        + np.array([truth.get(f"pull[{r}]", 0) for r in heap])
+        + np.array([truth.get(f"place[5:{gap}]", 0) for gap in above])
+    )
+    moves = (rng.logistic(size=len(true)) < utility) & (heap > 0) & (true < VALUES[-1])
+    table = pd.DataFrame({"y": np.where(moves, heap, true)}).value_counts().reset_index(name="n")
+    state = template.state()
+    problem = HeapedProblem.restore(state["arguments"], state["learnt"], table)
+    return hb.HeapedOrdinal._of(problem), truth.to_dict()  # noqa: SLF001
+
+
+CASES: dict[str, Callable[[Rng], Case]] = {
+    **{law: partial(with_heaps, law) for law in ("hazard", "ordinal", "groups")},
+    "preference": with_preference,
+}
+SHOWN = {
+    "groups": "beta[x] p[1] q[1] baseline[2] baseline[4-8] sd[g] g_effect[0] sd[h] h_rounding[0]",
+    "preference": "spline[3] spline[15] spline_sd step_level[5] step_fade[5] step_lean[5] "
+    "pull[10] pull_sd place_sd",
+}
+"""Where there are too many to draw. All are tested."""
+
+
+def ranks(name: str, seed: int) -> pd.Series:
+    warnings.simplefilter("ignore")  # one short chain is all that a rank needs
+    model, truth = CASES[name](np.random.default_rng(seed))
     posterior = model.sample(KEPT * THIN, chains=1, seed=seed + 10**6, progress=False, tune=400)
     draws = posterior.draws.iloc[::THIN]
     found = (draws < pd.Series(truth)[draws.columns]).sum()
@@ -58,35 +135,33 @@ def ranks(law: str, seed: int) -> pd.Series:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=250)
-    parser.add_argument("--first-seed", type=int, default=0, help="other than 0 draws no figure")
-    parser.add_argument("--models", nargs="+", default=["hazard", "ordinal"])
+    parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--models", nargs="+", default=list(CASES), help="fewer draw no figure")
     given = parser.parse_args()
-    count, seeds = given.draws, range(given.first_seed, given.first_seed + given.draws)
-    warnings.simplefilter("ignore", hb.ConvergenceWarning)  # one short chain is all a rank needs
-    figure, rows = plt.subplots(2, 10, figsize=(12, 3.4), sharey=True, layout="constrained")
-    band, results = stats.binom.ppf([0.005, 0.995], count, 1 / BINS), []
-    for law, axes in zip(given.models, rows, strict=False):
-        found = pd.DataFrame([ranks(law, seed) for seed in seeds]).astype(int)
-        diverged, pvalues = found.pop("divergences"), {}
-        for ax, name in zip(axes, found.columns, strict=False):
-            counts = np.bincount(found[name] * BINS // (KEPT + 1), minlength=BINS)
-            pvalues[name] = stats.chisquare(counts).pvalue
+    figure, rows = plt.subplots(len(CASES), 10, figsize=(13, 6), sharey=True, layout="constrained")
+    band, results = stats.binom.ppf([0.005, 0.995], given.draws, 1 / BINS), []
+    for name, axes in zip(given.models, rows, strict=False):
+        work = (delayed(ranks)(name, seed) for seed in range(given.draws))
+        found = pd.DataFrame(Parallel(given.jobs)(work)).astype(int)
+        diverged = found.pop("divergences").sum()
+        counts = found.apply(lambda own: np.bincount(own * BINS // (KEPT + 1), minlength=BINS))
+        pvalues = counts.apply(lambda own: stats.chisquare(own).pvalue)
+        shown = [*SHOWN[name].split(), "log-likelihood"] if name in SHOWN else counts.columns
+        for ax, label in zip(axes, shown, strict=False):
             ax.axhspan(*band, color="#dfe2e6")
-            ax.bar(range(BINS), counts, 0.8, color="#12436d")
-            ax.set_title(name, fontsize=9)
+            ax.bar(range(BINS), counts[label], 0.8, color="#12436d")
+            ax.set_title(label, fontsize=9)
             ax.set_xticks([])
-        for ax in axes[found.shape[1] :]:
+        for ax in axes[len(shown) :]:
             ax.set_visible(False)
-        axes[0].set_ylabel(law)
-        worst = min(pvalues, key=pvalues.__getitem__)
-        results.append(
-            [law, count, len(pvalues), f"{pvalues[worst]:.3f} (`{worst}`)", diverged.sum()]
-        )
-    if not given.first_seed:
+        axes[0].set_ylabel(name)
+        outside = ((counts < band[0]) | (counts > band[1])).to_numpy()
+        worst = f"{pvalues.min():.3f} (`{pvalues.idxmin()}`)"
+        results.append([name, len(pvalues), worst, f"{outside.sum()} of {outside.size}", diverged])
+    if given.models == list(CASES):
         figure.savefig("docs/images/sbc.png", dpi=110)
-    markdown(
-        ["model", "data sets", "quantities", "smallest chi-square p-value", "divergences"], results
-    )
+    header = ["model", "quantities", "smallest p-value", "bars outside the band", "divergences"]
+    markdown(header, results)
 
 
 if __name__ == "__main__":

@@ -28,6 +28,8 @@ EXPORTED = {n: one for n, one in EXPORTED.items() if n not in RESULTS and one no
 
 def members(kind: type) -> dict[str, Any]:
     """What heapbayes itself gives a class. A plain attribute maps to None."""
+    if hasattr(kind, "rv_op"):  # the rest of a distribution is for PyMC to call
+        return {"dist": kind.dist}
     found: dict[str, Any] = {}
     for base in reversed(kind.__mro__):
         if base.__module__.startswith("heapbayes"):

@@ -40,6 +40,6 @@ def _call_python(op: DrawnReports, **_: Any) -> Callable[..., np.ndarray]:
     def drawn(z: Floats, seed: Any) -> np.ndarray:
         with numba.objmode(reports=kind):
             reports = draw(z, seed)
-        return reports
+        return reports  # noqa: RET504 (the block cannot return)
 
     return drawn

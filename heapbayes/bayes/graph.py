@@ -45,7 +45,7 @@ def _observe(model: pm.Model, observed: Observed, z: Tensor, size: int) -> None:
         return observed.logp(z.reshape((size,)), value.data.astype(int))
 
     def dist(z: Tensor, size: Any) -> Tensor:
-        return DrawnReports(observed)(z, pm.DiscreteUniform.dist(0, 2**53))
+        return DrawnReports(observed)(z, pm.Uniform.dist(0, 2.0**53))
 
     model.add_coords(dict(observed.coords))
     pm.CustomDist(

@@ -65,7 +65,7 @@ class _SurvivalRV(pm.SymbolicRandomVariable):
 
     @classmethod
     def support_point(cls, rv: Tensor, *given: Tensor) -> Tensor:
-        """The median. Its shape must not come from `rv`, which would stay in the log-probability."""
+        """The median. Taking the shape of `rv` would leave it in the log-probability."""
         median, size = cls.value_at(pt.constant(np.log(2)), *given[-4:]), rv.owner.inputs[1]
         return median if rv_size_is_none(size) else pt.full(size, median)
 

@@ -173,7 +173,7 @@ def test_pymc_draws_predictions_and_pointwise_likelihoods(counts, neonatal):
     params = dict(zip(model.labels, np.hstack([first[name] for name in names]), strict=True))
     pointwise = prior["log_likelihood"]["reported"].isel(chain=0, draw=0)
     assert float(pointwise.sum()) == pytest.approx(model.loglike(params))
-    z = graph["reported"].owner.inputs[-1]
+    z = graph["reported"].owner.inputs[1]
     other = (
         pm.logp(graph["reported"], drawn[1])
         .sum()
