@@ -9,6 +9,7 @@ import pandas as pd
 from heapbayes.bayes.precision import double_precision
 from heapbayes.bayes.prior_influence import NOTICEABLE, keeps_its_prior, prior_pull
 from heapbayes.bayes.sandwich import scale_to_sandwich
+from heapbayes.bayes.whitening import MOST_WHITENED
 from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Chains, Criterion, Records, Rows
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 _MAX_RHAT = 1.01
 _MIN_ESS = 400
 _PRIOR_DRAWS = 20_000
+_DEFAULT_DRAWS = 4000
+"""Whoever asks for fewer wants a quick look."""
 
 
 class Draws[P: Problem[Rows]](Estimate[P]):
@@ -75,6 +78,22 @@ class Draws[P: Problem[Rows]](Estimate[P]):
     ) -> Self:
         draws, chains = whole_number("draws", draws, 4), whole_number("chains", chains, 1)
         run = Chains(draws, chains, int(generator(seed).integers(2**31)), progress)
+        found = cls._of_run(problem, run, options)
+        if not options and draws * chains >= _DEFAULT_DRAWS and found.deserves_second_try():
+            found = cls._of_run(problem, run._replace(is_second_try=True), options)
+        for message in found.warnings():
+            warn(message, ConvergenceWarning)
+        return found
+
+    def deserves_second_try(self) -> bool:
+        """Learnt variances can leave a curved ridge, which longer paths will follow."""
+        if self.sampled.shape[-1] > MOST_WHITENED or not self.space.is_spread.any():
+            return False
+        r_hat, bulk, tail, _ = self.diagnostics()
+        return not (r_hat <= _MAX_RHAT and min(bulk, tail) >= _MIN_ESS)
+
+    @classmethod
+    def _of_run(cls, problem: Problem[Rows], run: Chains, options: dict[str, Any]) -> Self:
         with double_precision():
             values, stats = cls.run(problem, run, options)
         is_criterion = cls.without_likelihood is not None
@@ -85,10 +104,7 @@ class Draws[P: Problem[Rows]](Estimate[P]):
             )
         arrays = {"draws": values} | {f"stat_{name}": v.to_numpy() for name, v in stats.items()}
         settings = {name: options[name] for name in ("tune", "target_accept") if name in options}
-        found = cls(cast(P, problem), {"pseudo": pseudo, "settings": settings}, arrays)
-        for message in found.warnings():
-            warn(message, ConvergenceWarning)
-        return found
+        return cls(cast(P, problem), {"pseudo": pseudo, "settings": settings}, arrays)
 
     @classmethod
     def run(

@@ -7,14 +7,16 @@ import numpy as np
 import xarray as xr
 from joblib import cpu_count
 
+from heapbayes.bayes.centring import learnt_terms
 from heapbayes.bayes.charts import chained
+from heapbayes.bayes.conditioning import Conditioning
 from heapbayes.bayes.density import Density
 from heapbayes.bayes.nesting import Nesting
-from heapbayes.bayes.whitening import LogDensity, whiten
+from heapbayes.bayes.whitening import MOST_WHITENED, LogDensity, whiten
 from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.problem import Problem
 from heapbayes.core.progress import progress_bar
-from heapbayes.core.protocol import Chains, Records
+from heapbayes.core.protocol import Chains, Records, Reparametrisation
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.core.types import Floats
 from heapbayes.data.options import fraction, whole_number
@@ -28,9 +30,10 @@ _SMALL: dict[str, Any] = {
     "mass_matrix_eigval_cutoff": 2.5,
 }
 _LARGE = _SMALL | {"tune": 300, "mass_matrix_eigval_cutoff": 2.0}
-_MOST_WHITENED = 400
-"""Past so many variables, their Hessian costs more than the warm-up that it would spare."""
 _MANY = _SMALL | {"target_accept": 0.9}
+_CURVED: dict[str, Any] = {"target_accept": 0.98}
+"""For several learnt variances, between which the data may not decide."""
+_SECOND_TRY: dict[str, Any] = {"target_accept": 0.98, "mindepth": 7}
 # Side by side, two cheap models fight over Python's lock and take twice as long as in turn.
 _cheap_turn = threading.Lock()
 
@@ -44,7 +47,7 @@ def _with_nutpie(
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
-    (centre, jitter), (draws, chains, seed, progress) = start, run
+    (centre, jitter), (draws, chains, seed, progress, is_second_try) = start, run
     program = from_pyfunc(
         len(centre),
         make_logp_fn=lambda: density,
@@ -57,7 +60,8 @@ def _with_nutpie(
         ),
     )
     total = chains * (settings["tune"] + draws)
-    with progress_bar("Sampling", total, progress) as show, one_blas_thread():
+    title = "Not converged; sampling again with longer paths" if is_second_try else "Sampling"
+    with progress_bar(title, total, progress) as show, one_blas_thread():
         running = nutpie.sample(
             program,
             draws=draws,
@@ -95,6 +99,20 @@ def _with_pymc(
     return joined_draws(joint, trace), trace
 
 
+def chart_for(
+    problem: Problem[Records], joint: JointPrior, start: Floats, scale: Floats
+) -> Reparametrisation | None:
+    """The coordinates in which the sampler moves."""
+    chart, likelihood = problem.reparametrisation(), problem.differentiable()
+    if learnt_terms(joint) and len(start) <= MOST_WHITENED:
+        point = start if chart is None else chart.inverse(start)
+        density = Density(joint, likelihood, chart)
+        chart = chained(chart, Conditioning.of(joint, density, point, scale))
+    if joint.is_parent.any():
+        chart = chained(chart, Nesting.of(joint, Density(joint, likelihood, None), start, scale))
+    return chart
+
+
 def _with_own_density(
     problem: Problem[Records],
     joint: JointPrior,
@@ -102,15 +120,13 @@ def _with_own_density(
     run: Chains,
     options: dict[str, Any],
 ) -> tuple[Floats, xr.DataTree]:
-    settings = dict(options)
+    settings = _CURVED if len(learnt_terms(joint)) > 1 else {}
+    settings = settings | (_SECOND_TRY if run.is_second_try else options)
     for name in settings.keys() & {"tune", "cores"}:
         settings[name] = whole_number(name, settings[name], 1)
     fraction("target_accept", settings.get("target_accept", 0.8))
-    chart = problem.reparametrisation()
-    if joint.is_parent.any():
-        with one_blas_thread():
-            nesting = Nesting.of(joint, Density(joint, problem.differentiable(), None), *start)
-        chart = chained(chart, nesting)
+    with one_blas_thread():
+        chart = chart_for(problem, joint, *start)
     density = Density(joint, problem.differentiable(), chart)
     if chart is not None:
         start = chart.inverse(start[0]), start[1]
@@ -120,7 +136,7 @@ def _with_own_density(
         with _cheap_turn:
             trace = _with_nutpie(density, start, run, _SMALL | settings | {"cores": 1})
         real = trace["posterior"]["real"].to_numpy()
-    elif len(start[0]) > _MOST_WHITENED:
+    elif len(start[0]) > MOST_WHITENED:
         trace = _with_nutpie(density, start, run, _MANY | threads | settings)
         real = trace["posterior"]["real"].to_numpy()
     else:

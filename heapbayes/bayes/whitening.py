@@ -13,6 +13,8 @@ from heapbayes.core.types import Floats
 
 type LogDensity = Callable[[Floats], tuple[float, Floats]]
 
+MOST_WHITENED = 400
+"""Past so many variables, their Hessian costs more than the warm-up that it would spare."""
 _STEP = 1e-5
 _WIDEST = 10.0
 """A cap on a direction's scale, in units of the starting jitter, where the mode is flat."""

@@ -236,3 +236,4 @@ class Chains(NamedTuple):
     chains: int
     seed: int
     progress: bool
+    is_second_try: bool = False

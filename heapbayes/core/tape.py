@@ -8,9 +8,8 @@ how priors, baselines and kernels reach the sampler, whoever wrote them.
 import math
 import operator
 from collections.abc import Callable, Sequence
-from functools import reduce
 from itertools import accumulate
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -21,6 +20,8 @@ from heapbayes.errors import SpecificationError
 
 GIVEN, ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, MINIMUM, MAXIMUM = range(8)
 EXP, EXPM1, LOG, LOG1P, SOFTPLUS = range(8, 13)
+LINEAR = 13
+"""A sum of nodes times numbers. Its `left` and `right` are where its terms begin and end."""
 _OPERATIONS = {
     **{"add": ADD, "subtract": SUBTRACT, "multiply": MULTIPLY, "divide": DIVIDE, "power": POWER},
     **{"minimum": MINIMUM, "maximum": MAXIMUM},
@@ -33,7 +34,8 @@ _ZERO, _ONE = 0, 1
 class _Record:
     def __init__(self) -> None:
         self.parts: list[tuple[np.ndarray, ...]] = []
-        self.size = 0
+        self.terms: list[tuple[Ints, Floats]] = [(np.zeros(0, dtype=int), np.zeros(0))]
+        self.size = self._term_count = 0
         self.append(GIVEN, np.zeros(2, dtype=int), 0, np.array([0.0, 1.0]))
 
     def append(self, operation: int, left: Ints, right: Any, value: Any = 0.0) -> Ints:
@@ -62,6 +64,17 @@ class _Record:
         new = nodes < 0
         nodes[new] = self.append(operation, a[new], b[new])
         return Traced(self, nodes)
+
+    def combine(self, nodes: Ints, numbers: Floats) -> "Traced":
+        """The sums of their products along the last axis."""
+        nodes, numbers = np.broadcast_arrays(nodes, numbers)
+        is_used = (numbers != 0) & (nodes != _ZERO)
+        counts = is_used.sum(axis=-1).ravel()
+        ends, found = self._term_count + np.cumsum(counts), np.full(len(counts), _ZERO)
+        found[counts > 0] = self.append(LINEAR, (ends - counts)[counts > 0], ends[counts > 0])
+        self.terms.append((nodes[is_used], numbers[is_used]))
+        self._term_count += int(counts.sum())
+        return Traced(self, found.reshape(nodes.shape[:-1]))
 
 
 class Traced(NDArrayOperatorsMixin):
@@ -94,7 +107,8 @@ class Traced(NDArrayOperatorsMixin):
         return Traced(self.record, np.stack([part.nodes for part in parts], axis or 0))
 
     def sum(self, axis: int | None = None, keepdims: bool = False) -> "Traced":
-        total = reduce(operator.add, self._along(axis), Traced(self.record, np.array(_ZERO)))
+        nodes = self.nodes.ravel() if axis is None else np.moveaxis(self.nodes, axis, -1)
+        total = self.record.combine(nodes, np.ones(1))
         return total.reshape(self.nodes.sum(axis, keepdims=True).shape) if keepdims else total
 
     def mean(self) -> "Traced":
@@ -144,7 +158,14 @@ class Traced(NDArrayOperatorsMixin):
 
 
 def _product(left: Any, right: Any) -> Any:
-    return (left * right).sum(-1) if right.ndim == 1 else (left[..., None] * right).sum(-2)
+    if isinstance(left, Traced) and isinstance(right, Traced):
+        return (left * right).sum(-1) if right.ndim == 1 else (left[..., None] * right).sum(-2)
+    traced = left if isinstance(left, Traced) else right
+    a, b = (one.nodes if one is traced else np.asarray(one, float) for one in (left, right))
+    if b.ndim > 1:
+        a, b = a[..., None, :], b.T
+    nodes, numbers = cast(tuple[Ints, Floats], (a, b) if traced is left else (b, a))
+    return traced.record.combine(nodes, numbers)
 
 
 def _unknown(name: str) -> SpecificationError:
@@ -155,12 +176,20 @@ def _unknown(name: str) -> SpecificationError:
 
 
 @compiled()
-def _forwards(operation: Any, left: Ints, right: Ints, given: Floats, point: Floats) -> Floats:
+def _forwards(steps: Any, given: Floats, point: Floats) -> Floats:
+    operation, left, right, term_nodes, term_numbers = steps
     value = given.copy()
     for i in range(len(point)):
         value[2 + i] = point[i]
     for i in range(len(value)):
-        kind, a, b = operation[i], value[left[i]], value[right[i]]
+        kind = operation[i]
+        if kind == LINEAR:
+            total = 0.0
+            for t in range(left[i], right[i]):
+                total += term_numbers[t] * value[term_nodes[t]]
+            value[i] = total
+            continue
+        a, b = value[left[i]], value[right[i]]
         if kind == MULTIPLY:
             value[i] = a * b
         elif kind == ADD:
@@ -187,15 +216,18 @@ def _forwards(operation: Any, left: Ints, right: Ints, given: Floats, point: Flo
 
 
 @compiled()
-def _backwards(
-    operation: Any, left: Ints, right: Ints, value: Floats, outputs: Ints, pull: Floats
-) -> Floats:
+def _backwards(steps: Any, value: Floats, outputs: Ints, pull: Floats) -> Floats:
+    operation, left, right, term_nodes, term_numbers = steps
     slope = np.zeros(len(value))
     for i in range(len(outputs)):
         slope[outputs[i]] += pull[i]
     for i in range(len(value) - 1, 1, -1):
         kind, own = operation[i], slope[i]
         if own == 0 or kind == GIVEN:
+            continue
+        if kind == LINEAR:
+            for t in range(left[i], right[i]):
+                slope[term_nodes[t]] += own * term_numbers[t]
             continue
         a, b, in_a, in_b = value[left[i]], value[right[i]], 1.0, 0.0
         if kind == MULTIPLY:
@@ -227,14 +259,17 @@ class Tape:
         inputs = record.append(GIVEN, np.zeros(size, dtype=int), 0)
         self._outputs = record.nodes_of(function(Traced(record, inputs)))
         operation, left, right, given = map(np.concatenate, zip(*record.parts, strict=True))
-        self._steps = operation.astype(np.uint8), left.astype(np.uint32), right.astype(np.uint32)
-        self._given, self._size, self.length = given, size, record.size
+        nodes, numbers = map(np.concatenate, zip(*record.terms, strict=True))
+        places = (one.astype(np.uint32) for one in (left, right, nodes))
+        self._steps = operation.astype(np.uint8), *places, numbers
+        # A term costs about a third of a node.
+        self._given, self._size, self.length = given, size, record.size + len(nodes) // 3
 
     def __call__(self, point: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
         """The outputs, and the map from a gradient in them to the gradient in the point."""
-        values = _forwards(*self._steps, self._given, np.array(point, dtype=float))
+        values = _forwards(self._steps, self._given, np.array(point, dtype=float))
 
         def pull_back(gradient: Floats) -> Floats:
-            return _backwards(*self._steps, values, self._outputs, gradient)[2 : 2 + self._size]
+            return _backwards(self._steps, values, self._outputs, gradient)[2 : 2 + self._size]
 
         return values[self._outputs], pull_back

@@ -124,7 +124,8 @@ class Model[Q: Problem[Rows], P: Posterior](ABC):
         """Draw from the posterior with NUTS, and warn if the chains have not converged.
 
         `tune`, `target_accept` and `cores` go to nutpie, on the likelihood that `fit()` uses. With
-        any other keyword, `pm.sample` runs `to_pymc()` instead and receives them all.
+        any other keyword, `pm.sample` runs `to_pymc()` instead and receives them all. Without
+        keywords, a model with a learnt variance gets a second, slower try before it warns.
         """
         kind, inside = self._posterior
         found = inside.of(self._problem, draws, chains, seed, progress, **pm_sample_kwargs)

@@ -36,7 +36,7 @@ class Preference(Heaping):
     `step_level` + `step_drift` · log(1 + τ) − `step_fade` · |τ − r| / s + `step_lean` · (½ to round
     down, −½ up) + `pull` + `place`, with the drift and the fade centred. Each heap has a `pull`,
     and each distance from a step's heaps a `place`. Those are normal, with a
-    `pull_sd` and a `place_sd` that are learnt from the data.
+    `pull_sd` and a `place_sd` that are learnt from the data. A step of two has no fade.
 
     A step may be a fraction, such as 4.35 weeks to a month; its multiples are round(k · s). `at`
     adds single heaps, as in `{12: 3}` for a heap at 12 that draws from 9 to 15. A value that would
@@ -138,10 +138,14 @@ def _terms(way: _Way, values: Range, above: Floats, sizes: Floats, pulls: Mask) 
         "fade": 0.25 - np.abs(above) / way.span,
         "lean": side / 2,
     }
+    if way.kind == "heap":
+        del numbers["drift"]
+    elif way.span <= 2:
+        # All who move go one place. A fade would only offer a second account of the same excess.
+        del numbers["fade"]
     found = [
         _Term(f"{way.kind}_{name}", [way.key], np.zeros(count, dtype=np.int64), applies * own)
         for name, own in numbers.items()
-        if (way.kind, name) != ("heap", "drift")
     ]
 
     def each(name: str, prefix: str, levels: np.ndarray, used: Mask) -> _Term:
@@ -170,6 +174,7 @@ def _groups(terms: list[_Term]) -> Iterator[Group]:
         keys = tuple(dict.fromkeys(key for term in terms if term.name == name for key in term.keys))
         if keys and name in fixed:
             dim = "step" if name.startswith("step") else "single_heap"
+            dim = "fading_step" if name == "step_fade" else dim  # a step of two is not among them
             yield Group(name, keys, dim, shrinkage=Shrinkage(sd))
         elif keys:
             yield Group(name, keys, f"{name}_of", shrinkage=Shrinkage(sd, f"{name}_sd"))

@@ -10,6 +10,7 @@ import pytest
 from scipy import special, stats
 
 import heapbayes as hb
+from heapbayes.bayes import sampler
 from heapbayes.bayes.density import Density
 from heapbayes.bayes.nesting import Nesting
 from heapbayes.core.distributions import log_gamma
@@ -218,3 +219,38 @@ def test_ordinal_defaults_leave_a_strong_slope_and_a_peaked_shape_to_the_data():
     model = hb.HeapedOrdinal("y ~ a + b + c + d + e + f", data, baseline=hb.Smooth(6))
     fit, post = model.fit(), model.sample(500, 2, seed=0, progress=False)
     assert post.params["beta[a]"] == pytest.approx(fit.params["beta[a]"], rel=0.05)
+
+
+def learnt_model():
+    data = hb.datasets.acgy(400, seed=0).assign(g=lambda d: d.index % 6)
+    options = {"heaping": hb.Preference([5]), "baseline": hb.Smooth("auto"), "censor": 13}
+    return hb.HeapedOrdinal("duration ~ age + (1 | g)", data, **options)
+
+
+def test_the_chart_of_learnt_terms_has_its_jacobian_and_its_inverse():
+    problem = problem_of(learnt_model())
+    joint = problem.joint_prior()
+    start = joint.start(problem.start())
+    chart = sampler.chart_for(problem, joint, *start)
+    w = chart.inverse(start[0]) + np.random.default_rng(0).normal(0, 0.5, len(start[0]))
+    real, stretch = chart.forward(w)
+    slopes = [(chart.forward(w + step)[0] - real) / 1e-7 for step in 1e-7 * np.eye(len(w))]
+    assert stretch == pytest.approx(np.linalg.slogdet(slopes)[1], abs=1e-3) and abs(stretch) > 1
+    np.testing.assert_allclose(chart.inverse(real), w, atol=1e-8)
+    density = Density(joint, problem.differentiable(), chart)
+    plain = Density(joint, problem.differentiable(), None)
+    assert density(w)[0] == pytest.approx(plain(real)[0] + stretch)
+
+
+def test_learnt_terms_get_a_second_try_only_by_default(monkeypatch):
+    tries, run_chains = [], sampler.run_chains
+
+    def too_short(problem, run, options):
+        tries.append(run.is_second_try)
+        return run_chains(problem, run._replace(draws=10, chains=1), {"tune": 10})
+
+    monkeypatch.setattr(sampler, "run_chains", too_short)
+    for options in ({}, {"draws": 500}, {"tune": 900}):
+        with pytest.warns(hb.ConvergenceWarning):
+            learnt_model().sample(seed=0, progress=False, **options)
+    assert tries == [False, True, False, False]

@@ -16,6 +16,7 @@ FUNCTIONS = [
     lambda x: np.log1p(np.square(MATRIX @ x)) + np.expm1(np.dot(x[:3], MATRIX))[1:],
     lambda x: np.logaddexp(x, 2 * x[0]) + abs(x) + np.sqrt(x * x + 1) + 2.0**x,
     lambda x: (x[:, None] * x).sum(axis=0, keepdims=True).ravel() + np.log(np.maximum(x, 0.2)) ** 3,
+    lambda x: ((MATRIX * x) @ MATRIX.T + (0 * MATRIX) @ x + MATRIX @ (x[:, None] * x[:3])).ravel(),
 ]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.bayes.centring import Centring
+from heapbayes.bayes.whitening import MOST_WHITENED
 from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.parts import DefaultPrior, Part
 from heapbayes.core.problem import Problem
@@ -72,7 +73,7 @@ class WindowedProblem[R: WindowedRecords](Problem[R]):
         return np.where(is_regular, z, self.records.likelihood.start())
 
     def reparametrisation(self) -> Reparametrisation | None:
-        if not self.space.is_spread.any():
+        if not self.space.is_spread.any() or len(self.joint_prior().labels) <= MOST_WHITENED:
             return None
         records, z = self.records, self.mode.z
         spread = covariance(records.likelihood, records.units, z, self.mode.hessian).model_based
