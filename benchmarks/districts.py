@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import special
 
 import heapbayes as hb
-from benchmarks.common import Row, Rows, markdown, percent, study
+from benchmarks.common import Row, Rows, covers, markdown, percent, rate, study
 
 DISTRICTS, SD, SLOPE = 60, 0.35, 0.4
 BASELINE = np.r_[0.15, np.full(8, 0.06)]
@@ -50,6 +50,8 @@ def one_sample(spread: str, with_posterior: bool, seed: int) -> Row:
         row[f"{name} error"] = ((table.estimate - rates) ** 2).mean()
         row[f"{name} covers"] = ((table.lower <= rates) & (rates <= table.upper)).mean()
         row[f"{name} width"] = (table.upper - table.lower).mean()
+        if result.model is model:
+            row[f"{name} sd"] = covers(result.conf_int().loc["sd[district]"], SD)
     return row
 
 
@@ -61,7 +63,8 @@ def rows(samples: int, jobs: int) -> Rows:
             error, covered = np.sqrt(own[f"{name} error"].mean()), own[f"{name} covers"]
             width = f"{100 * own[f'{name} width'].mean():.1f}"
             coverage = percent(covered.mean(), covered.sem())
-            yield [spread, name, str(len(own)), f"{100 * error:.2f}", coverage, width]
+            of_sd = rate(own[f"{name} sd"]) if f"{name} sd" in own else ""
+            yield [spread, name, str(len(own)), f"{100 * error:.2f}", coverage, width, of_sd]
 
 
 def main() -> None:
@@ -70,7 +73,7 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=2)
     given = parser.parse_args()
     header = ["districts are", "rates", "samples", "RMSE, points", "covers, %", "width, points"]
-    markdown(header, rows(given.samples, given.jobs))
+    markdown([*header, "covers `sd`, %"], rows(given.samples, given.jobs))
 
 
 if __name__ == "__main__":

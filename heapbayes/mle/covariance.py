@@ -69,7 +69,7 @@ def penalised_covariance(
     sds, penalty, free = objective.sds, objective.penalty.copy(), interior(z, space.bounds)
     data = (-hessian - penalty) * (likelihood.dispersion / units.kish)
     if len(sds):
-        penalty[sds, sds] = 2 * objective.laplace(z, hessian)[1] / z[sds] ** 2
+        penalty[sds, sds] = objective.information_on_log_sds(z, hessian) / z[sds] ** 2
     inverse, regular = invert_information(data + penalty, free)
     matrix = inverse
     if not units.is_simple:

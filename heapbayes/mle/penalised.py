@@ -16,9 +16,6 @@ from heapbayes.core.protocol import Box, Likelihood
 from heapbayes.core.space import Space
 from heapbayes.core.types import Floats, Ints, Mask
 
-_PRIOR_DF = 1.0
-"""The usual standard deviation counts as one observation, which keeps an estimate off zero."""
-
 
 @dataclass(frozen=True)
 class Penalty:
@@ -28,6 +25,18 @@ class Penalty:
     rank: int
     usual: float
     sd_at: int | None
+    is_half_normal: bool = False
+    """Then `usual` is the scale of that prior. It suits a spread that may be of any small size."""
+
+    def prior(self, sd: float) -> tuple[float, float, float]:
+        """The log density of log sd; and what that adds to the sum of squares and to its count.
+
+        Either prior keeps an estimate off zero. The other is one observation of the usual size.
+        """
+        ratio = sd / self.usual
+        if self.is_half_normal:
+            return np.log(ratio) - (ratio**2 - 1) / 2, sd**2, ratio**2
+        return -np.log(ratio) - (ratio**-2 - 1) / 2, self.usual**2, 1.0
 
     def sd(self, z: Floats) -> float:
         return self.usual if self.sd_at is None else float(z[self.sd_at])
@@ -41,7 +50,7 @@ def _terms(space: Space, held: Mask) -> Iterator[Penalty]:
             contrasts = np.diff(np.eye(size), own.order, axis=0)
             square = contrasts.T @ contrasts if own.order else contrasts
             sd_at = runs[own.sd_label].start if own.sd_label else None
-            yield Penalty(where, square, size - own.order, own.sd, sd_at)
+            yield Penalty(where, square, size - own.order, own.sd, sd_at, own.of_intercepts)
             if own.anchor is not None:
                 yield Penalty(
                     where, np.diag(1.0 * (np.arange(size) == size - 2)), 1, own.anchor, None
@@ -101,23 +110,41 @@ class Penalised:
         pull = self.penalty @ finite
         return value - finite @ pull / 2, gradient - pull, hessian - self.penalty
 
+    def _given_the_rest(self, hessian: Floats) -> tuple[list[Floats], float]:
+        """The covariance of each term, and the log determinant of the information on them all."""
+        inside = np.unique(np.r_[*(term.where for term in self.terms)])
+        inverse, log_determinant = inverse_and_log_determinant(-hessian[inside][:, inside])
+        firsts = np.searchsorted(inside, [term.where.start for term in self.terms])
+        pairs = zip(firsts, self.terms, strict=True)
+        runs = (slice(first, first + len(term.square)) for first, term in pairs)
+        return [inverse[run, run] for run in runs], log_determinant
+
+    def information_on_log_sds(self, z: Floats, hessian: Floats) -> Floats:
+        """Fisher's: twice the sum of the squares of the data's shares in a term's contrasts."""
+        found = []
+        for term, spread in zip(self.terms, self._given_the_rest(hessian)[0], strict=True):
+            if term.sd_at is not None:
+                held = spread @ term.square / term.sd(z) ** 2
+                squares = max(term.rank - 2 * held.trace() + (held * held.T).sum(), 0)
+                of_prior = (term.sd(z) / term.usual) ** (2 if term.is_half_normal else -2)
+                found.append(2 * (squares + of_prior))
+        return np.array(found)
+
     def laplace(self, z: Floats, hessian: Floats) -> tuple[float, Floats, Floats]:
         """What integrating the penalised parameters out adds to the log-likelihood at a mode.
 
-        Then, for each learnt term, its effective degrees of freedom and its next sd.
+        Then, for each learnt term, its effective degrees of freedom, with the prior's, and its next sd.
         """
-        inside = np.unique(np.r_[*(term.where for term in self.terms)])
-        inverse, log_determinant = inverse_and_log_determinant(-hessian[inside][:, inside])
+        spreads, log_determinant = self._given_the_rest(hessian)
         total, found = -log_determinant / 2, []
-        for term in self.terms:
+        for term, spread in zip(self.terms, spreads, strict=True):
             sd, own = term.sd(z), z[term.where]
             total -= term.rank * np.log(sd)
             if term.sd_at is not None:
-                first = int(np.searchsorted(inside, term.where.start))
-                run = slice(first, first + len(own))
-                used = max(term.rank - np.vdot(inverse[run, run], term.square) / sd**2, 0)
-                squares = own @ term.square @ own + _PRIOR_DF * term.usual**2
-                found.append((used, np.sqrt(squares / (used + _PRIOR_DF))))
-                total -= _PRIOR_DF * (np.log(sd / term.usual) + ((term.usual / sd) ** 2 - 1) / 2)
+                used = max(term.rank - np.vdot(spread, term.square) / sd**2, 0)
+                log_prior, square, count = term.prior(sd)
+                squares = own @ term.square @ own + square
+                found.append((used + 1, np.sqrt(squares / (used + count))))
+                total += log_prior
         used, following = np.array(found).reshape(-1, 2).T
-        return float(total), used + _PRIOR_DF, following
+        return float(total), used, following

@@ -190,3 +190,12 @@ def test_other_models_and_resampling_refuse(fit):
         hb.IntervalPanel("y ~ x + (1 | g)", pd.DataFrame(), unit="g", time="t", cuts=[0, 1])
     with pytest.raises(hb.SpecificationError, match="other groups"):
         fit.bootstrap()
+
+
+def test_the_error_of_the_spread_is_its_scatter_where_groups_say_little():
+    samples = (districts(80, 30, seed, sd=0.25, interviewer_sd=0)[0] for seed in range(60))
+    fits = [hazard(data.assign(y=data.true), heaping=None).fit() for data in samples]
+    sds, errors = np.array(
+        [[f.params["sd[district]"], f.std_errors["sd[district]"]] for f in fits]
+    ).T
+    assert errors.mean() == pytest.approx(sds.std(ddof=1), rel=3 / np.sqrt(2 * 60))

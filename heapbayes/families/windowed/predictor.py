@@ -17,8 +17,9 @@ _STEEPEST = 8.0
 heaping, chance alone would otherwise often send it to infinity."""
 _SLOPE_SD = 2.5
 """Of the default prior, for a standard deviation of the covariate."""
-_USUAL_SD = 0.3
-"""Of varying intercepts."""
+_FIRST_SD = 0.3
+_SD_SCALE = 1.0
+"""Of the half-normal prior on the spread of varying intercepts."""
 _TAKEN = frozenset(
     [
         "baseline",
@@ -57,14 +58,14 @@ class Intercepts(Part):
 
     def __init__(self, grouping: Grouping, name: str, sd_label: str, sign: int = 1) -> None:
         self.grouping, self.count, self.sign = grouping, len(grouping.levels), sign
-        own = Shrinkage(_USUAL_SD, sd_label, of_intercepts=True)
+        own = Shrinkage(_SD_SCALE, sd_label, of_intercepts=True)
         dimension = grouping.column + "_group" * (grouping.column in _TAKEN)
         units = (float(sign),) * self.count
         self.groups = (
             Group(name, grouping.keys, dimension, unit=units, shrinkage=own),
             Group(sd_label, None, limits=(0, np.inf)),
         )
-        self.start = np.append(np.zeros(self.count), _USUAL_SD)
+        self.start = np.append(np.zeros(self.count), _FIRST_SD)
 
     def values(self, xp: ModuleType, params: Tensor) -> Tensor:
         return params[:-1]
