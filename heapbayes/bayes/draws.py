@@ -79,18 +79,20 @@ class Draws[P: Problem[Rows]](Estimate[P]):
         draws, chains = whole_number("draws", draws, 4), whole_number("chains", chains, 1)
         run = Chains(draws, chains, int(generator(seed).integers(2**31)), progress)
         found = cls._of_run(problem, run, options)
-        if not options and draws * chains >= _DEFAULT_DRAWS and found.deserves_second_try():
-            found = cls._of_run(problem, run._replace(is_second_try=True), options)
+        if not options and draws * chains >= _DEFAULT_DRAWS and (remedy := found.remedy()):
+            found = cls._of_run(problem, run._replace(remedy=remedy), options)
         for message in found.warnings():
             warn(message, ConvergenceWarning)
         return found
 
-    def deserves_second_try(self) -> bool:
-        """Learnt variances can leave a curved ridge, which longer paths will follow."""
+    def remedy(self) -> dict[str, Any]:
+        """Learnt variances can leave a curved ridge, which takes short steps and long paths."""
         if self.sampled.shape[-1] > MOST_WHITENED or not self.space.is_spread.any():
-            return False
-        r_hat, bulk, tail, _ = self.diagnostics()
-        return not (r_hat <= _MAX_RHAT and min(bulk, tail) >= _MIN_ESS)
+            return {}
+        r_hat, bulk, tail, divergences = self.diagnostics()
+        if not (r_hat <= _MAX_RHAT and min(bulk, tail) >= _MIN_ESS):
+            return {"target_accept": 0.995, "mindepth": 7}
+        return {"target_accept": 0.995} if divergences else {}
 
     @classmethod
     def _of_run(cls, problem: Problem[Rows], run: Chains, options: dict[str, Any]) -> Self:

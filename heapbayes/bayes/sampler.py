@@ -31,9 +31,8 @@ _SMALL: dict[str, Any] = {
 }
 _LARGE = _SMALL | {"tune": 300, "mass_matrix_eigval_cutoff": 2.0}
 _MANY = _SMALL | {"target_accept": 0.9}
-_CURVED: dict[str, Any] = {"target_accept": 0.98}
+_CURVED: dict[str, Any] = {"target_accept": 0.97}
 """For several learnt variances, between which the data may not decide."""
-_SECOND_TRY: dict[str, Any] = {"target_accept": 0.98, "mindepth": 7}
 # Side by side, two cheap models fight over Python's lock and take twice as long as in turn.
 _cheap_turn = threading.Lock()
 
@@ -47,7 +46,7 @@ def _with_nutpie(
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
-    (centre, jitter), (draws, chains, seed, progress, is_second_try) = start, run
+    (centre, jitter), (draws, chains, seed, progress, remedy) = start, run
     program = from_pyfunc(
         len(centre),
         make_logp_fn=lambda: density,
@@ -60,7 +59,7 @@ def _with_nutpie(
         ),
     )
     total = chains * (settings["tune"] + draws)
-    title = "Not converged; sampling again with longer paths" if is_second_try else "Sampling"
+    title = "Not converged; sampling again with more care" if remedy else "Sampling"
     with progress_bar(title, total, progress) as show, one_blas_thread():
         running = nutpie.sample(
             program,
@@ -121,7 +120,7 @@ def _with_own_density(
     options: dict[str, Any],
 ) -> tuple[Floats, xr.DataTree]:
     settings = _CURVED if len(learnt_terms(joint)) > 1 else {}
-    settings = settings | (_SECOND_TRY if run.is_second_try else options)
+    settings = settings | dict(run.remedy or options)
     for name in settings.keys() & {"tune", "cores"}:
         settings[name] = whole_number(name, settings[name], 1)
     fraction("target_accept", settings.get("target_accept", 0.8))

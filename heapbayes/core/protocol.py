@@ -236,4 +236,5 @@ class Chains(NamedTuple):
     chains: int
     seed: int
     progress: bool
-    is_second_try: bool = False
+    remedy: Mapping[str, Any] | None = None
+    """Settings for a second try."""

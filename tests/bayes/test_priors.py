@@ -246,7 +246,7 @@ def test_learnt_terms_get_a_second_try_only_by_default(monkeypatch):
     tries, run_chains = [], sampler.run_chains
 
     def too_short(problem, run, options):
-        tries.append(run.is_second_try)
+        tries.append(bool(run.remedy))
         return run_chains(problem, run._replace(draws=10, chains=1), {"tune": 10})
 
     monkeypatch.setattr(sampler, "run_chains", too_short)
