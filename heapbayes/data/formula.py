@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import formulaic
@@ -33,6 +34,7 @@ class _Parsed:
     expressions: dict[str, Expression]
 
 
+@lru_cache(maxsize=64)  # building one model reads its formula several times
 def _parse(text: str, caret_is_xor: bool) -> _Parsed:
     """Formulaic would read the Python by Python's rules, so it gets only the rest."""
     by_label: dict[str, Expression] = {}

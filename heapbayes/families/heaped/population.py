@@ -52,11 +52,17 @@ class Population:
     def by_arm(self) -> list[tuple[Ints, Floats, Floats]]:
         """Each arm's groups, their covariates and their total weights."""
         members = [np.flatnonzero(self.arm == a) for a in range(self.likelihood.structure.n_arms)]
+        if len(members) == 1:
+            return [(members[0], self.x, self.totals)]
         return [(groups, self.x[:, groups], self.totals[groups]) for groups in members]
 
     @cached_property
     def censoring(self) -> list[tuple[Floats, Ints]]:
         """By arm, the distributions of follow-up as rows, and the row that holds for each group."""
+        cells, periods = self.likelihood.cells, self.likelihood.structure.periods
+        if self.entry is None and not ((cells % 2 == 0) & (cells < 2 * periods)).any():
+            to_the_end = np.eye(1, periods + 1, periods)
+            return [(to_the_end, np.zeros(len(groups), np.int64)) for groups, _, _ in self.by_arm]
         follow_up = FollowUp(self.likelihood)
         return [
             follow_up.stops(arm, x, None if self.entry is None else self.entry[groups])
@@ -96,10 +102,8 @@ class Population:
                 rows.append(np.sum(parts, axis=0))
                 continue
             stops, own = self.censoring[arm]
-            crowds = (
-                Subsample.of(structure, z, x[:, own == i], weights[own == i])
-                for i in range(len(stops))
-            )
+            alike = [own == i for i in range(len(stops))] if len(stops) > 1 else [slice(None)]
+            crowds = (Subsample.of(structure, z, x[:, rows], weights[rows]) for rows in alike)
             reported = np.hstack(
                 [average_reports(structure, z, arm, subsample) for subsample in crowds]
             )
