@@ -133,7 +133,7 @@ class Penalised:
     def laplace(self, z: Floats, hessian: Floats) -> tuple[float, Floats, Floats]:
         """What integrating the penalised parameters out adds to the log-likelihood at a mode.
 
-        Then, for each learnt term, its effective degrees of freedom, with the prior's, and its next sd.
+        Then, for each learnt term, one more than its effective degrees of freedom, and its next sd.
         """
         spreads, log_determinant = self._given_the_rest(hessian)
         total, found = -log_determinant / 2, []
