@@ -3,6 +3,8 @@ UV := $(or $(shell command -v uv 2>/dev/null),.tools/bin/uv)
 BIN := .venv/bin
 export UV_COMPILE_BYTECODE := 1
 
+# The workers fill the cores, so further BLAS threads would only wait on each other.
+test test-oldest test-newest: export OMP_NUM_THREADS := 1
 PYTEST := pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile --nbmake --nbmake-timeout=900
 
 .PHONY: demo test test-oldest test-newest lint docs notebooks
