@@ -33,6 +33,8 @@ lint: .venv/.dev
 docs: .venv/.dev
 	$(BIN)/python -m tools.api
 
+# Or a warning would name the temporary file of its cell.
+notebooks: export IPYKERNEL_CELL_NAME := cell
 notebooks: .venv/.dev
 	$(BIN)/jupyter nbconvert --to notebook --execute --inplace \
 		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
