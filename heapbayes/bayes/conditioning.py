@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from heapbayes.bayes.centring import learnt_terms
-from heapbayes.bayes.whitening import LogDensity, whiten
+from heapbayes.bayes.whitening import LogDensity, whiten_given
 from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.types import Floats, Ints, Tensor
 
@@ -47,14 +47,8 @@ class Conditioning:
         others = np.setdiff1d(np.arange(len(start)), scores)
         held = [*(sd_at for _, sd_at in runs), *np.flatnonzero(joint.is_parent)]
         free, mode = np.r_[scores, np.setdiff1d(others, held)], start.copy()
-
-        def given_spreads(point: Floats) -> tuple[float, Floats]:
-            mode[free] = point
-            value, gradient = density(mode)
-            return value, gradient[free]
-
         scale = np.r_[np.ones(len(scores)), scale[free[len(scores) :]]]
-        white = whiten(given_spreads, start[free], scale)
+        white = whiten_given(density, start, free, scale)
         mode[free], spread = white.centre, np.zeros((len(start), len(start)))
         spread[np.ix_(free, free)] = white.root.T @ white.root
 

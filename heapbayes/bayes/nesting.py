@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heapbayes.bayes.whitening import LogDensity, whiten
+from heapbayes.bayes.whitening import LogDensity, whiten_given
 from heapbayes.core.distributions import DISTRIBUTIONS
 from heapbayes.core.joint_prior import Block, JointPrior
 from heapbayes.core.priors import from_real, parameters_given
@@ -35,15 +35,10 @@ class Nesting:
 
     @classmethod
     def of(cls, joint: JointPrior, density: LogDensity, start: Floats, scale: Floats) -> "Nesting":
-        free = ~joint.is_parent
-
-        def given_parents(point: Floats) -> tuple[float, Floats]:
-            value, gradient = density(np.append(point, start[~free]))
-            return value, gradient[free]
-
-        white, spread = whiten(given_parents, start[free], scale[free]), np.ones(len(start))
-        spread[free] = np.linalg.norm(white.root, axis=0)
-        return cls(joint, np.append(white.centre, start[~free]), spread)
+        free, mode, spread = np.flatnonzero(~joint.is_parent), start.copy(), np.ones(len(start))
+        white = whiten_given(density, start, free, scale[free])
+        mode[free], spread[free] = white.centre, np.linalg.norm(white.root, axis=0)
+        return cls(joint, mode, spread)
 
     def _lines(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """Each entry's mean and its spread, given the parents in `point`."""

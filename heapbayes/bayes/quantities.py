@@ -51,8 +51,6 @@ def draws_of(quantities: Quantities, posterior: Any, count: int) -> pd.DataFrame
 
 def summary_of(quantities: Quantities, posterior: Any, count: int, level: float) -> pd.DataFrame:
     draws = draws_of(quantities, posterior, count)
-    ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    design = inference_of(posterior).problem.design
-    lower, upper = design.widened(draws.mean().to_numpy(), ends, level)
+    *_, lower, upper = inference_of(posterior).estimate.summarise(draws.to_numpy(), level, "linear")
     found = {"estimate": draws.mean(), "std_error": draws.std(), "lower": lower, "upper": upper}
     return pd.DataFrame(found).rename_axis("parameter")

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
-from heapbayes.core.types import Floats
+from heapbayes.core.types import Floats, Ints
 
 type LogDensity = Callable[[Floats], tuple[float, Floats]]
 
@@ -54,3 +54,15 @@ def whiten(density: LogDensity, start: Floats, scale: Floats) -> Whitened:
     sizes, directions = np.linalg.eigh(curvature(mode))
     root = (directions / np.sqrt(np.maximum(np.abs(sizes), _WIDEST**-2))) @ directions.T
     return Whitened(density, scaled.original(mode), root * scale)
+
+
+def whiten_given(density: LogDensity, start: Floats, free: Ints, scale: Floats) -> Whitened:
+    """Over the `free` entries, whose scales are `scale`, with the others held at `start`."""
+
+    def given(point: Floats) -> tuple[float, Floats]:
+        whole = start.copy()
+        whole[free] = point
+        value, gradient = density(whole)
+        return value, gradient[free]
+
+    return whiten(given, start[free], scale)

@@ -13,7 +13,7 @@ import numpy as np
 from heapbayes.core.types import Floats, Ints
 from heapbayes.core.units import Units
 from heapbayes.families.windowed.structure import Structure
-from heapbayes.results.sampling import Sampling
+from heapbayes.results.sampling import Sampling, root_of
 
 
 @dataclass(frozen=True)
@@ -87,14 +87,12 @@ def sampling_errors(
     shares = shares / units.nobs
     by_row = replace(units, pattern=np.arange(len(group)))
     variance = by_row.variance_of_total((run, rows - shares) for run, rows in shared_out())
-    sizes, directions = np.linalg.eigh(variance / units.nobs**2)
 
     def at(moved: Floats) -> Floats:
         index, each = np.tile(nodes, bins), None if shifts is None else shifts.repeat(len(nodes))
         return summary([Subsample(index, each, part) for part in moved.reshape(groups // bins, -1)])
 
-    centre, kept = at(shares), sizes > 1e-12 * sizes.max()
-    steps = (directions[:, kept] * np.sqrt(sizes[kept])).T * _STEP
+    centre, steps = at(shares), root_of(variance / units.nobs**2) * _STEP
     changes = [(at(shares + step) - centre) / _STEP for step in steps]
     root = np.nan_to_num(np.reshape(changes, (-1, len(centre))))
     return Sampling.of_roots(np.linalg.norm(root, axis=0), lambda: [root])
