@@ -11,16 +11,20 @@ from heapbayes.bayes.loo import DECIMALS, total_and_error
 from heapbayes.bayes.posterior import Posterior
 from heapbayes.bayes.precision import double_precision
 from heapbayes.bayes.quantities import Quantities, read_quantities, summary_of
-from heapbayes.bayes.sensitivity import Alternatives, read_alternatives
+from heapbayes.bayes.sensitivity import Alternatives, importance_weights, read_alternatives
 from heapbayes.core.priors import Prior
 from heapbayes.core.progress import progress_bar
-from heapbayes.core.replicates import check_jobs, generator
+from heapbayes.core.replicates import check_jobs, generator, in_threads
 from heapbayes.core.types import Seed
 from heapbayes.errors import SpecificationError
 from heapbayes.report import plots
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.base import inference_of, require_same_data
 from heapbayes.results.compare import name_results
+from heapbayes.results.inference import Inference
+
+_MANY_PATTERNS = 20_000
+_LEAST_EFFICIENCY = 1 / 3
 
 
 class BayesianModel(Protocol):
@@ -62,6 +66,18 @@ def _sweep_plot(frame: pd.DataFrame, **options: Any) -> Any:
     return plots.forest(parts, **options)
 
 
+def _by_reweighting(source: Posterior[object], model: Any, seed: int) -> Posterior[object] | None:
+    """The posterior of a large model under other priors, if the source's draws will serve."""
+    draws, problem = cast(Draws, inference_of(source).estimate), model._problem  # noqa: SLF001
+    if draws.is_pseudo or len(problem.records.likelihood.weights) < _MANY_PATTERNS:
+        return None
+    weights, _ = importance_weights(draws.joint, problem.joint_prior(), draws.flat)
+    if weights is None or len(weights) * (weights @ weights) > 1 / _LEAST_EFFICIENCY:
+        return None
+    moved = draws.resampled(problem, weights, generator(seed))
+    return None if moved.warnings() else type(source)(model, Inference.of(moved))
+
+
 def prior_sweep(
     model: BayesianModel,
     priors: Alternatives,
@@ -77,7 +93,8 @@ def prior_sweep(
 
     Returns a tidy table with one row for each prior and parameter; `.plot()` draws it.
     `quantities` adds rows for what you derive, as in `sensitivity`, and the plot then shows those.
-    The sets run in `n_jobs` threads, except that small models, which are quicker so, run in turn.
+    The work is spread over `n_jobs` threads. From 20,000 distinct records, a set is not sampled
+    if the draws of the first, reweighted to it, pass every check of convergence; a note says so.
     """
     import joblib
 
@@ -86,24 +103,39 @@ def prior_sweep(
     calls, derived = read_quantities(quantities), list[str]()
     models = {name: model.with_priors(chosen) for name, chosen in read_alternatives(priors).items()}
     seeds = generator(seed).integers(2**63, size=len(models)).tolist()
-    threads = min(joblib.effective_n_jobs(check_jobs(n_jobs)), len(models))
-    settings = {"cores": max(joblib.cpu_count() // threads, 1), **sample_kwargs}
-    parts, notes = {}, []
-    label = "Sampling under each prior"
+    jobs, posteriors, notes = joblib.effective_n_jobs(check_jobs(n_jobs)), {}, []
+    own_seed, (first, *others) = dict(zip(models, seeds, strict=True)), models
+
+    def sample(name: str, cores: int) -> Posterior[object]:
+        settings = {"cores": cores, **sample_kwargs}
+        return models[name].sample(seed=own_seed[name], progress=False, **settings)
+
     # The setting is global, so it is made once for all threads.
-    with double_precision(), progress_bar(label, len(models), progress) as show:
-        posteriors = joblib.Parallel(threads, backend="threading", return_as="generator")(
-            joblib.delayed(one.sample)(seed=own, progress=False, **settings)
-            for one, own in zip(models.values(), seeds, strict=True)
-        )
-        for name, posterior in zip(models, posteriors, strict=True):
-            parts[name] = posterior.summary(level)
-            if calls:
-                own = summary_of(calls, posterior, len(posterior.draws), level)
-                parts[name], derived = pd.concat([own, parts[name]]), list(own.index)
-            warnings = cast(Draws, inference_of(posterior).estimate).warnings()
-            notes += [f"{name}: {warning}" for warning in warnings]
-            show(len(parts))
+    with (
+        double_precision(),
+        progress_bar("Sampling under each prior", len(models), progress) as show,
+    ):
+        posteriors[first] = sample(first, jobs)
+        for name in others:
+            if found := _by_reweighting(posteriors[first], models[name], own_seed[name]):
+                posteriors[name] = found
+                notes.append(f"{name}: reweighted from the draws under {first}.")
+        left = [name for name in others if name not in posteriors]
+        threads = max(min(jobs, len(left)), 1)
+        sampled = in_threads(partial(sample, cores=jobs // threads), left, threads)
+        show(len(posteriors))
+        for name, posterior in zip(left, sampled, strict=True):
+            posteriors[name] = posterior
+            show(len(posteriors))
+    parts = {}
+    for name in models:
+        posterior = posteriors[name]
+        parts[name] = posterior.summary(level)
+        if calls:
+            own = summary_of(calls, posterior, len(posterior.draws), level)
+            parts[name], derived = pd.concat([own, parts[name]]), list(own.index)
+        warnings = cast(Draws, inference_of(posterior).estimate).warnings()
+        notes += [f"{name}: {warning}" for warning in warnings]
     frame = pd.concat(parts, names=["prior"]).reset_index()
     title = f"Posterior means and {level * 100:g}% intervals under each prior"
     return titled(frame, title, notes=notes, draw=partial(_sweep_plot, parameters=derived or None))

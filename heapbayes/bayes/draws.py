@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import numpy as np
 import pandas as pd
 
+from heapbayes.bayes.importance import resampled_in_order
 from heapbayes.bayes.precision import double_precision
 from heapbayes.bayes.prior_influence import NOTICEABLE, keeps_its_prior, prior_pull
 from heapbayes.bayes.sandwich import scale_to_sandwich
@@ -41,6 +42,8 @@ class Draws[P: Problem[Rows]](Estimate[P]):
         """The sampled variables, as chains by draws by entries."""
         self.stats = {n[5:]: v for n, v in arrays.items() if n.startswith("stat_")}
         self.is_pseudo, self.settings = metadata["pseudo"], metadata["settings"]
+        self.correction: dict[str, float] = metadata.get("correction", {})
+        """Where the chains ran on a surrogate likelihood, how its exact correction went."""
         self.heading = self.stand_in if self.is_pseudo else "posterior"
         self.flat = self.sampled.reshape(-1, self.sampled.shape[-1])
         self.z = self.joint.z(self.flat)
@@ -89,7 +92,7 @@ class Draws[P: Problem[Rows]](Estimate[P]):
         """Learnt variances can leave a curved ridge, which takes short steps and long paths."""
         if self.sampled.shape[-1] > MOST_WHITENED or not self.space.is_spread.any():
             return {}
-        r_hat, bulk, tail, divergences = self.diagnostics()
+        r_hat, bulk, tail, divergences = self.diagnostics().iloc[:4]
         if not (r_hat <= _MAX_RHAT and min(bulk, tail) >= _MIN_ESS):
             return {"target_accept": 0.995, "mindepth": 7}
         return {"target_accept": 0.995} if divergences else {}
@@ -104,9 +107,11 @@ class Draws[P: Problem[Rows]](Estimate[P]):
             values = scale_to_sandwich(
                 values, problem.joint_prior(), cast(Records, problem.records)
             )
+            stats = stats.drop_vars("exact_loglike", errors="ignore")
         arrays = {"draws": values} | {f"stat_{name}": v.to_numpy() for name, v in stats.items()}
         settings = {name: options[name] for name in ("tune", "target_accept") if name in options}
-        return cls(cast(P, problem), {"pseudo": pseudo, "settings": settings}, arrays)
+        metadata = {"pseudo": pseudo, "settings": settings, "correction": dict(stats.attrs)}
+        return cls(cast(P, problem), metadata, arrays)
 
     @classmethod
     def run(
@@ -121,6 +126,14 @@ class Draws[P: Problem[Rows]](Estimate[P]):
         chains, draws, _ = self.sampled.shape
         return self._sampled(problem, draws, chains, seed, progress, self.settings)
 
+    def resampled(self, problem: Problem[Rows], weights: Floats, rng: np.random.Generator) -> Self:
+        """These draws under other priors, to which `weights` lead. Divergences carry over."""
+        with np.errstate(divide="ignore"):
+            chosen = resampled_in_order(np.log(weights).reshape(self.sampled.shape[:2]), rng)
+        arrays = {"draws": np.take_along_axis(self.sampled, chosen[..., None], axis=1)}
+        arrays |= {f"stat_{n}": v for n, v in self.stats.items() if n == "diverging"}
+        return type(self)(cast(P, problem), self.state(True)[0], arrays)
+
     @classmethod
     def saved_labels(cls, problem: Problem[Rows]) -> list[str]:
         return problem.joint_prior().labels
@@ -128,16 +141,25 @@ class Draws[P: Problem[Rows]](Estimate[P]):
     def state(self, with_records: bool) -> tuple[Metadata, Arrays]:
         arrays = {"draws": self.sampled} | {f"stat_{name}": v for name, v in self.stats.items()}
         metadata = {"pseudo": self.is_pseudo, "settings": self.settings, "findings": self.findings}
-        return metadata, arrays
+        return metadata | {"correction": self.correction}, arrays
 
     @cached_property
     def log_likelihoods(self) -> Floats:
-        if self.without_likelihood is None:
-            value = cast(Records, self.problem.records).likelihood.value
-        else:
-            value = cast(Criterion, self.problem.observed()).value_at
+        from heapbayes.bayes.exact_pass import log_likelihoods
+
+        if "exact_loglike" in self.stats:
+            return self.stats["exact_loglike"].ravel()
         with one_blas_thread():
+            if self.without_likelihood is None:
+                return log_likelihoods(cast(Records, self.problem.records).likelihood, self.inputs)
+            value = cast(Criterion, self.problem.observed()).value_at
             return np.array([value(z) for z in self.z])
+
+    @property
+    def inputs(self) -> Floats:
+        """Each draw as the likelihood's routine takes it."""
+        likelihood = cast(Records, self.problem.records).likelihood
+        return np.array([likelihood.inputs(z) for z in self.z])
 
     @cached_property
     def prior_z(self) -> Floats:
@@ -172,7 +194,8 @@ class Draws[P: Problem[Rows]](Estimate[P]):
                 "min_ess_bulk": measures["ess_bulk"].min(),
                 "min_ess_tail": measures["ess_tail"].min(),
                 "divergences": np.sum(self.stats.get("diverging", 0)),
-            },
+            }
+            | self.correction,
             name="diagnostics",
         )
 
@@ -240,9 +263,15 @@ class Draws[P: Problem[Rows]](Estimate[P]):
 
     def method(self, level: float) -> str:
         chains, draws, _ = self.sampled.shape
+        route = ""
+        if self.correction.get("exact_fallback"):
+            route = ". A surrogate likelihood failed its check, so the exact one was sampled"
+        elif self.correction:
+            share = self.correction["importance_efficiency"]
+            route = f". A surrogate likelihood's draws, corrected exactly ({share:.1%} efficient)"
         return (
             f"Means and equal-tailed {level * 100:g}% intervals from {chains} × {draws:,} draws; "
-            f"{self.diagnostics()['divergences']:.0f} divergences"
+            f"{self.diagnostics()['divergences']:.0f} divergences{route}"
         )
 
     def notes(self) -> list[str]:

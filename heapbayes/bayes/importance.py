@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import logsumexp
 
-from heapbayes.core.types import Floats
+from heapbayes.core.types import Floats, Ints
 
 
 def reliable_below(draws: int) -> float:
@@ -28,3 +28,12 @@ def smooth(log_ratios: Floats, efficiency: float = 1.0) -> tuple[Floats, float]:
             pass  # "All tail values are the same", as under a flat prior
     weights = log_ratios - logsumexp(log_ratios)
     return weights, 0.0 if weights.max() < np.log(10 / len(weights)) else np.inf
+
+
+def resampled_in_order(log_weights: Floats, rng: np.random.Generator) -> Ints:
+    """Systematic resampling within each row: the draw that takes each place."""
+    total = np.cumsum(np.exp(log_weights - log_weights.max(axis=1, keepdims=True)), axis=1)
+    places = np.arange(total.shape[1])
+    return np.array(
+        [np.searchsorted(row, (places + rng.random()) / len(row) * row[-1]) for row in total]
+    )

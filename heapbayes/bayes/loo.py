@@ -5,15 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from heapbayes.bayes.importance import reliable_below, smooth
+from heapbayes.bayes.importance import reliable_below
+from heapbayes.bayes.pareto import leave_each_out
 from heapbayes.core.progress import progress_bar
-from heapbayes.core.protocol import Records
+from heapbayes.core.protocol import FullLikelihood, Records
+from heapbayes.core.replicates import in_threads
 from heapbayes.core.types import Floats, Ints
 from heapbayes.data.columns import plural
 from heapbayes.errors import warn
 from heapbayes.report.tables import Printed, Table, titled
 
-_VALUES_AT_ONCE = 16_000_000
+_VALUES_AT_ONCE = 2_000_000
 DECIMALS = dict.fromkeys(["elpd", "se", "p", "elpd_diff", "dse"], 1)
 
 
@@ -47,30 +49,23 @@ class Loo(Printed):
         ]
 
 
-def _log_mean_exp(values: Floats) -> float:
-    top = values.max()
-    return float(top + np.log(np.exp(values - top).mean()))
-
-
-def leave_one_out(records: Records, z: Floats, efficiency: float, progress: bool) -> Loo:
+def leave_one_out(records: Records, inputs: Floats, efficiency: float, progress: bool) -> Loo:
     """Works through the distinct rows a few at a time, so it never holds draws × N values."""
-    likelihood, units = records.likelihood, records.units
-    left_out, fitted, k = np.empty((3, len(likelihood.weights)))
+    likelihood, units, draws = records.likelihood, records.units, len(inputs)
+    left_out, fitted, k = found = np.empty((3, len(likelihood.weights)))
+
+    def work(task: tuple[slice, FullLikelihood]) -> tuple[slice, Floats]:
+        return task[0], leave_each_out(task[1].pointwise_at(inputs), efficiency)
+
     with progress_bar("Cross-validating", len(k), progress) as show:
-        for run, part in likelihood.split(max(_VALUES_AT_ONCE // len(z), 1)):
-            values = np.empty((len(part.weights), len(z)))
-            for column, point in enumerate(z):
-                values[:, column] = part.pointwise(point)
-            for i, row in enumerate(values, run.start):
-                weights, k[i] = smooth(-row, efficiency)
-                left_out[i] = _log_mean_exp(row + weights) + np.log(len(z))
-                fitted[i] = _log_mean_exp(row)
-                show(i)
+        for run, part in in_threads(work, likelihood.split(max(_VALUES_AT_ONCE // draws, 1))):
+            found[:, run] = part
+            show(run.stop)
     elpd, error = total_and_error(left_out[units.pattern], units.counts)
     notes = []
-    if doubtful := int(units.pattern_weights @ (k > reliable_below(len(z)))):
+    if doubtful := int(units.pattern_weights @ (k > reliable_below(draws))):
         notes.append(
-            f"Pareto k is above {reliable_below(len(z)):.2f} for {plural(doubtful, 'record')}, so "
+            f"Pareto k is above {reliable_below(draws):.2f} for {plural(doubtful, 'record')}, so "
             "elpd may be too high. They are usually the only reports of their value; a baseline "
             "with fewer parameters helps."
         )

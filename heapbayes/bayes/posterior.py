@@ -61,7 +61,13 @@ class Posterior[M](Result[M]):
         return to_arviz(self._estimate, draws, seed, progress)
 
     def diagnostics(self) -> pd.Series:
-        """The worst R-hat and effective sample sizes over all parameters, and the divergences."""
+        """The worst R-hat and effective sample sizes over all parameters, and the divergences.
+
+        Where a surrogate likelihood sped the chains up, three more entries describe its exact
+        correction: the `importance_efficiency` of the weights, where 1 is perfect; their
+        `importance_pareto_k`; and `exact_fallback`, which is 1 if they were too poor, so that the
+        draws come from the exact likelihood instead.
+        """
         return self._estimate.diagnostics()
 
     def loo(self, *, progress: bool = True) -> Loo:
@@ -72,7 +78,7 @@ class Posterior[M](Result[M]):
             efficiency = float(draws.convergence["ess_bulk"].mean()) / len(draws.z)
             records = cast(Records, draws.problem.records)
             with one_blas_thread():
-                vars(self)["_loo"] = leave_one_out(records, draws.z, efficiency, progress)
+                vars(self)["_loo"] = leave_one_out(records, draws.inputs, efficiency, progress)
         return vars(self)["_loo"]
 
     @known_keywords

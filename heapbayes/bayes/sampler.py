@@ -1,6 +1,6 @@
-"""Running NUTS."""
+"""Choosing how to run NUTS: its coordinates, its settings, and the likelihood it moves on."""
 
-import threading
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,15 @@ from heapbayes.bayes.centring import learnt_terms
 from heapbayes.bayes.charts import chained
 from heapbayes.bayes.conditioning import Conditioning
 from heapbayes.bayes.density import Density
+from heapbayes.bayes.exact_pass import ExactPass
 from heapbayes.bayes.nesting import Nesting
-from heapbayes.bayes.whitening import MOST_WHITENED, LogDensity, whiten
+from heapbayes.bayes.nuts import run_nuts
+from heapbayes.bayes.whitening import MOST_WHITENED, whiten
 from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.problem import Problem
-from heapbayes.core.progress import progress_bar
 from heapbayes.core.protocol import Chains, Records, Reparametrisation
 from heapbayes.core.replicates import one_blas_thread
+from heapbayes.core.tape import Tape
 from heapbayes.core.types import Floats
 from heapbayes.data.options import fraction, whole_number
 
@@ -31,53 +33,13 @@ _SMALL: dict[str, Any] = {
 }
 _LARGE = _SMALL | {"tune": 300, "mass_matrix_eigval_cutoff": 2.0}
 _MANY = _SMALL | {"target_accept": 0.9}
+_ON_SURROGATE: dict[str, Any] = {"tune": 600, "target_accept": 0.98}
+"""Its steps cost little beside the exact pass, so they can be short."""
 _CURVED: dict[str, Any] = {"target_accept": 0.97}
 """For several learnt variances, between which the data may not decide."""
-# Side by side, two cheap models fight over Python's lock and take twice as long as in turn.
-_cheap_turn = threading.Lock()
-
-
-def _with_nutpie(
-    density: LogDensity,
-    start: tuple[Floats, Floats],
-    run: Chains,
-    settings: dict[str, Any],
-) -> xr.DataTree:
-    import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
-
-    (centre, jitter), (draws, chains, seed, progress, remedy) = start, run
-    program = from_pyfunc(
-        len(centre),
-        make_logp_fn=lambda: density,
-        make_expand_fn=lambda *_: lambda point: {"real": point},
-        expanded_dtypes=[np.dtype(float)],
-        expanded_shapes=[centre.shape],
-        expanded_names=["real"],
-        make_initial_point_fn=lambda own: (
-            centre + jitter * np.random.default_rng(own).uniform(-1, 1, len(centre))
-        ),
-    )
-    total = chains * (settings["tune"] + draws)
-    title = "Not converged; sampling again with more care" if remedy else "Sampling"
-    with progress_bar(title, total, progress) as show, one_blas_thread():
-        running = nutpie.sample(
-            program,
-            draws=draws,
-            chains=chains,
-            seed=seed,
-            save_warmup=False,
-            progress_bar=False,
-            progress_callback=lambda state: show(sum(chain.finished_draws for chain in state)),
-            blocking=False,
-            **settings,
-        )
-        try:
-            return running.wait()
-        except BaseException:
-            # Left to itself, nutpie answers Ctrl-C with chains cut short.
-            running.cancel()
-            raise
+_SURROGATES = 2
+"""The first is built at the mode, and the second where the first one's chains went."""
+_NORMAL_DRAWS = 400
 
 
 def _with_pymc(
@@ -112,54 +74,104 @@ def chart_for(
     return chart
 
 
+@dataclass(frozen=True)
+class _Sampler:
+    """It moves in w, where centre + w @ root are the chart's coordinates."""
+
+    joint: JointPrior
+    chart: Reparametrisation | None
+    centre: Floats
+    root: Floats
+    """Empty for the identity."""
+    jitter: Floats
+    settings: dict[str, Any]
+
+    def values(self, w: Floats) -> Floats:
+        """The sampled variables at some points."""
+        real: Floats = self.centre + (w @ self.root if len(self.root) else w)
+        if (chart := self.chart) is not None:
+            forward = Tape(lambda point: chart.forward(point)[0], len(self.centre))
+            real = forward.of_rows(real.reshape(-1, len(self.centre))).reshape(real.shape)
+        return self.joint.from_real(real)
+
+    def draw(self, density: Density, run: Chains) -> tuple[Floats, xr.Dataset]:
+        routine = density.routine(self.centre, self.root)
+        w, trace = run_nuts(routine, self.jitter, run, self.settings)
+        return self.values(w), statistics(trace)
+
+
+def _settings(joint: JointPrior, run: Chains, options: dict[str, Any]) -> dict[str, Any]:
+    settings: dict[str, Any] = {"cores": min(run.chains, cpu_count())}
+    settings |= (_CURVED if len(learnt_terms(joint)) > 1 else {}) | dict(run.remedy or options)
+    for name in settings.keys() & {"tune", "cores"}:
+        settings[name] = whole_number(name, settings[name], 1)
+    fraction("target_accept", settings.get("target_accept", 0.8))
+    return settings
+
+
 def _with_own_density(
     problem: Problem[Records],
     joint: JointPrior,
     start: tuple[Floats, Floats],
     run: Chains,
     options: dict[str, Any],
-) -> tuple[Floats, xr.DataTree]:
-    settings = _CURVED if len(learnt_terms(joint)) > 1 else {}
-    settings = settings | dict(run.remedy or options)
-    for name in settings.keys() & {"tune", "cores"}:
-        settings[name] = whole_number(name, settings[name], 1)
-    fraction("target_accept", settings.get("target_accept", 0.8))
-    with one_blas_thread():
-        chart = chart_for(problem, joint, *start)
-    density = Density(joint, problem.differentiable(), chart)
-    if chart is not None:
-        start = chart.inverse(start[0]), start[1]
-    # While one chain waits for Python's lock, a spare one keeps the core busy.
-    threads = {"cores": min(run.chains, 2 * cpu_count())}
-    if density.is_cheap:
-        with _cheap_turn:
-            trace = _with_nutpie(density, start, run, _SMALL | settings | {"cores": 1})
-        real = trace["posterior"]["real"].to_numpy()
-    elif len(start[0]) > MOST_WHITENED:
-        trace = _with_nutpie(density, start, run, _MANY | threads | settings)
-        real = trace["posterior"]["real"].to_numpy()
-    else:
-        with one_blas_thread():
-            white = whiten(density, *start)
-        origin = np.zeros_like(start[0]), np.ones_like(start[0])
-        trace = _with_nutpie(white, origin, run, _LARGE | threads | settings)
-        real = white.original(trace["posterior"]["real"].to_numpy())
-    if chart is not None:
-        real = np.apply_along_axis(lambda w: chart.forward(w)[0], -1, real)
-    return joint.from_real(real), trace
+) -> tuple[Floats, xr.Dataset]:
+    settings, chart = _settings(joint, run, options), chart_for(problem, joint, *start)
+    density, (centre, scale) = Density(joint, problem.differentiable(), chart), start
+    centre = centre if chart is None else chart.inverse(centre)
+    is_small = density.is_cheap and not problem.may_have_surrogate
+    if is_small or len(centre) > MOST_WHITENED:
+        settings = (_SMALL if density.is_cheap else _MANY) | settings
+        return _Sampler(joint, chart, centre, np.zeros((0, 0)), scale, settings).draw(density, run)
+    white = whiten(density, centre, scale)
+    usual = _SMALL if density.is_cheap else _LARGE
+    exact = _Sampler(joint, chart, white.centre, white.root, np.ones(len(centre)), usual | settings)
+    found, report = None, dict[str, float]()
+    if problem.may_have_surrogate:
+        careful = replace(
+            exact, settings=usual | settings | _ON_SURROGATE | dict(run.remedy or options)
+        )
+        found, report = _by_surrogate(problem, careful, run)
+    values, stats = found or exact.draw(density, run)
+    return values, stats.assign_attrs(report)
+
+
+def _by_surrogate(
+    problem: Problem[Records], sampler: _Sampler, run: Chains
+) -> tuple[tuple[Floats, xr.Dataset] | None, dict[str, float]]:
+    """The corrected draws, unless the correction was poor; and how it went."""
+    joint, report = sampler.joint, {}
+    w = np.random.default_rng(0).normal(size=(_NORMAL_DRAWS, len(sampler.centre)))
+    z = joint.z(sampler.values(np.vstack([w, -w])))
+    for _ in range(_SURROGATES):
+        with np.errstate(all="ignore"):
+            surrogate = problem.surrogate(np.median(z, axis=0), np.cov(z.T))
+        if surrogate is None:
+            break
+        values, stats = sampler.draw(Density(joint, surrogate, sampler.chart), run)
+        z = joint.z(values.reshape(-1, values.shape[-1]))
+        by_chain, cores = z.reshape(*values.shape[:2], -1), sampler.settings["cores"]
+        found = ExactPass.of(problem.records.likelihood, surrogate, by_chain, cores, run.progress)
+        report = found.report()
+        if found.is_sound:
+            return found.corrected(values, stats, run.seed), report
+    return None, report
 
 
 def run_chains(
     problem: Problem[Records], run: Chains, options: dict[str, Any]
 ) -> tuple[Floats, xr.Dataset]:
-    """Draws as chains by draws by entries, and the sampler's statistics."""
+    """Draws as chains by draws by entries, and the sampler's statistics.
+
+    The attributes of those tell how the correction of a surrogate went, if there was one.
+    """
     joint = problem.joint_prior()
     start = joint.start(problem.start())
     if options.keys() - {"tune", "target_accept", "cores"}:
         values, trace = _with_pymc(problem, joint, start[0], run, options)
-    else:
-        values, trace = _with_own_density(problem, joint, start, run, options)
-    return values, statistics(trace)
+        return values, statistics(trace)
+    with one_blas_thread():
+        return _with_own_density(problem, joint, start, run, options)
 
 
 def initial_values(joint: JointPrior, real: Floats) -> dict[str, Floats]:

@@ -69,7 +69,9 @@ def _supports(joint: JointPrior) -> Floats:
     )
 
 
-def _reweighted(old: JointPrior, new: JointPrior, draws: Floats) -> tuple[Floats | None, str]:
+def importance_weights(
+    old: JointPrior, new: JointPrior, draws: Floats
+) -> tuple[Floats | None, str]:
     """Importance weights, or the reason why there are none."""
     if old.labels != new.labels:
         return None, "it samples other variables"
@@ -129,7 +131,7 @@ def sensitivity(
     notes, rng = [], generator(seed)
     for name, priors in chosen.items():
         other = posterior.problem.with_priors(priors)
-        weights, how = _reweighted(joint, other.joint_prior(), draws)
+        weights, how = importance_weights(joint, other.joint_prior(), draws)
         moved: Floats
         if weights is not None:
             moved, how = weights @ values, f"reweighted, {how}"

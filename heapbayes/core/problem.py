@@ -19,6 +19,7 @@ from heapbayes.core.protocol import (
     Reported,
     Rows,
     SmoothRecords,
+    Surrogate,
 )
 from heapbayes.core.space import Space
 from heapbayes.core.types import Floats
@@ -79,6 +80,14 @@ class Problem[R: Rows](ABC):
     def differentiable(self) -> Differentiable:
         """What NUTS samples."""
         return cast(Differentiable, self.observed())
+
+    @property
+    def may_have_surrogate(self) -> bool:
+        return False
+
+    def surrogate(self, z: Floats, covariance: Floats) -> Surrogate | None:
+        """A cheap stand-in for the likelihood about z, where the records allow one."""
+        return None
 
     def start(self) -> Floats:
         """Where the chains begin."""

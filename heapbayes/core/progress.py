@@ -41,3 +41,18 @@ def progress_bar(label: str, total: int, show: bool) -> Iterator[Callable[[int],
             yield lambda done: bar.update(task, completed=done)
     else:
         yield lambda done: None
+
+
+@contextmanager
+def notice(text: str) -> Iterator[None]:
+    """A line that explains a wait. A notebook shows it only while the wait lasts."""
+    if not _in_notebook():
+        print(text, file=sys.stderr, flush=True)
+        yield
+        return
+    display = sys.modules["IPython"].display
+    handle = display.display(display.HTML(text), display_id=True)
+    try:
+        yield
+    finally:
+        handle.update(display.HTML(""))

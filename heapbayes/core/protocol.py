@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,9 @@ import pandas as pd
 from heapbayes.core.space import Space
 from heapbayes.core.types import Floats, Mask, Tensor
 from heapbayes.core.units import Units
+
+if TYPE_CHECKING:
+    from heapbayes.core.routines import Routine
 
 
 @dataclass(frozen=True)
@@ -102,11 +105,44 @@ class Likelihood(Profiled, Protocol):
     def reweighted(self, weights: Floats) -> Self: ...
 
 
-class FullLikelihood(Likelihood, Protocol):
+class Differentiable(Protocol):
+    """A log-likelihood as the sampler takes it: a few values derived from z, and then the data."""
+
+    @property
+    def cost(self) -> int:
+        """Roughly, the numbers that one gradient touches."""
+        ...
+
+    def inputs(self, z: Tensor) -> Tensor:
+        """NumPy arithmetic that `core.tape` can follow."""
+        ...
+
+    def routine(self) -> "Routine":
+        """The log-likelihood as a function of the inputs."""
+        ...
+
+
+class Surrogate(Differentiable, Profiled, Protocol):
+    """Nearly the log-likelihood around one point, and much cheaper."""
+
+    def distance(self, z: Floats) -> Floats:
+        """Of each row from that point, as a share of the way to where its value is −∞."""
+        ...
+
+
+class FullLikelihood(Likelihood, Differentiable, Protocol):
     """One that is not composite, so that its ratios and its left-out records mean something."""
 
     def pointwise(self, z: Floats) -> Floats:
         """The log-probability of each pattern."""
+        ...
+
+    def pointwise_at(self, inputs: Floats) -> Floats:
+        """The same for many points, given the inputs of each as a row."""
+        ...
+
+    def value_and_gradient(self, routine: "Routine", z: Floats) -> tuple[float, Floats]:
+        """Through its own `routine`, and without the cost of the Hessian."""
         ...
 
     def restricted(self, restriction: Restriction) -> Self: ...
@@ -202,21 +238,6 @@ class Criterion(Protocol):
     def value_at(self, z: Floats) -> float:
         """`potential` in NumPy."""
         ...
-
-
-class Differentiable(Protocol):
-    """A log-likelihood as the sampler takes it: a few values derived from z, and then the data."""
-
-    @property
-    def cost(self) -> int:
-        """Roughly, the numbers that one gradient touches."""
-        ...
-
-    def inputs(self, z: Tensor) -> Tensor:
-        """NumPy arithmetic that `core.tape` can follow."""
-        ...
-
-    def value_and_gradient(self, inputs: Floats) -> tuple[float, Floats]: ...
 
 
 class Reparametrisation(Protocol):

@@ -1,7 +1,7 @@
 """The one loop behind every bootstrap and resampling test."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cache
@@ -121,3 +121,11 @@ class Replication:
         if replicates.failed > 0.01 * self.reps:
             warn(replicates.notes[0], ConvergenceWarning)
         return replicates
+
+
+def in_threads[T, R](work: Callable[[T], R], items: Iterable[T], cores: int = -1) -> Iterator[R]:
+    """In order, for work that frees Python's lock. Only a few items are taken at a time."""
+    import joblib
+
+    pool = joblib.Parallel(cores, backend="threading", return_as="generator", batch_size=1)
+    return pool(map(joblib.delayed(work), items))

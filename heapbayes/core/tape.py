@@ -176,7 +176,7 @@ def _unknown(name: str) -> SpecificationError:
 
 
 @compiled()
-def _forwards(steps: Any, given: Floats, point: Floats) -> Floats:
+def forwards(steps: Any, given: Floats, point: Floats) -> Floats:
     operation, left, right, term_nodes, term_numbers = steps
     value = given.copy()
     for i in range(len(point)):
@@ -216,7 +216,7 @@ def _forwards(steps: Any, given: Floats, point: Floats) -> Floats:
 
 
 @compiled()
-def _backwards(steps: Any, value: Floats, outputs: Ints, pull: Floats) -> Floats:
+def backwards(steps: Any, value: Floats, outputs: Ints, pull: Floats) -> Floats:
     operation, left, right, term_nodes, term_numbers = steps
     slope = np.zeros(len(value))
     for i in range(len(outputs)):
@@ -257,19 +257,23 @@ class Tape:
     def __init__(self, function: Callable[[Any], Any], size: int) -> None:
         record = _Record()
         inputs = record.append(GIVEN, np.zeros(size, dtype=int), 0)
-        self._outputs = record.nodes_of(function(Traced(record, inputs)))
+        self.outputs = record.nodes_of(function(Traced(record, inputs)))
         operation, left, right, given = map(np.concatenate, zip(*record.parts, strict=True))
         nodes, numbers = map(np.concatenate, zip(*record.terms, strict=True))
         places = (one.astype(np.uint32) for one in (left, right, nodes))
-        self._steps = operation.astype(np.uint8), *places, numbers
+        self.steps = operation.astype(np.uint8), *places, numbers
         # A term costs about a third of a node.
-        self._given, self._size, self.length = given, size, record.size + len(nodes) // 3
+        self.given, self._size, self.length = given, size, record.size + len(nodes) // 3
 
     def __call__(self, point: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
         """The outputs, and the map from a gradient in them to the gradient in the point."""
-        values = _forwards(self._steps, self._given, np.array(point, dtype=float))
+        values = forwards(self.steps, self.given, np.array(point, dtype=float))
 
         def pull_back(gradient: Floats) -> Floats:
-            return _backwards(self._steps, values, self._outputs, gradient)[2 : 2 + self._size]
+            return backwards(self.steps, values, self.outputs, gradient)[2 : 2 + self._size]
 
-        return values[self._outputs], pull_back
+        return values[self.outputs], pull_back
+
+    def of_rows(self, points: Floats) -> Floats:
+        points = np.require(points, float, ["C", "W"])
+        return np.array([forwards(self.steps, self.given, one)[self.outputs] for one in points])

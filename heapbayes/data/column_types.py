@@ -86,6 +86,8 @@ def refuse_numbers_as_text(column: pd.Series) -> None:
 
 def _wide_numbers(column: pd.Series) -> pd.Series:
     """As 64-bit integers or floats, whatever held them."""
+    if column.dtype in (np.float64, np.int64):
+        return column
     parsed = column
     if column.dtype.kind not in "iuf" or column.dtype == object:
         columns.numbers(column)

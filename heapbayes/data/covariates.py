@@ -80,20 +80,20 @@ class Covariates:
         return self.build(self.values(frame), frame)[1]
 
     def values(self, frame: pd.DataFrame) -> dict[str, Any]:
-        typed = frame[self.formula.variables]
+        typed = {name: frame[name] for name in self.formula.variables}
         if not self.as_stored:
-            imposed = {
-                name: (self.types.get(name) or ColumnType.of(column)).impose(column).array
+            typed = {
+                name: (self.types.get(name) or ColumnType.of(column)).impose(column)
                 for name, column in typed.items()
             }
-            typed = pd.DataFrame(imposed, frame.index, copy=False)
         values = {}
         for label, expression in self.formula.factors.items():
             if expression is None:
                 values[label] = factors.column_values(typed[label])
             else:
+                own = {name: typed[name].array for name in expression.columns}
                 values[label] = factors.expression_values(
-                    expression, typed, self.memory, self.as_stored
+                    expression, pd.DataFrame(own, frame.index), self.memory, self.as_stored
                 )
             if not isinstance(values[label], Coded):
                 refuse_oversize(factors.width(values[label]), len(frame), is_exact=False)
@@ -114,6 +114,8 @@ class Covariates:
 
     def factors_tied_to_rows(self, frame: pd.DataFrame, values: dict[str, Any]) -> Iterator[str]:
         """The factors that come out otherwise on a part of the rows, taken in another order."""
+        if not self.formula.expressions:
+            return
         rows = np.random.default_rng(0).permutation(len(frame))[: min(len(frame) // 2 + 1, 500)]
         for expression in self.formula.expressions:
             if expression.factor_column is not None:

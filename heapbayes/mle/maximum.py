@@ -1,15 +1,15 @@
 """The maximum of a likelihood, with profile intervals where Wald's would not hold."""
 
 from dataclasses import asdict, astuple
-from functools import partial
+from functools import cached_property, partial
 from typing import Self, cast
 
 import numpy as np
 import pandas as pd
 
 from heapbayes.core.problem import Problem
-from heapbayes.core.protocol import Profiled, SmoothRecords
-from heapbayes.core.replicates import Replication, generator, one_blas_thread
+from heapbayes.core.protocol import FullLikelihood, Profiled, SmoothRecords, Surrogate
+from heapbayes.core.replicates import Replication, generator, in_threads, one_blas_thread
 from heapbayes.core.types import Floats, Mask, Quantity, Seed
 from heapbayes.data.options import choice
 from heapbayes.errors import ConvergenceWarning, warn
@@ -23,6 +23,7 @@ from heapbayes.mle.bootstrap import (
 )
 from heapbayes.mle.covariance import Covariance, covariance, effective_parameters
 from heapbayes.mle.estimate import SCALES, PointEstimate
+from heapbayes.mle.guided import Guided
 from heapbayes.mle.optimise import Maximum, maximum_likelihood
 from heapbayes.mle.penalised import Penalised
 from heapbayes.mle.profile import End, Profile, difference_interval
@@ -35,6 +36,7 @@ _NOT_CONVERGED = (
     "Simplify the model, or use sample()."
 )
 _FEW_CLUSTERS = 30
+_MANY_PATTERNS = 20_000
 _MAX_SKEW = 1.5
 _NEAR_BOUND = 3.0
 """In standard errors."""
@@ -135,6 +137,14 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
         objective = Penalised(likelihood, self.z)
         return objective, self.z, objective.value(self.z)
 
+    @cached_property
+    def _surrogate(self) -> Surrogate | None:
+        """Of a large likelihood. Its profiles show where to look for the exact ones' ends."""
+        if self.penalised or len(self.problem.records.likelihood.weights) < _MANY_PATTERNS:
+            return None
+        with one_blas_thread():
+            return self.problem.surrogate(self.z, self.covariance.model_based)
+
     def _profile_target(self, j: int, level: float) -> float:
         return float(self.problem.design.critical(level) * np.sqrt(self.design_effect(j)))
 
@@ -143,9 +153,21 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
         if key not in self._ends:
             plain, target = self.covariance.model_based, self._profile_target(j, level)
             with one_blas_thread():
-                profile = Profile(*self._objective(), plain, j, at_mean)
-                self._ends[key] = [profile.end(side, target) for side in (-1, 1)]
+                (objective, z, value), guesses = self._objective(), {}
+                if near := self._surrogate:
+                    rough = Profile(near, z, near.value(z), plain, j, at_mean)
+                    guesses = {side: rough.end(side, target) for side in (-1, 1)}
+                    objective = Guided(cast(FullLikelihood, objective), near)
+                profile = Profile(objective, z, value, plain, j, at_mean)
+                self._ends[key] = [profile.end(s, target, guesses.get(s)) for s in (-1, 1)]
         return self._ends[key]
+
+    def _profile_ahead(self, which: Mask, level: float, at_mean: bool = False) -> None:
+        """A large likelihood frees Python's lock for long enough that threads pay."""
+        if which.any() and self.problem.has_records and self._surrogate:
+            each = partial(self.profile, level=level, at_mean=at_mean)
+            with one_blas_thread():
+                list(in_threads(each, np.flatnonzero(which).tolist()))
 
     @property
     @np.errstate(invalid="ignore")
@@ -185,6 +207,7 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
     def interval(self, level: float) -> tuple[Floats, Floats]:
         lower, upper = super().interval(level)
         doubtful = np.zeros(len(lower), dtype=bool)
+        self._profile_ahead(self.profiled() & ~self._recoded, level)
         for j in np.flatnonzero(self.profiled()).tolist():
             ends = self._labelled_ends(j, level)
             lower[j], upper[j] = sorted(end.value for end in ends)
@@ -209,7 +232,9 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
         hull, plain = np.tile(estimates, (2, 1)), np.zeros_like(squares)
         # The delta method cannot see a parameter on a bound, so its profile interval is added.
         # Near a bound it misjudges one side, so the interval is stretched to hold the profile's.
-        for j in np.flatnonzero((self._near_bound | ~self.regular) & ~np.isnan(self.z)).tolist():
+        awkward = (self._near_bound | ~self.regular) & ~np.isnan(self.z)
+        self._profile_ahead(awkward, level, at_mean=True)
+        for j in np.flatnonzero(awkward).tolist():
             for end in self.profile(j, level, at_mean=True):
                 there = quantity(end.z)
                 hull = np.array([np.fmin(hull[0], there), np.fmax(hull[1], there)])

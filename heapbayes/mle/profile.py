@@ -11,6 +11,7 @@ from heapbayes.mle.optimise import Maximum, newton
 _PRECISION = 1e-4
 """On the scale of the signed root of the likelihood ratio."""
 INNER_TOLERANCE = 1e-7
+_ONE_STEP = 1e-2
 _MAX_TRIALS = 60
 _ENDLESS = 1e9
 """A baseline this many times its ordinary size stands for infinity."""
@@ -87,16 +88,16 @@ class Profile:
         self.error = float(np.sqrt(slope @ covariance @ slope))
         self.tangent = covariance @ slope / self.error**2 if self.error else 0 * slope
 
-    def _at(self, s: float, start: Floats) -> tuple[Maximum, float]:
+    def _at(self, s: float, start: Floats, tolerance: float) -> tuple[Maximum, float]:
         """The maximum with s held, and the root of its likelihood ratio."""
         if self.logged:
             held_at_zero = _HeldAtZero(self.likelihood, self.j, s, self.centre)
-            found = newton(held_at_zero, start, self.held, INNER_TOLERANCE)
+            found = newton(held_at_zero, start, self.held, tolerance)
             found = replace(found, z=held_at_zero.placed(found.z))
         else:
             start = start.copy()
             start[self.j] = s
-            found = newton(self.likelihood, start, self.held, INNER_TOLERANCE)
+            found = newton(self.likelihood, start, self.held, tolerance)
         self.reliable &= found.value < self.value + 1e-3
         return found, float(np.sqrt(2 * max(self.value - found.value, 0)))
 
@@ -121,8 +122,11 @@ class Profile:
         return bool(np.isinf(self.range[side > 0]) and abs(reached - self.estimate) > far)
 
     @np.errstate(all="ignore")
-    def end(self, side: int, target: float) -> End:
-        """Where the root of the likelihood ratio reaches `target`, below (−1) or above (+1)."""
+    def end(self, side: int, target: float, guess: End | None = None) -> End:
+        """Where the root of the likelihood ratio reaches `target`, below (−1) or above (+1).
+
+        A `guess` is the same end on a surrogate likelihood.
+        """
         space, j = self.likelihood.space, self.j
         limit, farthest = self.range[side > 0], space.limits[int(side > 0), j]
         if np.isnan(self.estimate):
@@ -141,10 +145,24 @@ class Profile:
         else:
             s = previous = ordinary - side
             last = np.where(np.arange(len(last)) == j, self.box.stride[j], last)
+        tolerance = INNER_TOLERANCE
+        if guess and guess.reliable and not self._is_endless(side, there := guess.z[j]):
+            there = np.log(there) - self.centre @ np.nan_to_num(guess.z) if self.logged else there
+            if np.isfinite(there) and there != limit and (there - self.estimate) * side > 0:
+                last, s, previous, tolerance = guess.z, there, there, _ONE_STEP
 
         for _ in range(_MAX_TRIALS):
             s = min(s, limit) if side > 0 else max(s, limit)
-            found, root = self._at(s, self._start(last, tangent * (s - previous)))
+            start = self._start(last, tangent * (s - previous))
+            found, root = self._at(s, start, tolerance)
+            if tolerance == _ONE_STEP:  # it improves the guess, and settles nothing
+                step = np.where(np.arange(len(start)) == j, 0, np.nan_to_num(found.z - start))
+                pull = found.gradient[j] + found.hessian[j] @ step
+                move = (root - target) * root / (pull * (found.z[j] if self.logged else 1))
+                last, tolerance = found.z, INNER_TOLERANCE
+                tangent = np.nan_to_num((last - self.z) / (s - self.estimate), posinf=0, neginf=0)
+                s += move if abs(move) < 0.1 * abs(s - self.estimate) else 0.0
+                continue
             if abs(root - target) < _PRECISION:
                 self.reliable &= found.converged
                 return self._end(found.z)

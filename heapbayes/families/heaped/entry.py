@@ -63,9 +63,16 @@ class TruncatedLikelihood(WindowedLikelihood):
     def cost(self) -> int:
         return super().cost + self.entered.cost
 
-    def value_and_gradient(self, inputs: Floats) -> tuple[float, Floats]:
-        own, entered = super().value_and_gradient(inputs), self.entered.value_and_gradient(inputs)
-        return own[0] - entered[0], own[1] - entered[1]
+    def signed(self) -> WindowedLikelihood:
+        keys, x = np.r_[self.keys, self.entered.keys], np.hstack([self.x, self.entered.x])
+        weights, order = np.r_[self.weights, -self.entered.weights], np.argsort(keys, kind="stable")
+        return WindowedLikelihood(self.structure, keys[order], x[:, order], weights[order])
+
+    @np.errstate(invalid="ignore")
+    def pointwise_at(self, inputs: Floats) -> Floats:
+        logs = super().pointwise_at(inputs)
+        logs[:, self.late] -= self.entered.pointwise_at(inputs)[:, self.denominator]
+        return logs
 
     @np.errstate(invalid="ignore")
     def derivatives(self, z: Floats) -> tuple[float, Floats, Floats]:

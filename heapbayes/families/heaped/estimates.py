@@ -112,7 +112,8 @@ class HeapedEstimate(WindowedEstimate[HeapedProblem]):
             )
 
     def _runaway_rounding(self) -> list[str]:
-        is_slope = self.space.mask("rounding")
+        if not (is_slope := self.space.mask("rounding")).any():
+            return []
         absurd = ~(self.errors() * self.space.units < _ABSURD_ERROR)
         if not (labels := self.labels(is_slope & absurd)):
             return []

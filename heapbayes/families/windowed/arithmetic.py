@@ -36,13 +36,16 @@ def _frailty_terms(x: float) -> tuple[float, float, float, float]:
     With x = v u, log S = −u log1p(x) / x and its slope in v is u² φ. Near zero all but the first
     are 0/0, so they come from the series log1p(x) = 2 (s + s³ r(s²)), in s = x / (2 + x).
     """
-    rate = 1 / (1 + x)
-    if x >= _SERIES_BELOW:
-        inverse = 1 / x
-        ratio = math.log1p(x) * inverse
-        phi = (ratio - rate) * inverse
-        return rate, ratio, phi, (rate * rate - 2 * phi) * inverse
-    half = 1 / (2 + x)
+    if not x >= _SERIES_BELOW:
+        return _by_series(x)
+    rate, inverse = 1 / (1 + x), 1 / x
+    ratio = math.log1p(x) * inverse
+    phi = (ratio - rate) * inverse
+    return rate, ratio, phi, (rate * rate - 2 * phi) * inverse
+
+
+def _by_series(x: float) -> tuple[float, float, float, float]:
+    rate, half = 1 / (1 + x), 1 / (2 + x)
     s = x * half
     t = s * s
     far = (1 / 11 + t * (1 / 13)) + t * t * (1 / 15 + t * (1 / 17))
@@ -181,14 +184,27 @@ def _weigh(
                     kernel[1, j, a] += slope * (1 - 2 * moved)
 
 
+def _log_survivals(level: float, v: float, weights: Any, risk: Any, logs: Any) -> float:
+    """`_survivors` without derivatives. Free of branches, the first loop takes several at once."""
+    total = 0.0
+    for i in range(len(risk)):
+        u = level * risk[i]
+        logs[i] = -u * _by_series(v * u)[1]
+    for i in range(len(risk)):
+        if v * (level * risk[i]) >= _SERIES_BELOW:
+            logs[i] = -math.log1p(v * (level * risk[i])) / v
+        total += weights[i] * logs[i]
+    return total
+
+
 def _survivors(
     wanted: int,
     start: int,
-    stop: int,
     level: float,
     v: float,
     weights: Any,
     risk: Any,
+    terms: Any,
     by_record: Any,
     with_index: Any,
 ) -> tuple[float, float, float, float, float, float]:
@@ -197,27 +213,69 @@ def _survivors(
     Returns the weighted sums of the value, its slopes in the variance and the edge, and their
     three second derivatives. Those that pair with the index go by record.
     """
+    rates, ratios, phis, slopes = terms[0], terms[1], terms[2], terms[3]
+    for i in range(len(risk)):
+        rates[i], ratios[i], phis[i], slopes[i] = _by_series(v * (level * risk[i]))
     value = in_v = in_edge = in_vv = in_both = in_edges = 0.0
-    for i in range(start, stop):
+    logs, in_index = by_record[0][start:], by_record[1][start:]
+    for i in range(len(risk)):
         u, weight = level * risk[i], weights[i]
-        rate, ratio, phi, slope = _frailty_terms(v * u)
-        by_record[0, i] = -u * ratio
-        value -= weight * u * ratio
-        if wanted >= GRADIENT:
-            by_record[1, i] = -u * rate
-            in_v += weight * u * u * phi
-            in_edge -= weight * risk[i] * rate
-        if wanted == HESSIAN:
-            bend = weight * rate * rate
-            by_record[3, i] = -u * bend
-            with_index[VARIANCE, i - start], with_index[OWN, i - start] = (
-                u * u * bend,
-                -risk[i] * bend,
-            )
-            in_vv += weight * u * u * u * slope
-            in_both += u * risk[i] * bend
-            in_edges += v * risk[i] * risk[i] * bend
+        if v * u >= _SERIES_BELOW:
+            _, ratios[i], phis[i], slopes[i] = _frailty_terms(v * u)
+        logs[i], in_index[i] = -u * ratios[i], -u * rates[i]
+        value -= weight * u * ratios[i]
+        in_v += weight * u * u * phis[i]
+        in_edge -= weight * risk[i] * rates[i]
+    for i in range(len(risk) if wanted == HESSIAN else 0):
+        u, bend = level * risk[i], weights[i] * rates[i] * rates[i]
+        by_record[3, start + i] = -u * bend
+        with_index[VARIANCE, i], with_index[OWN, i] = u * u * bend, -risk[i] * bend
+        in_vv += weights[i] * u * u * u * slopes[i]
+        in_both += u * risk[i] * bend
+        in_edges += v * risk[i] * risk[i] * bend
     return value, in_v, in_edge, in_vv, in_both, in_edges
+
+
+def _is_ordinary(index: Any, start: int, stop: int, low: float, high: float) -> bool:
+    """Whether both cuts of every record lie where the normal's tails keep their digits."""
+    least, most = np.inf, -np.inf
+    for i in range(start, stop):
+        least, most = min(least, index[i]), max(most, index[i])
+    return low + least > _NORMAL_UNDERFLOWS and high + most < -_NORMAL_UNDERFLOWS
+
+
+def _between_cuts(
+    start: int,
+    stop: int,
+    lower: float,
+    upper: float,
+    weights: Any,
+    index: Any,
+    by_record: Any,
+    with_index: Any,
+) -> tuple[float, float, float, float, float, float]:
+    """The plain ordered probit, P = Φ(log upper + η) − Φ(log lower + η), with its Hessian.
+
+    Returns the weighted sums of the value, its slopes in the two edges, and their three second
+    derivatives. Those that pair with the index go by record.
+    """
+    value = in_a = in_b = in_aa = in_ab = in_bb = 0.0
+    low, high = math.log(lower), math.log(upper)
+    for i in range(start, stop):
+        a, b, weight = low + index[i], high + index[i], weights[i]
+        side = math.sqrt(0.5) if b < 0 else -math.sqrt(0.5)
+        chance = 0.5 * abs(math.erfc(-side * a) - math.erfc(-side * b))
+        by_record[0, i] = math.log(chance)
+        scale = 1 / (chance * math.sqrt(2 * math.pi))
+        da, db = -math.exp(-0.5 * a * a) * scale, math.exp(-0.5 * b * b) * scale
+        aa, ab, bb = -weight * da * (a + da), -weight * da * db, -weight * db * (b + db)
+        by_record[1, i], by_record[3, i] = da + db, aa + 2 * ab + bb
+        with_index[OWN, i - start] = (aa + ab) / lower
+        with_index[OWN + 1, i - start] = (ab + bb) / upper
+        value, in_a, in_b = value + weight * by_record[0, i], in_a + weight * da, in_b + weight * db
+        in_aa, in_ab, in_bb = in_aa + aa, in_ab + ab, in_bb + bb
+    bends = (in_aa - in_a) / lower**2, in_ab / (lower * upper), (in_bb - in_b) / upper**2
+    return value, in_a / lower, in_b / upper, *bends
 
 
 def _curvature(
@@ -272,8 +330,9 @@ def _sum_of_products(first: Any, row: int, x: Any, covariate: int, start: int, c
 
 
 @compiled(
-    *(_frailty_terms, _set_edge, _gamma, _log_normal_tail, _probit, _breslow),
-    *(_gather_parameters, _weigh, _survivors, _curvature, _sum_of_products),
+    *(_frailty_terms, _by_series, _set_edge, _gamma, _log_normal_tail, _probit, _breslow),
+    *(_is_ordinary, _between_cuts),
+    *(_gather_parameters, _weigh, _log_survivals, _survivors, _curvature, _sum_of_products),
 )
 def sum_records(
     wanted: int, law: int, first: int, last: int, records: Any, windows: Any, point: Any, out: Any
@@ -296,11 +355,13 @@ def sum_records(
     size = len(score) if wanted == HESSIAN else 0
     bend, summed = np.empty((size, size)), np.empty((size, size))
     with_index, with_shift = np.empty((size, _RUN)), np.empty((size if len(odds) else 0, _RUN))
-    total, stop = 0.0, first
+    terms, total, stop = np.empty((4, _RUN)), 0.0, first
     while stop < last:
-        start, cell = stop, cells[stop]
-        while stop < min(last, start + _RUN) and cells[stop] == cell:
-            stop += 1
+        start, cell, stop = stop, cells[stop], min(last, stop + _RUN)
+        if cells[stop - 1] != cell:  # they are sorted
+            stop = start + 1
+            while cells[stop] == cell:
+                stop += 1
         edge, place, width = lowest[cell], opening[cell], 0
         # Past an infinite baseline nobody is left, so the window's last place takes the rest.
         while place + width < opening[cell + 1] and cumulative[edge + width] < np.inf:
@@ -315,17 +376,42 @@ def sum_records(
                 for b in range(a, edges + width):
                     summed[a, b] = 0.0
         is_plain = width == 1 and not rounds and settled[place] == 1 and law != PROBIT
-        if is_plain and wanted >= VALUE and wanted != SCORES:
-            level = cumulative[edge]
+        if is_plain and wanted == VALUE:
+            run, level = slice(start, stop), cumulative[edge]
+            total += _log_survivals(level, variance, weights[run], risk[run], by_record[0][run])
+            remaining = 0
+        elif is_plain and wanted >= GRADIENT and wanted != SCORES:
+            run, level = slice(start, stop), cumulative[edge]
             sums = _survivors(
-                wanted, start, stop, level, variance, weights, risk, by_record, with_index
+                wanted,
+                start,
+                level,
+                variance,
+                weights[run],
+                risk[run],
+                terms,
+                by_record,
+                with_index,
             )
             total += sums[0]
-            if wanted >= GRADIENT:
-                gradient[0] += sums[1]
-                gradient[at_edge] += sums[2]
+            gradient[0] += sums[1]
+            gradient[at_edge] += sums[2]
             if wanted == HESSIAN:
                 summed[VARIANCE, VARIANCE], summed[VARIANCE, OWN], summed[OWN, OWN] = sums[3:]
+            remaining = 0
+        elif (
+            wanted == HESSIAN
+            and law == PROBIT
+            and (width == 2 and closed and not rounds and settled[place] == 1)
+            and logs[edge] < logs[edge + 1] - 1e-6
+            and _is_ordinary(index, start, stop, logs[edge], logs[edge + 1])
+        ):
+            lower, upper = cumulative[edge], cumulative[edge + 1]
+            sums = _between_cuts(start, stop, lower, upper, weights, index, by_record, with_index)
+            total += sums[0]
+            gradient[at_edge] += sums[1]
+            gradient[at_edge + 1] += sums[2]
+            summed[OWN, OWN], summed[OWN, OWN + 1], summed[OWN + 1, OWN + 1] = sums[3:]
             remaining = 0
         else:
             remaining = stop - start

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -12,10 +12,14 @@ from heapbayes.core.protocol import Box, Restriction
 from heapbayes.core.space import Space
 from heapbayes.core.types import Floats, Ints, Tensor
 from heapbayes.families.windowed import arithmetic
-from heapbayes.families.windowed.arithmetic import DRAW, GRADIENT, HESSIAN, SCORES, SHARES, VALUE
+from heapbayes.families.windowed.arithmetic import DRAW, HESSIAN, SCORES, SHARES, VALUE
+from heapbayes.families.windowed.expansion import Expansion
 from heapbayes.families.windowed.regressors import Regressors
 from heapbayes.families.windowed.structure import Arm, Structure
 from heapbayes.families.windowed.support import Support
+
+if TYPE_CHECKING:
+    from heapbayes.core.routines import Routine
 
 _SCORES_AT_ONCE = 8192
 _NO_VECTOR, _NO_MATRIX = np.zeros(0), np.zeros((0, 0))
@@ -104,11 +108,14 @@ class WindowedLikelihood:
         regressors = own.x, own.count, own.codes, own.terms
         return self.cells, self.weights, *regressors, index, np.exp(index), odds
 
+    @property
+    def _law(self) -> int:
+        return arithmetic.BRESLOW if self.has_breslow_ties else self.structure.law.code
+
     def _sum(self, wanted: int, run: Any, records: Any, point: Any, out: Any) -> float:
-        law = arithmetic.BRESLOW if self.has_breslow_ties else self.structure.law.code
         windows = self.structure.windows.arrays
         return arithmetic.sum_records(
-            wanted, law, *run, records, windows, (*point, self._widest), out
+            wanted, self._law, *run, records, windows, (*point, self._widest), out
         )
 
     def _point(self, z: Floats, arm: Arm) -> tuple[float, Floats, Floats]:
@@ -154,7 +161,7 @@ class WindowedLikelihood:
         return -np.inf if np.isnan(total) else total
 
     def inputs(self, z: Tensor) -> Tensor:
-        """All that `value_and_gradient` needs of z, in one vector. It may be traced."""
+        """All that the routine needs of z, in one vector. It may be traced."""
         structure = self.structure
         parts = [z[structure.linear]]
         for arm in self.arms:
@@ -168,22 +175,40 @@ class WindowedLikelihood:
         """Roughly, the numbers that one gradient touches."""
         return int(self.x.size + 6 * self.structure.windows.width[self.cells].sum())
 
-    def value_and_gradient(self, inputs: Floats) -> tuple[float, Floats]:
-        """For the sampler, which carries the gradient on from `inputs` itself."""
-        count, size = self.regressors.size, len(self.keys)
-        edges, each = self.structure.windows.latent + 1, (len(inputs) - count) // len(self.arms)
-        records, by_record = self._records(inputs[:count]), np.zeros((3, size))
-        value, gradient = 0.0, np.zeros(len(inputs))
-        for a in range(len(self.arms)):
-            own, slope = (v[count + a * each :][:each] for v in (inputs, gradient))
-            point = own[0], own[1 : 1 + edges], own[1 + edges :], _NO_SLOPES
-            by_chance = np.zeros((2, each - 1 - edges))
-            out = by_record, slope, by_chance, *[_NO_MATRIX] * 4
-            value += self._sum(GRADIENT, self._opening[a : a + 2], records, point, out)
-            slope[1 + edges :] = by_chance[0]
-        if count:
-            gradient[:count] = self.regressors.gradient(by_record[1], by_record[2], self.weights)
-        return value, gradient
+    def signed(self) -> "WindowedLikelihood":
+        """The same total as a plain sum over patterns, some of whose weights may be negative."""
+        return self
+
+    def routine(self) -> "Routine":
+        return self.signed().routine_with(Expansion.empty())
+
+    def routine_with(self, expansion: Expansion) -> "Routine":
+        from heapbayes.families.windowed.routine import routine_of
+
+        windows, arms = self.structure.windows, len(self.arms)
+        size = self.regressors.size + arms * (2 + windows.latent + windows.gather.shape[1])
+        own = self.keys, self.weights, self.regressors
+        return routine_of(self._law, windows, arms, size, *own, expansion)
+
+    def pointwise_at(self, inputs: Floats) -> Floats:
+        from heapbayes.core.routines import POINTWISE
+
+        return self.routine_with(Expansion.empty()).each(POINTWISE, inputs, len(self.keys))[1]
+
+    @np.errstate(all="ignore")
+    def value_and_gradient(self, routine: "Routine", z: Floats) -> tuple[float, Floats]:
+        from heapbayes.core.routines import GRADIENT
+
+        structure, expansions = self.structure, [self._expansion(z, arm) for arm in self.arms]
+        parts = [z[structure.linear], *(np.hstack(point[:3]) for point, *_ in expansions)]
+        inputs, gradient = np.concatenate(parts), np.zeros(len(z))
+        (value,), (slopes,) = routine.each(GRADIENT, inputs[None], len(inputs))
+        gradient[structure.linear], *by_arm = np.split(slopes, np.cumsum([*map(len, parts[:-1])]))
+        for arm, slope, (point, _, of_edges, _) in zip(self.arms, by_arm, expansions, strict=True):
+            gradient[structure.law_parameters] += slope[self._lead : 1]
+            gradient[arm.baseline] += slope[1 : 1 + len(of_edges)] @ of_edges
+            gradient[arm.kernel] += Slopes(*point[3]).weighted_sum(slope[1 + len(of_edges) :])
+        return float(value), gradient
 
     def _expansion(self, z: Floats, arm: Arm) -> tuple[Any, Any, Floats, Any]:
         """The arm's point, the kernel's curvature, the slopes of H, the baseline's curvature."""

@@ -21,6 +21,7 @@ from heapbayes.families.model import Params
 from heapbayes.families.windowed.likelihood import WindowedLikelihood
 from heapbayes.families.windowed.priors import Variables, own_defaults
 from heapbayes.families.windowed.structure import Structure
+from heapbayes.families.windowed.surrogate import Surrogate, may_have_surrogate, surrogate_of
 from heapbayes.mle.covariance import covariance
 from heapbayes.mle.optimise import Maximum, maximum_likelihood
 from heapbayes.results.checks import PredictiveCheck
@@ -47,6 +48,14 @@ class WindowedProblem[R: WindowedRecords](Problem[R]):
 
     def differentiable(self) -> WindowedLikelihood:
         return self.records.likelihood
+
+    @property
+    def may_have_surrogate(self) -> bool:
+        return may_have_surrogate(self.records.likelihood)
+
+    def surrogate(self, z: Floats, covariance: Floats) -> Surrogate | None:
+        likelihood = self.records.likelihood
+        return surrogate_of(likelihood, z, covariance) if self.may_have_surrogate else None
 
     @abstractmethod
     def attach(self, frame: pd.DataFrame, x: Floats) -> None:
