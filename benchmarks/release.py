@@ -1,25 +1,30 @@
 """The working tree beside an earlier commit, on the same work, in turns.
 
-    python -m benchmarks.release [--commit 7c4a8d0] [--rounds 3] [--sample]
+    python -m benchmarks.release [fits first sample] [--commit 7c4a8d0] [--rounds 3]
 
-Each side runs in processes of its own, and each time is the best of its rounds. Run it on an idle
-machine. `--sample` adds posteriors, whose first call is for a shape that the side has not met.
+Each side runs in processes of its own. Run it on an idle machine. `fits` gives the best of the
+rounds. `first` is the first `sample()` with empty caches. `sample` gives the median over seeds of
+the smallest bulk ESS a second, each time for a shape of model that the side has not met.
 """
 
 import argparse
+import itertools
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from benchmarks.common import machine, markdown, seconds
+import heapbayes as hb
+from benchmarks.common import Rows, machine, markdown, seconds
 
 SETUP = """
-import json, time, warnings
+import json, os, warnings
 import heapbayes as hb
 from benchmarks import designs
 from benchmarks.common import timed
@@ -44,51 +49,92 @@ work = {
 }
 print(json.dumps({name: timed(call, 5)[0] for name, call in work.items()}))
 """
+FIRST = """
+print(json.dumps({"the first `sample()`": timed(lambda: small.sample(seed=0), 1)[0]}))
+"""
 SAMPLES = """
-times = {}
-for name, model in models.items():
-    for turn in ("first", "repeat"):
-        spent = timed(lambda: model.sample(seed=0, progress=False), 1)[0]
-        times[f"`sample()`, {name}, {turn}"] = spent
-print(json.dumps(times))
+import pandas as pd
+smokers = pd.read_csv(os.environ["SMOKERS"])
+names = ["sex", "age", "race", "education", "wt71", "smokeyrs", "exercise"]
+shape = {"heaping": hb.Grids([5, 10, 20]), "baseline": hb.Smooth(6)}
+work = {
+    f"`nhefs`, {k} covariates": hb.HeapedOrdinal(
+        "smokeintensity ~ " + " + ".join(names[:k]), smokers, **shape
+    )
+    for k in (2, 7)
+}
+work |= {"neonatal, pooled": models["neonatal"], "neonatal, by arm": hb.read_model("policy")}
+work["the census design"] = designs.census_model(designs.census(156_679))
+small.sample(50, seed=0, progress=False)  # imports, and loads what is on disk
+found = {}
+for name, model in work.items():
+    spent, post = timed(lambda: model.sample(seed=int(os.environ["SEED"]), progress=False), 1)
+    ess, diverged = post.diagnostics()[["min_ess_bulk", "divergences"]]
+    found[name] = {"seconds": spent, "rate": ess / spent, "divergences": diverged}
+print(json.dumps(found))
 """
 
 
-def run(code: str, tree: Path, cache: str) -> dict[str, float]:
-    own = {"PYTHONPATH": str(tree), "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+def run(code: str, tree: Path, cache: Path, **given: str) -> dict[str, Any]:
+    own = {"PYTHONPATH": str(tree), "NUMBA_CACHE_DIR": str(cache / "numba"), **given}
     done = subprocess.run(
         [sys.executable, "-c", SETUP + code],
         cwd=tree,
-        env=os.environ | own,
+        env=os.environ | own | {"PYTENSOR_FLAGS": f"base_compiledir={cache / 'graphs'}"},
         check=True,
         stdout=subprocess.PIPE,
     )
     return json.loads(done.stdout)
 
 
+def time_rows(times: list[dict[str, Any]]) -> Rows:
+    for name, row in pd.DataFrame(times).groupby("side").min().T.iterrows():
+        yield [name, seconds(row.ours), seconds(row.theirs), f"{row.ours / row.theirs:.2f}"]
+
+
+def sampling_rows(sides: dict[str, Path], folder: Path, seeds: int) -> Rows:
+    hb.datasets.rdataset("causaldata", "nhefs").to_csv(smokers := folder / "smokers.csv")
+    found = []
+    for seed, (side, tree) in itertools.product(range(seeds), sides.items()):
+        cache, before = folder / side, folder / "before"
+        shutil.copytree(cache, before)
+        cases = run(SAMPLES, tree, cache, SMOKERS=str(smokers), SEED=str(seed))
+        found += [{"work": name, "side": side, **one} for name, one in cases.items()]
+        print(side, seed, cases, file=sys.stderr, flush=True)
+        shutil.rmtree(cache)  # so that the next seed meets new shapes too
+        before.rename(cache)
+    for name, own in pd.DataFrame(found).groupby("work", sort=False):
+        by_side = own.groupby("side")
+        rates, spent = by_side.rate.median(), by_side.seconds.median()
+        cells = [f"{rates[side]:,.1f} in {seconds(spent[side])}" for side in sides]
+        diverged = " and ".join(f"{by_side.divergences.sum()[side]:.0f}" for side in sides)
+        yield [str(name), *cells, f"{rates.ours / rates.theirs:.1f}×", diverged]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["fits"])
     parser.add_argument("--commit", default="7c4a8d0")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--sample", action="store_true")
     given = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", given.commit], check=True, capture_output=True)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        sides = {"ours": Path(__file__).parents[1], "theirs": Path(folder)}
-        times = pd.DataFrame(
-            {"side": side, **run(code, tree, f"{folder}/graphs")}
-            for code in [FITS] * given.rounds + [SAMPLES] * given.sample
-            for side, tree in sides.items()
-        )
     print(machine())
-    markdown(
-        ["work", "now", given.commit, "ratio of times"],
-        (
-            [name, seconds(row.ours), seconds(row.theirs), f"{row.ours / row.theirs:.2f}"]
-            for name, row in times.groupby("side").min().T.iterrows()
-        ),
-    )
+    header = ["work", "now", given.commit]
+    with tempfile.TemporaryDirectory() as name:
+        (earlier := (folder := Path(name)) / "tree").mkdir()
+        archive = subprocess.run(["git", "archive", given.commit], check=True, capture_output=True)
+        subprocess.run(["tar", "-x", "-C", earlier], input=archive.stdout, check=True)
+        sides = {"ours": Path(__file__).parents[1], "theirs": earlier}
+        codes = [FIRST] * bool({"first", "sample"} & set(given.parts))
+        codes += [FITS] * given.rounds * ("fits" in given.parts)
+        times = [
+            {"side": side, **run(code, tree, folder / side)}
+            for code in codes
+            for side, tree in sides.items()
+        ]
+        markdown([*header, "ratio of times"], time_rows(times))
+        if "sample" in given.parts:
+            rows = sampling_rows(sides, folder, given.rounds)
+            markdown([*header, "ratio of ESS a second", "divergences"], rows)
 
 
 if __name__ == "__main__":

@@ -155,8 +155,8 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
             with one_blas_thread():
                 (objective, z, value), guesses = self._objective(), {}
                 if near := self._surrogate:
-                    rough = Profile(near, z, near.value(z), plain, j, at_mean)
-                    guesses = {side: rough.end(side, target) for side in (-1, 1)}
+                    traced = Profile(near, z, near.value(z), plain, j, at_mean)
+                    guesses = {side: traced.end(side, target, rough=True) for side in (-1, 1)}
                     objective = Guided(cast(FullLikelihood, objective), near)
                 profile = Profile(objective, z, value, plain, j, at_mean)
                 self._ends[key] = [profile.end(s, target, guesses.get(s)) for s in (-1, 1)]

@@ -11,6 +11,7 @@ from heapbayes.mle.optimise import Maximum, newton
 _PRECISION = 1e-4
 """On the scale of the signed root of the likelihood ratio."""
 INNER_TOLERANCE = 1e-7
+_ROUGH = 2e-3, 5e-3
 _ONE_STEP = 1e-2
 _MAX_TRIALS = 60
 _ENDLESS = 1e9
@@ -122,10 +123,10 @@ class Profile:
         return bool(np.isinf(self.range[side > 0]) and abs(reached - self.estimate) > far)
 
     @np.errstate(all="ignore")
-    def end(self, side: int, target: float, guess: End | None = None) -> End:
+    def end(self, side: int, target: float, guess: End | None = None, rough: bool = False) -> End:
         """Where the root of the likelihood ratio reaches `target`, below (−1) or above (+1).
 
-        A `guess` is the same end on a surrogate likelihood.
+        A `guess` is the same end on a surrogate likelihood, which is found only `rough`ly.
         """
         space, j = self.likelihood.space, self.j
         limit, farthest = self.range[side > 0], space.limits[int(side > 0), j]
@@ -145,11 +146,14 @@ class Profile:
         else:
             s = previous = ordinary - side
             last = np.where(np.arange(len(last)) == j, self.box.stride[j], last)
-        tolerance = INNER_TOLERANCE
-        if guess and guess.reliable and not self._is_endless(side, there := guess.z[j]):
+        tolerance, precision = _ROUGH if rough else (INNER_TOLERANCE, _PRECISION)
+        if guess and guess.reliable:
+            there = guess.z[j]
             there = np.log(there) - self.centre @ np.nan_to_num(guess.z) if self.logged else there
-            if np.isfinite(there) and there != limit and (there - self.estimate) * side > 0:
-                last, s, previous, tolerance = guess.z, there, there, _ONE_STEP
+            if np.isfinite(there) and (there - self.estimate) * side > 0:
+                last, s, previous = guess.z, there, there
+                if there != limit and not self._is_endless(side, guess.z[j]):
+                    tolerance = _ONE_STEP
 
         for _ in range(_MAX_TRIALS):
             s = min(s, limit) if side > 0 else max(s, limit)
@@ -163,7 +167,7 @@ class Profile:
                 tangent = np.nan_to_num((last - self.z) / (s - self.estimate), posinf=0, neginf=0)
                 s += move if abs(move) < 0.1 * abs(s - self.estimate) else 0.0
                 continue
-            if abs(root - target) < _PRECISION:
+            if abs(root - target) < precision:
                 self.reliable &= found.converged
                 return self._end(found.z)
             if root < target:

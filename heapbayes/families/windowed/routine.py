@@ -3,8 +3,7 @@
 from typing import Any
 
 import numpy as np
-from numba import carray
-from numba.extending import register_jitable
+from numba import carray, njit
 
 from heapbayes.core.routines import (
     GRADIENT,
@@ -27,6 +26,8 @@ from heapbayes.heaping.windows import Windows
 _BLOCK = 1024
 """Records whose working arrays fit in the processor's fastest memory."""
 _sum_records = arithmetic.sum_records.dispatcher
+_inlined = njit(inline="always")
+"""Or the compiler would optimise all of `sum_records` again for each function above it."""
 
 
 def routine_of(
@@ -56,7 +57,7 @@ def routine_of(
     )
 
 
-@register_jitable
+@_inlined
 def _sum(
     wanted: int,
     table: Any,
@@ -99,7 +100,7 @@ def _sum(
     return total
 
 
-@register_jitable
+@_inlined
 def _of_patterns(wanted: int, table: Any, inputs: Any, gradient: Any, logs: Any) -> float:
     sizes, opening = vector(table, 0, np.int64), vector(table, 1, np.int64)
     cells, codes = vector(table, 2, np.int64), matrix(table, 3, np.int64)
@@ -152,7 +153,7 @@ def _of_patterns(wanted: int, table: Any, inputs: Any, gradient: Any, logs: Any)
     return total
 
 
-@register_jitable
+@_inlined
 def _of_nodes(wanted: int, table: Any, inputs: Any, gradient: Any) -> float:
     """`Expansion` says what these are."""
     opening, cells = vector(table, 4, np.int64), vector(table, 5, np.int64)
