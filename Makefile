@@ -7,9 +7,10 @@ export UV_COMPILE_BYTECODE := 1
 test test-oldest test-newest: export OMP_NUM_THREADS := 1
 PYTEST := pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile --nbmake --nbmake-timeout=900
 
-.PHONY: demo test test-oldest test-newest lint docs notebooks
+.PHONY: demo test test-oldest test-newest lint docs pages notebooks
 
 demo: .venv/.core
+	$(BIN)/heapbayes correct heapbayes/data/smokers.csv cigarettes
 	$(BIN)/heapbayes run neonatal --seed 1
 
 test: .venv/.dev
@@ -31,7 +32,10 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 
 docs: .venv/.dev
-	$(BIN)/python -m tools.api
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/site
+
+pages: .venv/.dev
+	$(BIN)/python -m tools.pages
 
 # Or a warning would name the temporary file of its cell.
 notebooks: export IPYKERNEL_CELL_NAME := cell

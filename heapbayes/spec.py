@@ -164,6 +164,23 @@ def read_model(path: PathLike, data: Data | None = None) -> AnyModel:
 
     `path` may be the name of a bundled model, such as "neonatal". `data` replaces the file's own.
     A table `dhs`, such as { period = 60 }, passes the data through `dhs_births` first.
+
+    Parameters
+    ----------
+    path : str or path
+        A model file, or the name of a bundled one.
+    data : table or path, optional
+        Data to use in place of the file's own.
+
+    Returns
+    -------
+    model
+        Of the class that the file names.
+
+    Examples
+    --------
+    >>> hb.read_model("neonatal").nobs
+    156679
     """
     file = _locate(path)
     table = _parse(file)
@@ -195,7 +212,25 @@ def read_model(path: PathLike, data: Data | None = None) -> AnyModel:
 
 
 def load(path: PathLike) -> AnyResult:
-    """Open a fit or a posterior that `save` wrote. Nothing in the file is run as code."""
+    """Open a fit or a posterior that `save` wrote. Nothing in the file is run as code.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+
+    Returns
+    -------
+    Result
+        The fit or the posterior, of the class that was saved.
+
+    Examples
+    --------
+    >>> fit = hb.read_model("neonatal").fit()
+    >>> fit.save("fit.nc")
+    >>> hb.load("fit.nc").params.equals(fit.params)
+    True
+    """
     content = read_archive(path)
     try:
         saved = content.metadata["model"]

@@ -17,7 +17,7 @@ from heapbayes.core.progress import progress_bar
 from heapbayes.core.replicates import check_jobs, generator, in_threads
 from heapbayes.core.types import Seed
 from heapbayes.errors import SpecificationError
-from heapbayes.report import plots
+from heapbayes.report import parameter_plots
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.base import inference_of, require_same_data
 from heapbayes.results.compare import name_results
@@ -37,6 +37,18 @@ def compare_loo(*posteriors: Posterior[object], **named: Posterior[object]) -> T
     """Rank posteriors of the same reports, such as heaping schemes, by `loo()`.
 
     `elpd_diff` is the shortfall from the best, and `dse` its standard error over people.
+
+    Parameters
+    ----------
+    *posteriors : Posterior
+        They are numbered.
+    **named : Posterior
+        They are named by their keywords.
+
+    Returns
+    -------
+    Table
+        A row for each posterior, the best first.
     """
     everyone = name_results(posteriors, named)
     first = next(iter(everyone.values()))
@@ -63,7 +75,7 @@ def compare_loo(*posteriors: Posterior[object], **named: Posterior[object]) -> T
 
 def _sweep_plot(frame: pd.DataFrame, **options: Any) -> Any:
     parts = {name: part.set_index("parameter") for name, part in frame.groupby("prior", sort=False)}
-    return plots.forest(parts, **options)
+    return parameter_plots.forest(parts, **options)
 
 
 def _by_reweighting(source: Posterior[object], model: Any, seed: int) -> Posterior[object] | None:
@@ -95,6 +107,38 @@ def prior_sweep(
     `quantities` adds rows for what you derive, as in `sensitivity`, and the plot then shows those.
     The work is spread over `n_jobs` threads. From 20,000 distinct records, a set is not sampled
     if the draws of the first, reweighted to it, pass every check of convergence; a note says so.
+
+    Parameters
+    ----------
+    model : model
+        Any of the five models.
+    priors : dict
+        Sets of priors by name, such as `{"rare": {"p": hb.Prior("Beta", alpha=1, beta=9)}}`.
+    level : float, default 0.95
+        The coverage of the intervals.
+    seed : int or numpy.random.Generator, optional
+        Makes the result repeatable.
+    n_jobs : int, default -1
+        The number of threads; -1 means one a core.
+    progress : bool, default True
+        Whether to show a bar in a terminal or a notebook.
+    quantities : dict of callables, optional
+        Each takes a posterior, and returns one of its tables or their draws.
+    **sample_kwargs
+        They go to `sample`.
+
+    Returns
+    -------
+    Table
+        The columns `prior` and `parameter`, and then those of `summary`.
+
+    Examples
+    --------
+    >>> priors = {"default": {}, "rare": {"p": hb.Prior("Beta", alpha=1, beta=9)}}
+    >>> sweep = hb.prior_sweep(hb.read_model("neonatal"), priors, seed=1)
+    >>> by_prior = sweep[sweep.parameter == "p[1]"].set_index("prior").estimate
+    >>> bool(by_prior["rare"] < by_prior["default"])
+    True
     """
     import joblib
 

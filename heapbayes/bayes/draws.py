@@ -44,7 +44,8 @@ class Draws[P: Problem[Rows]](Estimate[P]):
         self.is_pseudo, self.settings = metadata["pseudo"], metadata["settings"]
         self.correction: dict[str, float] = metadata.get("correction", {})
         """Where the chains ran on a surrogate likelihood, how its exact correction went."""
-        self.heading = self.stand_in if self.is_pseudo else "posterior"
+        self.stand_in_for_engine = self.stand_in if self.is_pseudo else ""
+        self.heading = self.stand_in_for_engine or "posterior"
         self.flat = self.sampled.reshape(-1, self.sampled.shape[-1])
         self.z = self.joint.z(self.flat)
         self.centre, self.values = self.z.mean(axis=0), self.space.natural(self.z)
@@ -260,6 +261,18 @@ class Draws[P: Problem[Rows]](Estimate[P]):
 
     def facts(self) -> list[str]:
         return [f"Priors: {'; '.join(f'{b.name} ~ {b.prior}' for b in self.joint.blocks)}"]
+
+    def in_words(self) -> list[str]:
+        (chains, draws, _), found = self.sampled.shape, self.diagnostics()
+        priors = "; ".join(f"{block.name} ~ {block.prior}" for block in self.joint.blocks)
+        return [
+            f"The priors were {priors}.",
+            f"We drew {chains} Markov chains of {draws:,} draws from the {self.heading}"
+            + ", which is scaled to the sandwich variance" * self.is_pseudo
+            + f" (largest R-hat {found['max_rhat']:.3f}, smallest bulk effective sample size "
+            f"{found['min_ess_bulk']:,.0f}, {found['divergences']:.0f} divergences), and give "
+            "means with equal-tailed intervals.",
+        ]
 
     def method(self, level: float) -> str:
         chains, draws, _ = self.sampled.shape

@@ -26,9 +26,20 @@ def total_and_error(values: Floats, counts: Ints) -> tuple[float, float]:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Loo(Printed):
-    """Expected log predictive density (`elpd`), its error, and the effective parameters `p`.
+    """The result of leave-one-out cross-validation.
 
-    `elpd_i` and `pareto_k` have one entry a row, which holds for each of the row's people.
+    Attributes
+    ----------
+    elpd, se : float
+        The expected log predictive density, and its standard error.
+    p : float
+        The effective number of parameters.
+    elpd_i, pareto_k : pandas.Series
+        One entry a row, which holds for each of the row's people.
+    n_data_points : int
+        The number of people.
+    notes : tuple of str
+        Any warning.
     """
 
     elpd: float

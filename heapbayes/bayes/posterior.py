@@ -14,9 +14,10 @@ from heapbayes.core.protocol import Records, Rows
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.core.types import Floats, Seed
 from heapbayes.data.options import known_keywords
-from heapbayes.report import plots
+from heapbayes.report import parameter_plots
+from heapbayes.report.content import Picture
 from heapbayes.report.tables import Table
-from heapbayes.results.base import Picture, Result
+from heapbayes.results.base import Result
 from heapbayes.results.inference import Inference
 
 if TYPE_CHECKING:
@@ -55,6 +56,20 @@ class Posterior[M](Result[M]):
         rows; a row with `counts` is repeated. `draws` keeps so many of each chain, evenly spaced.
         A group that would pass 50 million values is thinned or left out, and a warning says what
         to call instead.
+
+        Parameters
+        ----------
+        draws : int, optional
+            The number to keep of each chain; by default all.
+        seed : int or numpy.random.Generator, default 0
+            Makes the result repeatable.
+        progress : bool, default True
+            Whether to show a bar in a terminal or a notebook.
+
+        Returns
+        -------
+        xarray.DataTree
+            With ArviZ's usual groups.
         """
         from heapbayes.bayes.datatree import to_arviz
 
@@ -67,11 +82,33 @@ class Posterior[M](Result[M]):
         correction: the `importance_efficiency` of the weights, where 1 is perfect; their
         `importance_pareto_k`; and `exact_fallback`, which is 1 if they were too poor, so that the
         draws come from the exact likelihood instead.
+
+        Returns
+        -------
+        pandas.Series
+            `max_rhat`, `min_ess_bulk`, `min_ess_tail` and `divergences`, and any of those three.
+
+        Examples
+        --------
+        >>> post = hb.read_model("neonatal").sample(seed=1)
+        >>> bool(post.diagnostics()["max_rhat"] < 1.01)
+        True
         """
         return self._estimate.diagnostics()
 
     def loo(self, *, progress: bool = True) -> Loo:
-        """Leave-one-out cross-validation. With `counts` it leaves out one person, not one row."""
+        """Leave-one-out cross-validation. With `counts` it leaves out one person, not one row.
+
+        Parameters
+        ----------
+        progress : bool, default True
+            Whether to show a bar in a terminal or a notebook.
+
+        Returns
+        -------
+        Loo
+            The expected log predictive density, in total and by row.
+        """
         draws = self._estimate
         draws.require_true_posterior("loo()")
         if "_loo" not in vars(self):
@@ -98,6 +135,31 @@ class Posterior[M](Result[M]):
         reweighted; where that is unreliable the model is sampled again, unless `refit` is false.
         `quantities` adds rows for what you derive, as `{"effect": lambda r: r.incidence_effect()}`
         does. `.plot()` draws those rows, or else the parameters.
+
+        Parameters
+        ----------
+        alternatives : dict, optional
+            Such as `{"rare": {"p": hb.Prior("Beta", alpha=1, beta=9)}}`.
+        refit : bool, default True
+            Whether to sample again where reweighting is unreliable.
+        seed : int or numpy.random.Generator, default 0
+            Makes the result repeatable.
+        progress : bool, default True
+            Whether to show a bar in a terminal or a notebook.
+        quantities : dict of callables, optional
+            Each takes a posterior, and returns one of its tables or their draws.
+
+        Returns
+        -------
+        Table
+            A row for each parameter, with its shifts in posterior standard deviations and a
+            `verdict`.
+
+        Examples
+        --------
+        >>> post = hb.read_model("neonatal").sample(seed=1)
+        >>> post.sensitivity(refit=False).loc["baseline[0]", "verdict"]
+        '...'
         """
         calls = read_quantities(quantities)
 
@@ -110,7 +172,8 @@ class Posterior[M](Result[M]):
     def _pictures(self) -> dict[str, Picture]:
         def prior(**options: Any) -> Any:
             before = self._by_label(self._estimate.prior_values)
-            return plots.prior_and_posterior(before, self.draws, **options)
+            name = self._estimate.heading.capitalize()
+            return parameter_plots.prior_and_posterior(before, self.draws, name, **options)
 
         caption = (
             "Prior (dashed) against posterior (shaded). Where they match, the data said little."

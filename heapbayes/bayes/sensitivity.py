@@ -24,7 +24,7 @@ from heapbayes.core.replicates import generator
 from heapbayes.core.types import Floats, Seed
 from heapbayes.data.value_labels import index_of
 from heapbayes.errors import SpecificationError
-from heapbayes.report import plots
+from heapbayes.report import parameter_plots
 from heapbayes.report.tables import Table, titled
 
 type Alternatives = Mapping[str, Mapping[str, Prior]]
@@ -161,7 +161,7 @@ def sensitivity(
         "flat prior; the alternatives do. A prior dominates where the posterior keeps over "
         f"{DOMINATED:.0%} of its width.",
     ]
-    draw = partial(plots.shifts_in_sd, columns=moves, threshold=NOTICEABLE)
+    draw = partial(parameter_plots.shifts_in_sd, columns=moves, threshold=NOTICEABLE)
     draw = partial(draw, parameters=list(derived.columns)) if derived.shape[1] else draw
     return titled(
         frame,

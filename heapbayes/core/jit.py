@@ -8,7 +8,7 @@ from typing import Any
 from heapbayes.core.progress import notice
 
 COMPILING = (
-    "heapbayes is compiling its arithmetic. This takes a few seconds, once after installing."
+    "heapbayes is compiling its arithmetic. This may take 20 seconds, once after installing."
 )
 _compiling = threading.RLock()
 _announced = threading.Event()

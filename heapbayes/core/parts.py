@@ -55,7 +55,13 @@ class Option:
         Option.kinds[cls.__name__] = cls
 
     def arguments(self) -> dict[str, Any]:
-        """The keywords that build it again, as plain values; by default a dataclass's fields."""
+        """The keywords that build it again, as plain values; by default a dataclass's fields.
+
+        Returns
+        -------
+        dict
+            Plain values by keyword.
+        """
         return {name: getattr(self, name) for name in getattr(self, "__dataclass_fields__", ())}
 
 

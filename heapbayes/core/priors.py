@@ -32,6 +32,18 @@ class Prior:
     A parameter is one number; a list with one for each label that the prior covers; or another
     `Prior`, which is then one variable that those labels share. Any of PyMC's parameterisations
     will do, such as `Prior("Beta", mu=0.3, nu=10)`.
+
+    Parameters
+    ----------
+    distribution : str
+        PyMC's name for it, such as "Normal".
+    **parameters
+        Its parameters, by PyMC's names.
+
+    Examples
+    --------
+    >>> float(hb.Prior("Beta", alpha=1, beta=3).to_scipy().mean())
+    0.25
     """
 
     distribution: str
@@ -67,7 +79,13 @@ class Prior:
         return MappingProxyType(self._parameters)
 
     def arguments(self) -> dict[str, Any]:
-        """The keywords that build it again, as plain values and priors."""
+        """The keywords that build it again, as plain values and priors.
+
+        Returns
+        -------
+        dict
+            Plain values by keyword.
+        """
         values = {n: v if isinstance(v, Prior) else v.tolist() for n, v in self._parameters.items()}
         return {"distribution": self.distribution, **values}
 
@@ -96,7 +114,13 @@ class Prior:
         return DISTRIBUTIONS[self.distribution].support
 
     def to_scipy(self) -> Any:
-        """The same law as a frozen SciPy distribution."""
+        """The same law as a frozen SciPy distribution.
+
+        Returns
+        -------
+        scipy.stats.rv_continuous
+            Frozen at the prior's parameters.
+        """
         if nested_in(self):
             raise SpecificationError(
                 f"{self} has a prior as a parameter, and SciPy has no such law. For draws from it, "

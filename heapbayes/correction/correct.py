@@ -37,12 +37,29 @@ def correct(
     A few values that stand apart like codes are left out, with a warning. Many are refused,
     since they may mean "none": say what they are in `recode=`.
 
-    Args:
-        formula: a column's name, or a formula such as "cigs ~ age + female".
-        data: a pandas, polars or Arrow table, or the path of a file that `read_table` reads.
-        progress: whether to show a bar in a terminal or a notebook.
-        options: any argument of `HeapedHazard` or `HeapedOrdinal`. Rows with no outcome are left
-            out and counted, unless `missing="raise"`.
+    Parameters
+    ----------
+    formula : str
+        A column's name, or a formula such as "cigs ~ age + female".
+    data : table or path
+        A pandas, polars or Arrow table, or the path of a file that `read_table` reads.
+    progress : bool, default True
+        Whether to show a bar in a terminal or a notebook.
+    **options
+        Any argument of `HeapedHazard` or `HeapedOrdinal`. Rows with no outcome are left out and
+        counted, unless `missing="raise"`.
+
+    Returns
+    -------
+    HeapedFit
+        The fit of the chosen model. Print it for the answer.
+
+    Examples
+    --------
+    >>> fit = hb.correct("cigarettes", hb.datasets.smokers())
+    >>> print(fit)
+    cigarettes, corrected for rounding, with 95% intervals
+    Rounded: people round to multiples of 2, 5, 10 and 20...
     """
     return corrected_fit(as_formula(formula, data), data, progress, options)[0]
 

@@ -81,12 +81,29 @@ def child_mortality(
     The errors are those of the survey's weights, strata and clusters. `least` and `most` bound
     each rate whichever side its heap draws from.
 
-    Args:
-        data: a DHS births recode, as a table or a file; the zip will do as it is downloaded.
-        period: the months before the interview in which exposure counts; None for all births.
-        by: a column of the recode, such as "v025", or a Series with the table's index.
-        heaping: how ages in months were rounded; None leaves the rates as reported.
-        level: of the intervals.
+    Parameters
+    ----------
+    data : table or path
+        A DHS births recode, as a table or a file; the zip will do as it is downloaded.
+    period : int or None, default 60
+        The months before the interview in which exposure counts; None for all births.
+    by : str or pandas.Series, optional
+        A column of the recode, such as "v025", or a Series with the table's index.
+    heaping : Heaps, Grids, Preference or None, default Preference([6, 12])
+        How ages in months were rounded; None leaves the rates as reported.
+    level : float, default 0.95
+        The coverage of the intervals.
+
+    Returns
+    -------
+    Table
+        A row for each rate and group, reported beside corrected.
+
+    Examples
+    --------
+    >>> rates = hb.child_mortality(hb.datasets.births(seed=1))  # simulated
+    >>> len(rates)
+    3
     """
     births = Births(data, [by] if isinstance(by, str) else [], with_strata=True)
     age, entry = _steps(births.months), _steps(births.entry(period), np.ceil)

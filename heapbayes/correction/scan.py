@@ -50,9 +50,25 @@ _TOO_FEW = "{!r} spans fewer than five values, too few to tell a heap from a mod
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Scan(Printed):
-    """`table` has each value's count, what its test `expected`, the q-value and the verdict.
+    """The heaps of one column.
 
-    Its column `smooth` is the reference curve. `censor` is where the reports thin out.
+    Attributes
+    ----------
+    name : str
+        The column's name.
+    table : pandas.DataFrame
+        Each value's count, what its test `expected`, the `smooth` reference, the q-value and the
+        verdict.
+    whipple, myers : float
+        The two indices of digit preference.
+    missing_codes : sequence
+        Values that stand apart like codes, and were left out.
+    censor : float
+        Where the reports thin out.
+    facts, notes : tuple of str
+        What it prints.
+    counts : str or None
+        The name of the column of frequencies.
     """
 
     name: str
@@ -106,11 +122,33 @@ class Scan(Printed):
         return python_call("HeapedHazard", self._column.formula, self.options)
 
     def model_file(self, data: str) -> str:
-        """The same model as the text of a model file that reads `data`."""
+        """The same model as the text of a model file that reads `data`.
+
+        Parameters
+        ----------
+        data : str
+            The path of the data file.
+
+        Returns
+        -------
+        str
+            TOML, for `read_model`.
+        """
         return model_file("HeapedHazard", data, self._column.formula, self.options)
 
     def summary(self, code: str | None = None) -> Table:
-        """The heaps as a table, followed by `code`; by default the suggested specification."""
+        """The heaps as a table, followed by `code`; by default the suggested specification.
+
+        Parameters
+        ----------
+        code : str, optional
+            The text to print under the table.
+
+        Returns
+        -------
+        Table
+            A row for each heap.
+        """
         found = self.table.loc[self.table["heap"], ["observed", "expected", "qvalue"]]
         notes = [
             *self.notes,
@@ -128,7 +166,18 @@ class Scan(Printed):
         return [self.summary()]
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
-        """The histogram, with the smooth reference and the heaps marked."""
+        """The histogram, with the smooth reference and the heaps marked.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+        """
         return plots.histogram(self.table.loc[: self._last_shown], self.name, ax=ax)
 
     @property
@@ -137,7 +186,13 @@ class Scan(Printed):
         return max([self.table.index[self.table.index < self.censor][-1], *self.heaps])
 
     def text_histogram(self) -> str:
-        """The reports as bars of text, for a terminal."""
+        """The reports as bars of text, for a terminal.
+
+        Returns
+        -------
+        str
+            A line for each value or class.
+        """
         shown = self.table.loc[: self._last_shown]
         bins = shown.groupby(np.arange(len(shown)) // math.ceil(len(shown) / _HISTOGRAM_ROWS))
         top, lines = bins["observed"].sum().max(), []
@@ -212,6 +267,31 @@ def scan(
     reference, and the false discovery rate is held to `fdr` (Benjamini and Hochberg 1995).
     `counts` gives the frequency of each entry, and `weights` its survey weight. `recode` and
     `resolution` are as for `HeapedHazard`; the latter is inferred. Leave out censored records.
+
+    Parameters
+    ----------
+    values : array or pandas.Series
+        The reports.
+    counts : array, optional
+        The frequency of each.
+    fdr : float, default 0.05
+        The false discovery rate.
+    weights : array, optional
+        The survey weight of each.
+    recode : dict, optional
+        Codes and what they stand for, such as {88: 0, 77: None}.
+    resolution : float, optional
+        The finest unit recorded, such as 0.1.
+
+    Returns
+    -------
+    Scan
+        The heaps, the indices of Whipple and Myers, and a model to start from.
+
+    Examples
+    --------
+    >>> 20 in hb.scan(hb.datasets.smokers().cigarettes).heaps
+    True
     """
     frame, names = _frame({"value": values, "counts": counts, "weights": weights})
     name, notes = names.pop("value"), []

@@ -163,6 +163,22 @@ def dhs_births(
 
     `period=60` keeps the children who were at risk in the 60 months before the interview. It adds
     `entry`, the age at which those months began for each, and `stratum`, from v022 or v023.
+
+    Parameters
+    ----------
+    data : table or path
+        A births recode; the zip will do as it is downloaded.
+    unit : {"months", "days"}, default "months"
+        The unit of `age`.
+    keep : sequence of str, optional
+        Further columns to read; by default all.
+    period : int, optional
+        The months before the interview in which exposure counts; by default all.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each birth, ready for `HeapedHazard`.
     """
     horizon = _HORIZON[choice("unit", unit, list(_HORIZON))]
     births = Births(data, keep, period is not None)

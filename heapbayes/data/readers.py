@@ -118,6 +118,32 @@ def read_table(
     The keywords settle what the contents leave open; an error says when one is needed.
     `columns` names the only ones to read. Labelled numbers stay numbers, with their labels in
     `attrs["value_labels"]`, and `NA`, `.` and extended missing codes are missing.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    encoding : str, optional
+        Of a text file, such as "latin-1".
+    separator : str, optional
+        What stands between a text file's cells.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    sheet : str, optional
+        The sheet of a workbook, or the table of an R file or an archive.
+    columns : sequence of str, optional
+        The only columns to read.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table.
+
+    Examples
+    --------
+    >>> hb.datasets.smokers().to_stata("smokers.dta", write_index=False)
+    >>> hb.read_table("smokers.dta", columns=["cigarettes", "age"]).shape
+    (1629, 2)
     """
     source = DataFile(path, encoding, separator, decimal, sheet)
     if columns is None:

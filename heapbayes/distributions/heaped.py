@@ -132,22 +132,44 @@ class Heaped(pm.Distribution):
     `logcdf`. Give the rounding in one of three ways. Chances are any tensors, and their leading
     axes may run over the records.
 
-    Args:
-        name: the variable's name. `Heaped.dist(dist, ...)` gives one without a name.
-        dist: the law of the true value, from `.dist()`.
-        steps: the report is the nearest multiple of one of these, zero included. Ties split evenly.
-        w: `w[..., k]` is the chance of using `steps[k]`.
-        heaps: `Heaps`. A continuous value is first rounded to a whole number.
-        p: `p[..., l - 1]` is the chance that a value l below a heap moves up to it. With a reach
-            of one, that last axis may be left out.
-        q: the same for a value above a heap.
-        destinations: for any other scheme, the report by true value, way of rounding and equally
-            likely tie. The true values run from `start`, and all others stay as they are.
-        chances: `chances[..., t, k]` is the chance that the t-th true value takes way k or a later
-            one.
-        start: the first true value of `destinations`.
-        shift: is added to the logit of each of `p`, `q` or `chances`.
-        kwargs: PyMC's own, such as `observed`, `dims` and `shape`.
+    Parameters
+    ----------
+    name : str
+        The variable's name. `Heaped.dist(dist, ...)` gives one without a name.
+    dist : tensor
+        The law of the true value, from `.dist()`.
+    steps : sequence of float, optional
+        The report is the nearest multiple of one of these, zero included. Ties split evenly.
+    w : tensor, optional
+        `w[..., k]` is the chance of using `steps[k]`.
+    heaps : Heaps, optional
+        `Heaps`. A continuous value is first rounded to a whole number.
+    p : tensor, optional
+        `p[..., l - 1]` is the chance that a value l below a heap moves up to it. With a reach of
+        one, that last axis may be left out.
+    q : tensor, optional
+        The same for a value above a heap.
+    destinations : array of int, optional
+        For any other scheme, the report by true value, way of rounding and equally likely tie. The
+        true values run from `start`, and all others stay as they are.
+    chances : tensor, optional
+        `chances[..., t, k]` is the chance that the t-th true value takes way k or a later one.
+    start : int, default 0
+        The first true value of `destinations`.
+    shift : tensor, optional
+        Added to the logit of each of `p`, `q` or `chances`.
+    **kwargs
+        PyMC's own, such as `observed`, `dims` and `shape`.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> with pm.Model() as model:
+    ...     true = pm.Poisson.dist(pm.Gamma("mean", mu=12, sigma=6))
+    ...     w = pm.Dirichlet("w", [1, 1])
+    ...     report = hb.Heaped("report", true, steps=[1, 5], w=w, observed=[10, 15, 7, 10])
+    >>> model.observed_RVs
+    [report]
     """
 
     def __new__(cls, name: str, dist: Tensor, **kwargs: Any) -> Tensor:
@@ -171,7 +193,40 @@ class Heaped(pm.Distribution):
         shift: Any = None,
         **kwargs: Any,
     ) -> Tensor:
-        """The same distribution without a name, for `pm.logp`, `pm.draw` or `pm.Censored`."""
+        """The same distribution without a name, for `pm.logp`, `pm.draw` or `pm.Censored`.
+
+        Parameters
+        ----------
+        dist : tensor
+            The law of the true value, from `.dist()`.
+        steps : sequence of float, optional
+            The report is the nearest multiple of one of these, zero included. Ties split evenly.
+        w : tensor, optional
+            `w[..., k]` is the chance of using `steps[k]`.
+        heaps : Heaps, optional
+            `Heaps`. A continuous value is first rounded to a whole number.
+        p : tensor, optional
+            `p[..., l - 1]` is the chance that a value l below a heap moves up to it. With a reach
+            of one, that last axis may be left out.
+        q : tensor, optional
+            The same for a value above a heap.
+        destinations : array of int, optional
+            For any other scheme, the report by true value, way of rounding and equally likely tie.
+            The true values run from `start`, and all others stay as they are.
+        chances : tensor, optional
+            `chances[..., t, k]` is the chance that the t-th true value takes way k or a later one.
+        start : int, default 0
+            The first true value of `destinations`.
+        shift : tensor, optional
+            Added to the logit of each of `p`, `q` or `chances`.
+        **kwargs
+            PyMC's own, such as `observed`, `dims` and `shape`.
+
+        Returns
+        -------
+        tensor
+            A random variable that belongs to no model.
+        """
         require_distribution(dist)
         forms = (steps, w), (heaps, p, q), (destinations, chances)
         given = [form for form in forms if any(one is not None for one in form)]

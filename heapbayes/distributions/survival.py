@@ -157,13 +157,20 @@ class FrailtyHazard(pm.Discrete):
     is exp(−H(τ) e^η), and at v = 1 an ordered logit. The value after the baseline's last period
     stands for that much or more.
 
-    Args:
-        name: the variable's name. `FrailtyHazard.dist(baseline, ...)` gives one without a name.
-        baseline: the baseline of each period, on the last axis.
-        eta: the linear predictor η.
-        frailty_var: the variance v of the frailty, whose mean is one.
-        start: the value of the first period.
-        kwargs: PyMC's own, such as `observed`, `dims` and `shape`.
+    Parameters
+    ----------
+    name : str
+        The variable's name. `FrailtyHazard.dist(baseline, ...)` gives one without a name.
+    baseline : tensor
+        The baseline of each period, on the last axis.
+    eta : tensor, default 0.0
+        The linear predictor η.
+    frailty_var : tensor, default 0.0
+        The variance v of the frailty, whose mean is one.
+    start : int, default 0
+        The value of the first period.
+    **kwargs
+        PyMC's own, such as `observed`, `dims` and `shape`.
     """
 
     rv_type, rv_op, support_point = (
@@ -177,7 +184,26 @@ class FrailtyHazard(pm.Discrete):
     def dist(
         cls, baseline: Any, eta: Any = 0.0, frailty_var: Any = 0.0, start: int = 0, **kwargs: Any
     ) -> Tensor:
-        """The same distribution without a name, as `Heaped` takes it."""
+        """The same distribution without a name, as `Heaped` takes it.
+
+        Parameters
+        ----------
+        baseline : tensor
+            The baseline of each period, on the last axis.
+        eta : tensor, default 0.0
+            The linear predictor η.
+        frailty_var : tensor, default 0.0
+            The variance v of the frailty, whose mean is one.
+        start : int, default 0
+            The value of the first period.
+        **kwargs
+            PyMC's own, such as `observed`, `dims` and `shape`.
+
+        Returns
+        -------
+        tensor
+            A random variable that belongs to no model.
+        """
         return super().dist(_parameters(baseline, eta, frailty_var, start), **kwargs)
 
 

@@ -28,6 +28,11 @@ class Smooth(Baseline):
     `df` is the number of coefficients, the level included; 4 gives a single cubic. With
     `"auto"`, the log probabilities are a spline of up to 45 coefficients, whose axis and
     smoothness are learnt from the data. That follows peaks and bumps, and suits real surveys.
+
+    Parameters
+    ----------
+    df : int or "auto", default 6
+        The number of coefficients.
     """
 
     df: int | str
@@ -44,7 +49,18 @@ class Smooth(Baseline):
             )
 
     def bind(self, periods: Periods) -> Hazards:
-        """The spline over a model's periods."""
+        """The spline over a model's periods.
+
+        Parameters
+        ----------
+        periods : Periods
+            The periods that the model describes.
+
+        Returns
+        -------
+        object
+            The part that a model is built from; see `heapbayes.parts`.
+        """
         return Spline(self.df, periods) if isinstance(self.df, int) else DensitySpline(periods)
 
 

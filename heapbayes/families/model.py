@@ -72,7 +72,13 @@ class Model[Q: Problem[Rows], P: Posterior](ABC):
         return self._problem.notes
 
     def describe(self) -> list[str]:
-        """The specification in a few lines of words."""
+        """The specification in a few lines of words.
+
+        Returns
+        -------
+        list of str
+            The lines that a model and its results print.
+        """
         return self._problem.describe()
 
     @abstractmethod
@@ -89,7 +95,24 @@ class Model[Q: Problem[Rows], P: Posterior](ABC):
         return {block.name: block.prior for block in self._problem.joint_prior().blocks}
 
     def with_priors(self, priors: Mapping[str, Prior]) -> Self:
-        """The same model and data, with these priors laid over the present ones."""
+        """The same model and data, with these priors laid over the present ones.
+
+        Parameters
+        ----------
+        priors : dict of Prior
+            By label, such as "p" for all of p or "p[1]" for one.
+
+        Returns
+        -------
+        model
+            A new model; this one stays as it is.
+
+        Examples
+        --------
+        >>> model = hb.read_model("neonatal").with_priors({"p": hb.Prior("Beta", alpha=1, beta=3)})
+        >>> print(model.priors["p"])
+        Beta(alpha=1, beta=3)
+        """
         return self._of(self._problem.with_priors(priors))
 
     def to_pymc(self, editable: bool = False) -> "pm.Model":
@@ -101,6 +124,22 @@ class Model[Q: Problem[Rows], P: Posterior](ABC):
         For the two heaped models, `editable=True` gives the same posterior as a model to read and
         to change: covariates as `pm.Data`, the reports in their own values, and every labelled
         parameter on the path to the likelihood.
+
+        Parameters
+        ----------
+        editable : bool, default False
+            Whether to build the model that is meant to be read and changed.
+
+        Returns
+        -------
+        pymc.Model
+            Ready for `pm.sample`.
+
+        Examples
+        --------
+        >>> graph = hb.read_model("neonatal").to_pymc()
+        >>> [variable.name for variable in graph.free_RVs]
+        ['baseline', 'p', 'q']
         """
         from heapbayes.bayes.graph import build_model
 
@@ -126,6 +165,30 @@ class Model[Q: Problem[Rows], P: Posterior](ABC):
         `tune`, `target_accept` and `cores` go to nutpie, on the likelihood that `fit()` uses. With
         any other keyword, `pm.sample` runs `to_pymc()` instead and receives them all. Without
         keywords, a model with a learnt variance gets a second, slower try before it warns.
+
+        Parameters
+        ----------
+        draws : int, default 1000
+            The number of draws that each chain keeps.
+        chains : int, default 4
+            The number of chains.
+        seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+        progress : bool, default True
+            Whether to show a bar in a terminal or a notebook.
+        **pm_sample_kwargs
+            Settings of the sampler, as described above.
+
+        Returns
+        -------
+        Posterior
+            The draws, with their summaries, checks and plots.
+
+        Examples
+        --------
+        >>> post = hb.read_model("neonatal").sample(seed=1)
+        >>> post.draws.shape
+        (4000, 18)
         """
         kind, inside = self._posterior
         found = inside.of(self._problem, draws, chains, seed, progress, **pm_sample_kwargs)

@@ -30,6 +30,18 @@ class Grids(Heaping):
     larger values may be rounded more coarsely. Ties split evenly. A value that would round to
     zero, or to below the model's `start`, is reported as it is. With `maximum=`, one that would
     round past the top is reported as the top, and the top itself stays.
+
+    Parameters
+    ----------
+    steps : sequence of float
+        The grids, from the finest to the coarsest.
+    drift : bool, default True
+        Whether the choice of a grid may depend on the true value.
+
+    Examples
+    --------
+    >>> hb.Grids([5, 10, 20])
+    Grids([5, 10, 20])
     """
 
     steps: tuple[int, ...]
@@ -49,18 +61,46 @@ class Grids(Heaping):
         object.__setattr__(self, "drift", flag("drift", drift))
 
     def arguments(self) -> dict[str, Any]:
-        """The keywords that build these grids again."""
+        """The keywords that build these grids again.
+
+        Returns
+        -------
+        dict
+            Plain values by keyword.
+        """
         return {"steps": list(self.steps), "drift": self.drift}
 
     def __repr__(self) -> str:
         return f"Grids({list(self.steps)}{'' if self.drift else ', drift=False'})"
 
     def in_counts_of(self, resolution: float) -> "Grids":
-        """The same scheme, for values that are counted in multiples of `resolution`."""
+        """The same scheme, for values that are counted in multiples of `resolution`.
+
+        Parameters
+        ----------
+        resolution : float
+            The finest unit recorded, such as 0.1.
+
+        Returns
+        -------
+        Heaping
+            A scheme of the same kind.
+        """
         return Grids([counted("A step", step, resolution) for step in self.steps], self.drift)
 
     def bind(self, values: Range) -> "GridKernel":
-        """The kernel over a model's values. Any `censor` will do: true values run on past it."""
+        """The kernel over a model's values. Any `censor` will do: true values run on past it.
+
+        Parameters
+        ----------
+        values : Range
+            The values that the model describes.
+
+        Returns
+        -------
+        object
+            The part that a model is built from; see `heapbayes.parts`.
+        """
         return GridKernel(self, values)
 
 

@@ -26,6 +26,25 @@ class Heaps(Heaping):
     A true value l below a heap moves up to it with probability `p[l]`, and one l above moves
     down with probability `q[l]`. `reach` is the largest such l: one number, or a list with one
     for each heap. `below` and `above` replace it on one side. `symmetric` sets p = q.
+
+    Parameters
+    ----------
+    at : sequence of float
+        The heaps.
+    reach : int or sequence of int, default 1
+        How far a value may lie from a heap and still be reported as it.
+    below : int or sequence of int, optional
+        The reach below the heaps, if it differs.
+    above : int or sequence of int, optional
+        The reach above them.
+    symmetric : bool, default False
+        Whether moving up and moving down are equally likely.
+
+    Examples
+    --------
+    >>> heaps = hb.Heaps([5, 10, 15], reach=[1, 1, 2])  # 13 to 17 may be reported as 15
+    >>> heaps.at
+    (5, 10, 15)
     """
 
     at: tuple[int, ...]
@@ -76,7 +95,13 @@ class Heaps(Heaping):
         object.__setattr__(self, "symmetric", flag("symmetric", symmetric))
 
     def arguments(self) -> dict[str, Any]:
-        """The shortest arguments that build these heaps again."""
+        """The shortest arguments that build these heaps again.
+
+        Returns
+        -------
+        dict
+            Plain values by keyword.
+        """
 
         def short(sizes: tuple[int, ...]) -> int | list[int]:
             return sizes[0] if len(set(sizes)) == 1 else list(sizes)
@@ -98,16 +123,49 @@ class Heaps(Heaping):
         return None
 
     def in_counts_of(self, resolution: float) -> "Heaps":
-        """For values in multiples of `resolution`. A reach is a number of such values."""
+        """For values in multiples of `resolution`. A reach is a number of such values.
+
+        Parameters
+        ----------
+        resolution : float
+            The finest unit recorded, such as 0.1.
+
+        Returns
+        -------
+        Heaping
+            A scheme of the same kind.
+        """
         at = [counted("A heap", heap, resolution) for heap in self.at]
         return Heaps(at, below=self.below, above=self.above, symmetric=self.symmetric)
 
     def lowest_split(self, censor: int) -> int | None:
-        """If `censor` lies inside a heap's reach, the lower end of that reach."""
+        """If `censor` lies inside a heap's reach, the lower end of that reach.
+
+        Parameters
+        ----------
+        censor : int
+            The value from which reports count as that much or more.
+
+        Returns
+        -------
+        int or None
+            None if `censor` may stay where it is.
+        """
         return None if (split := self._split_by(censor)) is None else split[1]
 
     def bind(self, values: Range) -> "HeapKernel":
-        """The kernel over a model's values."""
+        """The kernel over a model's values.
+
+        Parameters
+        ----------
+        values : Range
+            The values that the model describes.
+
+        Returns
+        -------
+        object
+            The part that a model is built from; see `heapbayes.parts`.
+        """
         start, censor = values.start, values.censor
         if values.is_bounded and (beyond := [heap for heap in self.at if heap > censor]):
             raise SpecificationError(
@@ -183,6 +241,24 @@ def stata_options(
 
     There are `jbar` heaps at the multiples of `hstar`, each with reach `rbar`. The baseline is
     flat from `kbar` to the next heap, and at a second level over the reach above that heap.
+
+    Parameters
+    ----------
+    hstar : int, default 5
+        The distance between heaps.
+    jbar : int, default 3
+        The number of heaps.
+    kbar : int, default 12
+        The period from which the baseline is flat.
+    rbar : int, default 1
+        The reach of each heap.
+    censor : int, default 18
+        The value from which reports count as that much or more.
+
+    Returns
+    -------
+    dict
+        Keywords for `HeapedHazard` or `HeapedOrdinal`.
     """
     hstar, jbar = whole_number("hstar", hstar, 1), whole_number("jbar", jbar, 1)
     kbar, rbar = whole_number("kbar", kbar), whole_number("rbar", rbar, 1)

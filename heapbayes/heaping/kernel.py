@@ -67,7 +67,18 @@ class Heaping(Option, ABC):
         """The kernel over a model's values."""
 
     def lowest_split(self, censor: int) -> int | None:
-        """If `censor` may not lie here, the highest place below where it may."""
+        """If `censor` may not lie here, the highest place below where it may.
+
+        Parameters
+        ----------
+        censor : int
+            The value from which reports count as that much or more.
+
+        Returns
+        -------
+        int or None
+            None if `censor` may stay where it is.
+        """
         return None
 
 

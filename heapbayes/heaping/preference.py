@@ -41,6 +41,18 @@ class Preference(Heaping):
     A step may be a fraction, such as 4.35 weeks to a month; its multiples are round(k · s). `at`
     adds single heaps, as in `{12: 3}` for a heap at 12 that draws from 9 to 15. A value that would
     round to zero, or to below the model's `start`, is reported as it is.
+
+    Parameters
+    ----------
+    steps : sequence of float
+        The steps to whose multiples people round.
+    at : dict, optional
+        Single heaps, each with its reach.
+
+    Examples
+    --------
+    >>> hb.Preference([5, 10])
+    Preference([5, 10])
     """
 
     steps: tuple[float, ...]
@@ -66,7 +78,13 @@ class Preference(Heaping):
         object.__setattr__(self, "at", tuple(sorted(positive_numbers("at", p) for p in pairs)))
 
     def arguments(self) -> dict[str, Any]:
-        """The keywords that build it again."""
+        """The keywords that build it again.
+
+        Returns
+        -------
+        dict
+            Plain values by keyword.
+        """
         single = {"at": {as_text(heap): reach for heap, reach in self.at}} if self.at else {}
         return {"steps": list(self.steps), **single}
 
@@ -75,7 +93,18 @@ class Preference(Heaping):
         return f"Preference({list(self.steps)}{single})"
 
     def in_counts_of(self, resolution: float) -> "Preference":
-        """The same scheme, for values that are counted in multiples of `resolution`."""
+        """The same scheme, for values that are counted in multiples of `resolution`.
+
+        Parameters
+        ----------
+        resolution : float
+            The finest unit recorded, such as 0.1.
+
+        Returns
+        -------
+        Heaping
+            A scheme of the same kind.
+        """
         steps = [round(step / resolution, 9) for step in self.steps]
         if steps and steps[0] <= 1:
             raise SpecificationError(
@@ -86,7 +115,18 @@ class Preference(Heaping):
         return Preference(steps, at)
 
     def bind(self, values: Range) -> "PreferenceKernel":
-        """The kernel over a model's values."""
+        """The kernel over a model's values.
+
+        Parameters
+        ----------
+        values : Range
+            The values that the model describes.
+
+        Returns
+        -------
+        object
+            The part that a model is built from; see `heapbayes.parts`.
+        """
         return PreferenceKernel(self, values)
 
 

@@ -114,5 +114,9 @@ class PointEstimate[P: Problem[Rows]](Estimate[P]):
         )
         return estimates, self.delta_errors(quantity), *ends
 
+    def in_words(self) -> list[str]:
+        article = "the " * self.heading.startswith(("composite", "linear"))
+        return [f"We estimated the model by {article}{self.heading}."]
+
     def method(self, level: float) -> str:
         return f"Errors: sandwich. {level * 100:g}% intervals: Wald"

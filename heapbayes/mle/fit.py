@@ -65,6 +65,33 @@ class Fit[M](Result[M]):
         "pairs" resamples records, or clusters. "moon" draws `m` of them, by default as many as
         the rule of Bickel and Sakov picks, and stays valid on a bound. "parametric" simulates
         from the fit. A seed gives the same numbers for any `n_jobs`.
+
+        Parameters
+        ----------
+        reps : int, default 999
+            The number of replicates.
+        method : str, default "pairs"
+            How to resample.
+        m : int, optional
+            The size of a resample under "moon". By default the rule of Bickel and Sakov picks it.
+        seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+        n_jobs : int, default 1
+            The number of worker processes; -1 means one a core.
+        progress : bool, default True
+            Whether to show a bar in a terminal or a notebook.
+
+        Returns
+        -------
+        Fit
+            Of the same class and with the same estimates.
+
+        Examples
+        --------
+        >>> fit = hb.read_model("neonatal").fit()
+        >>> again = fit.bootstrap(99, "parametric", seed=1)
+        >>> again.replicates.shape
+        (99, 18)
         """
         self._estimate.require_resampling()
         loop = Replication.checked(reps, seed, n_jobs, progress)
@@ -104,6 +131,22 @@ class LikelihoodFit[M](Fit[M]):
         """A new result whose errors come from leaving out each of `groups` groups in turn.
 
         Records, or clusters, go into the groups at random. Intervals use Student's t.
+
+        Parameters
+        ----------
+        groups : int, default 28
+            The number of groups.
+        seed : int or numpy.random.Generator, default 0
+            Makes the result repeatable.
+        n_jobs : int, default 1
+            The number of worker processes; -1 means one a core.
+        progress : bool, default True
+            Whether to show a bar in a terminal or a notebook.
+
+        Returns
+        -------
+        Fit
+            Of the same class and with the same estimates.
         """
         self._estimate.require_resampling()
         loop = Replication.checked(whole_number("groups", groups, 2), seed, n_jobs, progress)

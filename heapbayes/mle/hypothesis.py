@@ -14,7 +14,27 @@ LEVELS = np.array([0.10, 0.05, 0.01])
 
 @dataclass(frozen=True, repr=False, eq=False)
 class HypothesisTest(Printed):
-    """`critical_values` is indexed by level: 0.10, 0.05 and 0.01."""
+    """The result of a test.
+
+    Attributes
+    ----------
+    null, alternative : str
+        The hypotheses in words.
+    statistic, pvalue : float
+        The result.
+    critical_values : pandas.Series
+        Indexed by level: 0.10, 0.05 and 0.01.
+    method, description : str
+        How the test was made.
+    notes : tuple of str
+        What limits it.
+    details : pandas.DataFrame or None
+        The parts of a test that has several.
+    replicates : array or None
+        The resampled statistics.
+    failed : int
+        The number of replicates that did not converge.
+    """
 
     null: str
     alternative: str

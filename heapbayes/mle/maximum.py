@@ -55,6 +55,10 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
         if self.penalised:
             self.heading = f"penalised {self.heading.removeprefix('maximum ')}"
         self.design: str = metadata["design"]
+        if not self.stand_in_for_engine and (self.penalised or self.design):
+            self.stand_in_for_engine = (
+                "penalised fit" if self.penalised else "pseudo-likelihood fit"
+            )
         self._ends = {
             tuple(key): [End(value, np.array(z), reliable) for value, z, reliable in ends]
             for key, *ends in metadata.get("profiles", [])
@@ -307,6 +311,14 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
             return [f"Log pseudo-likelihood {self.loglike:,.3f}{used}"]
         return [
             f"Log-likelihood {self.loglike:,.3f}, AIC {self.aic:,.1f}, BIC {self.bic:,.1f}{used}"
+        ]
+
+    def in_words(self) -> list[str]:
+        if not self.penalised:
+            return super().in_words()
+        return [
+            "The model was fitted by penalised likelihood, with the penalties learnt from the data "
+            "(Wood and Fasiolo 2017)."
         ]
 
     def method(self, level: float) -> str:

@@ -36,6 +36,18 @@ def vuong(a: Fit[object], b: Fit[object], *, seed: Seed = 0) -> HypothesisTest:
     A positive statistic favours `a`. Two heaping schemes overlap, since both hold "no heaping",
     so a variance pre-test first asks whether the fits can be told apart at all; the p-value is
     the larger of the two steps'. `seed` serves the pre-test's simulated reference.
+
+    Parameters
+    ----------
+    a, b : Fit
+        Two fits to the same records.
+    seed : int or numpy.random.Generator, default 0
+        Makes the result repeatable.
+
+    Returns
+    -------
+    HypothesisTest
+        The statistic, its p-value and its critical values.
     """
     if not (isinstance(a, Fit) and isinstance(b, Fit)):
         raise SpecificationError("vuong takes two results of fit(). For posteriors, compare_loo.")

@@ -81,7 +81,21 @@ def _spreadsheet_safe(value: Any) -> Any:
 
 
 class Table(Estimates):
-    """A DataFrame that prints with a heading and notes. Operations on it give plain DataFrames."""
+    """A DataFrame that prints with a heading and notes. Operations on it give plain DataFrames.
+
+    Attributes
+    ----------
+    title : str
+        The heading.
+    facts : tuple of str
+        The lines above the table.
+    notes : tuple of str
+        The lines under it, warnings included.
+    code : str
+        Code to paste, if there is any.
+    decimals : mapping
+        The decimals with which some columns are printed.
+    """
 
     _metadata = _FIELDS
     title: str = ""
@@ -92,7 +106,20 @@ class Table(Estimates):
     _draw: Callable[..., "Figure"] | None = None
 
     def plot(self, *, ax: "Axes | None" = None, **options: Any) -> "Figure":
-        """Draw the table's own figure, on `ax` if one is given."""
+        """Draw the table's own figure, on `ax` if one is given.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+        **options
+            For a table of estimates, `parameters` picks the labels to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+        """
         if self._draw is None:
             raise SpecificationError(
                 "This table has no figure of its own. For pandas' plots, use table.copy().plot()."
@@ -119,7 +146,13 @@ class Table(Estimates):
         return as_html(self)
 
     def as_latex(self) -> str:
-        """A `tabular` for the booktabs package."""
+        """A `tabular` for the booktabs package.
+
+        Returns
+        -------
+        str
+            The LaTeX.
+        """
         header, rows, right = _grid(self)
 
         def row(cells: list[str]) -> str:
@@ -130,7 +163,13 @@ class Table(Estimates):
         return "\n".join([*lines, *map(row, rows), r"\bottomrule", r"\end{tabular}", ""])
 
     def as_csv(self) -> str:
-        """Every digit, with a missing number left blank."""
+        """Every digit, with a missing number left blank.
+
+        Returns
+        -------
+        str
+            The text of the file.
+        """
         named = any(name is not None for name in self.index.names)
         frame = pd.DataFrame(self).reset_index(drop=not named).map(_spreadsheet_safe)
         return frame.rename(columns=_spreadsheet_safe).to_csv(index=False, lineterminator="\n")

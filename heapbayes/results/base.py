@@ -1,7 +1,6 @@
 """What users can ask of any fit or posterior."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,10 +12,13 @@ from heapbayes.core.protocol import Rows
 from heapbayes.data.formula import require_safe_formulas
 from heapbayes.data.options import choice, flag, fraction
 from heapbayes.errors import DataError, SpecificationError
-from heapbayes.report import plots
+from heapbayes.report import parameter_plots
+from heapbayes.report.content import Content, Picture
 from heapbayes.report.files import PathLike
+from heapbayes.report.references import cited_in
 from heapbayes.report.tables import Printed, Table, titled
 from heapbayes.results.inference import Inference
+from heapbayes.results.methods import paragraph
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,12 +28,6 @@ _ZERO_ON_BOUND = (
     "Zero is a bound of baselines, variances and probabilities, and there P>|z| is no valid test. "
     "Use the interval, or the fit's own tests."
 )
-
-
-@dataclass(frozen=True)
-class Picture:
-    caption: str
-    draw: Callable[..., "Figure"]
 
 
 class Result[M](Printed):
@@ -69,7 +65,18 @@ class Result[M](Printed):
         return inference.estimate.space.series(inference.uncertainty.errors(), "std_error")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Intervals that stay inside each parameter's range, as columns `lower` and `upper`."""
+        """Intervals that stay inside each parameter's range, as columns `lower` and `upper`.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each label.
+        """
         level, space = fraction("level", level), self._inference.estimate.space
 
         def compute() -> pd.DataFrame:
@@ -84,6 +91,18 @@ class Result[M](Printed):
 
         For a fit, `z=True` adds Stata's columns `z` and `P>|z|`, which test each value against 0.
         With strata they are `t` and `P>|t|`.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+        z : bool, default False
+            Whether to add the tests against zero.
+
+        Returns
+        -------
+        Table
+            A row for each label, with the columns `estimate`, `std_error`, `lower` and `upper`.
         """
         inference, estimate = self._inference, self._inference.estimate
         problem, tests = estimate.problem, self._z_tests() if flag("z", z) else []
@@ -120,16 +139,94 @@ class Result[M](Printed):
         return [titled(table[shown], table.title, table.facts, [*table.notes, note])]
 
     def plot(self, kind: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
-        """Draw one figure, on `ax` if one is given. A wrong `kind` lists those of this result."""
+        """Draw one figure, on `ax` if one is given. A wrong `kind` lists those of this result.
+
+        Parameters
+        ----------
+        kind : str, optional
+            The first is the default. Heaped models have "frequencies", "baseline" and "residuals";
+            with heaping, "rounding"; with `rounding=`, "who_rounds"; and with `treatment=`,
+            "shifts" and "incidence". Spells have "frequencies" and "baseline", and instrumented
+            durations "survival" and "quantiles". Every result has "estimates". A posterior adds
+            "prior", and with a full likelihood "check".
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> fit = hb.read_model("neonatal").fit()
+        >>> fit.plot("residuals").axes[0].get_xlabel()
+        'days'
+        """
         pictures = self._pictures()
         kind = next(iter(pictures)) if kind is None else choice("kind", kind, list(pictures))
         return pictures[kind].draw(ax=ax)
 
     def report(self, path: PathLike) -> None:
-        """Write one self-contained HTML page with the tables and figures."""
-        from heapbayes.report.page import write_page
+        """Write one self-contained HTML page.
 
-        write_page(path, type(self._model).__name__, [report_section(self)])
+        It has the answer, its picture, the fit, the caveats, a methods paragraph to paste, and
+        then the coefficients.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write, such as "report.html".
+
+        Examples
+        --------
+        >>> fit = hb.read_model("neonatal").fit()
+        >>> fit.report("report.html")
+        """
+        from heapbayes.report.outline import write_report
+
+        write_report(path, [report_content(self)])
+
+    def methods(self) -> str:
+        """A paragraph for a paper: the model, its assumptions and its estimation.
+
+        Read it before you paste it. It knows your columns only by their names.
+
+        Returns
+        -------
+        str
+            The paragraph, and after a blank line the works that it cites.
+
+        Examples
+        --------
+        >>> fit = hb.correct("cigarettes", hb.datasets.smokers())
+        >>> print(fit.methods())
+        We corrected the 1,629 reports of cigarettes for rounding...
+        """
+        text = self._paragraph()
+        parts = (
+            textwrap.fill(part, 100, break_long_words=False) for part in (text, *cited_in(text))
+        )
+        return "\n\n".join(parts)
+
+    def _paragraph(self) -> str:
+        return paragraph(self._inference, self._model_in_words(), "")
+
+    def _model_in_words(self) -> list[str]:
+        return [f"{line}." for line in self._inference.problem.describe()]
+
+    def _slopes_in_words(self) -> str:
+        """How to read a coefficient."""
+        return ""
+
+    def _answers(self) -> list[Table]:
+        """What a report opens with."""
+        table = self.summary()
+        is_effect = table.index.str.match(r"(beta|effect|rounding)(\[|$)")
+        if not is_effect.any():
+            return []
+        shown = table.loc[is_effect, ["estimate", "std_error", "lower", "upper"]]
+        return [titled(shown, "The effects, with 95% intervals", [self._slopes_in_words()])]
 
     def _report_tables(self) -> dict[str, Table]:
         return {"estimates": self.summary()}
@@ -137,12 +234,20 @@ class Result[M](Printed):
     def _pictures(self) -> dict[str, Picture]:
         def estimates(**options: Any) -> "Figure":
             frame = self.conf_int().assign(estimate=self.params)
-            return plots.forest({self._inference.estimate.heading: frame}, **options)
+            return parameter_plots.forest({self._inference.estimate.heading: frame}, **options)
 
         return {"estimates": Picture("The estimates, with 95% intervals.", estimates)}
 
     def save(self, path: PathLike, data: bool = True) -> None:
-        """Write one netCDF file that `hb.load` opens. `data=False` leaves the records out."""
+        """Write one netCDF file that `hb.load` opens. `data=False` leaves the records out.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write, such as "fit.nc".
+        data : bool, default True
+            Whether to keep the records, which resampling and new summaries need.
+        """
         from heapbayes.report.archive import Archive, write_archive
 
         inference, problem = self._inference, self._inference.problem
@@ -179,15 +284,16 @@ def report_tables(result: Result[object]) -> dict[str, Table]:
     return result._report_tables()  # noqa: SLF001
 
 
-def report_section(result: Result[object]) -> tuple[str, Iterator[Any]]:
-    from heapbayes.report.page import Illustration
-
-    def content() -> Iterator[Any]:
-        yield from report_tables(result).values()
-        for picture in result._pictures().values():  # noqa: SLF001
-            yield Illustration(picture.caption, picture.draw)
-
-    return inference_of(result).estimate.heading, content()
+def report_content(result: Result[object]) -> Content:
+    estimate = inference_of(result).estimate
+    return Content(
+        f"{type(result.model).__name__}: {estimate.problem.formula.text}",
+        estimate.heading,
+        result._answers(),  # noqa: SLF001
+        result._pictures(),  # noqa: SLF001
+        report_tables(result),
+        result._paragraph(),  # noqa: SLF001
+    )
 
 
 def require_same_data(a: Result[object], b: Result[object]) -> None:

@@ -22,10 +22,19 @@ type Drawing = Callable[[pd.DataFrame, "Axes | None"], "Figure"]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class PredictiveCheck(Printed):
-    """`frequencies` by value and `excess` by heap; `replicates` has one data set a row.
+    """The reports beside data sets that the model draws.
 
     `pvalue` is the share of replicates above the observed number, with ties halved. One near 0
     or 1 marks a feature that the model does not reproduce.
+
+    Attributes
+    ----------
+    frequencies : Table
+        Observed against replicated numbers, by value.
+    excess : Table
+        The same for each heap's excess over its neighbours.
+    replicates : pandas.DataFrame
+        One simulated data set a row.
     """
 
     frequencies: Table
@@ -37,7 +46,18 @@ class PredictiveCheck(Printed):
         return [self.frequencies] + ([self.excess] if len(self.excess) else [])
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
-        """Draw the observed reports against the expected ones, on `ax` if one is given."""
+        """Draw the observed reports against the expected ones, on `ax` if one is given.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+        """
         return self._draw(self.frequencies, ax)
 
 

@@ -1,5 +1,6 @@
 """Several results side by side."""
 
+import re
 from collections.abc import Container, Mapping, Sequence
 from functools import partial
 from itertools import combinations
@@ -12,10 +13,11 @@ from scipy.special import ndtri
 from heapbayes.data.options import fraction
 from heapbayes.data.value_labels import index_of
 from heapbayes.errors import SpecificationError
-from heapbayes.report import plots
+from heapbayes.report import parameter_plots
 from heapbayes.report.estimates import labels_in_words, row_labels, source_of
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.base import Result, inference_of
+from heapbayes.results.inference import Estimate
 
 _DIFFER = (
     "Estimates differ if they are over a standard error apart, or if one lies outside "
@@ -63,6 +65,27 @@ def compare(
 
     It also takes tables of one kind, as in `compare(mle.shifts(), post.shifts())`. Their intervals
     stay as they are, and `level` says which those are.
+
+    Parameters
+    ----------
+    *results : Result or table
+        They are named after their engines.
+    level : float, default 0.95
+        The coverage of the intervals.
+    **named : Result or table
+        They are named by their keywords.
+
+    Returns
+    -------
+    Table
+        For each of them its estimate and the ends of its interval, and then a `note`.
+
+    Examples
+    --------
+    >>> model = hb.read_model("neonatal")
+    >>> table = hb.compare(model.fit(), model.sample(seed=1))
+    >>> list(table.columns[::3])
+    ['mle', 'posterior', 'note']
     """
     if any(isinstance(one, pd.DataFrame) for one in (*results, *named.values())):
         return _compare_tables(results, named, level)
@@ -114,7 +137,13 @@ def _compare_tables(results: Sequence[Any], named: Mapping[str, Any], level: flo
     facts = [f"{name}: {one.title}" for name, one in tables.items()]
     notes = [f"{name}: {note}" for name, one in tables.items() for note in one.notes]
     notes += [_DIFFER] * bool(differs.any())
-    return titled(frame, "Estimates side by side", facts, notes, partial(_forest, list(everyone)))
+    return titled(
+        frame,
+        "Estimates side by side",
+        facts,
+        notes,
+        partial(_forest, dict(zip(everyone, everyone, strict=True))),
+    )
 
 
 def _compare_results(everyone: Mapping[str, Result[object]], level: float) -> Table:
@@ -151,17 +180,29 @@ def _compare_results(everyone: Mapping[str, Result[object]], level: float) -> Ta
     notes = [f"{name}: {note}" for name, one in inner.items() for note in one.notes()]
     notes += [_DIFFER] * bool(reasons)
     title = f"Estimates with {level * 100:g}% intervals"
-    return titled(frame, title, facts, notes, partial(_forest, list(everyone)))
+    legends = {name: _legend(name, one.estimate) for name, one in inner.items()}
+    return titled(frame, title, facts, notes, partial(_forest, legends))
 
 
-def _forest(names: list[str], frame: pd.DataFrame, **options: Any) -> Any:
+def _legend(name: str, estimate: Estimate[Any]) -> str:
+    """A column is named after its engine, which a composite fit or a pseudo-posterior is not."""
+    kind = estimate.stand_in_for_engine
+    if not kind or re.sub(r"\W|_", "", kind).lower() in re.sub(r"\W|_", "", name).lower():
+        return name
+    if re.fullmatch(rf"{estimate.engine}(_\d+)?", name):
+        return kind + name.removeprefix(estimate.engine).replace("_", " ")
+    return f"{name} ({kind})"
+
+
+def _forest(legends: dict[str, str], frame: pd.DataFrame, **options: Any) -> Any:
     if frame.index.name != "parameter":  # any other table is drawn whole
+        named = ", ".join(str(name) for name in frame.index.names if name is not None)
         frame = frame.set_axis(labels_in_words(frame.index))
-        options = {"parameters": list(frame.index)} | options
+        options = {"parameters": list(frame.index), "row_label": named} | options
     parts = {
-        name: frame[[name, f"{name}_lower", f"{name}_upper"]].set_axis(
+        legend: frame[[name, f"{name}_lower", f"{name}_upper"]].set_axis(
             ["estimate", "lower", "upper"], axis=1
         )
-        for name in names
+        for name, legend in legends.items()
     }
-    return plots.forest(parts, **options)
+    return parameter_plots.forest(parts, **options)

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 from heapbayes.errors import SpecificationError
+from heapbayes.report.content import Picture
 from heapbayes.report.files import require_writable, write_csv, write_text
-from heapbayes.results.base import Result, report_section, report_tables
+from heapbayes.report.tables import Table
+from heapbayes.results.base import Result, report_content
 from heapbayes.results.compare import compare
 
 
@@ -24,22 +25,22 @@ def prepare(names: Iterable[str], folder: Path) -> None:
 
 def export(results: Mapping[str, Result[object]], folder: Path) -> None:
     """The saved fits, each table as CSV and LaTeX, and report.html."""
-    from heapbayes.report.page import Illustration, write_page
+    from heapbayes.report.outline import write_report
 
     # The fits come first: they took the longest, and the rest can be made again from them.
     for name, result in results.items():
         result.save(folder / f"{name}.nc")
+    contents = {name: report_content(result) for name, result in results.items()}
     tables = {
         f"{name}_{topic}": table
-        for name, result in results.items()
-        for topic, table in report_tables(result).items()
+        for name, content in contents.items()
+        for topic, table in content.tables.items()
     }
-    sections: list[tuple[str, Any]] = list(map(report_section, results.values()))
+    comparison: list[Table | Picture] = []
     if len(results) > 1:
         table = tables["comparison"] = compare(*results.values())
-        forest = Illustration("The estimates side by side, with 95% intervals.", table.plot)
-        sections.insert(0, ("comparison", [table, forest]))
+        comparison = [Picture("The estimates side by side, with 95% intervals.", table.plot), table]
     for name, table in tables.items():
         write_csv(folder / f"{name}.csv", table.as_csv())
         write_text(folder / f"{name}.tex", table.as_latex())
-    write_page(folder / "report.html", type(next(iter(results.values())).model).__name__, sections)
+    write_report(folder / "report.html", list(contents.values()), comparison)

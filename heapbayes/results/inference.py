@@ -69,6 +69,8 @@ class Estimate[P: Problem[Rows]](Uncertainty):
 
     engine: ClassVar[str]
     heading: str
+    stand_in_for_engine = ""
+    """What a legend calls it, if it is no plain maximum-likelihood fit or posterior."""
     centre: Floats
     """One vector z that stands for it: the estimate, or the posterior mean."""
 
@@ -100,6 +102,10 @@ class Estimate[P: Problem[Rows]](Uncertainty):
 
     def facts(self) -> list[str]:
         return []
+
+    @abstractmethod
+    def in_words(self) -> list[str]:
+        """How it was found, for a methods paragraph."""
 
     @abstractmethod
     def notes(self) -> list[str]: ...

@@ -25,6 +25,28 @@ def pool(
     standard errors with one row an imputation. The variance is the mean squared error plus
     (1 + 1/m) times the variance between imputations. In small samples give `df_complete`, the
     degrees of freedom of one analysis, for the correction of Barnard and Rubin (1999).
+
+    Parameters
+    ----------
+    estimates : list of results, or array
+        One result, or one row of estimates, for each imputation.
+    std_errors : array, optional
+        The errors of an array of estimates.
+    level : float, default 0.95
+        The coverage of the intervals.
+    df_complete : float, optional
+        The degrees of freedom of one analysis.
+
+    Returns
+    -------
+    Table
+        A row for each estimate, with its error and interval.
+
+    Examples
+    --------
+    >>> pooled = hb.pool([[1.0], [1.2], [1.4]], [[0.3], [0.3], [0.3]])
+    >>> pooled[["estimate", "std_error"]].round(3).to_numpy().tolist()
+    [[1.2, 0.379]]
     """
     if std_errors is None:
         if not (isinstance(estimates, Sequence) and all(hasattr(e, "params") for e in estimates)):

@@ -9,6 +9,7 @@ from html.parser import HTMLParser
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import heapbayes as hb
@@ -72,7 +73,9 @@ def test_text_is_literal_in_figures(awkward):
         assert text in drawn
 
 
-@pytest.mark.parametrize("kind", ["frequencies", "baseline", "shifts", "incidence"])
+@pytest.mark.parametrize(
+    "kind", ["frequencies", "baseline", "shifts", "incidence", "residuals", "rounding"]
+)
 def test_figures_go_on_the_given_axes(policy_fit, kind):
     figure, (used, other) = plt.subplots(2)
     assert policy_fit.plot(kind, ax=used) is figure
@@ -113,10 +116,86 @@ def test_the_page_stands_alone_in_a_browser(awkward, tmp_path):
     page = Page(
         subprocess.run(command, capture_output=True, text=True, check=True, timeout=180).stdout
     )
-    assert page.tags.count("img") == 3
+    assert page.tags.count("img") == 5
     assert "script" not in page.tags
     assert all(f"beta[g[T.{name}]]" in page.text for name in NAMES)
     bars = (
         np.abs(plt.imread(tmp_path / "page.png")[..., :3] * 255 - [201, 204, 209]).max(axis=-1) < 2
     )
     assert bars.sum() > 20_000
+
+
+@pytest.fixture(scope="module")
+def smokers():
+    return hb.correct("cigarettes ~ female", hb.datasets.smokers(), rounding="~ female + age")
+
+
+def test_the_report_leads_with_the_answer_and_ends_with_the_coefficients(smokers, tmp_path):
+    smokers.save(tmp_path / "fit.nc", data=False)
+    for result in (smokers, hb.load(tmp_path / "fit.nc")):
+        result.report(tmp_path / "page.html")
+        source = (tmp_path / "page.html").read_text("utf-8")
+        marks = "were moved", "<img", "Deviance", "undoes rounding", "<blockquote>", "spline[3]"
+        assert [source.index(mark) for mark in marks] == sorted(map(source.index, marks))
+        assert source.count("<img") == 6
+
+
+def test_the_methods_cite_what_they_name_and_quote_the_result(smokers, neonatal_posterior):
+    paragraph, *works = (" ".join(part.split()) for part in smokers.methods().split("\n\n"))
+    assert [work.split(",")[0] for work in works] == [
+        "Arulampalam",
+        "Arulampalam",
+        "Eilers",
+        "Wood",
+    ]
+    assert f"at 20 or more was {100 * smokers.share(20).estimate.item():.1f}%" in paragraph
+    assert "chances that depend on female and age" in paragraph
+    words = " ".join(neonatal_posterior.methods().split())
+    assert "constant over the values 12 to 15 and 16 to 17" in words and "p ~ Beta" in words
+
+
+def test_the_plots_of_rounding_and_residuals_show_the_models_numbers(neonatal_fit):
+    (points,), params = neonatal_fit.plot("rounding").axes[0].lines, neonatal_fit.params
+    expected = [params["p[2]"], params["p[1]"], 0, params["q[1]"], params["q[2]"]]
+    np.testing.assert_allclose(points.get_ydata()[13:18], expected)
+    _, *lines = neonatal_fit.plot("residuals").axes[0].lines
+    drawn = dict(np.vstack([line.get_xydata() for line in lines]))
+    table = neonatal_fit.goodness_of_fit(1, seed=0).table
+    np.testing.assert_allclose([drawn[day] for day in table.index], table.residual, atol=1e-6)
+
+
+def test_who_rounds_recovers_simulated_shares():
+    rng = np.random.default_rng(0)
+    true, careless = rng.geometric(0.12, 20_000) - 1, rng.random(20_000) < 0.5
+    moved = (abs(true - 5) == 1) & (rng.random(20_000) < 0.2 + 0.5 * careless)
+    data = pd.DataFrame({"y": np.where(moved, 5, true), "careless": careless})
+    options = {"heaping": hb.Heaps([5]), "flat": [(0, 9)], "censor": 10, "rounding": "~ careless"}
+    ax = hb.HeapedHazard("y ~ 1", data, **options).fit().plot("who_rounds").axes[0]
+    assert [t.get_text() for t in ax.get_yticklabels()] == ["careless = no", "careless = yes"]
+    truth = [moved[~careless].mean(), moved[careless].mean()]
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), truth, atol=0.01)  # three errors
+
+
+def test_a_mass_at_zero_does_not_flatten_the_rest():
+    data = hb.datasets.smokers()
+    data = pd.concat([data, *[data.assign(cigarettes=0)] * 3], ignore_index=True)
+    share = hb.correct("cigarettes", data).plot().axes[0]
+    assert share.get_ylim()[1] < 0.2 and share.texts[0].get_text().startswith("↑ 0.750")
+    assert hb.scan(data.cigarettes).plot().axes[0].get_ylim()[1] < 1000
+
+
+def test_legends_cover_nothing(smokers, policy_fit, neonatal_posterior):
+    figures = [smokers.plot(kind) for kind in ("frequencies", "residuals", "who_rounds")]
+    for figure in [*figures, policy_fit.plot("baseline"), neonatal_posterior.plot("prior")]:
+        figure.draw_without_rendering()
+        box, ax = figure.axes[0].get_legend().get_window_extent(), figure.axes[0]
+        assert box.y0 >= ax.get_window_extent().y1 and box.x1 <= figure.bbox.x1
+
+
+def test_legends_name_a_composite_fit_and_a_pseudo_posterior():
+    model = hb.read_model("brackets")
+    fit = model.fit()
+    table = hb.compare(fit, model.sample(seed=0), mine=fit)
+    assert list(table.columns[::3]) == ["mle", "posterior", "mine", "note"]
+    names = [text.get_text() for text in table.plot().axes[0].get_legend().get_texts()]
+    assert names == ["composite fit", "pseudo-posterior", "mine (composite fit)"]

@@ -1,4 +1,4 @@
-"""The answer in words, with which the result of `correct` opens."""
+"""The answer in words, with which a report and the result of `correct` open."""
 
 import numpy as np
 import pandas as pd
@@ -10,24 +10,21 @@ from heapbayes.families.heaped.summaries import Summaries
 from heapbayes.heaping.screen import CONVERSIONS
 from heapbayes.heaping.values import as_text
 from heapbayes.report.tables import Table, titled
+from heapbayes.report.words import figure, joined
 from heapbayes.results.inference import Inference
 
 _SHOWN = ["reported", "estimate", "lower", "upper"]
 
 
-def _listed(words: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
-
-
-def _what_was_rounded(problem: HeapedProblem) -> str:
+def what_was_rounded(problem: HeapedProblem) -> str:
     heaping = problem.options["heaping"]
     steps = [
         as_text(step) + (f" ({CONVERSIONS[step]})" if step in CONVERSIONS else "")
         for step in getattr(heaping, "steps", ())
     ]
     singles = [problem.values.label(heap) for heap in problem.scheme.singles]
-    targets = [f"multiples of {_listed(steps)}"] if steps else []
-    return " and to ".join(targets + ([_listed(singles)] if singles else [])) or "the model's heaps"
+    targets = [f"multiples of {joined(steps)}"] if steps else []
+    return " and to ".join(targets + ([joined(singles)] if singles else [])) or "the model's heaps"
 
 
 def _both_ways(own: Summaries, rival: Rival, corrected: Floats) -> str:
@@ -54,20 +51,25 @@ def answer(inference: Inference[HeapedProblem]) -> Table:
     z, name, mean = inference.estimate.centre, problem.roles.outcome, own.mean()
     rows = {"mean": mean.iloc[0], "median": own.quantile(0.5).iloc[0]}
     notes = [note for note in mean.notes if note not in own.diagnosis.warnings]
+    # Where most outlive the top, as with deaths of infants, only the shares below it say anything.
+    if mostly_above := problem.is_heaped and not values.is_bounded and group.reported[-1] > 0.5:
+        rows, notes = {}, own.doubts()
     if problem.is_heaped:
         moves, corrected = group.transfers(z).tocoo(), group.corrected(z)
         moved = group.reported[moves.row] * moves.data * (moves.row != moves.col)
         typical = problem.structure.typical * values.resolution
-        distance = moved @ np.abs(typical[moves.row] - typical[moves.col]) / moved.sum()
+        distance = moved @ np.abs(typical[moves.row] - typical[moves.col]) / (moved.sum() or 1)
         found = (
-            f"Rounded: people round to {_what_was_rounded(problem)}. About "
+            f"Rounded: people round to {what_was_rounded(problem)}. About "
             f"{100 * moved.sum():.2g}% of the {problem.nobs:,} answers were moved, by "
             f"{float(f'{distance:.2g}'):,g} on average."
         )
         heap = float(typical[np.bincount(moves.row, moved)[: values.periods].argmax()])
-        label, above = as_text(heap), own.share(heap, None).iloc[0]
+        label = as_text(heap)
+        side = f"below {label}" if mostly_above else f"at {label} or more"
+        share = (own.share(None, heap) if mostly_above else own.share(heap, None)).iloc[0]
         rows[f"% at {label}"] = 100 * own.share(heap, heap + values.resolution).iloc[0]
-        rows[f"% at {label} or more"] = 100 * above
+        rows[f"% {side}"] = 100 * share
         notes += [
             _both_ways(own, one, corrected)
             for one in own.diagnosis.rivals
@@ -75,8 +77,8 @@ def answer(inference: Inference[HeapedProblem]) -> Table:
         ]
         notes.append(
             "It cannot know which way people round, where all values beside a heap lose alike. "
-            f"Whichever way, the share at {label} or more lies from {above['least']:.1%} to "
-            f"{above['most']:.1%}."
+            f"Whichever way, the share {side} lies from {figure(100 * share['least'])}% to "
+            f"{figure(100 * share['most'])}%."
         )
     else:
         found = (
@@ -84,9 +86,10 @@ def answer(inference: Inference[HeapedProblem]) -> Table:
         )
     disputed = {one.disputed for one in own.diagnosis.rivals}
     if spikes := [as_text(spike) for spike in problem.options["spikes"] if spike not in disputed]:
-        notes.append(f"Taken as real spikes, which keep a mass of their own: {_listed(spikes)}.")
+        notes.append(f"Taken as real spikes, which keep a mass of their own: {joined(spikes)}.")
     notes.append("It undoes rounding only. It cannot see who misremembers, or shades the answer.")
-    facts = [found, *mean.facts, f"Fit: {own.diagnosis.verdict()}"]
+    facts = [found, *mean.facts]
+    facts += [f"Fit: {own.diagnosis.verdict()}"] if own.diagnosis.misfit else []
     frame = pd.DataFrame(rows).T[_SHOWN].rename(columns={"estimate": "corrected"}).rename_axis(name)
     title = f"{name}, corrected for rounding, with 95% intervals"
     return titled(frame, title, facts, [*own.diagnosis.warnings, *problem.notes, *notes])

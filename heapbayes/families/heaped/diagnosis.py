@@ -25,7 +25,8 @@ def _remedy(problem: HeapedProblem, misfit: Misfit) -> str:
     value, seen, expected = misfit.worst[0]
     example = f", such as {value.partition(',')[0].rstrip('+')}," * (seen > expected)
     return (
-        f"Look at goodness_of_fit().plot(). A value that stands out{example} may need spikes=, a "
+        f'Look at plot("residuals"). '
+        f"A value that stands out{example} may need spikes=, a "
         "heap of its own in Preference(at=), another step, or recode=."
     )
 

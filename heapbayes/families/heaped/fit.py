@@ -10,7 +10,6 @@ from heapbayes.core.replicates import Replication
 from heapbayes.core.types import Ints, Seed
 from heapbayes.data.options import choice, known_keywords
 from heapbayes.errors import SpecificationError
-from heapbayes.families.heaped.answer import answer
 from heapbayes.families.heaped.effects import baseline_keys, log_ratios, shift_labels
 from heapbayes.families.heaped.estimates import HeapedEstimate
 from heapbayes.families.heaped.goodness import GoodnessOfFit, goodness_of_fit
@@ -55,9 +54,7 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         )
 
     def _answer(self) -> dict[str, Table]:
-        if self._estimate.diagnosis.candidates is None:
-            return {}
-        return {"answer": self._inference.remember_table("answer", lambda: answer(self._inference))}
+        return {} if self._estimate.diagnosis.candidates is None else {"answer": self.answer()}
 
     def _tables(self) -> list[Table]:
         if not (answers := self._answer()):
@@ -102,7 +99,34 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         m: int | None = None,
         progress: bool = True,
     ) -> HypothesisTest:
-        """Is there any heaping? By "parametric" bootstrap, "chibar", "moon" or "moon-paper"."""
+        """Is there any heaping? By "parametric" bootstrap, "chibar", "moon" or "moon-paper".
+
+        Parameters
+        ----------
+        method : str, default "parametric"
+            How the statistic's distribution under the null hypothesis is found.
+        reps : int, default 999
+            The number of replicates.
+        seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+        n_jobs : int, default 1
+            The number of worker processes; -1 means one a core.
+        m : int, optional
+            The size of a resample under "moon". By default the rule of Bickel and Sakov picks it.
+        progress : bool, default True
+            Whether to show a bar in a terminal or a notebook.
+
+        Returns
+        -------
+        HypothesisTest
+            The statistic, its p-value and its critical values.
+
+        Examples
+        --------
+        >>> fit = hb.read_model("neonatal").fit()
+        >>> fit.test_heaping(reps=99, seed=1).pvalue
+        0.01
+        """
         self._estimate.problem.require_heaping("test_heaping()")
         structure, kernel = self._structure, self._structure.kernel
         who = self._who_rounds
@@ -136,7 +160,28 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         m: int | None = None,
         progress: bool = True,
     ) -> HypothesisTest:
-        """Did treatment change the rounding? By "parametric", "chi2", "moon" or "moon-paper"."""
+        """Did treatment change the rounding? By "parametric", "chi2", "moon" or "moon-paper".
+
+        Parameters
+        ----------
+        method : str, default "parametric"
+            How the statistic's distribution under the null hypothesis is found.
+        reps : int, default 999
+            The number of replicates.
+        seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+        n_jobs : int, default 1
+            The number of worker processes; -1 means one a core.
+        m : int, optional
+            The size of a resample under "moon". By default the rule of Bickel and Sakov picks it.
+        progress : bool, default True
+            Whether to show a bar in a terminal or a notebook.
+
+        Returns
+        -------
+        HypothesisTest
+            The statistic, its p-value and its critical values.
+        """
         self._estimate.problem.require_treatment("test_heaping_change()")
         self._estimate.problem.require_heaping("test_heaping_change()")
         words = (
@@ -157,7 +202,26 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         *,
         progress: bool = True,
     ) -> HypothesisTest:
-        """Do the terms of `rounding=` matter? By "parametric" bootstrap or "chi2"."""
+        """Do the terms of `rounding=` matter? By "parametric" bootstrap or "chi2".
+
+        Parameters
+        ----------
+        method : str, default "parametric"
+            How the statistic's distribution under the null hypothesis is found.
+        reps : int, default 999
+            The number of replicates.
+        seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+        n_jobs : int, default 1
+            The number of worker processes; -1 means one a core.
+        progress : bool, default True
+            Whether to show a bar in a terminal or a notebook.
+
+        Returns
+        -------
+        HypothesisTest
+            The statistic, its p-value and its critical values.
+        """
         if not (who := self._who_rounds):
             raise SpecificationError(
                 "test_rounding() is about who rounds, and this model has no covariates for that. "
@@ -181,7 +245,28 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         m: int | None = None,
         progress: bool = True,
     ) -> HypothesisTest:
-        """Did treatment change the baseline? By "parametric", "chi2", "moon" or "moon-paper"."""
+        """Did treatment change the baseline? By "parametric", "chi2", "moon" or "moon-paper".
+
+        Parameters
+        ----------
+        method : str, default "parametric"
+            How the statistic's distribution under the null hypothesis is found.
+        reps : int, default 999
+            The number of replicates.
+        seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+        n_jobs : int, default 1
+            The number of worker processes; -1 means one a core.
+        m : int, optional
+            The size of a resample under "moon". By default the rule of Bickel and Sakov picks it.
+        progress : bool, default True
+            Whether to show a bar in a terminal or a notebook.
+
+        Returns
+        -------
+        HypothesisTest
+            The statistic, its p-value and its critical values.
+        """
         self._estimate.problem.require_treatment("test_baseline_change()")
         words = "treatment left the baseline unchanged", "it changed it in at least one period"
         return self._test_arms("baseline", words).run(
@@ -198,7 +283,26 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         *,
         progress: bool = True,
     ) -> HypothesisTest:
-        """Is the frailty variance zero? By "chibar", ½χ²₀ + ½χ²₁, or "parametric" bootstrap."""
+        """Is the frailty variance zero? By "chibar", ½χ²₀ + ½χ²₁, or "parametric" bootstrap.
+
+        Parameters
+        ----------
+        method : str, default "chibar"
+            How the statistic's distribution under the null hypothesis is found.
+        reps : int, default 999
+            The number of replicates.
+        seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+        n_jobs : int, default 1
+            The number of worker processes; -1 means one a core.
+        progress : bool, default True
+            Whether to show a bar in a terminal or a notebook.
+
+        Returns
+        -------
+        HypothesisTest
+            The statistic, its p-value and its critical values.
+        """
         if self._structure.frailty is None:
             raise SpecificationError(
                 "test_frailty() needs a frailty variance, and this model has none. Build a "
@@ -212,7 +316,18 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         ).run(method, None, Replication.checked(reps, seed, n_jobs, progress))
 
     def test_interior(self, method: str = "wald") -> HypothesisTest:
-        """Are all of p and q above zero? One-sided tests, by "wald" or the signed root "lr"."""
+        """Are all of p and q above zero? One-sided tests, by "wald" or the signed root "lr".
+
+        Parameters
+        ----------
+        method : str, default "wald"
+            The statistic of each one-sided test.
+
+        Returns
+        -------
+        HypothesisTest
+            The statistic, its p-value and its critical values.
+        """
         self._estimate.problem.require_heaping("test_interior()")
         if not self._structure.kernel.parameters_are_chances:
             kind = type(self._estimate.problem.options["heaping"]).__name__
@@ -237,7 +352,18 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         )
 
     def test_uniform_decline(self, method: str = "wald") -> HypothesisTest:
-        """Did the baseline fall in every period? One-sided tests, by "wald" or "lr"."""
+        """Did the baseline fall in every period? One-sided tests, by "wald" or "lr".
+
+        Parameters
+        ----------
+        method : str, default "wald"
+            The statistic of each one-sided test.
+
+        Returns
+        -------
+        HypothesisTest
+            The statistic, its p-value and its critical values.
+        """
         self._estimate.problem.require_treatment("test_uniform_decline()")
         before, after = self._structure.arms
         keys, estimates = (
@@ -269,7 +395,24 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
     def goodness_of_fit(
         self, reps: int = 199, seed: Seed = None, n_jobs: int = 1, *, progress: bool = True
     ) -> GoodnessOfFit:
-        """Observed against expected reports, the deviance, and its parametric-bootstrap p-value."""
+        """Observed against expected reports, the deviance, and its parametric-bootstrap p-value.
+
+        Parameters
+        ----------
+        reps : int, default 199
+            The number of replicates.
+        seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+        n_jobs : int, default 1
+            The number of worker processes; -1 means one a core.
+        progress : bool, default True
+            Whether to show a bar in a terminal or a notebook.
+
+        Returns
+        -------
+        GoodnessOfFit
+            The table of reports, the deviance and its p-value, with a `plot`.
+        """
         loop = Replication.checked(reps, seed, n_jobs, progress)
         return goodness_of_fit(
             self._estimate.problem.records,

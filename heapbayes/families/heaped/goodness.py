@@ -55,6 +55,13 @@ def _tables(people: Population, z: Floats) -> tuple[Floats, Floats]:
     ).ravel()
 
 
+def residual_table(people: Population, z: Floats) -> pd.DataFrame:
+    observed, expected = _tables(people, z)
+    residuals = np.sign(observed - expected) * np.sqrt(deviances(observed, np.maximum(expected, 0)))
+    columns = {"observed": observed, "expected": expected, "residual": residuals}
+    return pd.DataFrame(columns, index=report_index(people.likelihood.structure))
+
+
 def _replicate(people: Population, z: Floats, rng: np.random.Generator) -> float | None:
     likelihood = people(z, rng)
     found = maximum_likelihood(likelihood)
@@ -91,9 +98,20 @@ def cluster_effect(records: HeapedRecords) -> float:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class GoodnessOfFit(Printed):
-    """`table` has the observed and expected number of each report, and its deviance residual.
+    """The reports beside those that a fit expects.
 
-    `replicates` are the deviances against which the p-value is counted.
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        The observed and expected number of each report, and its deviance residual.
+    deviance, pvalue : float
+        The result.
+    outcome : str
+        The name of the column.
+    notes : tuple of str
+        How the p-value was found.
+    replicates : array
+        The deviances against which it is counted.
     """
 
     table: pd.DataFrame
@@ -111,7 +129,18 @@ class GoodnessOfFit(Printed):
         return [titled(self.table, "Goodness of fit", facts, self.notes)]
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
-        """Draw the observed reports against the expected ones, on `ax` if one is given."""
+        """Draw the observed reports against the expected ones, on `ax` if one is given.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+        """
         frame = self.table[["observed", "expected"]].groupby(level="value").sum()
         return plots.replicated(frame, self.outcome, self._top_label, ax=ax)
 
@@ -120,8 +149,7 @@ def goodness_of_fit(
     records: HeapedRecords, z: Floats, outcome: str, loop: Replication
 ) -> GoodnessOfFit:
     people = records.simulator
-    observed, expected = _tables(people, z)
-    own = deviances(observed, expected)
+    table = residual_table(people, z)
     found = loop.run(partial(_replicate, people, z), "Goodness of fit")
     top, of_top = last_row(records)
     notes = [
@@ -133,14 +161,6 @@ def goodness_of_fit(
     if records.units.cluster is not None:
         effect = cluster_effect(records)
         notes.append(f"Replicates are scaled by a Rao-Scott design effect of {effect:.2f}.")
-    table = pd.DataFrame(
-        {
-            "observed": observed,
-            "expected": expected,
-            "residual": np.sign(observed - expected) * np.sqrt(own),
-        },
-        index=report_index(records.likelihood.structure),
-    )
-    deviance, replicates = float(own.sum()), found.values * effect
+    deviance, replicates = float(table["residual"].pow(2).sum()), found.values * effect
     pvalue = simulated_reference(deviance, replicates)[0]
     return GoodnessOfFit(table, deviance, pvalue, outcome, tuple(notes), replicates, top)

@@ -91,12 +91,12 @@ class Misfit:
             for value, seen, expected in self.worst
         )
 
-    def in_words(self) -> str:
+    def in_figures(self) -> str:
         chance = f"p = {self.pvalue:.2g}" if self.pvalue >= 1e-4 else "p < 0.0001"
-        judged = f" ({chance})" * (self.df >= 1)
-        return f"Deviance {self._figures}{judged}" + f". Worst cells: {self._cells}" * bool(
-            self.worst
-        )
+        return self._figures + f" ({chance})" * (self.df >= 1)
+
+    def in_words(self) -> str:
+        return f"Deviance {self.in_figures()}" + f". Worst cells: {self._cells}" * bool(self.worst)
 
     def warning(self, remedy: str) -> str:
         return (

@@ -40,7 +40,19 @@ class HeapedModel(WindowedModel[HeapedProblem, "HeapedPosterior[HeapedModel]"]):
         return self._problem.options["censor"]
 
     def fit(self) -> HeapedFit[Self]:
-        """Maximum likelihood, from several starts and within the parameters' bounds."""
+        """Maximum likelihood, from several starts and within the parameters' bounds.
+
+        Returns
+        -------
+        HeapedFit
+            The estimates, with their intervals, tests and plots.
+
+        Examples
+        --------
+        >>> fit = hb.read_model("neonatal").fit()
+        >>> fit.on_boundary
+        ['baseline[5]']
+        """
         return HeapedFit(self, Inference.of(HeapedEstimate.of(self._problem)))
 
     def _editable(self) -> "pm.Model":
@@ -55,6 +67,18 @@ class HeapedModel(WindowedModel[HeapedProblem, "HeapedPosterior[HeapedModel]"]):
         from reverse Kaplan–Meier estimates, within groups of covariates that are censored alike.
         Rows of weight zero stay as they are. With `entry=`, everyone keeps their entry, and the
         report is drawn given that it is at least that.
+
+        Parameters
+        ----------
+        params : mapping or pandas.Series
+            A value for every label, like a result's `params`.
+        seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The model's own columns, with a new outcome.
         """
         return self._problem.simulate(self._problem.read(params), generator(seed))
 
@@ -65,39 +89,72 @@ class HeapedHazard(HeapedModel):
     P(report t | x) = Σ_τ K(t | τ) [S(τ | x) − S(τ + 1 | x)], where K is the rounding and
     S(τ | x) = (1 + v H(τ) e^{xβ})^(−1/v), with H the summed baseline and v the frailty variance.
 
-    Args:
-        formula: such as "days ~ age + C(region)". The baseline absorbs the intercept. A term
-            "(1 | district)" gives each district a normal intercept of its own.
-        data: a pandas, polars or Arrow table, or the path of a file that `read_table` reads.
-        heaping: `Heaps`, `Grids`, `Preference`, or None.
-        flat: inclusive ranges of periods that share one baseline value.
-        baseline: "free", or `Smooth`.
-        start: the first possible value; by default the smallest reported one.
-        censor: values from here up count as "`censor` or more"; by default the largest reported
-            value that splits no heap's reach.
-        event: a 0/1 column; 0 marks a censored record.
-        censored: censored at t means t or more ("at_least"), or more than t ("beyond").
-        treatment: a 0/1 column; each arm gets its own baseline and rounding.
-        counts: a column of frequencies, the same as repeating the rows.
-        weights: a column of survey weights. Rows of weight zero are outside the population:
-            they are not checked, fitted or counted, but their clusters stay in the design.
-        strata: a column of sampling strata. Intervals then take Student's t.
-        cluster: a column of sampling units. Their numbers may repeat across strata.
-        frailty: "gamma", None, or "auto" for gamma whenever there is a covariate. "auto" warns
-            where the data cannot tell the frailty from the baseline.
-        missing: "raise", or "drop" to leave out incomplete rows and say how many.
-        priors: a `Prior` for any label, such as "p" or "beta[age]", and for a treatment's "shift".
-        rounding: a formula such as "~ age + educ" for who rounds. Its covariates are centred, and
-            shift each chance of rounding on the logit scale; a positive slope means more. It
-            takes varying intercepts too, such as "(1 | interviewer)".
-        spikes: values with a real mass of their own, such as 0 or 40 hours, beside any baseline.
-        maximum: the top of a bounded scale, in place of `censor`. It can be a heap.
-        recode: codes of the outcome and what they stand for, such as {88: 0, 77: None}. None
-            leaves the record out, and a note counts them.
-        resolution: the finest unit recorded, such as 0.1; by default 1. Steps, ranges and results
-            are all in the outcome's own unit.
-        entry: a column for delayed entry. A record is in the data only because its report is
-            `entry` or more, so its likelihood is divided by the chance of that.
+    Parameters
+    ----------
+    formula : str
+        Such as "days ~ age + C(region)". The baseline absorbs the intercept. A term "(1 |
+        district)" gives each district a normal intercept of its own.
+    data : table or path
+        A pandas, polars or Arrow table, or the path of a file that `read_table` reads.
+    heaping : Heaps, Grids or Preference, optional
+        `Heaps`, `Grids`, `Preference`, or None.
+    flat : sequence of pairs, optional
+        Inclusive ranges of periods that share one baseline value.
+    baseline : "free" or Smooth, default "free"
+        "free", or `Smooth`.
+    start : float, optional
+        The first possible value; by default the smallest reported one.
+    censor : float, optional
+        Values from here up count as "`censor` or more"; by default the largest reported value that
+        splits no heap's reach.
+    event : str, optional
+        A 0/1 column; 0 marks a censored record.
+    censored : {"at_least", "beyond"}, default "at_least"
+        Censored at t means t or more ("at_least"), or more than t ("beyond").
+    treatment : str, optional
+        A 0/1 column; each arm gets its own baseline and rounding.
+    counts : str, optional
+        A column of frequencies, the same as repeating the rows.
+    weights : str, optional
+        A column of survey weights. Rows of weight zero are outside the population: they are not
+        checked, fitted or counted, but their clusters stay in the design.
+    strata : str, optional
+        A column of sampling strata. Intervals then take Student's t.
+    cluster : str, optional
+        A column of sampling units. Their numbers may repeat across strata.
+    frailty : {"auto", "gamma", None}, default "auto"
+        "gamma", None, or "auto" for gamma whenever there is a covariate. "auto" warns where the
+        data cannot tell the frailty from the baseline.
+    missing : {"raise", "drop"}, default "raise"
+        "raise", or "drop" to leave out incomplete rows and say how many.
+    priors : dict of Prior, optional
+        A `Prior` for any label, such as "p" or "beta[age]", and for a treatment's "shift".
+    rounding : str, optional
+        A formula such as "~ age + educ" for who rounds. Its covariates are centred, and shift each
+        chance of rounding on the logit scale; a positive slope means more. It takes varying
+        intercepts too, such as "(1 | interviewer)".
+    spikes : sequence of float, optional
+        Values with a real mass of their own, such as 0 or 40 hours, beside any baseline.
+    maximum : float, optional
+        The top of a bounded scale, in place of `censor`. It can be a heap.
+    recode : dict, optional
+        Codes of the outcome and what they stand for, such as {88: 0, 77: None}. None leaves the
+        record out, and a note counts them.
+    resolution : float, optional
+        The finest unit recorded, such as 0.1; by default 1. Steps, ranges and results are all in
+        the outcome's own unit.
+    entry : str, optional
+        A column for delayed entry. A record is in the data only because its report is `entry` or
+        more, so its likelihood is divided by the chance of that.
+
+    Examples
+    --------
+    >>> model = hb.HeapedHazard(
+    ...     "days ~ 1", hb.datasets.neonatal(), counts="births", censor=18,
+    ...     heaping=hb.Heaps([5, 10, 15], reach=[1, 1, 2]), flat=[(12, 15), (16, 17)],
+    ... )
+    >>> round(model.fit().loglike, 1)
+    -27242.6
     """
 
     @known_keywords
@@ -137,8 +194,70 @@ class HeapedOrdinal(HeapedModel):
     P(true value < τ | x) = G(log H(τ) − xβ), where `link` names G ("probit", "logit" or
     "cloglog") and H is the summed baseline. A positive β raises the outcome. The outcome is a
     whole number, or an ordered categorical, whose levels count from 0 in their declared order;
-    levels that are rising whole numbers keep their values. The other arguments are those of
-    `HeapedHazard`.
+    levels that are rising whole numbers keep their values.
+
+    Parameters
+    ----------
+    formula : str
+        Such as "cigarettes ~ age + C(region)". The baseline absorbs the intercept. A term "(1 |
+        district)" gives each district a normal intercept of its own.
+    data : table or path
+        A pandas, polars or Arrow table, or the path of a file that `read_table` reads.
+    heaping : Heaps, Grids or Preference, optional
+        `Heaps`, `Grids`, `Preference`, or None.
+    flat : sequence of pairs, optional
+        Inclusive ranges of periods that share one baseline value.
+    baseline : "free" or Smooth, default "free"
+        "free", or `Smooth`.
+    start : float, optional
+        The first possible value; by default the smallest reported one.
+    censor : float, optional
+        Values from here up count as "`censor` or more"; by default the largest reported value that
+        splits no heap's reach.
+    event : str, optional
+        A 0/1 column; 0 marks a censored record.
+    censored : {"at_least", "beyond"}, default "at_least"
+        Censored at t means t or more ("at_least"), or more than t ("beyond").
+    treatment : str, optional
+        A 0/1 column; each arm gets its own baseline and rounding.
+    counts : str, optional
+        A column of frequencies, the same as repeating the rows.
+    weights : str, optional
+        A column of survey weights. Rows of weight zero are outside the population: they are not
+        checked, fitted or counted, but their clusters stay in the design.
+    strata : str, optional
+        A column of sampling strata. Intervals then take Student's t.
+    cluster : str, optional
+        A column of sampling units. Their numbers may repeat across strata.
+    link : {"probit", "logit", "cloglog"}, default "probit"
+        The distribution G of the error.
+    missing : {"raise", "drop"}, default "raise"
+        "raise", or "drop" to leave out incomplete rows and say how many.
+    priors : dict of Prior, optional
+        A `Prior` for any label, such as "p" or "beta[age]", and for a treatment's "shift".
+    rounding : str, optional
+        A formula such as "~ age + educ" for who rounds. Its covariates are centred, and shift each
+        chance of rounding on the logit scale; a positive slope means more. It takes varying
+        intercepts too, such as "(1 | interviewer)".
+    spikes : sequence of float, optional
+        Values with a real mass of their own, such as 0 or 40 hours, beside any baseline.
+    maximum : float, optional
+        The top of a bounded scale, in place of `censor`. It can be a heap.
+    recode : dict, optional
+        Codes of the outcome and what they stand for, such as {88: 0, 77: None}. None leaves the
+        record out, and a note counts them.
+    resolution : float, optional
+        The finest unit recorded, such as 0.1; by default 1. Steps, ranges and results are all in
+        the outcome's own unit.
+
+    Examples
+    --------
+    >>> model = hb.HeapedOrdinal(
+    ...     "cigarettes ~ female + age", hb.datasets.smokers(),
+    ...     heaping=hb.Preference([2, 5, 10, 20]), baseline=hb.Smooth("auto"),
+    ... )
+    >>> bool(model.fit().conf_int().loc["beta[female]", "upper"] < 0)
+    True
     """
 
     @known_keywords

@@ -5,14 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from heapbayes.families.heaped import effects
+from heapbayes.families.heaped import effects, rounders
+from heapbayes.families.heaped.estimates import diagnosis_of
+from heapbayes.families.heaped.goodness import last_row, residual_table
 from heapbayes.families.heaped.moved import Domain
 from heapbayes.families.heaped.predictions import HeapedPredictions
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.heaped.summaries import Summaries, share_between
 from heapbayes.families.windowed.estimate import WindowedEstimate
-from heapbayes.report import plots
-from heapbayes.results.base import Picture
+from heapbayes.report import parameter_plots, plots
+from heapbayes.report.content import Picture
 from heapbayes.results.inference import Inference
 
 _WIDE_BARS = 250
@@ -61,6 +63,65 @@ def baselines(curves: HeapedPredictions) -> dict[str, pd.DataFrame]:
     }
 
 
+def residuals(inference: Inference[HeapedProblem]) -> pd.DataFrame:
+    """Scaled by the design effect, so that chance gives each a variance of one."""
+
+    def compute() -> pd.DataFrame:
+        records, structure = inference.problem.records, inference.problem.structure
+        table = residual_table(records.by_row, inference.estimate.centre)
+        misfit, values = diagnosis_of(inference).misfit, structure.values
+        heaps = values.period_of(np.array(structure.kernel.heaps, dtype=int))
+        return pd.DataFrame(
+            {
+                "value": np.tile(values.shown, structure.n_arms),
+                "arm": np.arange(structure.n_arms).repeat(len(values.shown)),
+                "residual": table["residual"].to_numpy()
+                / np.sqrt(misfit.design_effect if misfit else records.units.kish),
+                "heap": np.tile(np.isin(np.arange(len(values.shown)), heaps), structure.n_arms),
+                "top": last_row(records)[0],
+            }
+        )
+
+    return inference.remember("residuals", compute)
+
+
+def who_rounds(inference: Inference[HeapedProblem]) -> pd.DataFrame:
+    return inference.remember("who rounds", lambda: rounders.by_covariate(inference))
+
+
+def _of_the_rounding(inference: Inference[HeapedProblem]) -> dict[str, Picture]:
+    problem, found = inference.problem, {}
+
+    def by_value(**options: Any) -> Any:
+        frame = inference.remember("rounding", lambda: rounders.by_value(inference))
+        return plots.chance_of_rounding(frame, problem.roles.outcome, **options)
+
+    def by_covariate(**options: Any) -> Any:
+        return parameter_plots.who_rounds(who_rounds(inference).set_index("who"), **options)
+
+    if problem.is_heaped and (problem.has_records or "rounding" in inference.kept):
+        found["rounding"] = Picture("How often each true value is reported as another.", by_value)
+    if problem.structure.rounding.covariates and (
+        problem.has_records or "who rounds" in inference.kept
+    ):
+        caption = "Who rounds, among people with the same true values and otherwise alike."
+        found["who_rounds"] = Picture(caption, by_covariate)
+    return found
+
+
+def keep_tables(curves: HeapedPredictions) -> None:
+    """For a file without the records."""
+    inference, problem = curves.inference, curves.problem
+    frequencies(curves)
+    baselines(curves)
+    if problem.has_records:
+        residuals(inference)
+        if problem.is_heaped:
+            inference.remember("rounding", lambda: rounders.by_value(inference))
+        if problem.structure.rounding.covariates:
+            who_rounds(inference)
+
+
 def pictures(curves: HeapedPredictions) -> dict[str, Picture]:
     structure, outcome = curves.structure, curves.problem.roles.outcome
     heaps = [
@@ -87,6 +148,10 @@ def pictures(curves: HeapedPredictions) -> dict[str, Picture]:
         frame = effects.incidence_effect(curves.inference, 0.95).set_index("value")
         return plots.effects(frame, outcome, "Change in cumulative incidence", **options)
 
+    def misfit(**options: Any) -> Any:
+        frame = residuals(curves.inference)
+        return plots.residuals(frame, outcome, frame["top"].iloc[0], **options)
+
     found = {
         "frequencies": Picture(
             "Reported against corrected frequencies, with 95% intervals.",
@@ -97,4 +162,7 @@ def pictures(curves: HeapedPredictions) -> dict[str, Picture]:
     if structure.n_arms > 1:
         found["shifts"] = Picture("The shift of each baseline under treatment.", shifts)
         found["incidence"] = Picture("The effect on cumulative incidence.", incidence)
-    return found
+    if curves.problem.has_records or "residuals" in curves.inference.kept:
+        caption = "Reports seen less reports expected. Above the band, the model expects too few."
+        found["residuals"] = Picture(caption, misfit)
+    return found | _of_the_rounding(curves.inference)

@@ -12,7 +12,7 @@ from heapbayes.families.heaped.intercepts import members
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.windowed.mass import defined, nodes_for, true_mass
 from heapbayes.families.windowed.predictions import curve
-from heapbayes.report import plots
+from heapbayes.report import parameter_plots
 from heapbayes.report.estimates import source_of, with_draws
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.inference import Inference
@@ -101,4 +101,4 @@ def group_effects(inference: Inference[HeapedProblem], level: float) -> Table:
 
 def _ranked(frame: pd.DataFrame, **options: Any) -> Any:
     terms = {str(term): own.droplevel(0) for term, own in frame.groupby(level=0, sort=False)}
-    return plots.ranked(terms, **options)
+    return parameter_plots.ranked(terms, **options)

@@ -38,6 +38,24 @@ class HeapedPosterior[M](HeapedResult[M], WindowedPosterior[M]):
         """Replicated against observed frequencies, and the excess at each heap.
 
         `heaps` are by default the model's own; give them to check a model without heaping.
+
+        Parameters
+        ----------
+        draws : int, default 1000
+            The number of data sets to simulate.
+        seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+        heaps : sequence of float, optional
+            The values whose excess over their neighbours is checked.
+        level : float, default 0.95
+            The coverage of the intervals.
+        progress : bool, default True
+            Whether to show a bar in a terminal or a notebook.
+
+        Returns
+        -------
+        PredictiveCheck
+            The observed and the simulated frequencies, with a `plot`.
         """
         structure, rng = self._structure, generator(seed)
         values, points = structure.values, structure.kernel.heaps
@@ -115,6 +133,11 @@ class HeapedPosterior[M](HeapedResult[M], WindowedPosterior[M]):
 
         `prior` is the same probability before the data. A statement about many periods starts
         out improbable, so read the two together.
+
+        Returns
+        -------
+        Table
+            A row for each statement, with its `probability` and its `prior`.
         """
         self._estimate.problem.require_treatment("policy_probabilities()")
         frame = pd.DataFrame(

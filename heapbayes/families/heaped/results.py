@@ -8,7 +8,9 @@ import pandas as pd
 from heapbayes.core.types import Seed
 from heapbayes.data.options import flag, known_keywords
 from heapbayes.families.heaped import effects, pictures
+from heapbayes.families.heaped.answer import answer
 from heapbayes.families.heaped.imputation import impute, imputed_column
+from heapbayes.families.heaped.methods import model_in_words, result_in_words
 from heapbayes.families.heaped.moved import By
 from heapbayes.families.heaped.pooled import group_effects
 from heapbayes.families.heaped.predictions import HeapedPredictions
@@ -16,9 +18,10 @@ from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.heaped.summaries import Summaries
 from heapbayes.families.windowed.results import WindowedResult
 from heapbayes.families.windowed.structure import Structure
-from heapbayes.report.tables import Table
-from heapbayes.results.base import Picture
+from heapbayes.report.content import Picture
+from heapbayes.report.tables import Table, titled
 from heapbayes.results.inference import Inference
+from heapbayes.results.methods import paragraph
 
 
 class HeapedResult[M](WindowedResult[M]):
@@ -41,6 +44,25 @@ class HeapedResult[M](WindowedResult[M]):
         names any column of the data, or is a Series. With censored records, `reported` is the
         Kaplan–Meier figure. Where `by` names the column of a varying intercept, this table and
         those of `share`, `mean` and `quantile` give the model's pooled figure for each group.
+
+        Parameters
+        ----------
+        by : str or pandas.Series, optional
+            A column of the data, or a Series with its index, whose values make groups.
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Table
+            The columns `value`, `reported`, `estimate`, `lower` and `upper`, after any for the
+            groups.
+
+        Examples
+        --------
+        >>> fit = hb.correct("cigarettes", hb.datasets.smokers())
+        >>> fit.corrected().set_index("value").loc[20, ["reported", "estimate"]].round(2).tolist()
+        [0.36, 0.04]
         """
         return self._summary("corrected", by, level, Summaries.corrected)
 
@@ -56,6 +78,29 @@ class HeapedResult[M](WindowedResult[M]):
         """The corrected share at `at_least` or more, and below `below`, beside the reported one.
 
         `least` and `most` bound it whichever way people round within each heap's window.
+
+        Parameters
+        ----------
+        at_least : float, optional
+            The lowest value that counts.
+        below : float, optional
+            The first value above those that count.
+        by : str or pandas.Series, optional
+            A column of the data, or a Series with its index, whose values make groups.
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Table
+            A row for each group, with the columns `reported`, `estimate`, `std_error`, `lower` and
+            `upper`, and the bounds `least` and `most`.
+
+        Examples
+        --------
+        >>> fit = hb.correct("cigarettes", hb.datasets.smokers())
+        >>> fit.share(at_least=20)[["reported", "estimate"]].round(2).to_numpy().tolist()
+        [[0.64, 0.48]]
         """
         return self._summary(
             f"share {at_least} {below}", by, level, lambda own: own.share(at_least, below)
@@ -63,12 +108,48 @@ class HeapedResult[M](WindowedResult[M]):
 
     @known_keywords
     def mean(self, by: By = None, *, level: float = 0.95) -> Table:
-        """The corrected mean beside the reported one. Under an open top it is a lower limit."""
+        """The corrected mean beside the reported one. Under an open top it is a lower limit.
+
+        Parameters
+        ----------
+        by : str or pandas.Series, optional
+            A column of the data, or a Series with its index, whose values make groups.
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Table
+            A row for each group, with the columns `reported`, `estimate`, `std_error`, `lower` and
+            `upper`.
+
+        Examples
+        --------
+        >>> fit = hb.correct("cigarettes", hb.datasets.smokers())
+        >>> fit.mean(by="female").estimate.round().tolist()
+        [23.0, 18.0]
+        """
         return self._summary("mean", by, level, Summaries.mean)
 
     @known_keywords
     def quantile(self, q: float = 0.5, by: By = None, *, level: float = 0.95) -> Table:
-        """The least value with a corrected share of `q` at or below it, beside the reported one."""
+        """The least value with a corrected share of `q` at or below it, beside the reported one.
+
+        Parameters
+        ----------
+        q : float, default 0.5
+            The share; 0.5 gives the median.
+        by : str or pandas.Series, optional
+            A column of the data, or a Series with its index, whose values make groups.
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Table
+            A row for each group, with the columns `reported`, `estimate`, `std_error`, `lower` and
+            `upper`.
+        """
         return self._summary(f"quantile {q}", by, level, lambda own: own.quantile(q))
 
     def _summary(self, key: str, by: By, level: float, find: Callable[[Summaries], Table]) -> Table:
@@ -85,6 +166,17 @@ class HeapedResult[M](WindowedResult[M]):
         """What treatment changed: the log of each baseline's ratio, and each rounding parameter.
 
         These are γ⁽²⁾, p⁽²⁾ and q⁽²⁾ of Arulampalam, Corradi and Gutknecht (2017).
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Table
+            A row for each baseline and each rounding parameter, with the columns `estimate`,
+            `std_error`, `lower` and `upper`.
         """
         return effects.shifts(self._inference, level)
 
@@ -93,6 +185,23 @@ class HeapedResult[M](WindowedResult[M]):
 
         Each arm's cumulative incidence is averaged over the covariates of the whole sample.
         It is a causal effect only if treatment is as good as random given those covariates.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Table
+            A row for each `value`: treated less untreated, with the columns `estimate`,
+            `std_error`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> effect = hb.read_model("policy").fit().incidence_effect()
+        >>> round(1000 * float(effect.estimate.iloc[-1]), 1)  # deaths per 1,000 births
+        -3.5
         """
         return effects.incidence_effect(self._inference, level)
 
@@ -100,11 +209,32 @@ class HeapedResult[M](WindowedResult[M]):
         """The intercept of each group of a `(1 | district)`, and its number of people `n`.
 
         They are on the scale of the slopes. `.plot()` ranks them.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Table
+            A row for each group, with the columns `estimate`, `std_error`, `lower` and `upper`.
         """
         return group_effects(self._inference, level)
 
     def cutpoints(self, level: float = 0.95) -> Table:
-        """The thresholds log H, at covariates zero; "3/4" lies between the values 3 and 4."""
+        """The thresholds log H, at covariates zero; "3/4" lies between the values 3 and 4.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Table
+            A row for each threshold, with the columns `estimate`, `std_error`, `lower` and `upper`.
+        """
         return effects.cutpoints(self._inference, level)
 
     def marginal_effects(self, level: float = 0.95) -> Table:
@@ -113,6 +243,17 @@ class HeapedResult[M](WindowedResult[M]):
         For a number it is a derivative, through every term that uses the variable. Where a term
         jumps, as `I(age >= 30)` does, it is the effect of one more. For a factor or a two-valued
         column it is the change from the first level.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Table
+            A row for each variable and value, with the columns `estimate`, `std_error`, `lower` and
+            `upper`.
         """
         return effects.marginal_effects(self._inference, level)
 
@@ -134,19 +275,79 @@ class HeapedResult[M](WindowedResult[M]):
 
         With `column=True` it is one draw, as a Series for `data["true"] = ...`: it has every row
         of the data, blank where a row was left out, and reports above `censor` stay as they are.
+
+        Parameters
+        ----------
+        m : int, default 20
+            The number of imputations.
+        seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+        column : bool, default False
+            Whether to give one draw for the user's own table.
+
+        Returns
+        -------
+        pandas.DataFrame or pandas.Series
+            A column for each imputation, or with `column=True` a Series.
+
+        Examples
+        --------
+        >>> fit = hb.correct("cigarettes", hb.datasets.smokers())
+        >>> fit.impute(5, seed=1).shape
+        (1629, 5)
         """
         if flag("column", column):
             return imputed_column(self._inference, seed)
         return impute(self._inference, m, seed)
 
+    def answer(self) -> Table:
+        """What was rounded, how well the model fits, and the main figures before and after.
+
+        Returns
+        -------
+        Table
+            The columns `reported`, `corrected`, `lower` and `upper`, for the mean, the median and
+            the shares at the largest heap.
+        """
+        return self._inference.remember_table("answer", lambda: answer(self._inference))
+
+    def _said(self) -> Table | None:
+        """None for a file that was saved with neither the records nor this table."""
+        is_known = self._inference.problem.has_records or "answer" in self._inference.kept
+        return self.answer() if is_known else None
+
+    def _answers(self) -> list[Table]:
+        found, said = super()._answers(), self._said()
+        if self._structure.n_arms > 1:
+            effect = self.incidence_effect()
+            last = effect.iloc[[-1]].set_index("value")
+            outcome = self._inference.problem.roles.outcome
+            title = f"Treated less untreated: the share with {outcome} up to this value, in points"
+            found.insert(0, titled(100 * last, title, effect.facts, effect.notes))
+        return found if said is None else [said, *found]
+
+    def _slopes_in_words(self) -> str:
+        problem = self._inference.problem
+        words = "A beta is the log of a hazard ratio"
+        if link := problem.options.get("link"):
+            words = f"A positive beta raises {problem.roles.outcome}, on the {link} scale"
+        elif self._structure.frailty is not None:
+            words += ", at equal frailty"
+        who = "; a positive rounding slope means more rounding" * bool(problem.rounding.terms)
+        return f"{words}{who}."
+
+    def _paragraph(self) -> str:
+        found = result_in_words(self._inference, self._said())
+        return paragraph(self._inference, model_in_words(self._inference), found)
+
     def _keep_tables(self) -> None:
         super()._keep_tables()
+        self._said()
         self.cutpoints()
         self.mean()
         self.quantile()
         self._report_tables()
-        pictures.frequencies(self._predictions)
-        pictures.baselines(self._predictions)
+        pictures.keep_tables(self._predictions)
 
     def _report_tables(self) -> dict[str, Table]:
         tables = super()._report_tables()

@@ -10,7 +10,7 @@ from heapbayes.errors import SpecificationError
 from heapbayes.families.heaped.fit import HeapedFit
 from heapbayes.families.heaped.model import HeapedHazard
 from heapbayes.families.instrumented.problem import DurationProblem
-from heapbayes.report import plots
+from heapbayes.report import parameter_plots
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.inference import Inference
 
@@ -92,4 +92,4 @@ def compare_estimators(
 
 def _forest(frame: pd.DataFrame, **options: Any) -> Any:
     parts = {name: part.droplevel(1) for name, part in frame.groupby(level=1, sort=False)}
-    return plots.forest(parts, **options)
+    return parameter_plots.forest(parts, **options)

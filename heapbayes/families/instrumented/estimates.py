@@ -59,6 +59,7 @@ class RankEstimate(PointEstimate[DurationProblem]):
         self.rank = metadata["rank"]
         step = "one step with optimal weights" if self.rank["efficient"] else "first stage"
         self.heading = f"linear rank estimator, {step}"
+        self.stand_in_for_engine = "rank estimate"
 
     @classmethod
     def of(cls, problem: DurationProblem, efficient: bool) -> Self:

@@ -20,25 +20,51 @@ class InstrumentedDuration(Model[DurationProblem, "RankPosterior[InstrumentedDur
     U = ∫₀ᵀ λ(s) exp(β X(s) + effect(s) D(s)) ds has one unknown distribution, whatever the
     covariates and the instrument. A positive coefficient speeds up time, and shortens durations.
 
-    Args:
-        formula: such as "weeks ~ log(age) + male", without the treatment and the instrument.
-        data: a pandas, polars or Arrow table, or the path of a file that `read_table` reads.
-        treatment: a 0/1 column for the treatment taken.
-        instrument: a 0/1 column, such as a random offer, that acts only through the treatment.
-        censor: the potential censoring time, as one number or a column that is known for
-            everyone. A duration at or above it is censored. None means no censoring.
-        baseline_knots: times at which λ steps; it is 1 after the last. None gives the AFT model.
-        effect_knots: times at which the effect may change.
-        grouped: durations count completed periods, so 3 is an exit between 3 and 4. The exits
-            of a period are spread over it by a fixed rule; `censor` and the knots are exact.
-        unit, entry: for several rows a person, each running from `entry` to the outcome.
-        event: a 0/1 column that marks the row with the exit, so that later rows can give the
-            covariates up to `censor`. Without it, the last row ends the spell.
-        weights: a column of survey weights. People of weight zero are outside the population:
-            they are not checked, fitted or counted, but their clusters stay in the design.
-        strata, cluster: columns of sampling strata and units, as for `HeapedHazard`.
-        missing: "raise", or "drop" to leave out people with incomplete rows and say how many.
-        priors: a `Prior` for "beta", "effect" or "log_baseline".
+    Parameters
+    ----------
+    formula : str
+        Such as "weeks ~ log(age) + male", without the treatment and the instrument.
+    data : table or path
+        A pandas, polars or Arrow table, or the path of a file that `read_table` reads.
+    treatment : str
+        A 0/1 column for the treatment taken.
+    instrument : str
+        A 0/1 column, such as a random offer, that acts only through the treatment.
+    censor : float or str, optional
+        The potential censoring time, as one number or a column that is known for everyone. A
+        duration at or above it is censored. None means no censoring.
+    baseline_knots : sequence of float, optional
+        Times at which λ steps; it is 1 after the last. Without any, the model is the accelerated
+        failure time model.
+    effect_knots : sequence of float, optional
+        Times at which the effect may change.
+    grouped : bool, default False
+        Durations count completed periods, so 3 is an exit between 3 and 4. The exits of a period
+        are spread over it by a fixed rule; `censor` and the knots are exact.
+    unit, entry : str, optional
+        For several rows a person, each running from `entry` to the outcome.
+    event : str, optional
+        A 0/1 column that marks the row with the exit, so that later rows can give the covariates up
+        to `censor`. Without it, the last row ends the spell.
+    weights : str, optional
+        A column of survey weights. People of weight zero are outside the population: they are not
+        checked, fitted or counted, but their clusters stay in the design.
+    strata, cluster : str, optional
+        Columns of sampling strata and units, as for `HeapedHazard`.
+    missing : {"raise", "drop"}, default "raise"
+        "raise", or "drop" to leave out people with incomplete rows and say how many.
+    priors : dict of Prior, optional
+        A `Prior` for "beta", "effect" or "log_baseline".
+
+    Examples
+    --------
+    >>> data = hb.datasets.bonus(seed=1)  # simulated, with an effect of 0.4
+    >>> fit = hb.InstrumentedDuration(
+    ...     "weeks ~ log(age) + male", data, treatment="agreed", instrument="offered", censor=26
+    ... ).fit()
+    >>> lower, upper = fit.conf_int().loc["effect"]
+    >>> lower < 0.4 < upper
+    True
     """
 
     _problem_class = DurationProblem
@@ -76,6 +102,16 @@ class InstrumentedDuration(Model[DurationProblem, "RankPosterior[InstrumentedDur
         """The linear rank estimate, with sandwich errors.
 
         With `efficient`, one more step follows, with weights from a Laguerre series for U.
+
+        Parameters
+        ----------
+        efficient : bool, default False
+            Whether to take the further step.
+
+        Returns
+        -------
+        RankFit
+            The estimates, with their intervals, tests and curves.
         """
         found = RankEstimate.of(self._problem.current(), flag("efficient", efficient))
         return RankFit(self._current(), Inference.of(found))
@@ -91,5 +127,23 @@ class InstrumentedDuration(Model[DurationProblem, "RankPosterior[InstrumentedDur
         """Draw from the quasi-posterior, and warn if the chains have not converged.
 
         There is no gradient, so `pm.sample` runs a random walk, and receives any other keyword.
+
+        Parameters
+        ----------
+        draws : int, default 1000
+            The number of draws that each chain keeps.
+        chains : int, default 4
+            The number of chains.
+        seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+        progress : bool, default True
+            Whether to show a bar in a terminal or a notebook.
+        **pm_sample_kwargs
+            Settings of the sampler, as described above.
+
+        Returns
+        -------
+        RankPosterior
+            The draws, with their summaries and plots.
         """
         return Model.sample(self._current(), draws, chains, seed, progress, **pm_sample_kwargs)

@@ -20,9 +20,12 @@ from heapbayes.families.instrumented.specification import specification_test
 from heapbayes.mle.fit import Fit
 from heapbayes.mle.hypothesis import HypothesisTest
 from heapbayes.report import plots
+from heapbayes.report.content import Picture
 from heapbayes.report.tables import Table, titled
-from heapbayes.results.base import Picture, Result
+from heapbayes.report.words import joined
+from heapbayes.results.base import Result
 from heapbayes.results.inference import Inference
+from heapbayes.results.methods import covariates_in_words
 
 _FIGURE = np.linspace(0.9, 0.25, 131)
 
@@ -44,6 +47,22 @@ class RankResult[M](Result[M]):
         They hold for a treatment that is imposed throughout, not chosen: `treated`, or else each
         row's own. Covariates stay at their first values. "survival" is P(duration ≥ value), "true"
         the chance of ending before the next value, and "hazard" the second over the first.
+
+        Parameters
+        ----------
+        newdata : table or path, optional
+            Rows of covariates. By default the result is for the sample as a whole.
+        kind : {"survival", "true", "hazard"}, default "survival"
+            The curve.
+        treated : bool, optional
+            The treatment that everyone is given.
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `value`, `estimate`, `lower` and `upper`; with `newdata`, also `row`.
         """
         if choice("kind", kind, ["survival", "hazard", "true", "reported"]) == "reported":
             raise SpecificationError('This model has no rounding. Use kind="true".')
@@ -55,7 +74,20 @@ class RankResult[M](Result[M]):
         return Curves(self._inference).predict(newdata, kind, treated, level)
 
     def impute(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available: this model takes every duration as true."""
+        """Not available: this model takes every duration as true.
+
+        Parameters
+        ----------
+        *args
+            Ignored.
+        **kwargs
+            Ignored.
+
+        Raises
+        ------
+        SpecificationError
+            Always.
+        """
         raise SpecificationError(
             "InstrumentedDuration takes the durations as true, so there is nothing to impute. "
             "For rounded durations, use HeapedHazard."
@@ -74,6 +106,20 @@ class RankResult[M](Result[M]):
         The effect is the paper's equation 3: the time that the treated take to pass a quantile,
         over that of the untreated. It is for the mean covariates, or for each row of `newdata`.
         `.plot()` draws it from 90% to 25% remaining.
+
+        Parameters
+        ----------
+        newdata : table or path, optional
+            Rows of covariates; by default their means.
+        survival : sequence of float, default (0.8, 0.6, 0.4)
+            The shares that remain.
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Table
+            A row for each row of `newdata` and each share.
         """
         shares = np.array([fraction("survival", q) for q in np.atleast_1d(survival).tolist()])
 
@@ -91,7 +137,18 @@ class RankResult[M](Result[M]):
         )
 
     def compare_estimators(self, level: float = 0.95) -> Table:
-        """The effect beside as-treated and intention-to-treat hazards with gamma frailty."""
+        """The effect beside as-treated and intention-to-treat hazards with gamma frailty.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Table
+            The effect by each estimator, with its interval and a `plot`.
+        """
         return compare_estimators(self._inference, self.summary(level), level)
 
     def _survival_picture(self, **options: Any) -> Any:
@@ -109,6 +166,22 @@ class RankResult[M](Result[M]):
                 lambda **options: self.quantile_effects().plot(**options),
             ),
         } | super()._pictures()
+
+    def _model_in_words(self) -> list[str]:
+        problem, options = self._inference.problem, self._inference.problem.options
+        kind = "a generalised" if options["baseline_knots"] else "an"
+        knots = options["effect_knots"]
+        changes = f", and to change only at {joined(f'{k:g}' for k in knots)}" if knots else ""
+        return [
+            f"We described the {problem.nobs:,} durations by {kind} accelerated failure time model"
+            f"{covariates_in_words(problem)}, and instrumented {options['treatment']} by "
+            f"{options['instrument']} in its rank equations (Bijwaard).",
+            "The instrument was taken to act only through the treatment, and the effect to be the "
+            f"same for everyone{changes}.",
+        ]
+
+    def _slopes_in_words(self) -> str:
+        return "A coefficient c speeds up time by exp(c), so a positive one shortens durations."
 
     def _report_tables(self) -> dict[str, Table]:
         return super()._report_tables() | {"quantile_effects": self.quantile_effects()}
@@ -136,6 +209,11 @@ class RankFit[M](RankResult[M], Fit[M]):
 
         Both are consistent if the model holds, so a rejection speaks against it: try
         `effect_knots` or `baseline_knots`. It does not test the instrument.
+
+        Returns
+        -------
+        HypothesisTest
+            The statistic, its p-value and its critical values.
         """
         return specification_test(self._estimate.problem.current().records, self._estimate.space)
 

@@ -39,6 +39,7 @@ def _degrees_of_freedom(problem: PanelProblem, influence: Floats) -> list[float]
 
 class CompositeLogit(LogitMaximum):
     heading = "composite conditional logit"
+    stand_in_for_engine = "composite fit"
 
     def __init__(self, problem: PanelProblem, metadata: Metadata, arrays: Arrays) -> None:
         super().__init__(problem, metadata, arrays)
@@ -132,6 +133,7 @@ class CompositeLogit(LogitMaximum):
 
 class TwoStepGmm(PointEstimate[PanelProblem]):
     heading = "two-step GMM across pairs of cuts"
+    stand_in_for_engine = "GMM"
 
     def __init__(self, problem: PanelProblem, metadata: Metadata, arrays: Arrays) -> None:
         super().__init__(problem, metadata, arrays)

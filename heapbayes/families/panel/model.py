@@ -24,19 +24,37 @@ class IntervalPanel(Model[PanelProblem, "PanelPosterior[IntervalPanel]"]):
     The unseen outcome is y* = α + xβ − σu, with a fixed effect α for each unit and logistic
     errors u. The cuts are known, so β and σ are on the outcome's own scale.
 
-    Args:
-        formula: such as "band ~ smoke + male". The outcome is an interval number from 0, or an
-            ordered categorical. With `bounds` there is no left side.
-        data: a DataFrame with one row for each unit and period, or the path of a file.
-        unit, time: the columns that name the unit and the period.
-        cuts: the rising bounds between intervals, or a dict of them by period. They may be left
-            out with `bounds`, or if `pd.cut` made the outcome.
-        bounds: the columns of each bracket's lower and upper bound, blank for an open end.
-        scale: a formula such as "~ z" for log σ, in variables that are constant within units.
-        weights, strata, cluster: the survey's design, as for `HeapedHazard`. Each is constant
-            within a unit. Without `cluster`, the units themselves were drawn.
-        missing: "raise", or "drop" to leave out incomplete rows and say how many.
-        priors: a `Prior` for "beta", "sigma" or "scale".
+    Parameters
+    ----------
+    formula : str
+        Such as "band ~ smoke + male". The outcome is an interval number from 0, or an ordered
+        categorical. With `bounds` there is no left side.
+    data : table or path
+        A DataFrame with one row for each unit and period, or the path of a file.
+    unit, time : str
+        The columns that name the unit and the period.
+    cuts : sequence of float, or dict, optional
+        The rising bounds between intervals, or a dict of them by period. They may be left out with
+        `bounds`, or if `pd.cut` made the outcome.
+    bounds : pair of str, optional
+        The columns of each bracket's lower and upper bound, blank for an open end.
+    scale : str, optional
+        A formula such as "~ z" for log σ, in variables that are constant within units.
+    weights, strata, cluster : str, optional
+        The survey's design, as for `HeapedHazard`. Each is constant within a unit. Without
+        `cluster`, the units themselves were drawn.
+    missing : {"raise", "drop"}, default "raise"
+        "raise", or "drop" to leave out incomplete rows and say how many.
+    priors : dict of Prior, optional
+        A `Prior` for "beta", "sigma" or "scale".
+
+    Examples
+    --------
+    >>> data = hb.datasets.brackets(seed=1)  # simulated, with beta = 1
+    >>> model = hb.IntervalPanel("band ~ x", data, unit="unit", time="period", cuts=[60, 70])
+    >>> lower, upper = model.fit().conf_int().loc["beta[x]"]
+    >>> lower < 1 < upper
+    True
     """
 
     _problem_class = PanelProblem
@@ -72,7 +90,18 @@ class IntervalPanel(Model[PanelProblem, "PanelPosterior[IntervalPanel]"]):
         return self._problem.n_units
 
     def loglike(self, params: Params) -> float:
-        """The composite conditional log-likelihood at values given by label."""
+        """The composite conditional log-likelihood at values given by label.
+
+        Parameters
+        ----------
+        params : mapping or pandas.Series
+            A value for every label, like a result's `params`.
+
+        Returns
+        -------
+        float
+            The log-likelihood.
+        """
         return self._problem.records.likelihood.value(self._problem.space.read(params))
 
     @overload
@@ -89,6 +118,16 @@ class IntervalPanel(Model[PanelProblem, "PanelPosterior[IntervalPanel]"]):
         cuts, with errors clustered by unit. "gmm" weights the pairs of cuts optimally, in two
         steps. "max_score" assumes only that a unit's errors have one distribution in all its
         periods; it has no σ, and converges as the cube root of N.
+
+        Parameters
+        ----------
+        method : str, default "logit"
+            The estimator.
+
+        Returns
+        -------
+        PanelFit, GmmFit or ScoreFit
+            The estimates, with their intervals and tests.
         """
         if choice("method", method, list(self._fits)) == "gmm":
             return GmmFit(self, Inference.of(TwoStepGmm.of(self._problem)))
@@ -102,5 +141,17 @@ class IntervalPanel(Model[PanelProblem, "PanelPosterior[IntervalPanel]"]):
         The fixed effects cannot be estimated well. Each is set to the unit's mean of its brackets'
         midpoints less xβ, which no estimator here depends on for its validity. Units of
         weight zero are left out.
+
+        Parameters
+        ----------
+        params : mapping or pandas.Series
+            A value for every label, like a result's `params`.
+        seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The model's own columns, with a new outcome.
         """
         return self._problem.simulate(self._problem.space.read(params), generator(seed))

@@ -27,6 +27,7 @@ _FEWEST_DISTINCT_CHANGES = 20
 
 class MaximumScore(PointEstimate[PanelProblem]):
     heading = "composite maximum score"
+    stand_in_for_engine = "maximum score"
 
     def __init__(self, problem: PanelProblem, metadata: Metadata, arrays: Arrays) -> None:
         super().__init__(problem, metadata, arrays)

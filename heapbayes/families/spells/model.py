@@ -27,22 +27,47 @@ class HeapedSpells(WindowedModel[SpellsProblem, "SpellsPosterior[HeapedSpells]"]
     stays. The duration is end − begin + 1, with P(duration > d | x) = exp(−H(d) e^{xβ}). The
     likelihood sums over all true pairs of months that could give the report.
 
-    Args:
-        formula: the covariates, such as "~ age + sex".
-        data: a pandas, polars or Arrow table, or the path of a file that `read_table` reads.
-        begin, end: columns of months, as whole numbers, dates, or text such as "1985-04". For a
-            censored spell, `end` is its last month, which is not rounded and may be left blank.
-        window: the panel's first and last month. True begins are uniform over it.
-        event: a 0/1 column; 0 marks a spell that was still running.
-        last_seen: a column of months, where people leave the panel before the window ends.
-        begin_heaps, end_heaps: the heaping months. With dates, "Apr" means every April.
-        begin_trend: the degree of a polynomial trend in the log chance of beginning; 0 for none.
-        flat: inclusive ranges of durations that share one baseline value.
-        baseline: "free", or `Smooth`.
-        weights, strata: columns of survey weights and sampling strata, as for `HeapedHazard`.
-        cluster: a column that ties spells together, such as the person or the sampling unit.
-        missing: "raise", or "drop" to leave out incomplete rows and say how many.
-        priors: as for `HeapedHazard`; "begin" and "end" take a Dirichlet on (back, forward, stay).
+    Parameters
+    ----------
+    formula : str
+        The covariates, such as "~ age + sex".
+    data : table or path
+        A pandas, polars or Arrow table, or the path of a file that `read_table` reads.
+    begin, end : str
+        Columns of months, as whole numbers, dates, or text such as "1985-04". For a censored spell,
+        `end` is its last month, which is not rounded and may be left blank.
+    window : pair of months
+        The panel's first and last month. True begins are uniform over it.
+    event : str, optional
+        A 0/1 column; 0 marks a spell that was still running.
+    last_seen : str, optional
+        A column of months, where people leave the panel before the window ends.
+    begin_heaps, end_heaps : sequence of months, optional
+        The heaping months. With dates, "Apr" means every April.
+    begin_trend : int, default 0
+        The degree of a polynomial trend in the log chance of beginning; 0 for none.
+    flat : sequence of pairs, optional
+        Inclusive ranges of durations that share one baseline value.
+    baseline : "free" or Smooth, default "free"
+        "free", or `Smooth`.
+    weights, strata : str, optional
+        Columns of survey weights and sampling strata, as for `HeapedHazard`.
+    cluster : str, optional
+        A column that ties spells together, such as the person or the sampling unit.
+    missing : {"raise", "drop"}, default "raise"
+        "raise", or "drop" to leave out incomplete rows and say how many.
+    priors : dict of Prior, optional
+        As for `HeapedHazard`; "begin" and "end" take a Dirichlet on (back, forward, stay).
+
+    Examples
+    --------
+    >>> model = hb.HeapedSpells(
+    ...     "~ age + sex", hb.datasets.pgz(seed=1), begin="first", end="last", event="ended",
+    ...     window=(0, 42), begin_heaps=[6, 12, 18, 24, 30], end_heaps=[17, 23, 29, 35],
+    ...     flat=[(2, 3), (4, 43)],
+    ... )
+    >>> model.labels[-4:]
+    ['begin_back', 'begin_forward', 'end_back', 'end_forward']
     """
 
     _problem_class = SpellsProblem
@@ -80,6 +105,18 @@ class HeapedSpells(WindowedModel[SpellsProblem, "SpellsPosterior[HeapedSpells]"]
         With `ties="breslow"`, EM's M-step is Cox regression with Breslow's baseline, as in the
         paper; that shrinks the slopes when monthly hazards are large. EM only creeps towards a
         bound, so Newton's method takes its last steps. Errors come from the observed information.
+
+        Parameters
+        ----------
+        method : str, default "direct"
+            The algorithm.
+        ties : {"exact", "breslow"}, default "exact"
+            The likelihood of spells that end in the same month.
+
+        Returns
+        -------
+        SpellsFit
+            The estimates, with their intervals, tests and plots.
         """
         choice("method", method, ["direct", "em"])
         breslow = choice("ties", ties, ["exact", "breslow"]) == "breslow"
@@ -91,5 +128,17 @@ class HeapedSpells(WindowedModel[SpellsProblem, "SpellsPosterior[HeapedSpells]"]
         """A table like the data, with new dates for the same people, followed for as long.
 
         Rows of weight zero are left out.
+
+        Parameters
+        ----------
+        params : mapping or pandas.Series
+            A value for every label, like a result's `params`.
+        seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The model's own columns, with a new outcome.
         """
         return self._problem.simulate(self._problem.read(params), generator(seed))

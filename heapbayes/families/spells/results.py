@@ -17,11 +17,13 @@ from heapbayes.families.windowed.results import WindowedPosterior, WindowedResul
 from heapbayes.mle.fit import LikelihoodFit
 from heapbayes.mle.hypothesis import LEVELS, HypothesisTest, critical_values
 from heapbayes.report import plots
+from heapbayes.report.content import Picture
 from heapbayes.report.estimates import source_of, with_draws
 from heapbayes.report.tables import Table, titled
-from heapbayes.results.base import Picture
+from heapbayes.report.words import joined
 from heapbayes.results.checks import PredictiveCheck
 from heapbayes.results.inference import Inference
+from heapbayes.results.methods import covariates_in_words
 
 
 class SpellsResult[M](WindowedResult[M]):
@@ -37,6 +39,18 @@ class SpellsResult[M](WindowedResult[M]):
         Each of those has one column an imputation. A censored spell keeps its last month, so its
         duration is the time that it had run by then. An analysis of the draws may use only the
         model's own covariates, and a warning says so.
+
+        Parameters
+        ----------
+        m : int, default 20
+            The number of imputations.
+        seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each spell, and two levels of columns.
         """
         rng, records, window = (
             generator(seed),
@@ -54,7 +68,19 @@ class SpellsResult[M](WindowedResult[M]):
         return pd.DataFrame(parts, records.frame.index).rename_axis(columns=["date", "imputation"])
 
     def staying_probabilities(self, level: float = 0.95) -> Table:
-        """The chance that a date off a heaping month is reported as it is: PGZ's r_b and r_e."""
+        """The chance that a date off a heaping month is reported as it is: PGZ's r_b and r_e.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Table
+            A row for begins and one for ends, with the columns `estimate`, `std_error`, `lower` and
+            `upper`.
+        """
         self._inference.problem.require_heaping("staying_probabilities()")
         frame = self._inference.remember(
             f"staying {level}",
@@ -65,6 +91,22 @@ class SpellsResult[M](WindowedResult[M]):
         )
         table = titled(frame, f"Chances that a date stays, with {level * 100:g}% intervals")
         return with_draws(table, source_of(frame))
+
+    def _model_in_words(self) -> list[str]:
+        problem = self._inference.problem
+        begins, ends = (joined(problem.options[f"{d}_heaps"] or ["none"]) for d in ("begin", "end"))
+        spread = "follow a smooth trend" if problem.calendar.trend else "be uniform"
+        return [
+            f"We described the {problem.nobs:,} spells by a monthly proportional hazard"
+            f"{covariates_in_words(problem)}, and allowed for rounded dates (Petoussis, Gill and "
+            "Zeelenberg 1995).",
+            "A date may be reported as it is, or as the heaping month before or after it. Those "
+            f"months were {begins} for begins, and {ends} for ends.",
+            f"True begins were taken to {spread} over {problem.window}.",
+        ]
+
+    def _slopes_in_words(self) -> str:
+        return "A beta is the log of a hazard ratio, so a positive one shortens spells."
 
     def _keep_tables(self) -> None:
         super()._keep_tables()
@@ -112,6 +154,26 @@ class SpellsFit[M](SpellsResult[M], LikelihoodFit[M]):
         """Is any date rounded? By "parametric" bootstrap, "chibar", "moon" or "moon-paper".
 
         A spell that is reported to end before it begins settles the question with no resampling.
+
+        Parameters
+        ----------
+        method : str, default "parametric"
+            How the statistic's distribution under the null hypothesis is found.
+        reps : int, default 999
+            The number of replicates.
+        seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+        n_jobs : int, default 1
+            The number of worker processes; -1 means one a core.
+        m : int, optional
+            The size of a resample under "moon". By default the rule of Bickel and Sakov picks it.
+        progress : bool, default True
+            Whether to show a bar in a terminal or a notebook.
+
+        Returns
+        -------
+        HypothesisTest
+            The statistic, its p-value and its critical values.
         """
         self._inference.problem.require_heaping("test_heaping()")
         methods = ("parametric", "chibar", "moon", "moon-paper")
@@ -137,7 +199,24 @@ class SpellsPosterior[M](SpellsResult[M], WindowedPosterior[M]):
     def check(
         self, draws: int = 1000, seed: Seed = None, *, level: float = 0.95, progress: bool = True
     ) -> PredictiveCheck:
-        """Replicated against observed begin and end months, and the excess at each heap."""
+        """Replicated against observed begin and end months, and the excess at each heap.
+
+        Parameters
+        ----------
+        draws : int, default 1000
+            The number of data sets to simulate.
+        seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+        level : float, default 0.95
+            The coverage of the intervals.
+        progress : bool, default True
+            Whether to show a bar in a terminal or a notebook.
+
+        Returns
+        -------
+        PredictiveCheck
+            The observed and the simulated frequencies, with a `plot`.
+        """
         rng = generator(seed)
         z = self._inference.estimate.plausible(whole_number("draws", draws, 2), rng)
         return self._inference.problem.check("Posterior", z, rng, level, progress)

@@ -20,7 +20,19 @@ _STRENGTHS = {5: "very strong", 3: "strong", 1: "positive", 0: "barely any"}
 
 @dataclass(frozen=True, repr=False, eq=False)
 class HeapingEvidence(Printed):
-    """The Bayes factor for heaping against none; `mc_error` is that of its natural log."""
+    """The Bayes factor for heaping against none.
+
+    Attributes
+    ----------
+    log_bayes_factor, mc_error : float
+        The natural log of the Bayes factor, and its Monte Carlo error.
+    below_threshold : pandas.Series
+        The probability that each chance of rounding is negligible.
+    threshold : float
+        What counts as negligible.
+    notes : tuple of str
+        What limits the result.
+    """
 
     log_bayes_factor: float
     mc_error: float

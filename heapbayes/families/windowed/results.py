@@ -12,8 +12,9 @@ from heapbayes.data.readers import Data
 from heapbayes.families.windowed.evidence import HeapingEvidence, heaping_evidence
 from heapbayes.families.windowed.predictions import KINDS, Predictions
 from heapbayes.families.windowed.problem import WindowedProblem, WindowedRecords
+from heapbayes.report.content import Picture
 from heapbayes.report.tables import Table, titled
-from heapbayes.results.base import Picture, Result
+from heapbayes.results.base import Result
 from heapbayes.results.checks import PredictiveCheck
 
 
@@ -33,6 +34,27 @@ class WindowedResult[M](Result[M], ABC):
         Intervals over the sample are for its population: they allow for which people were drawn.
         A row of a group that the fit has not seen is marked `new_group`. It gets the average over
         groups, and an interval for one such group.
+
+        Parameters
+        ----------
+        newdata : table or path, optional
+            Rows of covariates. By default the result is for the sample as a whole.
+        kind : {"true", "reported", "survival", "hazard"}, default "true"
+            The curve.
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `value`, `estimate`, `lower` and `upper`; with `newdata`, also `row`.
+
+        Examples
+        --------
+        >>> fit = hb.read_model("neonatal").fit()
+        >>> alive = fit.predict(kind="survival").set_index("value")
+        >>> round(float(alive.loc[7, "estimate"]), 3)
+        0.979
         """
         return self._predictions.predict(newdata, kind, level)
 
@@ -65,6 +87,20 @@ class WindowedPosterior[M](Posterior[M], ABC):
 
         The model without heaping is sampled under the same other priors, and both marginal
         likelihoods come from bridge sampling.
+
+        Parameters
+        ----------
+        threshold : float, default 0.05
+            A chance of rounding below this counts as negligible.
+        seed : int or numpy.random.Generator, default 0
+            Makes the result repeatable.
+        progress : bool, default True
+            Whether to show a bar in a terminal or a notebook.
+
+        Returns
+        -------
+        HeapingEvidence
+            The Bayes factor, with its Monte Carlo error.
         """
         return heaping_evidence(self._estimate, self._chances, threshold, seed, progress)
 

@@ -1,0 +1,29 @@
+"""The site. Its source is the whole repository, so that links work there too."""
+
+import heapbayes
+
+project, release, html_title = "heapbayes", heapbayes.__version__, "heapbayes"
+author = copyright = "The heapbayes project"
+extensions = [
+    "myst_nb",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx_external_toc",
+]
+include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**", "notebooks/*.ipynb"]
+exclude_patterns = ["docs/templates"]
+external_toc_path = "docs/contents.yml"
+templates_path = ["templates"]
+
+html_theme = "sphinx_book_theme"
+html_theme_options = {"home_page_in_toc": True, "use_download_button": False}
+html_static_path, html_css_files = ["static"], ["site.css"]
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+nb_execution_mode = "off"  # `make test` runs them, and `make notebooks` stores their outputs
+
+default_role = "code"
+autodoc_typehints = "none"
+numpydoc_show_class_members = False

@@ -1,0 +1,91 @@
+"""A heaped model in sentences, for a methods paragraph."""
+
+import pandas as pd
+
+from heapbayes.families.heaped.answer import what_was_rounded
+from heapbayes.families.heaped.estimates import diagnosis_of
+from heapbayes.families.heaped.problem import HeapedProblem
+from heapbayes.families.heaped.structure import AUTO
+from heapbayes.heaping.values import as_text
+from heapbayes.report.words import figure, joined
+from heapbayes.results.inference import Inference
+from heapbayes.results.methods import covariates_in_words
+
+
+def _law(problem: HeapedProblem) -> str:
+    if "link" in problem.options:
+        return f"an ordered {problem.options['link']} model"
+    frailty = " with gamma frailty" * (problem.structure.frailty is not None)
+    return f"a discrete-time proportional hazard{frailty}"
+
+
+def _assumption(problem: HeapedProblem) -> str:
+    options, baseline = problem.options, problem.options["baseline"]
+    if baseline == AUTO:
+        shape = "the true distribution to be smooth (a penalised spline; Eilers and Marx 1996)"
+    elif options["flat"]:
+        spans = joined(f"{first} to {last}" for first, last in options["flat"])
+        shape = f"the baseline to be constant over the values {spans}"
+    elif baseline == "free":
+        return ""
+    else:
+        shape = f"the baseline to be {baseline}" + ", a cubic spline" * hasattr(baseline, "df")
+    if options["spikes"]:
+        shape += f", apart from a real mass at {joined(map(as_text, options['spikes']))}"
+    return f"{'To tell rounding from real peaks, we' if problem.is_heaped else 'We'} took {shape}."
+
+
+def model_in_words(inference: Inference[HeapedProblem]) -> list[str]:
+    problem, diagnosis = inference.problem, diagnosis_of(inference)
+    roles, values, options = problem.roles, problem.values, problem.options
+    reports = f"the {problem.nobs:,} reports of {roles.outcome}"
+    law = _law(problem) + covariates_in_words(problem)
+    if problem.is_heaped:
+        source = "Arulampalam, Corradi and Gutknecht 2017"
+        source += "; Arulampalam, Corradi, Gutknecht and Yan 2020" * ("link" in options)
+        who = (
+            f", with chances that depend on {joined(terms)}"
+            if (terms := [*problem.rounding.terms, *problem.rounding.groups])
+            else ""
+        )
+        found = [
+            f"We corrected {reports} for rounding with a heaping model (after {source}).",
+            f"In it the true value follows {law}, and a respondent reports either that value or "
+            f"one rounded to {what_was_rounded(problem)}{who}.",
+        ]
+    else:
+        found = [f"We described {reports} by {law}, taking every report as true."]
+    found.append(_assumption(problem))
+    if diagnosis.candidates is not None and len(diagnosis.candidates["scheme"]) > 1:
+        found.append(
+            f"The rounding scheme was chosen among {len(diagnosis.candidates['scheme'])} by "
+            "marginal likelihood, and the intervals of corrected figures allow for that choice."
+        )
+    if roles.treatment is not None:
+        own = " and rounding" * problem.is_heaped
+        found.append(f"Each level of {roles.treatment} had its own baseline{own}.")
+    if roles.event is not None:
+        found.append(f"Records with {roles.event} = 0 were censored.")
+    if roles.entry is not None:
+        found.append(f"Entry was delayed until {roles.entry}.")
+    if not values.is_bounded:
+        found.append(f"Values of {values.labels[-1]} or more formed one category.")
+    for code, new in (options["recode"] or {}).items():
+        found.append(f"The code {code} was {'left out' if new is None else f'read as {new}'}.")
+    return found
+
+
+def result_in_words(inference: Inference[HeapedProblem], answer: pd.DataFrame | None) -> str:
+    """The fit, and the last row of the answer: the share that rounding distorts most."""
+    misfit, found = diagnosis_of(inference).misfit, []
+    if misfit is not None and misfit.df >= 1:
+        poor = ", so the model describes the reports poorly" * misfit.is_grave
+        found.append(f"The deviance was {misfit.in_figures()}{poor}.")
+    if answer is not None and inference.problem.is_heaped:
+        reported, corrected, lower, upper = map(figure, answer.iloc[-1])
+        found.append(
+            f"After correction the share {answer.index[-1].removeprefix('% ')} was {corrected}% "
+            f"(95% interval {lower}% to {upper}%), against {reported}% as reported. The correction "
+            "undoes rounding only, and no other misreporting."
+        )
+    return " ".join(found)

@@ -1,0 +1,25 @@
+"""The works that a methods paragraph may cite."""
+
+REFERENCES = {
+    "Abrevaya and Muris 2019": "Abrevaya, J. and Muris, C. (2019). Interval censored regression "
+    "with fixed effects.",
+    "Arulampalam, Corradi and Gutknecht 2017": "Arulampalam, W., Corradi, V. and Gutknecht, D. "
+    "(2017). Modelling heaped duration data: An application to neonatal mortality. Journal of "
+    "Econometrics 200(2), 363–377.",
+    "Arulampalam, Corradi, Gutknecht and Yan 2020": "Arulampalam, W., Corradi, V., Gutknecht, D. "
+    "and Yan, Z. (2020). Heap: A command for estimating discrete outcome variable models in the "
+    "presence of heaping at known points.",
+    "Bijwaard": "Bijwaard, G. E. Instrumental variable estimation for duration data. Tinbergen "
+    "Institute discussion paper.",
+    "Eilers and Marx 1996": "Eilers, P. H. C. and Marx, B. D. (1996). Flexible smoothing with "
+    "B-splines and penalties. Statistical Science 11(2), 89–121.",
+    "Petoussis, Gill and Zeelenberg 1995": "Petoussis, K., Gill, R. D. and Zeelenberg, K. (1995). "
+    "Statistical analysis of heaped duration data. Statistics Netherlands.",
+    "Wood and Fasiolo 2017": "Wood, S. N. and Fasiolo, M. (2017). A generalized Fellner-Schall "
+    "method for smoothing parameter optimization with application to Tweedie location, scale and "
+    "shape models. Biometrics 73(4), 1071–1081.",
+}
+
+
+def cited_in(paragraph: str) -> list[str]:
+    return [entry for key, entry in REFERENCES.items() if key in paragraph]
