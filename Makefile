@@ -33,6 +33,7 @@ lint: .venv/.dev
 
 docs: .venv/.dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/site
+	cp build/site/README.html build/site/index.html
 
 pages: .venv/.dev
 	$(BIN)/python -m tools.pages

@@ -1,6 +1,13 @@
 """The site. Its source is the whole repository, so that links work there too."""
 
+import sys
+from pathlib import Path
+
+from sphinx.application import Sphinx
+
 import heapbayes
+
+sys.modules["heapbayes.datasets"] = heapbayes.datasets  # so that it appears under that name
 
 project, release, html_title = "heapbayes", heapbayes.__version__, "heapbayes"
 author = copyright = "The heapbayes project"
@@ -9,11 +16,10 @@ extensions = [
     "numpydoc",
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
-    "sphinx_external_toc",
 ]
 include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**", "notebooks/*.ipynb"]
 exclude_patterns = ["docs/templates"]
-external_toc_path = "docs/contents.yml"
+root_doc = "README"
 templates_path = ["templates"]
 
 html_theme = "sphinx_book_theme"
@@ -27,3 +33,13 @@ nb_execution_mode = "off"  # `make test` runs them, and `make notebooks` stores 
 default_role = "code"
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
+
+
+def add_contents(app: Sphinx, name: str, source: list[str]) -> None:
+    """The README is the front page, and stays free of directives."""
+    if name == root_doc:
+        source[0] += "\n" + (Path(__file__).parent / "templates" / "contents.md").read_text("utf-8")
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("source-read", add_contents)

@@ -27,7 +27,7 @@ def test_names_and_signatures_are_pinned():
 
 def test_the_reference_lists_every_name():
     page = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8").split()
-    assert not {*hb.__all__, *public.DATASETS} - {"datasets", *page}
+    assert not {*hb.__all__, *hb.datasets.__all__} - {"datasets", *page}
 
 
 def test_every_call_documents_its_parameters_and_what_it_returns():

@@ -52,7 +52,7 @@ def released():
 
 def test_a_censored_hazard_is_close_to_coxs(released):
     options = {"event": "arrest", "censored": "beyond", "frailty": None, "baseline": hb.Smooth(4)}
-    model = hb.HeapedHazard("week ~ fin + age + prio", released, **options)
+    model = hb.HeapedHazard("week ~ fin + age + prio", released, censor=53, **options)
     cox = sm.PHReg(released.week, released[["fin", "age", "prio"]], released.arrest).fit()
     assert (abs(model.fit().params[:3] - cox.params) < 0.1 * cox.bse).all()
     assert (abs(model.sample(seed=0).params[:3] - cox.params) < 0.3 * cox.bse).all()

@@ -83,15 +83,17 @@ class Draws[P: Problem[Rows]](Estimate[P]):
         draws, chains = whole_number("draws", draws, 4), whole_number("chains", chains, 1)
         run = Chains(draws, chains, int(generator(seed).integers(2**31)), progress)
         found = cls._of_run(problem, run, options)
-        if not options and draws * chains >= _DEFAULT_DRAWS and (remedy := found.remedy()):
+        by_default = options.keys() <= {"cores"} and draws * chains >= _DEFAULT_DRAWS
+        if by_default and (remedy := found.remedy()):
             found = cls._of_run(problem, run._replace(remedy=remedy), options)
         for message in found.warnings():
             warn(message, ConvergenceWarning)
         return found
 
     def remedy(self) -> dict[str, Any]:
-        """Learnt variances can leave a curved ridge, which takes short steps and long paths."""
-        if self.sampled.shape[-1] > MOST_WHITENED or not self.space.is_spread.any():
+        """Learnt variances and nested priors can leave a curved ridge, which takes long paths."""
+        has_levels = self.space.is_spread.any() or self.joint.is_parent.any()
+        if self.sampled.shape[-1] > MOST_WHITENED or not has_levels or self.without_likelihood:
             return {}
         r_hat, bulk, tail, divergences = self.diagnostics().iloc[:4]
         if not (r_hat <= _MAX_RHAT and min(bulk, tail) >= _MIN_ESS):

@@ -102,7 +102,7 @@ class _Sampler:
 
 def _settings(joint: JointPrior, run: Chains, options: dict[str, Any]) -> dict[str, Any]:
     settings: dict[str, Any] = {"cores": min(run.chains, cpu_count())}
-    settings |= (_CURVED if len(learnt_terms(joint)) > 1 else {}) | dict(run.remedy or options)
+    settings |= (_CURVED if len(learnt_terms(joint)) > 1 else {}) | options | dict(run.remedy or {})
     for name in settings.keys() & {"tune", "cores"}:
         settings[name] = whole_number(name, settings[name], 1)
     fraction("target_accept", settings.get("target_accept", 0.8))
@@ -129,7 +129,7 @@ def _with_own_density(
     found, report = None, dict[str, float]()
     if problem.may_have_surrogate:
         careful = replace(
-            exact, settings=usual | settings | _ON_SURROGATE | dict(run.remedy or options)
+            exact, settings=usual | settings | _ON_SURROGATE | options | dict(run.remedy or {})
         )
         found, report = _by_surrogate(problem, careful, run)
     values, stats = found or exact.draw(density, run)

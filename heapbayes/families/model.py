@@ -163,8 +163,9 @@ class Model[Q: Problem[Rows], P: Posterior](ABC):
         """Draw from the posterior with NUTS, and warn if the chains have not converged.
 
         `tune`, `target_accept` and `cores` go to nutpie, on the likelihood that `fit()` uses. With
-        any other keyword, `pm.sample` runs `to_pymc()` instead and receives them all. Without
-        keywords, a model with a learnt variance gets a second, slower try before it warns.
+        any other keyword, `pm.sample` runs `to_pymc()` instead and receives them all. With none but
+        `cores`, a model with a learnt variance or a nested prior gets a second, slower try before
+        it warns.
 
         Parameters
         ----------

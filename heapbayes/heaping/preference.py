@@ -33,10 +33,10 @@ class Preference(Heaping):
     """A respondent keeps the true value τ, or picks a step s and reports its nearest multiple r.
 
     The choice is a multinomial logit. Against keeping, the utility of a step is
-    `step_level` + `step_drift` · log(1 + τ) − `step_fade` · |τ − r| / s + `step_lean` · (½ to round
-    down, −½ up) + `pull` + `place`, with the drift and the fade centred. Each heap has a `pull`,
-    and each distance from a step's heaps a `place`. Those are normal, with a
-    `pull_sd` and a `place_sd` that are learnt from the data. A step of two has no fade.
+    `step_level` + `step_drift` · log(1 + τ) − `step_fade` · abs(τ − r) / s + `step_lean` · (½ to
+    round down, −½ up) + `pull` + `place`, with the drift and the fade centred. Each heap has a
+    `pull`, and each distance from a step's heaps a `place`. Those are normal, with a `pull_sd` and
+    a `place_sd` that are learnt from the data. A step of two has no fade.
 
     A step may be a fraction, such as 4.35 weeks to a month; its multiples are round(k · s). `at`
     adds single heaps, as in `{12: 3}` for a heap at 12 that draws from 9 to 15. A value that would

@@ -140,7 +140,8 @@ class Profile:
         stride = 1.0 if self.logged else 0.25 * self.box.stride[j]
         inside, outside, tangent = self.estimate, None, self.tangent
         if np.isfinite(self.estimate):
-            trusted = 0 < target * self.error < 3 * stride or np.abs(tangent).max() * stride < 0.1
+            trusted = 0 < target * self.error < 3 * stride
+            trusted |= not rough and bool(np.abs(tangent).max() * stride < 0.1)
             s = self.estimate + side * (target * self.error if trusted and self.error else stride)
             previous = self.estimate
         else:
@@ -167,6 +168,8 @@ class Profile:
                 tangent = np.nan_to_num((last - self.z) / (s - self.estimate), posinf=0, neginf=0)
                 s += move if abs(move) < 0.1 * abs(s - self.estimate) else 0.0
                 continue
+            if rough and not np.isfinite(root):  # the surrogate does not reach so far
+                break
             if abs(root - target) < precision:
                 self.reliable &= found.converged
                 return self._end(found.z)

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TOWERING = 2.5
+_MOST_CUT = 3
 
 
 def _bar_width(x: Any) -> float:
@@ -43,15 +44,16 @@ def _points(ax: "Axes", x: Any, y: Any, frame: pd.DataFrame, label: str) -> None
 
 
 def _towering(bars: Any, fitted: Any) -> np.ndarray:
-    """Masses that would flatten the rest: at either end, and one real spike between them.
+    """Masses that would flatten the rest: at either end, and on real spikes between them.
 
     A heap is no such mass, since its fitted value is small. It is the point of the picture.
     """
     high, low = np.fmax(bars, fitted), np.fmin(bars, fitted)
     low[[0, -1]] = high[[0, -1]]
-    suspects = {0, len(low) - 1} | ({1 + int(np.nanargmax(low[1:-1]))} if len(low) > 8 else set())
+    is_spike = low[1:-1] > _TOWERING * np.fmax(low[:-2], low[2:])
+    suspects = {0, len(low) - 1, *(1 + np.flatnonzero(is_spike)).tolist()}
     order = sorted(suspects, key=lambda i: -low[i])
-    for count in range(len(order), 0, -1):
+    for count in range(min(len(order), _MOST_CUT), 0, -1):
         cut = np.isin(np.arange(len(low)), order[:count])
         if low[cut].min() > _TOWERING * np.nanmax(high[~cut], initial=0) > 0:
             return cut

@@ -201,3 +201,9 @@ def test_a_real_peak_is_not_flattened_and_a_census_is_not_overtrusted(reference_
         for name in ("India 1971, ages", "India 1971, ages, scaled to 100,000")
     )
     assert near(scaled, census.estimate, 1) and census.std_error > scaled.std_error / 2
+
+
+def test_a_spike_that_widens_the_intervals_is_named():
+    fit = hb.correct("cigarettes", hb.datasets.smokers())
+    assert fit.share(20, 21).upper.item() > 4 * fit.share(20, 21).estimate.item()
+    assert any(note.startswith("20 may be a real spike") for note in fit.answer().notes)

@@ -201,7 +201,7 @@ class HeapedResult[M](WindowedResult[M]):
         --------
         >>> effect = hb.read_model("policy").fit().incidence_effect()
         >>> round(1000 * float(effect.estimate.iloc[-1]), 1)  # deaths per 1,000 births
-        -3.5
+        -3.6
         """
         return effects.incidence_effect(self._inference, level)
 
