@@ -111,10 +111,10 @@ def surveys() -> Rows:
 
 def posteriors() -> Rows:
     """`sample()` with its defaults, on the model that `correct` chose."""
-    smokers = hb.datasets.rdataset("causaldata", "nhefs")
+    smokers = hb.datasets.smokers()
     cases = {
-        "`nhefs`, cigarettes a day": ("smokeintensity", smokers, {}),
-        "the same, by sex and age": ("smokeintensity ~ sex + age", smokers, {}),
+        "`smokers`, cigarettes a day": ("cigarettes", smokers, {}),
+        "the same, by sex and age": ("cigarettes ~ female + age", smokers, {}),
         "`bfeed`, weeks": ("duration", hb.datasets.rdataset("KMsurv", "bfeed"), {"event": "delta"}),
         "BRFSS": real_surveys()["BRFSS, bad days of 30"],
     }

@@ -120,7 +120,7 @@ def agreement() -> Rows:
         ]
     }
     for name, model in cases.items():
-        with mock.patch.object(surrogate, "_SAVING", 0):
+        with mock.patch.multiple(surrogate, _SAVING=0, _LEAST_COST=0):
             fast = model.sample(seed=0, progress=False)
         with mock.patch.object(WindowedProblem, "may_have_surrogate", False):
             exact = model.sample(seed=1, progress=False)

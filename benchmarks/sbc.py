@@ -1,6 +1,6 @@
 """Simulation-based calibration (Talts et al. 2018) of the heaped models' posteriors.
 
-    python -m benchmarks.sbc [--draws 250] [--models hazard ordinal groups preference]
+    python -m benchmarks.sbc [--draws 250] [--models hazard ordinal groups preference surrogate]
 
 Parameters come from the priors and data from simulators that share no code with the package.
 If the posterior is right, each true value's rank among the draws is uniform.
@@ -9,8 +9,10 @@ If the posterior is right, each true value's rank among the draws is uniform.
 import argparse
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -23,6 +25,7 @@ import heapbayes as hb
 from benchmarks.common import markdown
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.model import problem_of
+from heapbayes.families.windowed import surrogate
 
 type Rng = np.random.Generator
 type Case = tuple[Any, dict[str, float]]
@@ -111,6 +114,7 @@ def with_preference(rng: Rng) -> Case:
 CASES: dict[str, Callable[[Rng], Case]] = {
     **{law: partial(with_heaps, law) for law in ("hazard", "ordinal", "groups")},
     "preference": with_preference,
+    "surrogate": partial(with_heaps, "hazard"),
 }
 SHOWN = {
     "groups": "beta[x] p[1] q[1] baseline[2] baseline[4-8] sd[g] g_effect[0] sd[h] h_rounding[0]",
@@ -123,12 +127,15 @@ SHOWN = {
 def ranks(name: str, seed: int) -> pd.Series:
     warnings.simplefilter("ignore")  # one short chain is all that a rank needs
     model, truth = CASES[name](np.random.default_rng(seed))
-    posterior = model.sample(KEPT * THIN, chains=1, seed=seed + 10**6, progress=False, tune=400)
+    forced = mock.patch.multiple(surrogate, _SAVING=0, _LEAST_COST=0)
+    with forced if name == "surrogate" else nullcontext():
+        posterior = model.sample(KEPT * THIN, chains=1, seed=seed + 10**6, progress=False, tune=400)
     draws = posterior.draws.iloc[::THIN]
     found = (draws < pd.Series(truth)[draws.columns]).sum()
     # The likelihood's rank also catches a posterior that ignores the data (Modrák et al. 2025).
     found["log-likelihood"] = (draws.apply(model.loglike, axis=1) < model.loglike(truth)).sum()
     found["divergences"] = posterior.diagnostics()["divergences"]
+    found["corrected"] = posterior.diagnostics().get("exact_fallback") == 0
     return found
 
 
@@ -138,12 +145,14 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--models", nargs="+", default=list(CASES), help="fewer draw no figure")
     given = parser.parse_args()
-    figure, rows = plt.subplots(len(CASES), 10, figsize=(13, 6), sharey=True, layout="constrained")
+    figure, rows = plt.subplots(
+        len(CASES), 10, figsize=(13, 7.5), sharey=True, layout="constrained"
+    )
     band, results = stats.binom.ppf([0.005, 0.995], given.draws, 1 / BINS), []
     for name, axes in zip(given.models, rows, strict=False):
         work = (delayed(ranks)(name, seed) for seed in range(given.draws))
         found = pd.DataFrame(Parallel(given.jobs)(work)).astype(int)
-        diverged = found.pop("divergences").sum()
+        totals = [found.pop(column).sum() for column in ("divergences", "corrected")]
         counts = found.apply(lambda own: np.bincount(own * BINS // (KEPT + 1), minlength=BINS))
         pvalues = counts.apply(lambda own: stats.chisquare(own).pvalue)
         shown = [*SHOWN[name].split(), "log-likelihood"] if name in SHOWN else counts.columns
@@ -157,11 +166,11 @@ def main() -> None:
         axes[0].set_ylabel(name)
         outside = ((counts < band[0]) | (counts > band[1])).to_numpy()
         worst = f"{pvalues.min():.3f} (`{pvalues.idxmin()}`)"
-        results.append([name, len(pvalues), worst, f"{outside.sum()} of {outside.size}", diverged])
+        results.append([name, len(pvalues), worst, f"{outside.sum()} of {outside.size}", *totals])
     if given.models == list(CASES):
         figure.savefig("docs/images/sbc.png", dpi=110)
     header = ["model", "quantities", "smallest p-value", "bars outside the band", "divergences"]
-    markdown(header, results)
+    markdown([*header, "drawn by a surrogate"], results)
 
 
 if __name__ == "__main__":

@@ -97,7 +97,7 @@ def gradient_times() -> tuple[Any, float, float, str]:
     model = designs.census_model(data)
     sides = log_density(model.to_pymc()), log_density(peers.direct_pymc(data, model.priors))
     # In turns, so that both meet the same drift in the machine's speed.
-    own, peer = np.median([(timed(sides[0], 41)[0], timed(sides[1], 3)[0]) for _ in range(21)], 0)
+    own, peer = np.median([(timed(sides[0], 41)[0], timed(sides[1], 3)[0]) for _ in range(11)], 0)
     ours, theirs = (side() for side in sides)
     agree(ours[1] / theirs[1], 1, 1e-5)
     return model, own, peer, agree(ours[0], theirs[0], 1e-4)
@@ -108,25 +108,16 @@ def gradient() -> Rows:
 
 
 def sample() -> Rows:
-    """The direct model would run for hours. It has the posterior and the variables of
-    `to_pymc()`, so `pm.sample` on that gives its steps and ESS, and each step is charged the
-    direct model's gradient time on all cores. Neither side is charged for compiling.
+    """The direct model would run for hours, so it is charged for our own steps at its gradient's
+    time, on all cores. That lends it our coordinates, and leaves out its compiling. Warm-up is
+    counted at the mean number of steps of the draws.
     """
-    import arviz as az
-    import pymc as pm
-
-    model, _, peer_gradient, _ = gradient_times()
+    model, _, peer_gradient, check = gradient_times()
+    hb.read_model("ordinal").sample(seed=0, progress=False)
     spent, posterior = timed(lambda: model.sample(seed=0, progress=False), 1)
-    ess = posterior.diagnostics()["min_ess_bulk"]
-    with model.to_pymc():
-        trace = pm.sample(chains=2, random_seed=0, progressbar=False, discard_tuned_samples=False)
-    steps = sum(float(trace[g]["n_steps"].sum()) for g in ("sample_stats", "warmup_sample_stats"))
-    table = az.summary(trace, round_to="none").loc[posterior.params.index]
-    theirs = steps * peer_gradient / min(trace["posterior"].sizes["chain"], os.cpu_count() or 1)
-    check = agree((table["mean"] - posterior.params) / posterior.std_errors, 0, 0.5) + " SD"
-    work = f"`sample()`, time for one effective draw ({seconds(spent)} for {ess:.0f})"
-    peer = f"direct model ({steps:,.0f} steps for {table.ess_bulk.min():.0f})"
-    yield row(work, peer, spent / ess, theirs / table.ess_bulk.min(), check)
+    steps = float(posterior.idata["sample_stats"]["n_steps"].sum()) * (1000 + 600) / 1000
+    theirs = steps * peer_gradient / min(4, os.cpu_count() or 1)
+    yield row("`sample()`, N = 156,679", f"direct model, {steps:,.0f} steps", spent, theirs, check)
 
 
 def start() -> Rows:

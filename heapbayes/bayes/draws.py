@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _MAX_RHAT = 1.01
 _MIN_ESS = 400
+_SMALL_COST = 10_000
 _PRIOR_DRAWS = 20_000
 _DEFAULT_DRAWS = 4000
 """Whoever asks for fewer wants a quick look."""
@@ -91,9 +92,12 @@ class Draws[P: Problem[Rows]](Estimate[P]):
         return found
 
     def remedy(self) -> dict[str, Any]:
-        """Learnt variances and nested priors can leave a curved ridge, which takes long paths."""
+        """A curved ridge takes short steps and long paths. Small models can afford those, and
+        learnt variances and nested priors often need them."""
+        if self.without_likelihood is not None or self.sampled.shape[-1] > MOST_WHITENED:
+            return {}
         has_levels = self.space.is_spread.any() or self.joint.is_parent.any()
-        if self.sampled.shape[-1] > MOST_WHITENED or not has_levels or self.without_likelihood:
+        if not (has_levels or self.problem.differentiable().cost < _SMALL_COST):
             return {}
         r_hat, bulk, tail, divergences = self.diagnostics().iloc[:4]
         if not (r_hat <= _MAX_RHAT and min(bulk, tail) >= _MIN_ESS):

@@ -164,8 +164,8 @@ class Model[Q: Problem[Rows], P: Posterior](ABC):
 
         `tune`, `target_accept` and `cores` go to nutpie, on the likelihood that `fit()` uses. With
         any other keyword, `pm.sample` runs `to_pymc()` instead and receives them all. With none but
-        `cores`, a model with a learnt variance or a nested prior gets a second, slower try before
-        it warns.
+        `cores`, a small model, or one with a learnt variance or a nested prior, gets a second,
+        slower try before it warns.
 
         Parameters
         ----------

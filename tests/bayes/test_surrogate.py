@@ -21,6 +21,11 @@ from heapbayes.results.base import inference_of
 SHAPE = {"heaping": hb.Heaps([3]), "flat": [(1, 5)], "censor": 6, "frailty": None}
 
 
+@pytest.fixture(autouse=True)
+def for_small_samples_too(monkeypatch):
+    monkeypatch.setattr(surrogate, "_LEAST_COST", 0)
+
+
 def simulated(n, slope=0.4, outlier=None, rare=0):
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x": rng.normal(size=n), "w": rng.normal(size=n), "rare": 0})

@@ -22,7 +22,7 @@ def _law(problem: HeapedProblem) -> str:
 def _assumption(problem: HeapedProblem) -> str:
     options, baseline = problem.options, problem.options["baseline"]
     if baseline == AUTO:
-        shape = "the true distribution to be smooth (a penalised spline; Eilers and Marx 1996)"
+        shape = "the unrounded distribution as smooth (a penalised spline; Eilers and Marx 1996)"
     elif options["flat"]:
         spans = joined(f"{first} to {last}" for first, last in options["flat"])
         shape = f"the baseline to be constant over the values {spans}"

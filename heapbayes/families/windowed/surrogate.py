@@ -36,6 +36,8 @@ _ERROR = 0.005
 _PROBES = 12
 _SAVING = 2.0
 """A surrogate must be so many times cheaper to be worth its correction."""
+_LEAST_COST = 20_000
+"""Below it the exact likelihood is sampled in a few seconds."""
 _MOST_SLOPES = 100
 
 
@@ -147,7 +149,8 @@ def may_have_surrogate(likelihood: WindowedLikelihood) -> bool:
     """Varying intercepts and covariates of the rounding bring more than one index."""
     slopes, cells = likelihood.structure.n_slopes, len(np.unique(likelihood.keys))
     least = cells * _FEWEST_NODES * (count_of_powers(slopes) // 2 + 12)
-    return 0 < slopes == len(likelihood.x) <= _MOST_SLOPES and _SAVING * least < likelihood.cost
+    is_costly = likelihood.cost > max(_SAVING * least, _LEAST_COST)
+    return is_costly and 0 < slopes == len(likelihood.x) <= _MOST_SLOPES
 
 
 def surrogate_of(exact: WindowedLikelihood, z: Floats, covariance: Floats) -> Surrogate | None:
