@@ -4,17 +4,20 @@ BIN := .venv/bin
 export UV_COMPILE_BYTECODE := 1
 
 # The workers fill the cores, so further BLAS threads would only wait on each other.
-test test-oldest test-newest: export OMP_NUM_THREADS := 1
+test test-long test-oldest test-newest: export OMP_NUM_THREADS := 1
 PYTEST := pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile --nbmake --nbmake-timeout=900
 
-.PHONY: demo test test-oldest test-newest lint docs pages notebooks
+.PHONY: demo test test-long test-oldest test-newest lint docs pages notebooks
 
 demo: .venv/.core
 	$(BIN)/heapbayes correct heapbayes/data/smokers.csv cigarettes
 	$(BIN)/heapbayes run neonatal --seed 1
 
 test: .venv/.dev
-	$(BIN)/$(PYTEST) $(ARGS)
+	$(BIN)/$(PYTEST) -m "not long" $(ARGS)
+
+test-long: .venv/.dev
+	$(BIN)/$(PYTEST) -m long $(ARGS)
 
 test-oldest: PYTHON := 3.12
 test-oldest: RESOLUTION := lowest-direct

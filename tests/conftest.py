@@ -18,6 +18,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.suffix == ".ipynb":
+            item.add_marker("long")
+
+
 @pytest.fixture(scope="session")
 def neonatal():
     return hb.HeapedHazard("days ~ 1", hb.datasets.neonatal(), **TABLE_1)

@@ -116,6 +116,7 @@ def test_scan_prints_a_model_file_that_runs(run, tmp_path):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.long
 def test_the_installed_package_runs_outside_the_checkout(source, tmp_path):
     """Only heapbayes is installed afresh; its dependencies are borrowed from this environment."""
 
@@ -149,6 +150,9 @@ def test_the_installed_package_runs_outside_the_checkout(source, tmp_path):
     found = json.loads(done.stdout)
     assert found["mle"]["loglike"] == pytest.approx(-27242.641, abs=1e-3)
     assert found["posterior"]["params"]["q[2]"] == pytest.approx(0.79, abs=0.02)
+    arguments = ["correct", own / "heapbayes" / "data" / "smokers.csv", "cigarettes", "--json"]
+    done = subprocess.run([command[0], *arguments], capture_output=True, cwd=tmp_path, check=True)
+    assert json.loads(done.stdout)["answer"]["% at 20 or more"]["corrected"] < 55
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,8 @@ import numpy as np
 
 from heapbayes.core.types import Floats
 
+_RAKES = 10
+
 
 @dataclass(frozen=True)
 class Sampling:
@@ -36,7 +38,13 @@ class Sampling:
         limit = np.where(reached > mean, *limits)
         with np.errstate(all="ignore"):
             factor = (mean - limit) / (reached - limit)
-            return np.where(np.isfinite(factor), limit + (found - limit) * factor, found)
+            found = np.where(np.isfinite(factor), limit + (found - limit) * factor, found)
+        if limits == (0, 1) and np.allclose((values + noise).sum(axis=1), 1, rtol=0, atol=1e-7):
+            # Shares of one whole must still add up, so rows and columns are raked in turn.
+            for _ in range(_RAKES):
+                found /= found.sum(axis=1, keepdims=True)
+                found *= mean / np.where(mean > 0, found.mean(axis=0), 1)
+        return found
 
 
 def root_of(covariance: Floats) -> Floats:

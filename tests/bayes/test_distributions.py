@@ -207,6 +207,7 @@ def test_censoring_acts_on_the_report():
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.long
 def test_a_model_of_ones_own_samples_predicts_and_takes_new_data():
     rng = np.random.default_rng(0)
     x = rng.normal(size=300)

@@ -84,6 +84,7 @@ def test_the_route_of_large_models_matches_quadrature_too(monkeypatch):
     np.testing.assert_allclose(posterior.std_errors, deviations, rtol=0.08)
 
 
+@pytest.mark.long
 def test_other_keywords_go_to_pm_sample():
     posterior = small_model().sample(
         600, 2, seed=0, progress=False, nuts_sampler="pymc", tune=500, cores=1

@@ -10,6 +10,7 @@ import pytest
 
 import heapbayes as hb
 from heapbayes.bayes import datatree
+from heapbayes.results.sampling import Sampling
 from tests.designs import ACGY
 
 EFFECT = {"effect": lambda r: r.incidence_effect()}
@@ -190,3 +191,12 @@ def test_spells_and_panels_give_what_they_have():
     with pytest.warns(UserWarning, match="no groups for the reports"):
         tree = hb.read_model("brackets").sample(50, 2, seed=0, progress=False).to_arviz()
     assert set(tree.children) == {"posterior", "sample_stats", "log_prior", "prior"}
+
+
+def test_shares_that_noise_pushes_below_zero_still_add_up():
+    values = np.random.default_rng(0).dirichlet([0.5, 50, 50], 500)
+    sampling = Sampling.of_roots(np.ones(3), lambda: [np.array([[0.01, -0.01, 0]])])
+    found = sampling.added_to(values, (0, 1))
+    assert found.min() == 0
+    np.testing.assert_allclose(found.sum(axis=1), 1, atol=1e-9)
+    np.testing.assert_allclose(found.mean(axis=0), values.mean(axis=0))

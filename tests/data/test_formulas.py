@@ -136,6 +136,7 @@ def test_every_listed_function_is_saved_with_what_it_learnt(term, tmp_path):
 
 @settings(max_examples=20)
 @given(st.sampled_from(TERMS), st.sampled_from(["+", ":", "*"]), st.sampled_from(TERMS))
+@pytest.mark.long
 def test_whatever_fits_can_be_saved(tmp_path_factory, first, operator, second):
     try:
         model(f"{first} {operator} {second}", flat=[(0, 5)]).fit()

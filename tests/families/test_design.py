@@ -202,6 +202,7 @@ def test_the_other_models_take_the_same_design(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.long
 def test_their_bootstraps_and_posteriors_follow_it(name):
     model = OTHERS[name](np.random.default_rng(1))
     fit = model.fit()

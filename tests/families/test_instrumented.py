@@ -271,12 +271,14 @@ def test_without_covariates_the_estimate_is_where_the_statistic_changes_sign(cen
 
 
 @pytest.mark.parametrize("efficient", [False, True])
+@pytest.mark.long
 def test_the_bootstrap_agrees_with_the_sandwich(efficient):
     fit = build(hb.datasets.bonus(2000, seed=0)).fit(efficient)
     # 80 replicates give an error to 8%, and the numerical slopes add 5%.
     np.testing.assert_allclose(fit.bootstrap(80, seed=0).std_errors, fit.std_errors, rtol=0.3)
 
 
+@pytest.mark.long
 def test_curves_and_quantiles_match_a_world_in_which_nobody_chooses():
     fit = build(hb.datasets.bonus(30_000, late_effect=0.0, seed=0), effect_knots=[11]).fit()
     rng = np.random.default_rng(1)
@@ -309,6 +311,7 @@ def test_the_effect_on_quantiles_is_the_slope_of_one_against_the_other():
     assert table.effect.round(6).nunique() == 2
 
 
+@pytest.mark.long
 def test_the_quasi_posterior_agrees_with_the_sandwich():
     model = build(hb.datasets.bonus(seed=0))
     fit, post = model.fit(), model.sample(seed=0)

@@ -257,6 +257,7 @@ def test_maximum_score_intervals_come_from_subsamples():
         panel(ragged(), "band ~ w").fit("max_score")
 
 
+@pytest.mark.long
 def test_the_specification_tests_hold_their_level_and_have_power():
     def pvalues(seed, scale_slope):
         data = hb.datasets.brackets(2000, beta=2, scale_slope=scale_slope, seed=seed)
@@ -279,6 +280,7 @@ def test_coarser_brackets_equal_a_fit_to_merged_data():
     np.testing.assert_allclose(found, panel(data.assign(band=band), cuts=kept).fit().params, 1e-6)
 
 
+@pytest.mark.long
 def test_the_pseudo_posterior_has_the_sandwich_variance():
     model = panel(ragged(1500, scale_slope=0.2), scale="~ z")
     fit, post = model.fit(), model.sample(seed=0)

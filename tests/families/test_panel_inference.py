@@ -102,6 +102,7 @@ def test_hotellings_test_of_one_restriction_is_students():
 
 
 @pytest.mark.parametrize("cell", ["logit: γ₁ = 1, n = 300", "gmm: six intervals, n = 500"])
+@pytest.mark.long
 def test_calibration(cell):
     """Of 150 samples at a true 5%, more than 16 miss with a chance of 0.1%."""
     found = pd.DataFrame(map(CELLS[cell], range(150)))

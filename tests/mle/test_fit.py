@@ -11,6 +11,7 @@ from heapbayes.mle import optimise
 from tests.designs import TABLE_1, acgy_model
 
 
+@pytest.mark.long
 def test_every_small_sample_ends_at_a_kkt_point():
     """Checked by differences of `loglike`, not by the optimiser's own gradient."""
     on_bound = 0

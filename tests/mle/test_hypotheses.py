@@ -189,6 +189,7 @@ def test_a_test_that_does_not_apply_says_why(options, call, reason):
         getattr(fit, call)()
 
 
+@pytest.mark.long
 def test_a_slice_of_the_calibration_study():
     """Each test may reject 7 of 40 true nulls, which a 5% test exceeds once in 1,400 runs.
 

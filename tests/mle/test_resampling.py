@@ -39,6 +39,7 @@ def test_bootstrap_errors_agree_with_wald_errors(fit, method, m):
     assert method in str(boot)
 
 
+@pytest.mark.long
 def test_the_default_subsample_is_much_smaller_than_the_sample(neonatal_fit):
     boot = neonatal_fit.bootstrap(50, "moon", seed=0)
     assert 156_679**0.6 < inference_of(boot).uncertainty.replicates.m <= 156_679**0.9
@@ -91,6 +92,7 @@ def test_a_seed_gives_the_same_numbers_on_any_number_of_workers(fit):
     np.testing.assert_array_equal(*tests)
 
 
+@pytest.mark.long
 def test_a_dask_cluster_gives_the_same_numbers_though_a_worker_is_killed(fit):
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(
@@ -137,6 +139,7 @@ except KeyboardInterrupt:
 
 
 @pytest.mark.parametrize("jobs", [1, 2])
+@pytest.mark.long
 def test_ctrl_c_stops_the_work_and_leaves_the_session_usable(jobs):
     with subprocess.Popen(
         [sys.executable, "-c", INTERRUPTED.format(jobs=jobs)],
