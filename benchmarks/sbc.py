@@ -27,8 +27,8 @@ from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.model import problem_of
 from heapbayes.families.windowed import surrogate
 
-type Rng = np.random.Generator
-type Case = tuple[Any, dict[str, float]]
+Rng = np.random.Generator
+Case = tuple[Any, dict[str, float]]
 """A model of simulated data, and the true value of each of its labels."""
 
 N, KEPT, THIN, BINS = 200, 99, 8, 10

@@ -284,9 +284,9 @@ class SchemeSearch:
         disputed = {self._other_reading(chosen, value): value for value in self.disputes}
         # A spike that fell short of a dispute may still widen the intervals, and that needs a word.
         heaps = self.trials[chosen].likelihood.structure.kernel.heaps
-        for value in {value for one in kept for value in one.spikes} & {*heaps} - {*chosen.spikes}:
-            if kept.get(chosen.with_spike(value), 0) >= _DISPUTED_WEIGHT:
-                disputed[chosen.with_spike(value)] = value
+        for heap in {value for one in kept for value in one.spikes} & {*heaps} - {*chosen.spikes}:
+            if kept.get(chosen.with_spike(heap), 0) >= _DISPUTED_WEIGHT:
+                disputed[chosen.with_spike(heap)] = heap
         is_same, self.values = values.edges == self.values.edges, values
 
         def moves(choice: Choice) -> sparse.csr_array:

@@ -163,7 +163,7 @@ def residuals(frame: pd.DataFrame, outcome: str, top: str, *, ax: "Axes | None" 
         style: dict[str, Any] = style_of(2 * arm + is_heap) | {
             "markersize": 4 if len(frame) < 200 else 2.5
         }
-        label = ("On a heap" if is_heap else "Other values") + arms[arm]
+        label = ("Round values" if is_heap else "Other values") + arms[arm]
         ax.vlines(part["value"], 0, part["residual"], color=style["color"], linewidth=0.6)
         ax.plot(part["value"], part["residual"], linestyle="none", label=label, **style)
     finish(ax, outcome, "Deviance residual")

@@ -18,7 +18,7 @@ from heapbayes.report.files import PathLike
 from heapbayes.report.references import cited_in
 from heapbayes.report.tables import Printed, Table, titled
 from heapbayes.results.inference import Inference
-from heapbayes.results.methods import paragraph
+from heapbayes.results.methods import answer_in_words, paragraph
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -167,7 +167,7 @@ class Result[M](Printed):
         kind = next(iter(pictures)) if kind is None else choice("kind", kind, list(pictures))
         return pictures[kind].draw(ax=ax)
 
-    def report(self, path: PathLike) -> None:
+    def report(self, path: PathLike, answer: Table | None = None) -> None:
         """Write one self-contained HTML page.
 
         It has the answer, its picture, the fit, the caveats, a methods paragraph to paste, and
@@ -177,6 +177,9 @@ class Result[M](Printed):
         ----------
         path : str or path
             The file to write, such as "report.html".
+        answer : Table, optional
+            Your own question, as a table from `share`, `mean` or `quantile`. The page then opens
+            with it, and the paragraph quotes it.
 
         Examples
         --------
@@ -185,12 +188,18 @@ class Result[M](Printed):
         """
         from heapbayes.report.outline import write_report
 
-        write_report(path, [report_content(self)])
+        write_report(path, [report_content(self, answer)])
 
-    def methods(self) -> str:
+    def methods(self, answer: Table | None = None) -> str:
         """A paragraph for a paper: the model, its assumptions and its estimation.
 
         Read it before you paste it. It knows your columns only by their names.
+
+        Parameters
+        ----------
+        answer : Table, optional
+            The figure to quote, as a table from `share`, `mean` or `quantile`. By default a heaped
+            model quotes the share at its largest heap or above.
 
         Returns
         -------
@@ -203,14 +212,15 @@ class Result[M](Printed):
         >>> print(fit.methods())
         We corrected the 1,629 reports of cigarettes for rounding...
         """
-        text = self._paragraph()
+        text = self._paragraph(answer)
         parts = (
             textwrap.fill(part, 100, break_long_words=False) for part in (text, *cited_in(text))
         )
         return "\n\n".join(parts)
 
-    def _paragraph(self) -> str:
-        return paragraph(self._inference, self._model_in_words(), "")
+    def _paragraph(self, answer: Table | None) -> str:
+        found = "" if answer is None else answer_in_words(answer)
+        return paragraph(self._inference, self._model_in_words(), found)
 
     def _model_in_words(self) -> list[str]:
         return [f"{line}." for line in self._inference.problem.describe()]
@@ -284,15 +294,15 @@ def report_tables(result: Result[object]) -> dict[str, Table]:
     return result._report_tables()  # noqa: SLF001
 
 
-def report_content(result: Result[object]) -> Content:
+def report_content(result: Result[object], answer: Table | None = None) -> Content:
     estimate = inference_of(result).estimate
     return Content(
         f"{type(result.model).__name__}: {estimate.problem.formula.text}",
         estimate.heading,
-        result._answers(),  # noqa: SLF001
+        ([] if answer is None else [answer]) + result._answers(),  # noqa: SLF001
         result._pictures(),  # noqa: SLF001
         report_tables(result),
-        result._paragraph(),  # noqa: SLF001
+        result._paragraph(answer),  # noqa: SLF001
     )
 
 

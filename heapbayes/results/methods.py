@@ -1,14 +1,22 @@
 """A methods paragraph: what every family's has in common."""
 
+import re
 from collections.abc import Sequence
 from importlib import metadata
+
+import numpy as np
 
 from heapbayes.core.design import ROLES
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Rows
-from heapbayes.report.words import joined
+from heapbayes.errors import SpecificationError
+from heapbayes.report.tables import Table
+from heapbayes.report.words import figure, joined
 from heapbayes.results.inference import Inference
 
+_TITLE = re.compile(
+    r"The (?P<what>.*), reported and corrected, with (?P<level>\S+) intervals", re.S
+)
 _DESIGN = {"weights": "weights", "strata": "strata", "cluster": "clusters"}
 
 
@@ -25,6 +33,28 @@ def covariates_in_words(problem: Problem[Rows]) -> str:
     parts = [f"the covariate{'s' * (len(terms) > 1)} {joined(terms)}"] if terms else []
     parts += [f"normal intercepts by {joined(groups)}"] if groups else []
     return f", with {' and '.join(parts)}" * bool(parts)
+
+
+def answer_in_words(table: Table) -> str:
+    """Of a table that `share`, `mean` or `quantile` gave."""
+    found = isinstance(table, Table) and _TITLE.fullmatch(table.title)
+    if not found or "value" in table:
+        raise SpecificationError(
+            "answer= takes a table as share(), mean() or quantile() gives it, such as "
+            "answer=fit.share(at_least=20)."
+        )
+    factor, unit = (100, "%") if "least" in table else (1, "")
+    parts = []
+    for group, row in table[["estimate", "lower", "upper", "reported"]].iterrows():
+        estimate, lower, upper, reported = (
+            figure(factor * one) + unit if np.isfinite(one) else "an open end" for one in row
+        )
+        where = f" where {table.index.name} is {group}" * (group != "all")
+        parts.append(
+            f"{estimate}{where} ({found['level']} interval {lower} to {upper}), against {reported} "
+            "as reported"
+        )
+    return f"After correction the {found['what']} was {'; and '.join(parts)}."
 
 
 def paragraph(inference: Inference[Problem[Rows]], model: Sequence[str], found: str) -> str:

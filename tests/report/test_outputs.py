@@ -199,3 +199,15 @@ def test_legends_name_a_composite_fit_and_a_pseudo_posterior():
     assert list(table.columns[::3]) == ["mle", "posterior", "mine", "note"]
     names = [text.get_text() for text in table.plot().axes[0].get_legend().get_texts()]
     assert names == ["composite fit", "pseudo-posterior", "mine (composite fit)"]
+
+
+def test_a_report_takes_the_users_own_question(smokers, tmp_path):
+    asked = smokers.share(at_least=21, by="female", level=0.9)
+    words = " ".join(smokers.methods(answer=asked).split())
+    assert f"21 or more was {100 * asked.estimate[0]:.1f}% where female is 0 (90% interval" in words
+    assert "the mean of cigarettes was 20." in " ".join(smokers.methods(smokers.mean()).split())
+    smokers.report(tmp_path / "page.html", answer=asked)
+    source = (tmp_path / "page.html").read_text("utf-8")
+    assert source.index("at 21 or more") < source.index("were moved")
+    with pytest.raises(hb.SpecificationError, match="answer= takes a table"):
+        smokers.methods(smokers.corrected())

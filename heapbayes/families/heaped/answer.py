@@ -76,9 +76,9 @@ def answer(inference: Inference[HeapedProblem]) -> Table:
             if one.disputed is not None
         ]
         notes.append(
-            "It cannot know which way people round, where all values beside a heap lose alike. "
-            f"Whichever way, the share {side} lies from {figure(100 * share['least'])}% to "
-            f"{figure(100 * share['most'])}%."
+            "It cannot know which way people round: rounding down can look just like rounding "
+            f"to the nearest. Whichever way, the share {side} lies from "
+            f"{figure(100 * share['least'])}% to {figure(100 * share['most'])}%."
         )
     else:
         found = (

@@ -1,15 +1,14 @@
 """A heaped model in sentences, for a methods paragraph."""
 
-import pandas as pd
-
 from heapbayes.families.heaped.answer import what_was_rounded
 from heapbayes.families.heaped.estimates import diagnosis_of
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.heaped.structure import AUTO
 from heapbayes.heaping.values import as_text
+from heapbayes.report.tables import Table
 from heapbayes.report.words import figure, joined
 from heapbayes.results.inference import Inference
-from heapbayes.results.methods import covariates_in_words
+from heapbayes.results.methods import answer_in_words, covariates_in_words
 
 
 def _law(problem: HeapedProblem) -> str:
@@ -70,22 +69,35 @@ def model_in_words(inference: Inference[HeapedProblem]) -> list[str]:
         found.append(f"Entry was delayed until {roles.entry}.")
     if not values.is_bounded:
         found.append(f"Values of {values.labels[-1]} or more formed one category.")
-    for code, new in (options["recode"] or {}).items():
-        found.append(f"The code {code} was {'left out' if new is None else f'read as {new}'}.")
+    codes = options["recode"] or {}
+    found += [
+        f"The code {code} was read as {new}." for code, new in codes.items() if new is not None
+    ]
+    if gone := [code for code, new in codes.items() if new is None]:
+        found.append(f"Records with the code{'s' * (len(gone) > 1)} {joined(gone)} were left out.")
+    if disputed := [as_text(one.disputed) for one in diagnosis.rivals if one.disputed is not None]:
+        found.append(
+            f"The reports cannot settle whether the peak at {joined(disputed)} is real, and the "
+            "intervals allow for both readings."
+        )
     return found
 
 
-def result_in_words(inference: Inference[HeapedProblem], answer: pd.DataFrame | None) -> str:
-    """The fit, and the last row of the answer: the share that rounding distorts most."""
-    misfit, found = diagnosis_of(inference).misfit, []
+def result_in_words(
+    inference: Inference[HeapedProblem], said: Table | None, asked: Table | None
+) -> str:
+    """The fit, and the figure that was `asked` for; or else the last row of what is `said`."""
+    misfit, found, is_heaped = diagnosis_of(inference).misfit, [], inference.problem.is_heaped
     if misfit is not None and misfit.df >= 1:
         poor = ", so the model describes the reports poorly" * misfit.is_grave
         found.append(f"The deviance was {misfit.in_figures()}{poor}.")
-    if answer is not None and inference.problem.is_heaped:
-        reported, corrected, lower, upper = map(figure, answer.iloc[-1])
+    if asked is not None:
+        found.append(answer_in_words(asked))
+    elif said is not None and is_heaped:
+        reported, corrected, lower, upper = map(figure, said.iloc[-1])
         found.append(
-            f"After correction the share {answer.index[-1].removeprefix('% ')} was {corrected}% "
-            f"(95% interval {lower}% to {upper}%), against {reported}% as reported. The correction "
-            "undoes rounding only, and no other misreporting."
+            f"After correction the share {said.index[-1].removeprefix('% ')} was {corrected}% "
+            f"(95% interval {lower}% to {upper}%), against {reported}% as reported."
         )
+    found += ["The correction undoes rounding only, and no other misreporting."] * is_heaped
     return " ".join(found)

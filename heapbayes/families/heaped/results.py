@@ -336,8 +336,8 @@ class HeapedResult[M](WindowedResult[M]):
         who = "; a positive rounding slope means more rounding" * bool(problem.rounding.terms)
         return f"{words}{who}."
 
-    def _paragraph(self) -> str:
-        found = result_in_words(self._inference, self._said())
+    def _paragraph(self, answer: Table | None) -> str:
+        found = result_in_words(self._inference, self._said(), answer)
         return paragraph(self._inference, model_in_words(self._inference), found)
 
     def _keep_tables(self) -> None:
