@@ -20,17 +20,17 @@ extensions = [
 include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**", "notebooks/*.ipynb"]
 exclude_patterns = ["docs/templates"]
 root_doc = "README"
-templates_path = ["templates"]
+templates_path = [str(Path(__file__).parent / "templates")]
 
 html_theme = "sphinx_book_theme"
-html_theme_options = {"home_page_in_toc": True, "use_download_button": False}
+html_theme_options = {"navbar_persistent": [], "use_download_button": False}
 html_static_path, html_css_files = ["static"], ["site.css"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # `make test` runs them, and `make notebooks` stores their outputs
 
-default_role = "code"
+default_role, smartquotes = "code", False
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 
