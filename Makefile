@@ -17,7 +17,7 @@ test: .venv/.dev
 	$(BIN)/$(PYTEST) -m "not long" $(ARGS)
 
 test-long: .venv/.dev
-	$(BIN)/$(PYTEST) -m long $(ARGS)
+	$(BIN)/$(PYTEST) -m long --no-loadscope-reorder $(ARGS)
 
 test-oldest: PYTHON := 3.12
 test-oldest: RESOLUTION := lowest-direct

@@ -23,6 +23,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.suffix == ".ipynb":
             item.add_marker("long")
+    # It takes minutes, during which the other workers can do the rest.
+    items.sort(key=lambda item: not item.path.name.endswith("your_own_model.ipynb"))
 
 
 @pytest.fixture(scope="session")
