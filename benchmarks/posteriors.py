@@ -19,8 +19,8 @@ import heapbayes as hb
 from benchmarks import designs, districts
 from benchmarks.common import Rows, machine, markdown, seconds, timed
 from benchmarks.memory import measure
-from heapbayes.families.windowed import surrogate
-from heapbayes.families.windowed.problem import WindowedProblem
+from heapbayes.families.shared.problem import WindowedProblem
+from heapbayes.likelihood import surrogate
 
 CENSUS = 156_679
 PRIORS = {

@@ -25,7 +25,7 @@ import heapbayes as hb
 from benchmarks.common import markdown
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.model import problem_of
-from heapbayes.families.windowed import surrogate
+from heapbayes.likelihood import surrogate
 
 Rng = np.random.Generator
 Case = tuple[Any, dict[str, float]]

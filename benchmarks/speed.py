@@ -22,7 +22,7 @@ import heapbayes as hb
 from benchmarks import designs, peers
 from benchmarks.common import Rows, agree, machine, markdown, seconds, timed
 from benchmarks.memory import measure
-from heapbayes.bayes.density import Density
+from heapbayes.bayes.sampling.log_posterior import Density
 from heapbayes.families.model import problem_of
 from heapbayes.results.base import inference_of
 

@@ -12,9 +12,7 @@ from heapbayes.correction.mortality import child_mortality
 from heapbayes.correction.scan import Scan, scan
 from heapbayes.data import datasets
 from heapbayes.data.dhs import dhs_births
-from heapbayes.data.readers import read_table
 from heapbayes.errors import ConvergenceWarning, DataError, MisfitWarning, SpecificationError
-from heapbayes.families.baseline import Smooth
 from heapbayes.families.heaped.fit import HeapedFit
 from heapbayes.families.heaped.goodness import GoodnessOfFit
 from heapbayes.families.heaped.model import HeapedHazard, HeapedOrdinal
@@ -23,15 +21,17 @@ from heapbayes.families.instrumented.model import InstrumentedDuration
 from heapbayes.families.instrumented.results import RankFit, RankPosterior
 from heapbayes.families.panel.model import IntervalPanel
 from heapbayes.families.panel.results import GmmFit, PanelFit, PanelPosterior, ScoreFit
+from heapbayes.families.shared.evidence import HeapingEvidence
 from heapbayes.families.spells.model import HeapedSpells
 from heapbayes.families.spells.results import SpellsFit, SpellsPosterior
-from heapbayes.families.windowed.evidence import HeapingEvidence
-from heapbayes.heaping.grids import Grids
-from heapbayes.heaping.heaps import Heaps, stata_options
-from heapbayes.heaping.preference import Preference
+from heapbayes.io.readers import read_table
 from heapbayes.mle.fit import Fit
 from heapbayes.mle.hypothesis import HypothesisTest
 from heapbayes.mle.vuong import vuong
+from heapbayes.parts.baseline import Smooth
+from heapbayes.parts.grids import Grids
+from heapbayes.parts.heaps import Heaps, stata_options
+from heapbayes.parts.preference import Preference
 from heapbayes.report.tables import Table
 from heapbayes.results.base import Result
 from heapbayes.results.checks import PredictiveCheck

@@ -13,18 +13,18 @@ import pandas as pd
 import typer
 
 import heapbayes as hb
+from heapbayes.coding.codes import KEEP, read_recode
 from heapbayes.correction.column import as_formula
 from heapbayes.correction.correct import corrected_fit
 from heapbayes.correction.model_text import model_file
-from heapbayes.data.codes import KEEP, read_recode
-from heapbayes.data.columns import select
-from heapbayes.data.readers import as_frame
 from heapbayes.errors import is_full_disk
 from heapbayes.families.model import Model
+from heapbayes.io.readers import as_frame
 from heapbayes.report.files import image_format, write_figure, write_text
 from heapbayes.report.tables import printable
 from heapbayes.results.base import inference_of, report_tables
 from heapbayes.results.export import export, prepare
+from heapbayes.validate.columns import select
 
 app = typer.Typer(
     help="Models for survey answers that people rounded.",

@@ -12,10 +12,6 @@ from heapbayes.core.parts import Option
 from heapbayes.core.priors import Prior
 from heapbayes.data import datasets
 from heapbayes.data.dhs import ADDED, dhs_births
-from heapbayes.data.formula import Formula, require_safe_formulas
-from heapbayes.data.options import choice, suggest
-from heapbayes.data.readers import Data, DataFile
-from heapbayes.data.text import decode
 from heapbayes.errors import DataError, SpecificationError
 from heapbayes.families.heaped.fit import HeapedFit
 from heapbayes.families.heaped.model import HeapedHazard, HeapedModel, HeapedOrdinal
@@ -27,8 +23,12 @@ from heapbayes.families.panel.model import IntervalPanel
 from heapbayes.families.panel.results import GmmFit, PanelFit, PanelPosterior, ScoreFit
 from heapbayes.families.spells.model import HeapedSpells
 from heapbayes.families.spells.results import SpellsFit, SpellsPosterior
+from heapbayes.formula.formula import Formula, require_safe_formulas
+from heapbayes.io.readers import Data, DataFile
+from heapbayes.io.text import decode
 from heapbayes.report.archive import read_archive
 from heapbayes.report.files import PathLike
+from heapbayes.validate.options import choice, suggest
 
 type AnyModel = HeapedHazard | HeapedOrdinal | HeapedSpells | IntervalPanel | InstrumentedDuration
 type AnyResult = (

@@ -11,16 +11,16 @@ from heapbayes.bayes.loo import DECIMALS, total_and_error
 from heapbayes.bayes.posterior import Posterior
 from heapbayes.bayes.quantities import Quantities, read_quantities, summary_of
 from heapbayes.bayes.sensitivity import Alternatives, importance_weights, read_alternatives
+from heapbayes.compiled.progress import progress_bar
 from heapbayes.core.priors import Prior
-from heapbayes.core.progress import progress_bar
 from heapbayes.core.replicates import check_jobs, generator, in_threads
-from heapbayes.core.types import Seed
 from heapbayes.errors import SpecificationError
 from heapbayes.report import parameter_plots
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.base import inference_of, require_same_data
 from heapbayes.results.compare import name_results
 from heapbayes.results.inference import Inference
+from heapbayes.validate.types import Seed
 
 _MANY_PATTERNS = 20_000
 _LEAST_EFFICIENCY = 1 / 3

@@ -8,15 +8,15 @@ import numpy as np
 import xarray as xr
 
 from heapbayes.bayes.draws import Draws
+from heapbayes.compiled.progress import progress_bar
 from heapbayes.core.joint_prior import labelled_groups
+from heapbayes.core.parameters import Group
 from heapbayes.core.problem import Problem
-from heapbayes.core.progress import progress_bar
 from heapbayes.core.protocol import Criterion, Records, Reported, Rows
 from heapbayes.core.replicates import generator, one_blas_thread
-from heapbayes.core.space import Group
-from heapbayes.core.types import Floats, Ints, Seed
-from heapbayes.data.options import whole_number
 from heapbayes.errors import warn
+from heapbayes.validate.options import whole_number
+from heapbayes.validate.types import Floats, Ints, Seed
 
 _MAX_POINTWISE_VALUES = 10_000_000
 _MOST_VALUES = 50_000_000

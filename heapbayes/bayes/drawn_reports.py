@@ -10,7 +10,7 @@ from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch import numba_funcify
 
 from heapbayes.core.protocol import Observed
-from heapbayes.core.types import Floats, Tensor
+from heapbayes.validate.types import Floats, Tensor
 
 
 class DrawnReports(Op):

@@ -8,16 +8,16 @@ import pandas as pd
 
 from heapbayes.bayes.importance import resampled_in_order
 from heapbayes.bayes.prior_influence import NOTICEABLE, keeps_its_prior, prior_pull
+from heapbayes.bayes.sampling.whitening import MOST_WHITENED
 from heapbayes.bayes.sandwich import scale_to_sandwich
-from heapbayes.bayes.whitening import MOST_WHITENED
 from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Chains, Criterion, Records, Rows
 from heapbayes.core.replicates import generator, one_blas_thread
-from heapbayes.core.types import Floats, Quantity, Seed
-from heapbayes.data.options import whole_number
 from heapbayes.errors import ConvergenceWarning, SpecificationError, warn
 from heapbayes.results.inference import RANGES, Arrays, Estimate, Metadata, Scale
+from heapbayes.validate.options import whole_number
+from heapbayes.validate.types import Floats, Quantity, Seed
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -122,7 +122,7 @@ class Draws[P: Problem[Rows]](Estimate[P]):
     def run(
         cls, problem: Problem[Rows], run: Chains, options: dict[str, Any]
     ) -> "tuple[Floats, xr.Dataset]":
-        from heapbayes.bayes.sampler import run_chains
+        from heapbayes.bayes.sampling.sampler import run_chains
 
         return run_chains(cast(Problem[Records], problem), run, options)
 
@@ -150,7 +150,7 @@ class Draws[P: Problem[Rows]](Estimate[P]):
 
     @cached_property
     def log_likelihoods(self) -> Floats:
-        from heapbayes.bayes.exact_pass import log_likelihoods
+        from heapbayes.bayes.sampling.exact_pass import log_likelihoods
 
         if "exact_loglike" in self.stats:
             return self.stats["exact_loglike"].ravel()

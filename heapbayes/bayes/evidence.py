@@ -5,8 +5,8 @@ from scipy.special import logsumexp
 
 from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.protocol import Likelihood
-from heapbayes.core.types import Floats
 from heapbayes.errors import SpecificationError
+from heapbayes.validate.types import Floats
 
 
 def log_marginal_likelihood(

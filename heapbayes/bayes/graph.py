@@ -9,11 +9,11 @@ from pytensor.graph.basic import Constant
 
 from heapbayes.bayes.drawn_reports import DrawnReports
 from heapbayes.core.joint_prior import JointPrior, labelled_groups
+from heapbayes.core.parameters import Group, Space
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Criterion, Observed, Rows
-from heapbayes.core.space import Group, Space
-from heapbayes.core.types import Tensor
 from heapbayes.errors import SpecificationError
+from heapbayes.validate.types import Tensor
 
 OBSERVED_NAME = "reported"
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import logsumexp
 
-from heapbayes.core.types import Floats, Ints
+from heapbayes.validate.types import Floats, Ints
 
 
 def reliable_below(draws: int) -> float:

@@ -7,13 +7,13 @@ import pandas as pd
 
 from heapbayes.bayes.importance import reliable_below
 from heapbayes.bayes.pareto import leave_each_out
-from heapbayes.core.progress import progress_bar
+from heapbayes.compiled.progress import progress_bar
 from heapbayes.core.protocol import FullLikelihood, Records
 from heapbayes.core.replicates import in_threads
-from heapbayes.core.types import Floats, Ints
-from heapbayes.data.columns import plural
 from heapbayes.errors import warn
 from heapbayes.report.tables import Printed, Table, titled
+from heapbayes.validate.columns import plural
+from heapbayes.validate.types import Floats, Ints
 
 _VALUES_AT_ONCE = 2_000_000
 DECIMALS = dict.fromkeys(["elpd", "se", "p", "elpd_diff", "dse"], 1)

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from heapbayes.bayes.importance import smooth
-from heapbayes.core.jit import compiled
-from heapbayes.core.types import Floats
+from heapbayes.compiled.jit import compiled
+from heapbayes.validate.types import Floats
 
 _RECORDS_AT_ONCE = 64
 _PRIOR_K, _PRIOR_DRAWS = 0.5, 10

@@ -12,13 +12,13 @@ from heapbayes.bayes.sensitivity import Alternatives, sensitivity
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Records, Rows
 from heapbayes.core.replicates import one_blas_thread
-from heapbayes.core.types import Floats, Seed
-from heapbayes.data.options import known_keywords
 from heapbayes.report import parameter_plots
 from heapbayes.report.content import Picture
 from heapbayes.report.tables import Table
 from heapbayes.results.base import Result
 from heapbayes.results.inference import Inference
+from heapbayes.validate.options import known_keywords
+from heapbayes.validate.types import Floats, Seed
 
 if TYPE_CHECKING:
     import xarray as xr

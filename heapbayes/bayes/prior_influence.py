@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from heapbayes.core.joint_prior import JointPrior
-from heapbayes.core.types import Floats, Mask
+from heapbayes.validate.types import Floats, Mask
 
 NOTICEABLE = 0.25
 """A shift in posterior standard deviations."""

@@ -5,7 +5,7 @@ import numpy as np
 from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.matrices import matrix_power
 from heapbayes.core.protocol import Records, outer_information, score_variance
-from heapbayes.core.types import Floats
+from heapbayes.validate.types import Floats
 
 
 def scale_to_sandwich(draws: Floats, joint: JointPrior, records: Records) -> Floats:

@@ -21,11 +21,11 @@ from heapbayes.core.priors import Prior, read_priors, widened
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Rows
 from heapbayes.core.replicates import generator
-from heapbayes.core.types import Floats, Seed
-from heapbayes.data.value_labels import index_of
 from heapbayes.errors import SpecificationError
 from heapbayes.report import parameter_plots
 from heapbayes.report.tables import Table, titled
+from heapbayes.validate.types import Floats, Seed
+from heapbayes.validate.value_labels import index_of
 
 type Alternatives = Mapping[str, Mapping[str, Prior]]
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from heapbayes.core.distributions import frozen, with_remainder
+from heapbayes.core.parameters import Group, Space
+from heapbayes.core.prior_families import frozen, with_remainder
 from heapbayes.core.priors import Prior, from_real, is_joint, parameters_given, to_real
-from heapbayes.core.space import Group, Space
-from heapbayes.core.types import Floats, Mask, Tensor
 from heapbayes.errors import SpecificationError
+from heapbayes.validate.types import Floats, Mask, Tensor
 
 
 @dataclass(frozen=True)

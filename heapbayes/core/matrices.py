@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from heapbayes.core.types import Floats
+from heapbayes.validate.types import Floats
 
 
 def matrix_power(matrix: Floats, power: float) -> Floats:

@@ -9,9 +9,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from heapbayes.core.parameters import Group
 from heapbayes.core.priors import Prior
-from heapbayes.core.space import Group
-from heapbayes.core.types import Floats, Ints, Tensor
+from heapbayes.validate.types import Floats, Ints, Tensor
 
 type Curvature = Callable[[Floats], Floats]
 """Given a factor for each value, the sum of the values' Hessians with those factors."""

@@ -8,12 +8,12 @@ from types import ModuleType
 import numpy as np
 
 from heapbayes.core.joint_prior import Block, JointPrior
+from heapbayes.core.parameters import Group
 from heapbayes.core.priors import Prior, entry_of, nested_in
-from heapbayes.core.space import Group
-from heapbayes.core.types import Floats, Tensor
-from heapbayes.data.options import suggest
-from heapbayes.data.value_labels import other_spelling
 from heapbayes.errors import SpecificationError
+from heapbayes.validate.options import suggest
+from heapbayes.validate.types import Floats, Tensor
+from heapbayes.validate.value_labels import other_spelling
 
 
 class _Choice:

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
-from heapbayes.core.distributions import (
+from heapbayes.core.prior_families import (
     DISTRIBUTIONS,
     frozen,
     log_expit,
     log_shares,
     with_remainder,
 )
-from heapbayes.core.types import Floats, Tensor
-from heapbayes.data.options import choice
 from heapbayes.errors import SpecificationError
+from heapbayes.validate.options import choice
+from heapbayes.validate.types import Floats, Tensor
 
 type Parents = Mapping[str, Tensor]
 """The values of those parameters of a prior that are priors themselves."""

@@ -7,9 +7,10 @@ from typing import Any, Self, cast
 
 import pandas as pd
 
-from heapbayes.core.design import ROLES, Design
+from heapbayes.coding.codes import read_recode
+from heapbayes.coding.decoding import Decoded, Uses
 from heapbayes.core.joint_prior import JointPrior
-from heapbayes.core.outsiders import Outsiders
+from heapbayes.core.parameters import Space
 from heapbayes.core.priors import Prior, read_priors
 from heapbayes.core.protocol import (
     Criterion,
@@ -21,15 +22,14 @@ from heapbayes.core.protocol import (
     SmoothRecords,
     Surrogate,
 )
-from heapbayes.core.space import Space
-from heapbayes.core.types import Floats
-from heapbayes.data import columns
-from heapbayes.data.codes import read_recode
-from heapbayes.data.covariates import Covariates
-from heapbayes.data.decoding import Decoded, Uses
-from heapbayes.data.formula import Formula, require_safe_formulas
-from heapbayes.data.readers import Data, as_frame
 from heapbayes.errors import DataError, SpecificationError, warn
+from heapbayes.formula.covariates import Covariates
+from heapbayes.formula.formula import Formula, require_safe_formulas
+from heapbayes.io.readers import Data, as_frame
+from heapbayes.survey.design import ROLES, Design
+from heapbayes.survey.out_of_domain import Outsiders
+from heapbayes.validate import columns
+from heapbayes.validate.types import Floats
 
 
 class Problem[R: Rows](ABC):

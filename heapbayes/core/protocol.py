@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, runtime_check
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.space import Space
-from heapbayes.core.types import Floats, Mask, Tensor
-from heapbayes.core.units import Units
+from heapbayes.core.parameters import Space
+from heapbayes.survey.sample_design import Units
+from heapbayes.validate.types import Floats, Mask, Tensor
 
 if TYPE_CHECKING:
-    from heapbayes.core.routines import Routine
+    from heapbayes.compiled.routines import Routine
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ class Differentiable(Protocol):
         ...
 
     def inputs(self, z: Tensor) -> Tensor:
-        """NumPy arithmetic that `core.tape` can follow."""
+        """NumPy arithmetic that `compiled.tape` can follow."""
         ...
 
     def routine(self) -> "Routine":

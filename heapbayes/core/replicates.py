@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from heapbayes.core.progress import progress_bar
-from heapbayes.core.types import Floats, Seed
-from heapbayes.data.options import whole_number
+from heapbayes.compiled.progress import progress_bar
 from heapbayes.errors import ConvergenceWarning, DataError, SpecificationError, warn
+from heapbayes.validate.options import whole_number
+from heapbayes.validate.types import Floats, Seed
 
 type Task = Callable[[np.random.Generator], Floats | float | None]
 """One replicate; None means that it did not converge."""

@@ -10,7 +10,7 @@ from heapbayes.correction.candidate import Candidate
 from heapbayes.correction.search import SchemeSearch
 from heapbayes.families.heaped.moved import transfers
 from heapbayes.families.heaped.rivals import Rival
-from heapbayes.heaping.values import Range, in_unit
+from heapbayes.parts.values import Range, in_unit
 
 _NEGLIGIBLE = 1e-3
 """A difference in P(true value | report) that is no more than the optimiser's tolerance."""

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from heapbayes.core.types import Ints, Mask
-from heapbayes.families.baseline import Smooth
 from heapbayes.families.heaped.structure import Scheme
-from heapbayes.heaping.ladders import is_multiple
-from heapbayes.heaping.preference import Preference
-from heapbayes.heaping.values import in_unit
+from heapbayes.parts.baseline import Smooth
+from heapbayes.parts.ladders import is_multiple
+from heapbayes.parts.preference import Preference
+from heapbayes.parts.values import in_unit
+from heapbayes.validate.types import Ints, Mask
 
 
 @dataclass(frozen=True)

@@ -8,29 +8,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.outsiders import Outsiders
-from heapbayes.core.types import Floats
+from heapbayes.coding.codes import codes_in_words, is_settled, meanings_for, read_recode
+from heapbayes.coding.durations import with_durations_in_numbers
+from heapbayes.coding.resolution import FINEST_UNIT, is_off_the_grid
 from heapbayes.correction.candidate import Candidate
 from heapbayes.correction.rules import RULES, SearchRules
 from heapbayes.correction.search import SchemeSearch
 from heapbayes.correction.strays import far_above, far_below, finest_unit, unit_of_most
-from heapbayes.data import columns
-from heapbayes.data.codebook import Code, as_code
-from heapbayes.data.codes import codes_in_words, is_settled, meanings_for, read_recode
-from heapbayes.data.durations import with_durations_in_numbers
-from heapbayes.data.formula import Formula
-from heapbayes.data.options import listed, suggest
-from heapbayes.data.readers import Data, as_frame
-from heapbayes.data.resolution import FINEST_UNIT, is_off_the_grid
 from heapbayes.errors import DataError, SpecificationError
-from heapbayes.families.baseline import is_penalised_spline
 from heapbayes.families.heaped.frequency_table import FrequencyTable
 from heapbayes.families.heaped.model import HeapedModel
 from heapbayes.families.heaped.records import Roles, counts_by_rank, read_reports
 from heapbayes.families.heaped.source import codes_among, recoded_outcome
 from heapbayes.families.heaped.structure import Scheme, choose_range, given_ends, read_resolution
-from heapbayes.families.windowed.laws import LINKS
-from heapbayes.heaping.values import as_text, in_unit, readable
+from heapbayes.formula.formula import Formula
+from heapbayes.io.readers import Data, as_frame
+from heapbayes.likelihood.links import LINKS
+from heapbayes.parts.baseline import is_penalised_spline
+from heapbayes.parts.values import as_text, in_unit, readable
+from heapbayes.survey.out_of_domain import Outsiders
+from heapbayes.validate import columns
+from heapbayes.validate.codebook import Code, as_code
+from heapbayes.validate.options import listed, suggest
+from heapbayes.validate.types import Floats
 
 type Options = dict[str, Any]
 

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.progress import progress_bar
+from heapbayes.coding.codes import codes_in_words, remedy_for
+from heapbayes.compiled.progress import progress_bar
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.correction.alternatives import Alternatives
 from heapbayes.correction.column import Column, Options, as_formula
-from heapbayes.data.codes import codes_in_words, remedy_for
-from heapbayes.data.readers import Data
 from heapbayes.errors import DataError, warn
 from heapbayes.families.heaped.estimates import HeapedEstimate
 from heapbayes.families.heaped.fit import HeapedFit
 from heapbayes.families.heaped.model import HeapedHazard, HeapedModel, HeapedOrdinal
 from heapbayes.families.heaped.structure import AUTO
 from heapbayes.families.model import problem_of
-from heapbayes.heaping.values import as_text, in_unit
+from heapbayes.io.readers import Data
+from heapbayes.parts.values import as_text, in_unit
 from heapbayes.results.inference import Inference
 
 _FEW_CODES = 0.05

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import bdtrc, kl_div
 
-from heapbayes.core.types import Floats, Ints
+from heapbayes.validate.types import Floats, Ints
 
 _WHIPPLE_AGES = (23, 62)
 _MYERS_AGES = (10, 89)

@@ -7,10 +7,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.types import Floats
 from heapbayes.data.dhs import ADDED, Births, Period
-from heapbayes.data.options import known_keywords
-from heapbayes.data.readers import Data
 from heapbayes.errors import DataError, SpecificationError, warn
 from heapbayes.families.heaped.by import By
 from heapbayes.families.heaped.estimates import diagnosis_of
@@ -21,11 +18,14 @@ from heapbayes.families.heaped.sparse_data import degrees_of_freedom_in_words
 from heapbayes.families.heaped.structure import AUTO
 from heapbayes.families.heaped.summaries import Summaries
 from heapbayes.families.model import problem_of
-from heapbayes.heaping.kernel import Heaping
-from heapbayes.heaping.preference import Preference
+from heapbayes.io.readers import Data
+from heapbayes.parts.kernel import Heaping
+from heapbayes.parts.preference import Preference
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.base import inference_of
 from heapbayes.results.inference import Inference
+from heapbayes.validate.options import known_keywords
+from heapbayes.validate.types import Floats
 
 HALF_YEARS = Preference([6, 12])
 _MONTHS = 24

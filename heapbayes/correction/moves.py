@@ -6,14 +6,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from heapbayes.core.types import Ints, Mask
 from heapbayes.correction.candidate import Candidate
 from heapbayes.correction.ranking import Kin
 from heapbayes.correction.rules import SearchRules
 from heapbayes.families.heaped.frequency_table import FrequencyTable
-from heapbayes.heaping.ladders import Ladders, is_power_of_ten
-from heapbayes.heaping.splines import POWERS
-from heapbayes.heaping.values import Range, busy_range, multiples
+from heapbayes.parts.ladders import Ladders, is_power_of_ten
+from heapbayes.parts.splines import POWERS
+from heapbayes.parts.values import Range, busy_range, multiples
+from heapbayes.validate.types import Ints, Mask
 
 _ODD_FIVES = (15, 25)
 _OTHER_DIGITS = (1, 2, 3, 4, 6, 7, 8, 9)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from heapbayes.core.types import Floats, Ints
 from heapbayes.correction.candidate import Candidate
 from heapbayes.families.heaped.frequency_table import FrequencyTable
-from heapbayes.heaping.ladders import is_multiple, nth_multiple
+from heapbayes.parts.ladders import is_multiple, nth_multiple
+from heapbayes.validate.types import Floats, Ints
 
 _DISTANCES = np.arange(1, 6)
 """In multiples of a value's coarsest step, how far its kin are looked for."""

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc
 
+from heapbayes.coding.codes import codes_in_words, read_recode, remedy_for
+from heapbayes.coding.decoding import Decoded, Uses
 from heapbayes.core.replicates import one_blas_thread
-from heapbayes.core.units import Units
 from heapbayes.correction.column import Column, as_formula
 from heapbayes.correction.detection import (
     heap_qvalues,
@@ -23,20 +24,19 @@ from heapbayes.correction.detection import (
 )
 from heapbayes.correction.model_text import model_file, python_call
 from heapbayes.correction.search import SchemeSearch
-from heapbayes.data import columns, limits
-from heapbayes.data.arrow import as_column
-from heapbayes.data.codes import codes_in_words, read_recode, remedy_for
-from heapbayes.data.decoding import Decoded, Uses
-from heapbayes.data.options import fraction, known_keywords
 from heapbayes.errors import DataError, warn
 from heapbayes.families.heaped.model import HeapedOrdinal
 from heapbayes.families.heaped.structure import AUTO
-from heapbayes.heaping.grids import Grids
-from heapbayes.heaping.heaps import Heaps
-from heapbayes.heaping.preference import Preference
-from heapbayes.heaping.values import as_text, in_unit
+from heapbayes.parts.grids import Grids
+from heapbayes.parts.heaps import Heaps
+from heapbayes.parts.preference import Preference
+from heapbayes.parts.values import as_text, in_unit
 from heapbayes.report import plots
 from heapbayes.report.tables import Printed, Table, number, titled
+from heapbayes.survey.sample_design import Units
+from heapbayes.validate import columns, limits
+from heapbayes.validate.arrow import as_column
+from heapbayes.validate.options import fraction, known_keywords
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,10 +12,10 @@ from heapbayes.correction.rules import SearchRules
 from heapbayes.correction.wide_moves import WideMoves
 from heapbayes.families.heaped.frequency_table import FrequencyTable, TableFit
 from heapbayes.families.heaped.moved import transfers
-from heapbayes.families.windowed.laws import Law
-from heapbayes.heaping.ladders import is_multiple
-from heapbayes.heaping.splines import POWERS
-from heapbayes.heaping.values import MOST_SINGLE_VALUES, Range
+from heapbayes.likelihood.links import Law
+from heapbayes.parts.ladders import is_multiple
+from heapbayes.parts.splines import POWERS
+from heapbayes.parts.values import MOST_SINGLE_VALUES, Range
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from heapbayes.core.types import Floats, Mask
-from heapbayes.data.resolution import is_off_the_grid, usual_units
+from heapbayes.coding.resolution import is_off_the_grid, usual_units
 from heapbayes.errors import DataError
+from heapbayes.validate.types import Floats, Mask
 
 _STRAY_SHARE = 0.005
 _MOST_STRAYS = 20

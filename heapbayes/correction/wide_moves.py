@@ -6,12 +6,12 @@ There a fit takes seconds, and a step has so many heaps that their kin leave lit
 from dataclasses import replace
 from functools import reduce
 
-from heapbayes.core.types import Mask
 from heapbayes.correction.candidate import Candidate
 from heapbayes.correction.moves import Moves
 from heapbayes.correction.ranking import Kin
-from heapbayes.heaping.ladders import is_power_of_ten
-from heapbayes.heaping.values import last_moved
+from heapbayes.parts.ladders import is_power_of_ten
+from heapbayes.parts.values import last_moved
+from heapbayes.validate.types import Mask
 
 
 class WideMoves(Moves):

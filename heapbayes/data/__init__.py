@@ -1,1 +1,1 @@
-"""Readers, formulas, input checks and bundled data."""
+"""Example data, and the births recode of the Demographic and Health Surveys."""

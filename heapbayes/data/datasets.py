@@ -5,8 +5,8 @@ from importlib import resources
 import numpy as np
 import pandas as pd
 
-from heapbayes.data.options import choice, whole_number
 from heapbayes.errors import SpecificationError
+from heapbayes.validate.options import choice, whole_number
 
 __all__ = [
     "acgy",

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from heapbayes.data import columns
-from heapbayes.data.options import choice, known_keywords, listed, whole_number
-from heapbayes.data.readers import Data, as_frame
 from heapbayes.errors import DataError, SpecificationError, warn
+from heapbayes.io.readers import Data, as_frame
+from heapbayes.validate import columns
+from heapbayes.validate.options import choice, known_keywords, listed, whole_number
 
 type Floats = NDArray[np.floating]
 type Mask = NDArray[np.bool_]

@@ -7,14 +7,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from heapbayes.core.types import Tensor
-from heapbayes.data.options import positive_numbers
 from heapbayes.distributions.latent import Latent
 from heapbayes.distributions.moves import Moves, MovesRV
 from heapbayes.distributions.steps import Steps, StepsRV
 from heapbayes.distributions.wrapper import require_distribution
 from heapbayes.errors import DataError, SpecificationError
-from heapbayes.heaping.heaps import Heaps
+from heapbayes.parts.heaps import Heaps
+from heapbayes.validate.options import positive_numbers
+from heapbayes.validate.types import Tensor
 
 _FORMS = "steps= and w=; heaps=, p= and q=; or destinations= and chances="
 

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pytensor.gradient import disconnected_grad
 
-from heapbayes.core.types import Tensor
+from heapbayes.validate.types import Tensor
 
 _LOST_DIGITS = -38.0, -25.0
 """Logs of upper tails that have few digits if they come from a cdf. Below, that gives zero."""

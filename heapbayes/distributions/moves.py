@@ -7,10 +7,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 
-from heapbayes.core.types import Tensor
 from heapbayes.distributions.latent import Latent, in_front, log_mixture, pick
 from heapbayes.distributions.wrapper import WrapperRV
-from heapbayes.heaping.kernel import shifted
+from heapbayes.parts.kernel import shifted
+from heapbayes.validate.types import Tensor
 
 
 def _whole(true: Tensor) -> Tensor:

@@ -6,9 +6,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from heapbayes.core.types import Tensor
 from heapbayes.distributions.latent import Latent
 from heapbayes.distributions.wrapper import WrapperRV
+from heapbayes.validate.types import Tensor
 
 
 class WeightedRV(WrapperRV):

@@ -5,10 +5,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 
-from heapbayes.core.types import Floats, Tensor
 from heapbayes.distributions.latent import Latent, in_front, log_mixture, pick
 from heapbayes.distributions.wrapper import WrapperRV
 from heapbayes.errors import SpecificationError
+from heapbayes.validate.types import Floats, Tensor
 
 _MOST_SUMMED = 100
 """Up to this step, a discrete law's probabilities are summed. That is exact in any tail."""

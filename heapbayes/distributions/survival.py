@@ -9,9 +9,9 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.tensor.random.utils import normalize_size_param
 
-from heapbayes.core.types import Tensor
 from heapbayes.distributions.latent import pick
 from heapbayes.errors import SpecificationError
+from heapbayes.validate.types import Tensor
 
 _SERIES_BELOW = 1e-4
 

@@ -9,8 +9,8 @@ from pymc.util import check_dist_not_registered
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
-from heapbayes.core.types import Tensor
 from heapbayes.errors import SpecificationError
+from heapbayes.validate.types import Tensor
 
 
 class WrapperRV(pm.SymbolicRandomVariable):

@@ -12,9 +12,6 @@ from heapbayes.bayes.precision import double_precision
 from heapbayes.core.priors import Prior
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Rows
-from heapbayes.core.types import Seed
-from heapbayes.data.options import flag
-from heapbayes.data.value_labels import other_spelling
 from heapbayes.errors import SpecificationError
 from heapbayes.mle.fit import Fit
 from heapbayes.report.archive import Archive
@@ -22,6 +19,9 @@ from heapbayes.report.tables import printable
 from heapbayes.results.base import Result
 from heapbayes.results.formats.reading import in_order, require_saved_estimates
 from heapbayes.results.inference import Estimate, Inference
+from heapbayes.validate.options import flag
+from heapbayes.validate.types import Seed
+from heapbayes.validate.value_labels import other_spelling
 
 if TYPE_CHECKING:
     import pymc as pm

@@ -10,14 +10,14 @@ from typing import Any, cast
 import numpy as np
 from scipy.special import stdtrit
 
+from heapbayes.core.parameters import Space
 from heapbayes.core.protocol import Likelihood, Records, SmoothRecords
 from heapbayes.core.replicates import Replicates, Replication, replicate_number
-from heapbayes.core.space import Space
-from heapbayes.core.types import Floats
-from heapbayes.core.units import Units
-from heapbayes.data.options import choice, whole_number
 from heapbayes.errors import SpecificationError
 from heapbayes.mle.optimise import maximum_likelihood
+from heapbayes.survey.sample_design import Units
+from heapbayes.validate.options import choice, whole_number
+from heapbayes.validate.types import Floats
 
 type Draw = Callable[[np.random.Generator], Likelihood]
 type Estimator = Callable[[Floats], Floats | None]

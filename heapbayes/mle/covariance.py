@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from heapbayes.core.protocol import Likelihood, score_variance
-from heapbayes.core.types import Floats, Mask, Quantity
-from heapbayes.core.units import Units
 from heapbayes.mle.penalised import Penalised, inverse_and_log_determinant
+from heapbayes.survey.sample_design import Units
+from heapbayes.validate.types import Floats, Mask, Quantity
 
 
 @dataclass(frozen=True)

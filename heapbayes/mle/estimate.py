@@ -11,11 +11,11 @@ from scipy.special import expit, logit
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Rows
 from heapbayes.core.replicates import Replication, generator
-from heapbayes.core.types import Floats, Mask, Quantity, Seed
 from heapbayes.mle.bootstrap import Bootstrap, Estimator, bootstrap
 from heapbayes.mle.covariance import Covariance, interior, jacobian
 from heapbayes.mle.resampled import Resampled
 from heapbayes.results.inference import Arrays, Estimate, Metadata, Scale, Uncertainty
+from heapbayes.validate.types import Floats, Mask, Quantity, Seed
 
 SCALES: dict[str, tuple[Any, Any]] = {
     "linear": (np.asarray, np.asarray),

@@ -8,8 +8,6 @@ import pandas as pd
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Rows, SmoothRecords
 from heapbayes.core.replicates import Replication
-from heapbayes.core.types import Seed
-from heapbayes.data.options import known_keywords, whole_number
 from heapbayes.errors import warn
 from heapbayes.mle.bootstrap import Bootstrap, jackknife
 from heapbayes.mle.estimate import PointEstimate
@@ -17,6 +15,8 @@ from heapbayes.mle.maximum import MaximumLikelihood
 from heapbayes.mle.resampled import Resampled
 from heapbayes.results.base import Result
 from heapbayes.results.inference import Inference
+from heapbayes.validate.options import known_keywords, whole_number
+from heapbayes.validate.types import Seed
 
 
 class Fit[M](Result[M]):

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, chdtri, fdtrc, fdtri
 
-from heapbayes.core.types import Floats
 from heapbayes.report.tables import Printed, Table, number, titled
+from heapbayes.validate.types import Floats
 
 LEVELS = np.array([0.10, 0.05, 0.01])
 

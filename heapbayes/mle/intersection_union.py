@@ -7,9 +7,9 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from heapbayes.core.protocol import FullLikelihood, Restriction
-from heapbayes.core.types import Floats
 from heapbayes.mle.hypothesis import LEVELS, HypothesisTest, critical_values
 from heapbayes.mle.likelihood_ratio import restricted_maximum
+from heapbayes.validate.types import Floats
 
 
 def signed_root(

@@ -10,14 +10,14 @@ from scipy.special import chdtrc, chdtri
 
 from heapbayes.core.protocol import Box, FullLikelihood, Records, Restriction, outer_information
 from heapbayes.core.replicates import Replicates, Replication
-from heapbayes.core.types import Floats
-from heapbayes.core.units import Units
-from heapbayes.data.options import choice
 from heapbayes.errors import ConvergenceWarning, SpecificationError, warn
 from heapbayes.mle.bootstrap import require_moon, resampled, subsample_size
 from heapbayes.mle.covariance import interior, invert_information
 from heapbayes.mle.hypothesis import LEVELS, HypothesisTest, critical_values, simulated_reference
 from heapbayes.mle.optimise import Maximum, maximise, maximum_likelihood, newton
+from heapbayes.survey.sample_design import Units
+from heapbayes.validate.options import choice
+from heapbayes.validate.types import Floats
 
 _PAPER_SHARE = 0.8
 

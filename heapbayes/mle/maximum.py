@@ -10,8 +10,6 @@ import pandas as pd
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import FullLikelihood, Profiled, SmoothRecords, Surrogate
 from heapbayes.core.replicates import Replication, generator, in_threads, one_blas_thread
-from heapbayes.core.types import Floats, Mask, Quantity, Seed
-from heapbayes.data.options import choice
 from heapbayes.errors import ConvergenceWarning, warn
 from heapbayes.mle.bootstrap import (
     Bootstrap,
@@ -23,13 +21,15 @@ from heapbayes.mle.bootstrap import (
 )
 from heapbayes.mle.covariance import Covariance, covariance, effective_parameters
 from heapbayes.mle.estimate import SCALES, PointEstimate
-from heapbayes.mle.guided import Guided
 from heapbayes.mle.optimise import Maximum, maximum_likelihood
 from heapbayes.mle.penalised import Penalised
 from heapbayes.mle.profile import End, Profile, difference_interval
 from heapbayes.mle.recoded_profile import RecodedProfile
 from heapbayes.mle.separation import refuse_separation
+from heapbayes.mle.surrogate_hessian import Guided
 from heapbayes.results.inference import RANGES, Arrays, Metadata, Scale
+from heapbayes.validate.options import choice
+from heapbayes.validate.types import Floats, Mask, Quantity, Seed
 
 _NOT_CONVERGED = (
     "The optimiser did not converge, so these are not the maximum-likelihood estimates. "

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg.lapack import dposv, dpotrf
 
 from heapbayes.core.protocol import Box, Likelihood, Objective
-from heapbayes.core.types import Floats, Mask
 from heapbayes.mle.penalised import Penalised
+from heapbayes.validate.types import Floats, Mask
 
 TOLERANCE = 1e-9
 """A maximum is reached when a full Newton step would gain less than this."""

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotri
 
+from heapbayes.core.parameters import Space
 from heapbayes.core.protocol import Box, Likelihood
-from heapbayes.core.space import Space
-from heapbayes.core.types import Floats, Ints, Mask
+from heapbayes.validate.types import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from heapbayes.core.protocol import Profiled
-from heapbayes.core.types import Floats
 from heapbayes.mle.optimise import Maximum, newton
+from heapbayes.validate.types import Floats
 
 _PRECISION = 1e-4
 """On the scale of the signed root of the likelihood ratio."""

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import brentq
 
+from heapbayes.core.parameters import BoundedRecoding
 from heapbayes.core.protocol import Profiled
-from heapbayes.core.space import BoundedRecoding
-from heapbayes.core.types import Floats, Ints
 from heapbayes.mle.optimise import newton
 from heapbayes.mle.profile import INNER_TOLERANCE, End
+from heapbayes.validate.types import Floats, Ints
 
 _COMPLEX_STEP = 1e-30
 _STEP = 1e-5

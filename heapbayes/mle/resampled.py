@@ -5,11 +5,11 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.design import Design
-from heapbayes.core.space import Space
-from heapbayes.core.types import Floats, Quantity
+from heapbayes.core.parameters import Space
 from heapbayes.mle.bootstrap import Bootstrap
 from heapbayes.results.inference import RANGES, Arrays, Metadata, Scale, Uncertainty
+from heapbayes.survey.design import Design
+from heapbayes.validate.types import Floats, Quantity
 
 
 class Resampled(Uncertainty):

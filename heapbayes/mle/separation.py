@@ -3,10 +3,10 @@
 import numpy as np
 
 from heapbayes.core.protocol import Likelihood
-from heapbayes.core.types import Floats
 from heapbayes.errors import DataError
 from heapbayes.mle.covariance import Covariance
 from heapbayes.mle.optimise import Maximum
+from heapbayes.validate.types import Floats
 
 # Per standard deviation of the covariate. Honest errors stay far below this in any sample.
 _ABSURD_ERROR = 100.0

@@ -9,13 +9,13 @@ from scipy.special import stdtr, stdtrit
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Records
 from heapbayes.core.replicates import generator
-from heapbayes.core.types import Floats, Seed
-from heapbayes.core.units import merge_rows
 from heapbayes.errors import SpecificationError
 from heapbayes.mle.fit import Fit
 from heapbayes.mle.hypothesis import LEVELS, HypothesisTest, critical_values
 from heapbayes.mle.maximum import MaximumLikelihood
 from heapbayes.results.base import inference_of, require_same_data
+from heapbayes.survey.sample_design import merge_rows
+from heapbayes.validate.types import Floats, Seed
 
 type _FullFit = MaximumLikelihood[Problem[Records]]
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from heapbayes.core.types import Floats
+from heapbayes.validate.types import Floats
 
 type Source = Callable[[], Floats]
 """The draws, with a column for each row of a table. They are found only when asked for."""

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from heapbayes.data.options import suggest
 from heapbayes.errors import SpecificationError
 from heapbayes.report.canvas import (
     COLOURS,
@@ -17,6 +16,7 @@ from heapbayes.report.canvas import (
     literal,
     style_of,
 )
+from heapbayes.validate.options import suggest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,9 +9,8 @@ from scipy.special import stdtr
 
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Rows
-from heapbayes.data.formula import require_safe_formulas
-from heapbayes.data.options import choice, flag, fraction
 from heapbayes.errors import DataError, SpecificationError
+from heapbayes.formula.formula import require_safe_formulas
 from heapbayes.report import parameter_plots
 from heapbayes.report.content import Content, Picture
 from heapbayes.report.files import PathLike
@@ -19,6 +18,7 @@ from heapbayes.report.references import cited_in
 from heapbayes.report.tables import LAYOUT, Printed, Table, printable, titled
 from heapbayes.results.inference import Inference
 from heapbayes.results.methods import answer_in_words, paragraph
+from heapbayes.validate.options import choice, flag, fraction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.progress import progress_bar
+from heapbayes.compiled.progress import progress_bar
 from heapbayes.core.replicates import one_blas_thread
-from heapbayes.core.types import Floats, Quantity
-from heapbayes.data.options import fraction
 from heapbayes.report.tables import Printed, Table, titled
+from heapbayes.validate.options import fraction
+from heapbayes.validate.types import Floats, Quantity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from heapbayes.data.options import fraction
-from heapbayes.data.value_labels import index_of
 from heapbayes.errors import SpecificationError
 from heapbayes.report import parameter_plots
 from heapbayes.report.estimates import labels_in_words, row_labels, source_of
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.base import Result, inference_of
 from heapbayes.results.inference import Estimate
+from heapbayes.validate.options import fraction
+from heapbayes.validate.value_labels import index_of
 
 _DIFFER = (
     "Estimates differ if they are over a standard error apart, or if one lies outside "

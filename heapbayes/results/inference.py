@@ -8,14 +8,14 @@ from typing import Any, ClassVar, Final, Literal, cast
 import numpy as np
 import pandas as pd
 
+from heapbayes.core.parameters import Space
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Rows
-from heapbayes.core.space import Space
-from heapbayes.core.types import Floats, Quantity, Seed
-from heapbayes.data.options import fraction
 from heapbayes.report.estimates import Source, source_of, with_draws
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.sampling import Sampling
+from heapbayes.validate.options import fraction
+from heapbayes.validate.types import Floats, Quantity, Seed
 
 type Scale = Literal["linear", "log", "logit"]
 """The scale on which a quantity is nearest to normal; it also keeps intervals in range."""

@@ -6,13 +6,13 @@ from importlib import metadata
 
 import numpy as np
 
-from heapbayes.core.design import ROLES
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Rows
 from heapbayes.errors import SpecificationError
 from heapbayes.report.tables import Table
 from heapbayes.report.words import figure, joined
 from heapbayes.results.inference import Inference
+from heapbayes.survey.design import ROLES
 
 _TITLE = re.compile(
     r"The (?P<what>.*), reported and corrected, with (?P<level>\S+) intervals", re.S

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from heapbayes.core.types import Floats
-from heapbayes.data.options import fraction
 from heapbayes.errors import SpecificationError
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.base import Result, inference_of
+from heapbayes.validate.options import fraction
+from heapbayes.validate.types import Floats
 
 _ROWS = (pd.Series, np.ndarray, list, tuple, dict)
 _NAMES_SHOWN = 5

@@ -13,7 +13,7 @@ from numba.core import event
 from numba.core.caching import NullCache
 
 import heapbayes as hb
-from heapbayes.core import jit
+from heapbayes.compiled import jit
 from tests.disk import full_disk
 
 SOURCE = """

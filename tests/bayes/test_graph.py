@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import heapbayes as hb
-from heapbayes.bayes.density import Density
+from heapbayes.bayes.sampling.log_posterior import Density
 from heapbayes.core.priors import from_real, log_kernel, to_real
 from heapbayes.families.model import problem_of
 from tests.designs import TABLE_1, acgy_model

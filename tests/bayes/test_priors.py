@@ -10,10 +10,10 @@ import pytest
 from scipy import special, stats
 
 import heapbayes as hb
-from heapbayes.bayes import sampler
-from heapbayes.bayes.density import Density
-from heapbayes.bayes.nesting import Nesting
-from heapbayes.core.distributions import log_gamma
+from heapbayes.bayes.sampling import sampler
+from heapbayes.bayes.sampling.log_posterior import Density
+from heapbayes.bayes.sampling.nesting import Nesting
+from heapbayes.core.prior_families import log_gamma
 from heapbayes.families.model import problem_of
 from tests.designs import TABLE_1, acgy_model
 

@@ -16,7 +16,7 @@ from scipy.special import logsumexp
 
 from heapbayes.bayes.pareto import leave_each_out
 from heapbayes.bayes.precision import double_precision
-from heapbayes.core.routines import exponentiate
+from heapbayes.compiled.routines import exponentiate
 
 
 def test_our_exponential_is_numpys():

@@ -11,10 +11,10 @@ import pytest
 import heapbayes as hb
 from benchmarks import designs
 from heapbayes.bayes.importance import resampled_in_order
-from heapbayes.core.routines import GRADIENT
+from heapbayes.compiled.routines import GRADIENT
 from heapbayes.families.model import problem_of
-from heapbayes.families.windowed import surrogate
-from heapbayes.families.windowed.problem import WindowedProblem
+from heapbayes.families.shared.problem import WindowedProblem
+from heapbayes.likelihood import surrogate
 from heapbayes.mle import maximum
 from heapbayes.results.base import inference_of
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import heapbayes as hb
-from heapbayes.core.tape import Tape
+from heapbayes.compiled.tape import Tape
 
 MATRIX = np.array([[1.0, 0, 2, -1], [0, 0, 1, 0.5], [3, 1, 0, 0]])
 FUNCTIONS = [

@@ -8,7 +8,7 @@ import pytest
 
 import heapbayes as hb
 from benchmarks import correction
-from heapbayes.data.suspects import far_block, suspected_codes
+from heapbayes.coding.suspects import far_block, suspected_codes
 
 rng = np.random.default_rng(0)
 DAYS = np.minimum(rng.geometric(0.1, 2000), 30)

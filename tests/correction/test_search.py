@@ -9,7 +9,7 @@ import pytest
 import heapbayes as hb
 from benchmarks import columns, correction
 from heapbayes.families.model import problem_of
-from heapbayes.heaping.ladders import Ladders
+from heapbayes.parts.ladders import Ladders
 
 
 def corrected(name, size, **options):

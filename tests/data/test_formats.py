@@ -16,8 +16,8 @@ import pytest
 import rdata
 
 import heapbayes as hb
-from heapbayes.data.columns import select
-from heapbayes.data.readers import as_frame
+from heapbayes.io.readers import as_frame
+from heapbayes.validate.columns import select
 
 RNG = np.random.default_rng(1)
 TABLE = pd.DataFrame(

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import heapbayes as hb
-from heapbayes.data import safety
+from heapbayes.formula import safety
 
 rng = np.random.default_rng(0)
 N = 600

@@ -9,7 +9,7 @@ import pyreadstat
 import pytest
 
 import heapbayes as hb
-from heapbayes.data.wording import means_no_answer
+from heapbayes.coding.wording import means_no_answer
 from heapbayes.families.model import problem_of
 from tests.data import r_writer as r
 

@@ -9,7 +9,7 @@ import pyreadstat
 import pytest
 
 import heapbayes as hb
-from heapbayes.data import limits
+from heapbayes.validate import limits
 
 CLEAN = pd.DataFrame(
     {

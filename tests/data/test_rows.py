@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import heapbayes as hb
-from heapbayes.data.readers import as_frame
+from heapbayes.io.readers import as_frame
 
 RNG = np.random.default_rng(3)
 PEOPLE = pd.DataFrame(

@@ -8,10 +8,10 @@ from scipy import stats
 import heapbayes as hb
 from benchmarks import strata as cells
 from benchmarks.heaped_cells import Cell
-from heapbayes.core.design import Design
 from heapbayes.families.model import problem_of
 from heapbayes.families.panel.gmm_errors import influence
 from heapbayes.results.base import inference_of
+from heapbayes.survey.design import Design
 from tests.families.test_panel_inference import two_steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import heapbayes as hb
-from heapbayes.bayes.density import Density
+from heapbayes.bayes.sampling.log_posterior import Density
 from heapbayes.families.heaped import structure
 from heapbayes.families.model import problem_of
 from tests.bayes.test_graph import UNCOMPILED

@@ -5,15 +5,15 @@ from fractions import Fraction
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.types import Floats
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.heaped.rivals import Rival
 from heapbayes.families.heaped.summaries import Summaries
-from heapbayes.heaping.ladders import CONVERSIONS
-from heapbayes.heaping.values import as_text, in_unit, readable
+from heapbayes.parts.ladders import CONVERSIONS
+from heapbayes.parts.values import as_text, in_unit, readable
 from heapbayes.report.tables import Table, titled
 from heapbayes.report.words import figure, joined
 from heapbayes.results.inference import Inference
+from heapbayes.validate.types import Floats
 
 _SHOWN = ["reported", "estimate", "lower", "upper"]
 

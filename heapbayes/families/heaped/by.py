@@ -5,12 +5,12 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from heapbayes.data import columns
-from heapbayes.data.codebook import LABELS, as_code
-from heapbayes.data.value_labels import words_for
 from heapbayes.errors import DataError, SpecificationError
 from heapbayes.families.heaped.moved import Domain
 from heapbayes.families.heaped.problem import HeapedProblem
+from heapbayes.validate import columns
+from heapbayes.validate.codebook import LABELS, as_code
+from heapbayes.validate.value_labels import words_for
 
 type By = str | pd.Series | None
 

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.types import Floats
 from heapbayes.families.heaped.goodness import by_report, last_row
 from heapbayes.families.heaped.records import HeapedRecords
-from heapbayes.heaping.values import in_unit
+from heapbayes.parts.values import in_unit
 from heapbayes.report import plots
 from heapbayes.results.checks import PredictiveCheck, Request, compare_replicates, excess_at
+from heapbayes.validate.types import Floats
 
 
 def predictive_check(

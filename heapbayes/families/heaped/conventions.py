@@ -11,10 +11,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from heapbayes.core.types import Floats, Ints
 from heapbayes.families.heaped.records import Reports
-from heapbayes.heaping.values import Range, as_text
+from heapbayes.parts.values import Range, as_text
 from heapbayes.results.base import inference_of
+from heapbayes.validate.types import Floats, Ints
 
 _FALSE_ALARM = 0.01
 """The greatest chance that entries under our convention are taken for R's."""

@@ -5,14 +5,14 @@ from typing import Any
 
 import pandas as pd
 
-from heapbayes.core.types import Floats
 from heapbayes.errors import MisfitWarning, warn
-from heapbayes.families.baseline import is_penalised_spline
 from heapbayes.families.heaped.misfit import Misfit
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.heaped.rivals import Rival
 from heapbayes.families.heaped.shape import CorrectedShape
-from heapbayes.heaping.preference import Preference
+from heapbayes.parts.baseline import is_penalised_spline
+from heapbayes.parts.preference import Preference
+from heapbayes.validate.types import Floats
 
 
 def _remedy(problem: HeapedProblem, misfit: Misfit) -> str:

@@ -11,17 +11,17 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from heapbayes.bayes.graph import OBSERVED_NAME, dims_of, sampled_variables
+from heapbayes.core.parameters import Group
 from heapbayes.core.parts import Part
-from heapbayes.core.space import Group
-from heapbayes.core.types import Floats, Tensor
 from heapbayes.distributions.heaped import Heaped
 from heapbayes.distributions.recorded import InUnit, Weighted
 from heapbayes.distributions.survival import FrailtyHazard, ProbitOrder
 from heapbayes.families.heaped.problem import HeapedProblem
-from heapbayes.families.windowed.laws import Probit
-from heapbayes.families.windowed.predictor import Predictor
-from heapbayes.heaping.kernel import ValueKernel
-from heapbayes.heaping.values import in_unit
+from heapbayes.likelihood.links import Probit
+from heapbayes.likelihood.predictor import Predictor
+from heapbayes.parts.kernel import ValueKernel
+from heapbayes.parts.values import in_unit
+from heapbayes.validate.types import Floats, Tensor
 
 _RECORD = "record"
 

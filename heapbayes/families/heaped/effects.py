@@ -6,19 +6,19 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.types import Floats
-from heapbayes.data.changes import changes
 from heapbayes.errors import SpecificationError
 from heapbayes.families.heaped import conventions
 from heapbayes.families.heaped.predictions import HeapedPredictions
 from heapbayes.families.heaped.problem import HeapedProblem
-from heapbayes.families.windowed.averaging import Sample, Subsample, sampling_errors
-from heapbayes.families.windowed.mass import average_mass
-from heapbayes.families.windowed.structure import Structure
+from heapbayes.formula.changes import changes
+from heapbayes.likelihood.averaging import Sample, Subsample, sampling_errors
+from heapbayes.likelihood.mass import average_mass
+from heapbayes.likelihood.structure import Structure
 from heapbayes.mle.maximum import MaximumLikelihood
 from heapbayes.report.estimates import source_of, with_draws
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.inference import Inference, stacked
+from heapbayes.validate.types import Floats
 
 
 def baseline_keys(structure: Structure) -> list[str]:

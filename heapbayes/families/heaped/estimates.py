@@ -8,8 +8,6 @@ from heapbayes.bayes.draws import Draws
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Restriction, SmoothRecords
 from heapbayes.core.replicates import one_blas_thread
-from heapbayes.core.types import Floats
-from heapbayes.data.options import choice
 from heapbayes.errors import SpecificationError, warn
 from heapbayes.families.heaped.diagnosis import Diagnosis
 from heapbayes.families.heaped.frailty import (
@@ -22,11 +20,13 @@ from heapbayes.families.heaped.intercepts import thin_groups
 from heapbayes.families.heaped.misfit import Misfit
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.heaped.records import MOST_PEOPLE, people_worth
-from heapbayes.families.windowed.estimate import WindowedEstimate
+from heapbayes.families.shared.estimate import WindowedEstimate
 from heapbayes.mle.covariance import Covariance, effective_parameters, penalised_covariance
 from heapbayes.mle.intersection_union import signed_root
 from heapbayes.mle.optimise import Maximum, maximise, maximum_likelihood
 from heapbayes.results.inference import Arrays, Inference, Metadata
+from heapbayes.validate.options import choice
+from heapbayes.validate.types import Floats
 
 _MOST_REFITS = 4
 _WORTH_A_REFIT = 1.2

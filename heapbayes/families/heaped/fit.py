@@ -7,8 +7,6 @@ import pandas as pd
 
 from heapbayes.core.protocol import Restriction
 from heapbayes.core.replicates import Replication
-from heapbayes.core.types import Ints, Seed
-from heapbayes.data.options import choice, known_keywords
 from heapbayes.errors import SpecificationError
 from heapbayes.families.heaped import conventions
 from heapbayes.families.heaped.effects import baseline_keys, log_ratios, shift_labels
@@ -20,6 +18,8 @@ from heapbayes.mle.hypothesis import HypothesisTest
 from heapbayes.mle.intersection_union import intersection_union
 from heapbayes.mle.likelihood_ratio import RatioTest
 from heapbayes.report.tables import Table, titled
+from heapbayes.validate.options import choice, known_keywords
+from heapbayes.validate.types import Ints, Seed
 
 _SUBSAMPLING = ("moon", "moon-paper")
 

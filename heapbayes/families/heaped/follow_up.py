@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from heapbayes.core.types import Floats, Ints, Mask
-from heapbayes.families.windowed.likelihood import WindowedLikelihood
+from heapbayes.likelihood.windowed import WindowedLikelihood
+from heapbayes.validate.types import Floats, Ints, Mask
 
 # A needless split only adds a little noise, while a missed one is a bias.
 _SPLIT_ABOVE = 8.0

@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import chdtri
 
-from heapbayes.core.design import critical_value
 from heapbayes.core.protocol import Restriction, outer_information
-from heapbayes.core.types import Floats
 from heapbayes.errors import warn
 from heapbayes.families.heaped.records import HeapedRecords
-from heapbayes.families.windowed.likelihood import WindowedLikelihood
+from heapbayes.likelihood.windowed import WindowedLikelihood
 from heapbayes.mle.covariance import covariance, invert_information
 from heapbayes.mle.likelihood_ratio import restricted_maximum
+from heapbayes.survey.design import critical_value
+from heapbayes.validate.types import Floats
 
 FRAILTY_WIDENS = 'The frailty that frailty="auto" added widens the 95% intervals of slopes:'
 _WIDER = 1.5

@@ -9,9 +9,6 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtri, xlog1py, xlogy
 
-from heapbayes.core.types import Floats, Ints
-from heapbayes.core.units import Units
-from heapbayes.families.heaped.entry import merged_likelihood
 from heapbayes.families.heaped.records import (
     MOST_PEOPLE,
     Reports,
@@ -19,11 +16,14 @@ from heapbayes.families.heaped.records import (
     entries_of,
     people_worth,
 )
-from heapbayes.families.windowed.likelihood import WindowedLikelihood
-from heapbayes.families.windowed.structure import Structure
-from heapbayes.heaping.values import Range
+from heapbayes.likelihood.entry import merged_likelihood
+from heapbayes.likelihood.structure import Structure
+from heapbayes.likelihood.windowed import WindowedLikelihood
 from heapbayes.mle.covariance import effective_parameters
 from heapbayes.mle.optimise import Maximum, maximise
+from heapbayes.parts.values import Range
+from heapbayes.survey.sample_design import Units
+from heapbayes.validate.types import Floats, Ints
 
 _ROUGH = 10.0
 """In log units, the tolerance of a first fit. It shows how precise the last need be."""

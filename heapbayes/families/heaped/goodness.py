@@ -9,14 +9,14 @@ import pandas as pd
 from scipy.special import xlogy
 
 from heapbayes.core.replicates import Replication
-from heapbayes.core.types import Floats
 from heapbayes.families.heaped.population import Population
 from heapbayes.families.heaped.records import HeapedRecords
-from heapbayes.families.windowed.structure import Structure
+from heapbayes.likelihood.structure import Structure
 from heapbayes.mle.hypothesis import simulated_reference
 from heapbayes.mle.optimise import maximum_likelihood
 from heapbayes.report import plots
 from heapbayes.report.tables import Printed, Table, titled
+from heapbayes.validate.types import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

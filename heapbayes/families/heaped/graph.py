@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from heapbayes.core.types import Floats, Ints, Tensor
-from heapbayes.families.heaped.entry import TruncatedLikelihood, merged_likelihood
 from heapbayes.families.heaped.population import Population
 from heapbayes.families.heaped.records import HeapedRecords
-from heapbayes.families.windowed.graph import log_probabilities
-from heapbayes.heaping.values import in_unit
+from heapbayes.likelihood.entry import TruncatedLikelihood, merged_likelihood
+from heapbayes.likelihood.graph import log_probabilities
+from heapbayes.parts.values import in_unit
+from heapbayes.validate.types import Floats, Ints, Tensor
 
 
 def _weighted_logs(population: Population, z: Tensor, group: Ints, cell: Ints) -> Tensor:

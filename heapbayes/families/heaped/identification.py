@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from heapbayes.core.types import Floats
 from heapbayes.errors import DataError, SpecificationError
-from heapbayes.families.windowed.laws import Gamma
-from heapbayes.families.windowed.likelihood import WindowedLikelihood
-from heapbayes.families.windowed.predictor import Predictor
-from heapbayes.families.windowed.structure import Structure
+from heapbayes.likelihood.links import Gamma
+from heapbayes.likelihood.predictor import Predictor
+from heapbayes.likelihood.structure import Structure
+from heapbayes.likelihood.windowed import WindowedLikelihood
+from heapbayes.validate.types import Floats
 
 _RANK_TOLERANCE = 1e-9
 

@@ -4,15 +4,15 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.core.replicates import generator
-from heapbayes.core.types import Floats, Ints, Seed
-from heapbayes.data.options import whole_number
 from heapbayes.errors import SpecificationError
 from heapbayes.families.heaped.predictions import HeapedPredictions
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.heaped.records import HeapedRecords
-from heapbayes.families.windowed.mass import draw_true
-from heapbayes.heaping.values import in_unit
+from heapbayes.likelihood.mass import draw_true
+from heapbayes.parts.values import in_unit
 from heapbayes.results.inference import Inference
+from heapbayes.validate.options import whole_number
+from heapbayes.validate.types import Floats, Ints, Seed
 
 
 def _draw(records: HeapedRecords, z: Floats, rng: np.random.Generator) -> Ints:

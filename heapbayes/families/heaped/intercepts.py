@@ -4,12 +4,12 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from heapbayes.core.types import Ints
-from heapbayes.data.formula import Formula
-from heapbayes.data.groups import Grouping
 from heapbayes.errors import SpecificationError, warn
 from heapbayes.families.heaped.records import HeapedRecords
-from heapbayes.families.windowed.predictor import Intercepts
+from heapbayes.formula.formula import Formula
+from heapbayes.formula.groups import Grouping
+from heapbayes.likelihood.predictor import Intercepts
+from heapbayes.validate.types import Ints
 
 _FEW_GROUPS = 5
 _FEW_EVENTS = 10

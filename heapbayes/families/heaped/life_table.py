@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from heapbayes.core.types import Floats, Ints
+from heapbayes.validate.types import Floats, Ints
 
 _ROUNDING_ERROR = 1e-9
 """A hazard this close to one is one, and a survival this close to zero is zero."""

@@ -1,11 +1,11 @@
 """A heaped model in sentences, for a methods paragraph."""
 
-from heapbayes.data.codes import KEEP, each_meaning
-from heapbayes.families.baseline import is_penalised_spline
+from heapbayes.coding.codes import KEEP, each_meaning
 from heapbayes.families.heaped.answer import what_was_rounded
 from heapbayes.families.heaped.estimates import diagnosis_of
 from heapbayes.families.heaped.problem import HeapedProblem
-from heapbayes.heaping.values import as_text
+from heapbayes.parts.baseline import is_penalised_spline
+from heapbayes.parts.values import as_text
 from heapbayes.report.tables import Table
 from heapbayes.report.words import figure, joined
 from heapbayes.results.inference import Inference

@@ -6,10 +6,10 @@ from functools import cache
 import numpy as np
 from scipy.special import chdtrc, gammaln, xlogy
 
-from heapbayes.core.types import Floats
 from heapbayes.families.heaped.goodness import by_report, cluster_effect, deviances
 from heapbayes.families.heaped.records import HeapedRecords
-from heapbayes.heaping.values import readable
+from heapbayes.parts.values import readable
+from heapbayes.validate.types import Floats
 
 _BEYOND_CHANCE = 0.001
 _MATTERS = 0.01

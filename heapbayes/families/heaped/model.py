@@ -7,19 +7,19 @@ import pandas as pd
 
 from heapbayes.core.priors import Prior
 from heapbayes.core.replicates import generator
-from heapbayes.core.types import Seed
-from heapbayes.data.options import known_keywords
-from heapbayes.data.readers import Data
-from heapbayes.families.hazards import Baseline
 from heapbayes.families.heaped.conventions import DEFAULT_CENSORED
 from heapbayes.families.heaped.estimates import HeapedDraws, HeapedEstimate
 from heapbayes.families.heaped.fit import HeapedFit
 from heapbayes.families.heaped.posterior import HeapedPosterior
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.model import Params, arguments_of
-from heapbayes.families.windowed.model import WindowedModel
-from heapbayes.heaping.kernel import Heaping
+from heapbayes.families.shared.model import WindowedModel
+from heapbayes.io.readers import Data
+from heapbayes.parts.hazards import Baseline
+from heapbayes.parts.kernel import Heaping
 from heapbayes.results.inference import Inference
+from heapbayes.validate.options import known_keywords
+from heapbayes.validate.types import Seed
 
 if TYPE_CHECKING:
     import pymc as pm

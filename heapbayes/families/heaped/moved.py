@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from heapbayes.core.types import Floats, Ints
 from heapbayes.families.heaped.life_table import LifeTable
 from heapbayes.families.heaped.problem import HeapedProblem
-from heapbayes.families.windowed.likelihood import WindowedLikelihood
+from heapbayes.likelihood.windowed import WindowedLikelihood
+from heapbayes.validate.types import Floats, Ints
 
 _ROUNDING_ERROR = 1e-12
 """A variance that is the difference of two moments means nothing below this."""

@@ -6,10 +6,10 @@ from itertools import product
 import numpy as np
 from scipy.special import ndtri, roots_hermitenorm
 
-from heapbayes.core.types import Floats
-from heapbayes.data.groups import NEW
-from heapbayes.families.windowed.structure import Structure
+from heapbayes.formula.groups import NEW
+from heapbayes.likelihood.structure import Structure
 from heapbayes.results.sampling import Sampling
+from heapbayes.validate.types import Floats
 
 type Curves = Callable[[Floats, Floats], Floats]
 """From z, and what is added to each row's index and to its shift, to the rows' curves."""

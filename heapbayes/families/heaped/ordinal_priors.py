@@ -11,10 +11,10 @@ import numpy as np
 
 from heapbayes.core.parts import WIDE, DefaultPrior, Part
 from heapbayes.core.priors import Prior
-from heapbayes.core.types import Floats, Tensor
-from heapbayes.families.baseline import Spiked, Spline, Steps
-from heapbayes.families.windowed.priors import own_defaults
-from heapbayes.families.windowed.structure import Structure
+from heapbayes.likelihood.priors import own_defaults
+from heapbayes.likelihood.structure import Structure
+from heapbayes.parts.baseline import Spiked, Spline, Steps
+from heapbayes.validate.types import Floats, Tensor
 
 _SLOPES = 0.5
 """The scale of all slopes together, in standard deviations of the link. Heavy tails let any one

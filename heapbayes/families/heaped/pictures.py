@@ -12,7 +12,7 @@ from heapbayes.families.heaped.moved import Domain
 from heapbayes.families.heaped.predictions import HeapedPredictions
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.heaped.summaries import Summaries, share_between
-from heapbayes.families.windowed.estimate import WindowedEstimate
+from heapbayes.families.shared.estimate import WindowedEstimate
 from heapbayes.report import parameter_plots, plots
 from heapbayes.report.content import Picture
 from heapbayes.results.inference import Inference

@@ -6,18 +6,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from heapbayes.core.types import Floats, Ints
 from heapbayes.errors import SpecificationError
 from heapbayes.families.heaped import conventions
 from heapbayes.families.heaped.intercepts import members
 from heapbayes.families.heaped.problem import HeapedProblem
-from heapbayes.families.windowed.mass import defined, nodes_for, true_mass
-from heapbayes.families.windowed.predictions import curve
+from heapbayes.families.shared.predictions import curve
+from heapbayes.likelihood.mass import defined, nodes_for, true_mass
 from heapbayes.report import parameter_plots
 from heapbayes.report.estimates import source_of, with_draws
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.inference import Inference
 from heapbayes.results.sampling import root_of
+from heapbayes.validate.types import Floats, Ints
 
 _MOST_NODES = 96
 

@@ -6,15 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from heapbayes.core.types import Floats, Ints
-from heapbayes.core.units import merge_rows
-from heapbayes.families.heaped.entry import likelihood_of
 from heapbayes.families.heaped.follow_up import FollowUp
 from heapbayes.families.heaped.reports import average_reports, draw_reports, reported_mass
-from heapbayes.families.windowed.averaging import Subsample
-from heapbayes.families.windowed.likelihood import WindowedLikelihood
-from heapbayes.families.windowed.mass import defined, draw_true, true_mass
-from heapbayes.heaping.windows import cell_of
+from heapbayes.likelihood.averaging import Subsample
+from heapbayes.likelihood.entry import likelihood_of
+from heapbayes.likelihood.mass import defined, draw_true, true_mass
+from heapbayes.likelihood.windowed import WindowedLikelihood
+from heapbayes.parts.windows import cell_of
+from heapbayes.survey.sample_design import merge_rows
+from heapbayes.validate.types import Floats, Ints
 
 _CELLS_AT_ONCE = 500_000
 

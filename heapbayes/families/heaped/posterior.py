@@ -6,19 +6,19 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.core.replicates import generator
-from heapbayes.core.types import Floats, Seed
-from heapbayes.data.options import known_keywords, listed, whole_number
 from heapbayes.errors import SpecificationError
 from heapbayes.families.heaped import conventions
 from heapbayes.families.heaped.effects import baseline_keys, log_ratios
 from heapbayes.families.heaped.estimates import HeapedDraws
 from heapbayes.families.heaped.results import HeapedResult
-from heapbayes.families.windowed.results import WindowedPosterior
-from heapbayes.families.windowed.shift_prior import SHIFT
-from heapbayes.heaping.kernel import ValueKernel
-from heapbayes.heaping.values import counted
+from heapbayes.families.shared.results import WindowedPosterior
+from heapbayes.likelihood.shift_prior import SHIFT
+from heapbayes.parts.kernel import ValueKernel
+from heapbayes.parts.values import counted
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.checks import PredictiveCheck
+from heapbayes.validate.options import known_keywords, listed, whole_number
+from heapbayes.validate.types import Floats, Seed
 
 
 class HeapedPosterior[M](HeapedResult[M], WindowedPosterior[M]):

@@ -5,18 +5,18 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.types import Floats, Ints, Quantity
-from heapbayes.data.options import fraction
-from heapbayes.data.readers import Data
 from heapbayes.families.heaped import conventions
 from heapbayes.families.heaped.new_groups import Curves, NewGroups
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.heaped.records import read_arm
 from heapbayes.families.heaped.reports import average_reports, reported_mass
-from heapbayes.families.windowed.averaging import Sample
-from heapbayes.families.windowed.mass import average_mass, true_mass
-from heapbayes.families.windowed.predictions import Predictions, curve
+from heapbayes.families.shared.predictions import Predictions, curve
+from heapbayes.io.readers import Data
+from heapbayes.likelihood.averaging import Sample
+from heapbayes.likelihood.mass import average_mass, true_mass
 from heapbayes.report.captioned import captioned
+from heapbayes.validate.options import fraction
+from heapbayes.validate.types import Floats, Ints, Quantity
 
 
 class HeapedPredictions(Predictions[HeapedProblem]):

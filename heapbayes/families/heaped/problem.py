@@ -7,28 +7,17 @@ from typing import Any, Self, cast
 import numpy as np
 import pandas as pd
 
-from heapbayes.bayes.charts import chained
-from heapbayes.core.design import in_words
-from heapbayes.core.outsiders import Outsiders
+from heapbayes.bayes.sampling.charts import chained
+from heapbayes.coding.codes import describe_recode
+from heapbayes.coding.durations import with_durations_in_numbers
+from heapbayes.coding.tabulated import weighted_table_warning
 from heapbayes.core.parts import DefaultPrior, Part
 from heapbayes.core.priors import Prior
 from heapbayes.core.protocol import Observed, Reparametrisation, Reported
 from heapbayes.core.replicates import one_blas_thread
-from heapbayes.core.types import Floats
-from heapbayes.data.codes import describe_recode
-from heapbayes.data.covariates import Covariates
-from heapbayes.data.durations import with_durations_in_numbers
-from heapbayes.data.formula import Formula
-from heapbayes.data.groups import Grouping
-from heapbayes.data.options import choice, flag
-from heapbayes.data.readers import Data
-from heapbayes.data.scaling import standardise
-from heapbayes.data.tabulated import weighted_table_warning
 from heapbayes.errors import DataError, SpecificationError
-from heapbayes.families.baseline import is_penalised_spline
 from heapbayes.families.heaped import conventions
 from heapbayes.families.heaped.checks import predictive_check
-from heapbayes.families.heaped.entry import check_entries
 from heapbayes.families.heaped.graph import OwnValues, observe
 from heapbayes.families.heaped.identification import check_identified, check_reports
 from heapbayes.families.heaped.intercepts import check_groups, intercepts_of
@@ -50,13 +39,24 @@ from heapbayes.families.heaped.structure import (
     read_resolution,
     refuse_too_many,
 )
-from heapbayes.families.windowed.laws import LINKS, Gamma, Law
-from heapbayes.families.windowed.predictor import Predictor
-from heapbayes.families.windowed.priors import prior_names
-from heapbayes.families.windowed.problem import WindowedProblem
-from heapbayes.heaping.splines import AXES
-from heapbayes.heaping.values import Range, as_text, in_unit
+from heapbayes.families.shared.problem import WindowedProblem
+from heapbayes.formula.covariates import Covariates
+from heapbayes.formula.formula import Formula
+from heapbayes.formula.groups import Grouping
+from heapbayes.formula.scaling import standardise
+from heapbayes.io.readers import Data
+from heapbayes.likelihood.entry import check_entries
+from heapbayes.likelihood.links import LINKS, Gamma, Law
+from heapbayes.likelihood.predictor import Predictor
+from heapbayes.likelihood.priors import prior_names
+from heapbayes.parts.baseline import is_penalised_spline
+from heapbayes.parts.splines import AXES
+from heapbayes.parts.values import Range, as_text, in_unit
 from heapbayes.results.checks import PredictiveCheck
+from heapbayes.survey.design import in_words
+from heapbayes.survey.out_of_domain import Outsiders
+from heapbayes.validate.options import choice, flag
+from heapbayes.validate.types import Floats
 
 _LATER_OPTIONS = {"spikes": ()} | dict.fromkeys(("maximum", "rounding", "resolution"))
 """A saved file may be without these."""

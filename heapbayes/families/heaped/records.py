@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.design import read_weights
-from heapbayes.core.outsiders import read_counts
-from heapbayes.core.types import Floats, Ints, Mask
-from heapbayes.core.units import Units
-from heapbayes.data import columns
-from heapbayes.data.codebook import Code, labels_of
-from heapbayes.data.levels import is_of_numbers
-from heapbayes.data.resolution import in_counts
-from heapbayes.data.wording import open_end
+from heapbayes.coding.levels import is_of_numbers
+from heapbayes.coding.resolution import in_counts
+from heapbayes.coding.wording import open_end
 from heapbayes.errors import DataError
-from heapbayes.families.heaped.entry import merged_likelihood
 from heapbayes.families.heaped.population import Population
-from heapbayes.families.windowed.structure import Structure
-from heapbayes.heaping.values import Range
-from heapbayes.heaping.windows import cell_of
+from heapbayes.likelihood.entry import merged_likelihood
+from heapbayes.likelihood.structure import Structure
+from heapbayes.parts.values import Range
+from heapbayes.parts.windows import cell_of
+from heapbayes.survey.design import read_weights
+from heapbayes.survey.out_of_domain import read_counts
+from heapbayes.survey.sample_design import Units
+from heapbayes.validate import columns
+from heapbayes.validate.codebook import Code, labels_of
+from heapbayes.validate.types import Floats, Ints, Mask
 
 MOST_PEOPLE = 100_000
 """Past so many, the errors of a model outweigh those of sampling."""

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from heapbayes.core.types import Floats, Ints
-from heapbayes.families.windowed.averaging import Subsample
-from heapbayes.families.windowed.mass import average_mass
-from heapbayes.families.windowed.structure import Structure
-from heapbayes.heaping.kernel import ValueKernel, shifted
+from heapbayes.likelihood.averaging import Subsample
+from heapbayes.likelihood.mass import average_mass
+from heapbayes.likelihood.structure import Structure
+from heapbayes.parts.kernel import ValueKernel, shifted
+from heapbayes.validate.types import Floats, Ints
 
 _FEWEST_NODES, _MOST_NODES = 8, 64
 

@@ -5,8 +5,6 @@ from typing import Literal, overload
 
 import pandas as pd
 
-from heapbayes.core.types import Seed
-from heapbayes.data.options import flag, known_keywords
 from heapbayes.families.heaped import effects, pictures
 from heapbayes.families.heaped.answer import answer
 from heapbayes.families.heaped.by import By
@@ -16,12 +14,14 @@ from heapbayes.families.heaped.pooled import group_effects
 from heapbayes.families.heaped.predictions import HeapedPredictions
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.heaped.summaries import Summaries
-from heapbayes.families.windowed.results import WindowedResult
-from heapbayes.families.windowed.structure import Structure
+from heapbayes.families.shared.results import WindowedResult
+from heapbayes.likelihood.structure import Structure
 from heapbayes.report.content import Picture
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.inference import Inference
 from heapbayes.results.methods import paragraph
+from heapbayes.validate.options import flag, known_keywords
+from heapbayes.validate.types import Seed
 
 
 class HeapedResult[M](WindowedResult[M]):

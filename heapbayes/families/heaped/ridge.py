@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from heapbayes.core.joint_prior import JointPrior
-from heapbayes.core.types import Floats, Ints, Tensor
-from heapbayes.families.windowed.shift_prior import SHIFT
-from heapbayes.families.windowed.structure import Structure
-from heapbayes.heaping.kernel import ValueKernel
+from heapbayes.likelihood.shift_prior import SHIFT
+from heapbayes.likelihood.structure import Structure
+from heapbayes.parts.kernel import ValueKernel
+from heapbayes.validate.types import Floats, Ints, Tensor
 
 _CUBIC = 0.15
 _SHARPNESS = 2.5

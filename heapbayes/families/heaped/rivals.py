@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heapbayes.core.types import Floats
+from heapbayes.validate.types import Floats
 
 
 @dataclass(frozen=True)

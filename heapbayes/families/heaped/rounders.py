@@ -3,15 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.types import Floats
-from heapbayes.data.limits import MAX_FACTOR_LEVELS
-from heapbayes.data.value_labels import words_for
 from heapbayes.families.heaped.problem import HeapedProblem
-from heapbayes.families.windowed.mass import defined, true_mass
-from heapbayes.families.windowed.structure import Structure
-from heapbayes.heaping.kernel import ValueKernel, shifted
+from heapbayes.likelihood.mass import defined, true_mass
+from heapbayes.likelihood.structure import Structure
+from heapbayes.parts.kernel import ValueKernel, shifted
 from heapbayes.report.tables import number
 from heapbayes.results.inference import Inference
+from heapbayes.validate.limits import MAX_FACTOR_LEVELS
+from heapbayes.validate.types import Floats
+from heapbayes.validate.value_labels import words_for
 
 _FEW_VALUES = 8
 _QUANTILES = [0.1, 0.5, 0.9]

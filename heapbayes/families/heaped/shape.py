@@ -6,11 +6,11 @@ tower, a hole, or a wave in step with round numbers.
 
 import numpy as np
 
-from heapbayes.core.types import Floats
 from heapbayes.families.heaped.moved import Domain
 from heapbayes.families.heaped.problem import HeapedProblem
-from heapbayes.heaping.ladders import Ladders
-from heapbayes.heaping.values import in_unit, multiples, readable
+from heapbayes.parts.ladders import Ladders
+from heapbayes.parts.values import in_unit, multiples, readable
+from heapbayes.validate.types import Floats
 
 _BEYOND_CHANCE = 4.5
 """In standard errors, since every value and every step is looked at."""

@@ -11,11 +11,8 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.outsiders import Outsiders
-from heapbayes.core.types import Ints
-from heapbayes.data import codebook, columns, levels
-from heapbayes.data.codebook import Code
-from heapbayes.data.codes import (
+from heapbayes.coding import levels
+from heapbayes.coding.codes import (
     Recode,
     codes_in_words,
     is_settled,
@@ -23,14 +20,18 @@ from heapbayes.data.codes import (
     remedy_for,
     written,
 )
-from heapbayes.data.decoding import Decoded, Uses
-from heapbayes.data.formula import Formula
-from heapbayes.data.readers import Data, DataFile, as_frame
-from heapbayes.data.suspects import far_block, suspected_codes
-from heapbayes.data.tabulated import refuse_stacked_total
-from heapbayes.data.wording import open_end
+from heapbayes.coding.decoding import Decoded, Uses
+from heapbayes.coding.suspects import far_block, suspected_codes
+from heapbayes.coding.tabulated import refuse_stacked_total
+from heapbayes.coding.wording import open_end
 from heapbayes.errors import DataError
 from heapbayes.families.heaped.records import Reports, Roles, ranks_numbers
+from heapbayes.formula.formula import Formula
+from heapbayes.io.readers import Data, DataFile, as_frame
+from heapbayes.survey.out_of_domain import Outsiders
+from heapbayes.validate import codebook, columns
+from heapbayes.validate.codebook import Code
+from heapbayes.validate.types import Ints
 
 _ROW = "\0row"
 _CHUNK_BYTES = 2**20

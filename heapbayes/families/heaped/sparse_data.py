@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.design import critical_value
-from heapbayes.core.types import Floats
 from heapbayes.families.heaped.moved import Domain
+from heapbayes.survey.design import critical_value
+from heapbayes.validate.types import Floats
 
 _FEW_PEOPLE = 10
 """With fewer on either side of a share, the usual rule of thumb distrusts a normal interval."""

@@ -8,20 +8,18 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.core.replicates import one_blas_thread
-from heapbayes.data import columns, limits
-from heapbayes.data.options import listed, positive_numbers
 from heapbayes.errors import DataError, SpecificationError
-from heapbayes.families.baseline import Smooth, flat_ranges, is_penalised_spline, make_baseline
-from heapbayes.families.hazards import Baseline, Periods
 from heapbayes.families.heaped.frequency_table import FrequencyTable
 from heapbayes.families.heaped.records import Reports
-from heapbayes.families.windowed.laws import LINKS, Law
-from heapbayes.families.windowed.predictor import Predictor
-from heapbayes.families.windowed.structure import Structure
-from heapbayes.heaping.kernel import Exact, Heaping
-from heapbayes.heaping.preference import Preference
-from heapbayes.heaping.splines import AXES, POWERS
-from heapbayes.heaping.values import (
+from heapbayes.likelihood.links import LINKS, Law
+from heapbayes.likelihood.predictor import Predictor
+from heapbayes.likelihood.structure import Structure
+from heapbayes.parts.baseline import Smooth, flat_ranges, is_penalised_spline, make_baseline
+from heapbayes.parts.hazards import Baseline, Periods
+from heapbayes.parts.kernel import Exact, Heaping
+from heapbayes.parts.preference import Preference
+from heapbayes.parts.splines import AXES, POWERS
+from heapbayes.parts.values import (
     MOST_SINGLE_VALUES,
     Range,
     as_text,
@@ -29,7 +27,9 @@ from heapbayes.heaping.values import (
     class_edges,
     counted,
 )
-from heapbayes.heaping.windows import value_windows
+from heapbayes.parts.windows import value_windows
+from heapbayes.validate import columns, limits
+from heapbayes.validate.options import listed, positive_numbers
 
 AUTO = Smooth("auto")
 _MOST_PULLS = 120

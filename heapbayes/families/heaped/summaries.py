@@ -8,11 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.design import critical_value
+from heapbayes.coding.durations import in_time_unit
 from heapbayes.core.replicates import one_blas_thread
-from heapbayes.core.types import Floats, Ints
-from heapbayes.data.durations import in_time_unit
-from heapbayes.data.options import fraction
 from heapbayes.errors import SpecificationError, warn
 from heapbayes.families.heaped import conventions, sparse_data
 from heapbayes.families.heaped.by import By, groups_of, is_pooled
@@ -21,12 +18,15 @@ from heapbayes.families.heaped.pooled import PooledGroups
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.heaped.thresholds import Measurement
 from heapbayes.families.heaped.within_classes import Functional, WithinClasses
-from heapbayes.heaping.values import in_unit
+from heapbayes.parts.values import in_unit
 from heapbayes.report.estimates import Source, source_of, with_draws
 from heapbayes.report.tables import Table, titled
 from heapbayes.report.words import figure
 from heapbayes.results.inference import RANGES, Inference, Scale
 from heapbayes.results.sampling import Sampling, root_of
+from heapbayes.survey.design import critical_value
+from heapbayes.validate.options import fraction
+from heapbayes.validate.types import Floats, Ints
 
 _COLUMNS = ["reported", "estimate", "std_error", "lower", "upper"]
 _PILE = 0.005

@@ -6,9 +6,9 @@ becomes a position on that line: k, plus the share of the value k that lies belo
 
 import numpy as np
 
-from heapbayes.core.types import Floats
 from heapbayes.families.heaped.problem import HeapedProblem
-from heapbayes.families.windowed.mass import average_mass, defined
+from heapbayes.likelihood.mass import average_mass, defined
+from heapbayes.validate.types import Floats
 
 _STEEPEST = 3.0
 """Of the log density within one value. Beside an empty value it would be infinite."""

@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from heapbayes.core.types import Floats
 from heapbayes.families.heaped.moved import Domain
+from heapbayes.validate.types import Floats
 
 type Functional = Callable[[Floats, Floats], Floats]
 """Its mean over the whole numbers from a first one up to a second, with a column a quantity."""

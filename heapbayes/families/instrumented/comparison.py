@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.types import Floats
 from heapbayes.errors import SpecificationError
 from heapbayes.families.heaped.fit import HeapedFit
 from heapbayes.families.heaped.model import HeapedHazard
@@ -13,6 +12,7 @@ from heapbayes.families.instrumented.problem import DurationProblem
 from heapbayes.report import parameter_plots
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.inference import Inference
+from heapbayes.validate.types import Floats
 
 _MAX_PERIODS = 40
 

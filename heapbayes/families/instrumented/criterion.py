@@ -1,8 +1,8 @@
 """The rank statistic's quadratic form as a log-likelihood (Chernozhukov and Hong 2003)."""
 
-from heapbayes.core.types import Floats, Tensor
 from heapbayes.families.instrumented.solver import Root, standardised
 from heapbayes.families.instrumented.statistic import RankStatistic
+from heapbayes.validate.types import Floats, Tensor
 
 
 class QuadraticForm:
@@ -16,6 +16,6 @@ class QuadraticForm:
         return -float(equations @ equations) / 2
 
     def potential(self, z: Tensor) -> Tensor:
-        from heapbayes.bayes.gradient_free import Evaluate
+        from heapbayes.bayes.sampling.gradient_free import Evaluate
 
         return Evaluate(self.value_at)(z)

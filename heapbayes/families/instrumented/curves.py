@@ -13,16 +13,16 @@ import pandas as pd
 
 from heapbayes.core.matrices import matrix_power
 from heapbayes.core.replicates import generator, one_blas_thread
-from heapbayes.core.types import Floats
-from heapbayes.data import columns
-from heapbayes.data.options import fraction
-from heapbayes.data.readers import Data, as_frame
 from heapbayes.errors import DataError
 from heapbayes.families.instrumented.problem import DurationProblem
 from heapbayes.families.instrumented.statistic import quantiles
+from heapbayes.io.readers import Data, as_frame
 from heapbayes.mle.estimate import normal_draws
 from heapbayes.mle.resampled import Resampled
 from heapbayes.results.inference import Inference
+from heapbayes.validate import columns
+from heapbayes.validate.options import fraction
+from heapbayes.validate.types import Floats
 
 _DRAWS = 512
 _NODES = 100

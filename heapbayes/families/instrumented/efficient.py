@@ -16,11 +16,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
-from heapbayes.core.types import Floats, Mask
 from heapbayes.families.instrumented.laguerre import Series, fit_series
 from heapbayes.families.instrumented.paths import Paths, Rates
 from heapbayes.families.instrumented.solver import Root, slopes_at
 from heapbayes.families.instrumented.statistic import RankStatistic, WeightTerm, quantiles
+from heapbayes.validate.types import Floats, Mask
 
 _FEWEST_EXITS = 20
 

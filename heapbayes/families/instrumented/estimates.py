@@ -104,7 +104,7 @@ class RankDraws(Draws[DurationProblem]):
 
     @classmethod
     def run(cls, problem: Problem[Rows], run: Chains, options: dict[str, Any]) -> Any:
-        from heapbayes.bayes.gradient_free import walk_chains
+        from heapbayes.bayes.sampling.gradient_free import walk_chains
 
         problem = cast(DurationProblem, problem)
         root = problem.records.first_stage

@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-from heapbayes.core.types import Floats
-from heapbayes.core.units import Units
 from heapbayes.families.instrumented.efficient import one_step
 from heapbayes.families.instrumented.solver import Root, solve
 from heapbayes.families.instrumented.starts import starting_points
 from heapbayes.families.instrumented.statistic import RankStatistic
+from heapbayes.survey.sample_design import Units
+from heapbayes.validate.types import Floats
 
 
 def find_roots(statistic: RankStatistic) -> tuple[Root, list[Root]]:

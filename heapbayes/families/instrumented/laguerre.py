@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import laguerre, polynomial
 from scipy.optimize import minimize
 
-from heapbayes.core.types import Floats, Mask
+from heapbayes.validate.types import Floats, Mask
 
 _MAX_DEGREE = 3
 _BINS = 200

@@ -4,14 +4,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 from heapbayes.core.priors import Prior
-from heapbayes.core.types import Seed
-from heapbayes.data.options import flag, known_keywords
-from heapbayes.data.readers import Data
 from heapbayes.families.instrumented.estimates import RankDraws, RankEstimate
 from heapbayes.families.instrumented.problem import DurationProblem
 from heapbayes.families.instrumented.results import RankFit, RankPosterior
 from heapbayes.families.model import Model, arguments_of
+from heapbayes.io.readers import Data
 from heapbayes.results.inference import Inference
+from heapbayes.validate.options import flag, known_keywords
+from heapbayes.validate.types import Seed
 
 
 class InstrumentedDuration(Model[DurationProblem, "RankPosterior[InstrumentedDuration]"]):

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from heapbayes.core.types import Floats, Ints, Mask
-from heapbayes.data import limits
 from heapbayes.errors import DataError
 from heapbayes.families.instrumented.periods import periods_and_shares, spread_ties
 from heapbayes.families.instrumented.reading import Durations
+from heapbayes.validate import limits
+from heapbayes.validate.types import Floats, Ints, Mask
 
 
 def snapped(times: Floats) -> Floats:

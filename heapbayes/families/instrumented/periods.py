@@ -6,8 +6,8 @@ the estimate sticks to such a step however large the sample.
 
 import numpy as np
 
-from heapbayes.core.types import Floats, Ints
 from heapbayes.families.instrumented.reading import Durations
+from heapbayes.validate.types import Floats, Ints
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 

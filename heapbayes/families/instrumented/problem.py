@@ -11,24 +11,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.design import ROLES, in_words
+from heapbayes.coding.codes import describe_recode
+from heapbayes.coding.decoding import Decoded, Uses
 from heapbayes.core.joint_prior import Block, JointPrior
-from heapbayes.core.outsiders import Outsiders
+from heapbayes.core.parameters import Group, Space
 from heapbayes.core.prior_choice import with_own_priors
 from heapbayes.core.priors import Prior
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Criterion
 from heapbayes.core.replicates import one_blas_thread
-from heapbayes.core.space import Group, Space
-from heapbayes.core.types import Floats, Tensor
-from heapbayes.core.units import Units
-from heapbayes.data import columns
-from heapbayes.data.codes import describe_recode
-from heapbayes.data.covariates import Covariates
-from heapbayes.data.decoding import Decoded, Uses
-from heapbayes.data.options import flag
-from heapbayes.data.readers import Data, as_frame
-from heapbayes.data.scaling import standardise
 from heapbayes.errors import SpecificationError
 from heapbayes.families.instrumented import reading
 from heapbayes.families.instrumented.criterion import QuadraticForm
@@ -38,6 +29,15 @@ from heapbayes.families.instrumented.paths import Paths
 from heapbayes.families.instrumented.solver import Root
 from heapbayes.families.instrumented.statistic import RankStatistic
 from heapbayes.families.instrumented.within import with_exits_placed
+from heapbayes.formula.covariates import Covariates
+from heapbayes.formula.scaling import standardise
+from heapbayes.io.readers import Data, as_frame
+from heapbayes.survey.design import ROLES, in_words
+from heapbayes.survey.out_of_domain import Outsiders
+from heapbayes.survey.sample_design import Units
+from heapbayes.validate import columns
+from heapbayes.validate.options import flag
+from heapbayes.validate.types import Floats, Tensor
 
 _ROLES = ("treatment", "instrument", "unit", "entry", "event", *ROLES)
 _UNKNOWN_FUTURE = (

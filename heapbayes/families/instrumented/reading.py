@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.types import Floats, Ints, Mask
-from heapbayes.core.units import Units
-from heapbayes.data import columns
-from heapbayes.data.scaling import dependent_columns
 from heapbayes.errors import DataError, SpecificationError
+from heapbayes.formula.scaling import dependent_columns
+from heapbayes.survey.sample_design import Units
+from heapbayes.validate import columns
+from heapbayes.validate.types import Floats, Ints, Mask
 
 _USELESS_F, _WEAK_F, _WEAK_DIFFERENCE = 1.0, 10.0, 0.1
 _FEW_CLUSTERS = 30

@@ -8,15 +8,13 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.bayes.posterior import Posterior
-from heapbayes.core.types import Floats
-from heapbayes.data.options import choice, fraction, known_keywords
-from heapbayes.data.readers import Data
 from heapbayes.errors import SpecificationError
 from heapbayes.families.instrumented.comparison import compare_estimators
 from heapbayes.families.instrumented.curves import Curves
 from heapbayes.families.instrumented.estimates import RankEstimate
 from heapbayes.families.instrumented.problem import DurationProblem
 from heapbayes.families.instrumented.specification import specification_test
+from heapbayes.io.readers import Data
 from heapbayes.mle.fit import Fit
 from heapbayes.mle.hypothesis import HypothesisTest
 from heapbayes.report import plots
@@ -26,6 +24,8 @@ from heapbayes.report.words import joined
 from heapbayes.results.base import Result
 from heapbayes.results.inference import Inference
 from heapbayes.results.methods import covariates_in_words
+from heapbayes.validate.options import choice, fraction, known_keywords
+from heapbayes.validate.types import Floats
 
 _FIGURE = np.linspace(0.9, 0.25, 131)
 

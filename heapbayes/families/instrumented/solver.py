@@ -13,8 +13,8 @@ import numpy as np
 from scipy.fft import dct
 
 from heapbayes.core.matrices import matrix_power
-from heapbayes.core.types import Floats
 from heapbayes.families.instrumented.statistic import RankStatistic
+from heapbayes.validate.types import Floats
 
 type Equations = Callable[[Floats], Floats]
 

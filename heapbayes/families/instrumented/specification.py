@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.core.matrices import matrix_power
+from heapbayes.core.parameters import Space
 from heapbayes.core.replicates import one_blas_thread
-from heapbayes.core.space import Space
 from heapbayes.errors import DataError
 from heapbayes.families.instrumented.problem import DurationRecords
 from heapbayes.families.instrumented.solver import slopes_at

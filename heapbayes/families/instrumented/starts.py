@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from heapbayes.core.types import Floats
 from heapbayes.families.instrumented.solver import solve
 from heapbayes.families.instrumented.statistic import RankStatistic
+from heapbayes.validate.types import Floats
 
 
 def starting_points(statistic: RankStatistic) -> list[Floats]:

@@ -11,9 +11,9 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from heapbayes.core.types import Floats, Ints, Mask
 from heapbayes.families.instrumented.paths import Paths, Rates
 from heapbayes.families.instrumented.within import with_exits_placed
+from heapbayes.validate.types import Floats, Ints, Mask
 
 
 def quantiles(values: Floats, weights: Floats, shares: Floats | float) -> Floats:

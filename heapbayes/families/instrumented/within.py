@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from heapbayes.core.types import Floats, Mask
 from heapbayes.families.instrumented.paths import Paths
+from heapbayes.validate.types import Floats, Mask
 
 _PRIOR_SD = 2.0
 """Keeps the working model finite where the periods are too few to identify it."""

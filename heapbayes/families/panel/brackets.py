@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.types import Floats, Ints
-from heapbayes.data import columns, limits
 from heapbayes.errors import DataError, SpecificationError
+from heapbayes.validate import columns, limits
+from heapbayes.validate.types import Floats, Ints
 
 type Cuts = list[float] | dict[str, list[float]]
 """The same for every period, or by the period's name."""

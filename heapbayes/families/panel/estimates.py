@@ -11,7 +11,6 @@ from heapbayes.bayes.draws import Draws
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Chains, Rows, SmoothRecords
 from heapbayes.core.replicates import Replication, one_blas_thread
-from heapbayes.core.types import Floats, Mask
 from heapbayes.errors import ConvergenceWarning, DataError, warn
 from heapbayes.families.panel.gmm import reweighted_two_step, second_step
 from heapbayes.families.panel.gmm_errors import design_effects, influence, skewness_effects
@@ -24,6 +23,7 @@ from heapbayes.mle.estimate import PointEstimate
 from heapbayes.mle.hypothesis import HypothesisTest, chi_square
 from heapbayes.mle.optimise import Maximum
 from heapbayes.results.inference import Arrays, Metadata
+from heapbayes.validate.types import Floats, Mask
 
 _FEW_CARRY = "The scale varies so much that a few units carry the slopes"
 _TOO_NARROW = (

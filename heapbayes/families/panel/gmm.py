@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from heapbayes.core.types import Floats, Ints
 from heapbayes.families.panel.likelihood import CompositeLikelihood
 from heapbayes.families.panel.pairs import Pairs
 from heapbayes.mle.optimise import Maximum, maximise, newton
+from heapbayes.validate.types import Floats, Ints
 
 _FEWEST_EFFECTIVE_SWITCHES = 15
 _UNITS_PER_MOMENT = 25

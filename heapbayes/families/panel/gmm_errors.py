@@ -8,9 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from heapbayes.core.types import Floats, Ints
-from heapbayes.core.units import Units
 from heapbayes.families.panel.gmm import Moments, Terms
+from heapbayes.survey.sample_design import Units
+from heapbayes.validate.types import Floats, Ints
 
 _MOST_SKEWING_UNITS = 1000
 

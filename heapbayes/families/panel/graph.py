@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from heapbayes.core.matrices import matrix_power
-from heapbayes.core.types import Floats, Ints, Tensor
 from heapbayes.families.panel.likelihood import CompositeLikelihood
 from heapbayes.families.panel.pairs import Switches
+from heapbayes.validate.types import Floats, Ints, Tensor
 
 if TYPE_CHECKING:
-    from heapbayes.core.routines import Routine
+    from heapbayes.compiled.routines import Routine
 
 
 class AdjustedLikelihood:

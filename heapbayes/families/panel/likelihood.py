@@ -10,10 +10,10 @@ from typing import Self
 
 import numpy as np
 
+from heapbayes.core.parameters import Space
 from heapbayes.core.protocol import Box
-from heapbayes.core.space import Space
-from heapbayes.core.types import Floats
 from heapbayes.families.panel.pairs import Pairs, Switches
+from heapbayes.validate.types import Floats
 
 
 @dataclass(frozen=True)

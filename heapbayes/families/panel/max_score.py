@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import differential_evolution
 
-from heapbayes.core.types import Floats
 from heapbayes.families.panel.likelihood import CompositeLikelihood
+from heapbayes.validate.types import Floats
 
 _VALUES_AT_ONCE = 1_000_000
 _REACH = 8.0

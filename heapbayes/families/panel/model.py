@@ -7,15 +7,15 @@ import pandas as pd
 
 from heapbayes.core.priors import Prior
 from heapbayes.core.replicates import generator
-from heapbayes.core.types import Seed
-from heapbayes.data.options import choice, known_keywords
-from heapbayes.data.readers import Data
 from heapbayes.families.model import Model, Params, arguments_of
 from heapbayes.families.panel.estimates import CompositeLogit, PanelDraws, TwoStepGmm
 from heapbayes.families.panel.problem import PanelProblem
 from heapbayes.families.panel.results import GmmFit, PanelFit, PanelPosterior, ScoreFit
 from heapbayes.families.panel.score_estimate import MaximumScore
+from heapbayes.io.readers import Data
 from heapbayes.results.inference import Inference
+from heapbayes.validate.options import choice, known_keywords
+from heapbayes.validate.types import Seed
 
 
 class IntervalPanel(Model[PanelProblem, "PanelPosterior[IntervalPanel]"]):

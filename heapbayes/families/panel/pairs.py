@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heapbayes.core.types import Floats, Ints
-from heapbayes.data import limits
 from heapbayes.errors import DataError
 from heapbayes.families.panel.brackets import Brackets
+from heapbayes.validate import limits
+from heapbayes.validate.types import Floats, Ints
 
 _TERMS_AT_ONCE = 30_000
 

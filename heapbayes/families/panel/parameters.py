@@ -8,11 +8,11 @@ from types import ModuleType
 import numpy as np
 
 from heapbayes.core.joint_prior import Block, JointPrior
+from heapbayes.core.parameters import Group, Space
 from heapbayes.core.prior_choice import with_own_priors
 from heapbayes.core.priors import Prior
-from heapbayes.core.space import Group, Space
-from heapbayes.core.types import Floats, Tensor
 from heapbayes.errors import SpecificationError
+from heapbayes.validate.types import Floats, Tensor
 
 
 @dataclass(frozen=True)

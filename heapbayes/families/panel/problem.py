@@ -8,22 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.design import in_words, named_in
+from heapbayes.coding.codes import describe_recode
+from heapbayes.coding.decoding import Decoded, Uses
 from heapbayes.core.joint_prior import JointPrior
-from heapbayes.core.outsiders import Outsiders
+from heapbayes.core.parameters import Space
 from heapbayes.core.priors import Prior
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Criterion
 from heapbayes.core.replicates import one_blas_thread
-from heapbayes.core.space import Space
-from heapbayes.core.types import Floats, Mask
-from heapbayes.data import columns
-from heapbayes.data.codes import describe_recode
-from heapbayes.data.covariates import Covariates
-from heapbayes.data.decoding import Decoded, Uses
-from heapbayes.data.formula import Formula
-from heapbayes.data.readers import Data, as_frame
-from heapbayes.data.scaling import standardise
 from heapbayes.errors import SpecificationError
 from heapbayes.families.panel import brackets as reading
 from heapbayes.families.panel.graph import AdjustedLikelihood
@@ -37,7 +29,15 @@ from heapbayes.families.panel.records import (
     spread_of_changes,
 )
 from heapbayes.families.panel.simulation import draw_bands
+from heapbayes.formula.covariates import Covariates
+from heapbayes.formula.formula import Formula
+from heapbayes.formula.scaling import standardise
+from heapbayes.io.readers import Data, as_frame
 from heapbayes.mle.maximum import MaximumLikelihood
+from heapbayes.survey.design import in_words, named_in
+from heapbayes.survey.out_of_domain import Outsiders
+from heapbayes.validate import columns
+from heapbayes.validate.types import Floats, Mask
 
 _STEEP_SCALE = 0.7
 

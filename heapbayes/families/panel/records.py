@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.types import Floats, Ints, Mask
-from heapbayes.core.units import Units
-from heapbayes.data import columns
-from heapbayes.data.scaling import refuse_collinear
 from heapbayes.errors import DataError
 from heapbayes.families.panel.brackets import Brackets
 from heapbayes.families.panel.likelihood import CompositeLikelihood
 from heapbayes.families.panel.pairs import Pairs
+from heapbayes.formula.scaling import refuse_collinear
+from heapbayes.survey.sample_design import Units
+from heapbayes.validate import columns
+from heapbayes.validate.types import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,6 @@ from typing import Any, NoReturn, Self
 
 from heapbayes.bayes.posterior import Posterior
 from heapbayes.core.replicates import one_blas_thread
-from heapbayes.core.types import Seed
-from heapbayes.data.options import known_keywords
 from heapbayes.errors import SpecificationError
 from heapbayes.families.panel.coarsening import compare_brackets
 from heapbayes.families.panel.estimates import CompositeLogit, TwoStepGmm
@@ -15,6 +13,8 @@ from heapbayes.mle.fit import Fit, LikelihoodFit
 from heapbayes.mle.hypothesis import HypothesisTest
 from heapbayes.results.base import Result
 from heapbayes.results.methods import covariates_in_words
+from heapbayes.validate.options import known_keywords
+from heapbayes.validate.types import Seed
 
 
 class PanelResult[M](Result[M]):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numba import carray
 
-from heapbayes.core.routines import (
+from heapbayes.compiled.routines import (
     GRADIENT,
     LIKELIHOOD,
     Routine,
@@ -17,8 +17,8 @@ from heapbayes.core.routines import (
     matrix,
     vector,
 )
-from heapbayes.core.types import Ints
 from heapbayes.families.panel.pairs import Pairs, Switches
+from heapbayes.validate.types import Ints
 
 _BLOCK = 1024
 

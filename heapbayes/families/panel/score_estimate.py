@@ -7,10 +7,10 @@ from typing import Self, cast
 
 import numpy as np
 
+from heapbayes.core.parameters import Space
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Rows
 from heapbayes.core.replicates import Replication, generator, one_blas_thread
-from heapbayes.core.space import Space
 from heapbayes.errors import DataError, SpecificationError, warn
 from heapbayes.families.panel.max_score import Search
 from heapbayes.families.panel.problem import PanelProblem

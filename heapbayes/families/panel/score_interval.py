@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import brentq
 
-from heapbayes.core.types import Floats
-from heapbayes.core.units import Units
 from heapbayes.families.panel.likelihood import CompositeLikelihood
 from heapbayes.mle.optimise import newton
+from heapbayes.survey.sample_design import Units
+from heapbayes.validate.types import Floats
 
 _GROWTH = 1.3
 """The statistic may fall again far out, so the search must not stride over a crossing."""

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from heapbayes.core.types import Floats, Ints
 from heapbayes.families.panel.brackets import Brackets
+from heapbayes.validate.types import Floats, Ints
 
 
 def draw_bands(

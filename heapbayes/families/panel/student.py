@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import stdtrit
 
-from heapbayes.core.space import Space
-from heapbayes.core.types import Floats
+from heapbayes.core.parameters import Space
+from heapbayes.validate.types import Floats
 
 
 def effective_units(influence: Floats) -> Floats:

@@ -5,14 +5,14 @@ from typing import Self
 import numpy as np
 
 from heapbayes.core.replicates import one_blas_thread
-from heapbayes.core.types import Floats
 from heapbayes.errors import SpecificationError
+from heapbayes.families.shared.estimate import WindowedEstimate
 from heapbayes.families.spells.problem import SpellsProblem
 from heapbayes.families.spells.records import SpellRecords
-from heapbayes.families.windowed.estimate import WindowedEstimate
-from heapbayes.heaping.dates import DateKernel
 from heapbayes.mle.optimise import maximise, newton
+from heapbayes.parts.dates import DateKernel
 from heapbayes.results.inference import Arrays, Metadata
+from heapbayes.validate.types import Floats
 
 MAX_STEPS = 2000
 _GAIN = 1e-7

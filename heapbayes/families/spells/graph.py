@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from heapbayes.core.types import Floats, Ints, Tensor
 from heapbayes.families.spells.records import SpellRecords, decode, encode
-from heapbayes.families.windowed.graph import log_probabilities
+from heapbayes.likelihood.graph import log_probabilities
+from heapbayes.validate.types import Floats, Ints, Tensor
 
 
 class ObservedSpells:

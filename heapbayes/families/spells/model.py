@@ -8,16 +8,16 @@ import pandas as pd
 from heapbayes.bayes.draws import Draws
 from heapbayes.core.priors import Prior
 from heapbayes.core.replicates import generator
-from heapbayes.core.types import Seed
-from heapbayes.data.options import choice, known_keywords
-from heapbayes.data.readers import Data
-from heapbayes.families.hazards import Baseline
 from heapbayes.families.model import Params, arguments_of
+from heapbayes.families.shared.model import WindowedModel
 from heapbayes.families.spells.em import SpellsEstimate
 from heapbayes.families.spells.problem import SpellsProblem
 from heapbayes.families.spells.results import SpellsFit, SpellsPosterior
-from heapbayes.families.windowed.model import WindowedModel
+from heapbayes.io.readers import Data
+from heapbayes.parts.hazards import Baseline
 from heapbayes.results.inference import Inference
+from heapbayes.validate.options import choice, known_keywords
+from heapbayes.validate.types import Seed
 
 
 class HeapedSpells(WindowedModel[SpellsProblem, "SpellsPosterior[HeapedSpells]"]):

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.types import Floats, Ints, Quantity
+from heapbayes.families.shared.predictions import Predictions, curve
 from heapbayes.families.spells.problem import SpellsProblem
 from heapbayes.families.spells.reports import (
     count_months,
@@ -15,9 +15,9 @@ from heapbayes.families.spells.reports import (
     people_by_last_month,
     reported_durations,
 )
-from heapbayes.families.windowed.averaging import Sample, Subsample
-from heapbayes.families.windowed.mass import average_mass, defined, true_mass
-from heapbayes.families.windowed.predictions import Predictions, curve
+from heapbayes.likelihood.averaging import Sample, Subsample
+from heapbayes.likelihood.mass import average_mass, defined, true_mass
+from heapbayes.validate.types import Floats, Ints, Quantity
 
 
 class SpellPredictions(Predictions[SpellsProblem]):

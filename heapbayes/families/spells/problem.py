@@ -8,36 +8,36 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.design import in_words, named_in
+from heapbayes.coding.codes import describe_recode
+from heapbayes.coding.months import Window
 from heapbayes.core.priors import Prior
 from heapbayes.core.protocol import Observed
 from heapbayes.core.replicates import one_blas_thread
-from heapbayes.core.types import Floats, Ints
-from heapbayes.data import columns
-from heapbayes.data.codes import describe_recode
-from heapbayes.data.covariates import Covariates
-from heapbayes.data.months import Window
-from heapbayes.data.options import whole_number
-from heapbayes.data.readers import Data, as_frame
-from heapbayes.data.scaling import standardise
 from heapbayes.errors import SpecificationError
-from heapbayes.families.baseline import flat_ranges, make_baseline
-from heapbayes.families.hazards import Periods
 from heapbayes.families.model import Params
+from heapbayes.families.shared.problem import WindowedProblem
 from heapbayes.families.spells.graph import ObservedSpells, ReportedDurations
 from heapbayes.families.spells.reading import complete_spells, read_spells
 from heapbayes.families.spells.records import SpellPopulation, SpellRecords
 from heapbayes.families.spells.reports import count_months, month_index
 from heapbayes.families.spells.uniformity import uniformity_warning
-from heapbayes.families.windowed.laws import Gamma
-from heapbayes.families.windowed.likelihood import BreslowLikelihood
-from heapbayes.families.windowed.predictor import Predictor
-from heapbayes.families.windowed.problem import WindowedProblem
-from heapbayes.families.windowed.structure import Structure
-from heapbayes.heaping.dates import DATES, Calendar, Spells, date_windows
-from heapbayes.heaping.values import Range
+from heapbayes.formula.covariates import Covariates
+from heapbayes.formula.scaling import standardise
+from heapbayes.io.readers import Data, as_frame
+from heapbayes.likelihood.links import Gamma
+from heapbayes.likelihood.predictor import Predictor
+from heapbayes.likelihood.structure import Structure
+from heapbayes.likelihood.windowed import BreslowLikelihood
+from heapbayes.parts.baseline import flat_ranges, make_baseline
+from heapbayes.parts.dates import DATES, Calendar, Spells, date_windows
+from heapbayes.parts.hazards import Periods
+from heapbayes.parts.values import Range
 from heapbayes.report import plots
 from heapbayes.results.checks import PredictiveCheck, Request, compare_replicates, excess_at
+from heapbayes.survey.design import in_words, named_in
+from heapbayes.validate import columns
+from heapbayes.validate.options import whole_number
+from heapbayes.validate.types import Floats, Ints
 
 _MAX_TREND = 8
 

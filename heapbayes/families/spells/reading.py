@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.outsiders import Outsiders
-from heapbayes.core.types import Mask
-from heapbayes.data import columns
-from heapbayes.data.decoding import Decoded, Uses
-from heapbayes.data.formula import Formula
-from heapbayes.data.months import Window
+from heapbayes.coding.decoding import Decoded, Uses
+from heapbayes.coding.months import Window
 from heapbayes.errors import DataError
-from heapbayes.heaping.dates import Calendar, Spells
+from heapbayes.formula.formula import Formula
+from heapbayes.parts.dates import Calendar, Spells
+from heapbayes.survey.out_of_domain import Outsiders
+from heapbayes.validate import columns
+from heapbayes.validate.types import Mask
 
 _EVENT = "1 for a spell that ended and 0 for one still running"
 

@@ -7,14 +7,14 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.types import Floats, Ints
-from heapbayes.core.units import Units, merge_rows
-from heapbayes.families.windowed.likelihood import WindowedLikelihood
-from heapbayes.families.windowed.mass import defined, draw_true
-from heapbayes.families.windowed.structure import Structure
-from heapbayes.heaping.dates import Calendar, DateKernel, Spells, date_windows
-from heapbayes.heaping.kernel import Exact
-from heapbayes.heaping.windows import cell_of, ranges, value_windows
+from heapbayes.likelihood.mass import defined, draw_true
+from heapbayes.likelihood.structure import Structure
+from heapbayes.likelihood.windowed import WindowedLikelihood
+from heapbayes.parts.dates import Calendar, DateKernel, Spells, date_windows
+from heapbayes.parts.kernel import Exact
+from heapbayes.parts.windows import cell_of, ranges, value_windows
+from heapbayes.survey.sample_design import Units, merge_rows
+from heapbayes.validate.types import Floats, Ints
 
 
 def encode(spells: Spells, months: int) -> Ints:

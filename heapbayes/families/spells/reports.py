@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.types import Floats, Ints
-from heapbayes.data.months import Window
+from heapbayes.coding.months import Window
 from heapbayes.families.spells.records import SpellPopulation
-from heapbayes.families.windowed.averaging import Sample
-from heapbayes.families.windowed.mass import average_mass
-from heapbayes.families.windowed.structure import Structure
-from heapbayes.heaping.dates import DATES, Calendar, Spells
+from heapbayes.likelihood.averaging import Sample
+from heapbayes.likelihood.mass import average_mass
+from heapbayes.likelihood.structure import Structure
+from heapbayes.parts.dates import DATES, Calendar, Spells
+from heapbayes.validate.types import Floats, Ints
 
 
 def month_index(window: Window) -> pd.MultiIndex:

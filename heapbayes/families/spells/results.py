@@ -8,12 +8,10 @@ from scipy.special import chdtri
 
 from heapbayes.core.protocol import Restriction
 from heapbayes.core.replicates import Replication, generator
-from heapbayes.core.types import Floats, Seed
-from heapbayes.data.options import choice, known_keywords, whole_number
+from heapbayes.families.shared.results import WindowedPosterior, WindowedResult
 from heapbayes.families.spells.em import SpellsEstimate
 from heapbayes.families.spells.predictions import SpellPredictions
 from heapbayes.families.spells.problem import SpellsProblem
-from heapbayes.families.windowed.results import WindowedPosterior, WindowedResult
 from heapbayes.mle.fit import LikelihoodFit
 from heapbayes.mle.hypothesis import LEVELS, HypothesisTest, critical_values
 from heapbayes.report import plots
@@ -24,6 +22,8 @@ from heapbayes.report.words import joined
 from heapbayes.results.checks import PredictiveCheck
 from heapbayes.results.inference import Inference
 from heapbayes.results.methods import covariates_in_words
+from heapbayes.validate.options import choice, known_keywords, whole_number
+from heapbayes.validate.types import Floats, Seed
 
 
 class SpellsResult[M](WindowedResult[M]):

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import chdtrc
 
-from heapbayes.core.types import Floats
-from heapbayes.core.units import Units
-from heapbayes.heaping.dates import Calendar, Spells
+from heapbayes.parts.dates import Calendar, Spells
+from heapbayes.survey.sample_design import Units
+from heapbayes.validate.types import Floats
 
 _LEVEL = 0.005
 """For each of two tests, so that one sample in a hundred warns without cause."""

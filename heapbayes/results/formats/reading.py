@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.types import Ints
 from heapbayes.errors import DataError
 from heapbayes.report.archive import Archive
 from heapbayes.results.formats import format1, format2
+from heapbayes.validate.types import Ints
 
 _FORMATS = {1: format1, 2: format2}
 _BY_LABEL = ("z", "regular", "replicates", "draws", "effective", "bias")

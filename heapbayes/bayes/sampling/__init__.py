@@ -1,0 +1,1 @@
+"""Running the chains: the samplers, their settings and their coordinates."""

@@ -1,0 +1,1 @@
+"""What the values of a column mean: codes, labels, units and dates."""

@@ -1,0 +1,1 @@
+"""Compiled code: its cache, its calling convention and a tape for derivatives."""

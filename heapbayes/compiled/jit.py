@@ -1,0 +1,78 @@
+"""Loops that Numba compiles on first use and keeps on disk. None depends on a model's shape."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from heapbayes.compiled.progress import notice
+
+COMPILING = (
+    "heapbayes is compiling its {part}, which may take 20 seconds. "
+    "Later runs reuse it if it can be saved."
+)
+_compiling = threading.RLock()
+_announced_parts: set[str] = set()
+
+
+@contextmanager
+def announcing(part: str) -> Iterator[None]:
+    """Tell the user if Numba finds nothing on disk and starts to compile.
+
+    The notice names the `part`, since the first fit and the first posterior each wait for theirs.
+    """
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        def on_start(self, event: Any) -> None:
+            if part not in _announced_parts:
+                _announced_parts.add(part)
+                stack.enter_context(notice(COMPILING.format(part=part)))
+
+        def on_end(self, event: Any) -> None:
+            pass
+
+    with _compiling, ExitStack() as stack, event.install_listener("numba:run_pass", Announcer()):
+        yield
+
+
+class Compiled:
+    """Numba is imported only when the function is first called."""
+
+    def __init__(
+        self, function: Callable[..., Any], helpers: tuple[Callable[..., Any], ...]
+    ) -> None:
+        self._function, self._helpers = function, helpers
+        self._dispatcher: Any = None
+        self._has_run = False
+
+    @property
+    def dispatcher(self) -> Any:
+        """Numba's own object, which other compiled code can call."""
+        import numba
+        from numba.extending import register_jitable
+
+        from heapbayes.compiled.jit_cache import keep_on_disk
+
+        with _compiling:
+            if self._dispatcher is None:
+                for helper in self._helpers:
+                    register_jitable(error_model="numpy", forceinline=True)(helper)
+                dispatcher = numba.njit(nogil=True, error_model="numpy")(self._function)
+                keep_on_disk(dispatcher, self._function)
+                self._dispatcher = dispatcher
+        return self._dispatcher
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._has_run:
+            return self._dispatcher(*arguments)
+        with announcing("arithmetic"):
+            result = self.dispatcher(*arguments)
+        self._has_run = True
+        return result
+
+
+def compiled(*helpers: Callable[..., Any]) -> Callable[[Callable[..., Any]], Compiled]:
+    """`helpers` are the plain functions that it calls. They must be in its own file, since
+    the cache watches only that one."""
+    return lambda function: Compiled(function, helpers)

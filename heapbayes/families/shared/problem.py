@@ -1,0 +1,141 @@
+"""What windowed models share inside: their structure, their priors and their checks."""
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any, Protocol, Self
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.bayes.sampling.centring import Centring
+from heapbayes.bayes.sampling.whitening import MOST_WHITENED
+from heapbayes.core.joint_prior import JointPrior
+from heapbayes.core.parameters import Space
+from heapbayes.core.parts import DefaultPrior, Part
+from heapbayes.core.problem import Problem
+from heapbayes.core.protocol import Records, Reparametrisation
+from heapbayes.core.replicates import one_blas_thread
+from heapbayes.errors import SpecificationError
+from heapbayes.families.model import Params
+from heapbayes.likelihood.priors import Variables, own_defaults
+from heapbayes.likelihood.structure import Structure
+from heapbayes.likelihood.surrogate import Surrogate, may_have_surrogate, surrogate_of
+from heapbayes.likelihood.windowed import WindowedLikelihood
+from heapbayes.mle.covariance import covariance
+from heapbayes.mle.optimise import Maximum, maximum_likelihood
+from heapbayes.results.checks import PredictiveCheck
+from heapbayes.validate.types import Floats
+
+
+class WindowedRecords(Records, Protocol):
+    @property
+    def likelihood(self) -> WindowedLikelihood: ...
+
+
+class WindowedProblem[R: WindowedRecords](Problem[R]):
+    structure: Structure
+    crude: float
+    heaping_arguments = "heaping="
+
+    @abstractmethod
+    def shape(self, mean: Floats, spread: Floats) -> None:
+        """Set `structure`, given the moments of the outcome's covariates."""
+
+    def scaled(self, frame: pd.DataFrame, with_rounding: bool = True) -> Floats:
+        """Covariates as the likelihood takes them."""
+        outcome = self.structure.outcome
+        return outcome.with_groups(outcome.scaled(self.covariates.matrix(frame)), frame)
+
+    def differentiable(self) -> WindowedLikelihood:
+        return self.records.likelihood
+
+    @property
+    def may_have_surrogate(self) -> bool:
+        return may_have_surrogate(self.records.likelihood)
+
+    def surrogate(self, z: Floats, covariance: Floats) -> Surrogate | None:
+        likelihood = self.records.likelihood
+        return surrogate_of(likelihood, z, covariance) if self.may_have_surrogate else None
+
+    @abstractmethod
+    def attach(self, frame: pd.DataFrame, x: Floats) -> None:
+        """Set `_records` from a table that was checked before."""
+
+    @property
+    def space(self) -> Space:
+        return self.structure.space
+
+    @cached_property
+    def mode(self) -> Maximum:
+        """No prior changes it, so the variants of a sensitivity study share it."""
+        with one_blas_thread():
+            return maximum_likelihood(self.records.likelihood)
+
+    def start(self) -> Floats:
+        if not self.space.is_penalised:
+            return super().start()
+        return self._inside(self.mode.z)
+
+    def _inside(self, z: Floats) -> Floats:
+        """A chain cannot start on a bound, nor at infinity."""
+        is_regular = (z > self.space.bounds[0]) & (z < self.space.bounds[1])
+        return np.where(is_regular, z, self.records.likelihood.start())
+
+    def reparametrisation(self) -> Reparametrisation | None:
+        if not self.space.is_spread.any() or len(self.joint_prior().labels) <= MOST_WHITENED:
+            return None
+        records, z = self.records, self.mode.z
+        spread = covariance(records.likelihood, records.units, z, self.mode.hessian).model_based
+        spread *= np.outer(*[~self.space.is_spread] * 2) / records.likelihood.dispersion
+        centre = np.nan_to_num(self._inside(z), posinf=1.0)
+        draws = np.random.default_rng(0).multivariate_normal(centre, spread, 400, method="eigh")
+        return Centring.of(self.joint_prior(), draws)
+
+    def read(self, params: Params) -> Floats:
+        return self.space.read(params)
+
+    @abstractmethod
+    def without_heaping(self) -> Self: ...
+
+    @abstractmethod
+    def simulate(self, z: Floats, rng: np.random.Generator) -> pd.DataFrame: ...
+
+    @property
+    def is_heaped(self) -> bool:
+        return bool(self.structure.kernel.groups)
+
+    def require_heaping(self, what: str) -> None:
+        if not self.is_heaped:
+            raise SpecificationError(
+                f"{what} is about rounding, and this model has none. "
+                f"Build it with {self.heaping_arguments}."
+            )
+
+    def proof_of_heaping(self) -> str | None:
+        """Why the reports could not have arisen without rounding, if that is so."""
+        return None
+
+    @abstractmethod
+    def check(
+        self, kind: str, z: Floats, rng: np.random.Generator, level: float, progress: bool
+    ) -> PredictiveCheck:
+        """One data set for each row of z, beside the observed one."""
+
+    def default_priors(self, part: Part) -> list[DefaultPrior]:
+        return own_defaults(self.structure, self.structure.reference(self.crude), part)
+
+    def variables(self) -> Variables:
+        return Variables(self.structure, self.default_priors, self.priors)
+
+    def joint_prior(self) -> JointPrior:
+        return self.variables().joint()
+
+    def learnt(self) -> dict[str, Any]:
+        outcome = self.structure.outcome
+        return {"mean": outcome.mean, "spread": outcome.spread, "crude_hazard": self.crude}
+
+    def resume(self, learnt: dict[str, Any], frame: pd.DataFrame | None) -> None:
+        self.shape(np.array(learnt["mean"], float), np.array(learnt["spread"], float))
+        self.crude = learnt["crude_hazard"]
+        if frame is not None:
+            self.attach(frame, self.scaled(frame))

@@ -1,1 +1,0 @@
-"""How true values become reports, and how to find heaps in data."""

@@ -1,0 +1,1 @@
+"""Tables from users' files."""

@@ -1,0 +1,1 @@
+"""The likelihood of a report that leaves a short window of possible true values."""

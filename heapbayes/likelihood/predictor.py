@@ -1,0 +1,130 @@
+"""A linear predictor: slopes on covariates, and intercepts that vary by group."""
+
+from dataclasses import replace
+from types import ModuleType
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.core.parameters import Group, Shrinkage
+from heapbayes.core.parts import DefaultPrior, Part
+from heapbayes.core.priors import Prior
+from heapbayes.formula.groups import Grouping
+from heapbayes.validate.types import Floats, Tensor
+
+_STEEPEST = 8.0
+"""Where the search for a slope of the rounding stops, in logits for a standard deviation. Without
+heaping, chance alone would otherwise often send it to infinity."""
+_SLOPE_SD = 2.5
+"""Of the default prior, for a standard deviation of the covariate."""
+_FIRST_SD = 0.3
+_SD_SCALE = 1.0
+"""Of the half-normal prior on the spread of varying intercepts."""
+_TAKEN = frozenset(
+    [
+        "baseline",
+        "beta",
+        "cell",
+        "censored",
+        "chain",
+        "covariate",
+        "draw",
+        "entry",
+        "group",
+        "knot",
+        "mode",
+        "p",
+        "period",
+        "person",
+        "q",
+        "record",
+        "reported",
+        "reports",
+        "rounding",
+        "row",
+        "shift",
+        "spike",
+        "spline",
+        "step",
+        "treated",
+        "weight",
+    ]
+)
+"""Names that a PyMC model or a DataTree already has, so that no dimension may take them."""
+
+
+class Intercepts(Part):
+    """One for each group, and then their standard deviation. They are normal about zero."""
+
+    def __init__(self, grouping: Grouping, name: str, sd_label: str, sign: int = 1) -> None:
+        self.grouping, self.count, self.sign = grouping, len(grouping.levels), sign
+        own = Shrinkage(_SD_SCALE, sd_label, of_intercepts=True)
+        dimension = grouping.column + "_group" * (grouping.column in _TAKEN)
+        units = (float(sign),) * self.count
+        self.groups = (
+            Group(name, grouping.keys, dimension, unit=units, shrinkage=own),
+            Group(sd_label, None, limits=(0, np.inf)),
+        )
+        self.start = np.append(np.zeros(self.count), _FIRST_SD)
+
+    def values(self, xp: ModuleType, params: Tensor) -> Tensor:
+        return params[:-1]
+
+    def default_priors(self, centre: Floats) -> list[DefaultPrior]:
+        effects, spread = self.groups
+        scores = replace(effects, name=f"{effects.name}_score", unit=None)
+
+        def scaled(xp: ModuleType, scores: Tensor, sd: Tensor) -> Tensor:
+            return xp.concatenate([scores * (self.sign * sd), sd])
+
+        def parts(z: Floats) -> list[Floats]:
+            return [self.sign * z[:-1] / z[-1], z[-1:]]
+
+        variables = (scores, Prior("Normal")), (spread, Prior("HalfNormal", sigma=1))
+        return [DefaultPrior(self.groups, variables, scaled, parts)]
+
+
+class Predictor(Part):
+    """Its own parameters are the slopes, and each of its `intercepts` is a part of its own.
+
+    The likelihood takes a row for each covariate, centred and scaled, and then for each of the
+    `intercepts` a row that holds the number of the record's group.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        covariates: tuple[str, ...],
+        mean: Floats,
+        spread: Floats,
+        *,
+        sign: int = 1,
+        intercepts: tuple[Intercepts, ...] = (),
+    ) -> None:
+        """`sign` is 1 where a positive slope raises the index, and −1 where it lowers it."""
+        self.covariates, self.mean, self.spread, self.sign = covariates, mean, spread, sign
+        self.intercepts, self.rows = intercepts, len(covariates) + len(intercepts)
+        group = Group(name, covariates, "covariate", unit=tuple(spread))
+        if name != "beta":
+            group = replace(group, dim=f"{name}_covariate", internal_limits=(-_STEEPEST, _STEEPEST))
+        self.groups = (group,) if covariates else ()
+
+    @classmethod
+    def empty(cls) -> "Predictor":
+        return cls("", (), np.zeros(0), np.zeros(0))
+
+    def values(self, xp: ModuleType, params: Tensor) -> Tensor:
+        return params
+
+    def scaled(self, matrix: Floats) -> Floats:
+        return (matrix - self.mean[:, None]) * (self.sign / self.spread[:, None])
+
+    def with_groups(self, scaled: Floats, frame: pd.DataFrame) -> Floats:
+        codes = [one.grouping.codes(frame) for one in self.intercepts]
+        return np.vstack([scaled, *codes]) if codes else scaled
+
+    def default_priors(self, centre: Floats) -> list[DefaultPrior]:
+        return [
+            DefaultPrior.of(group, Prior("Normal", mu=0, sigma=_SLOPE_SD / self.spread))
+            for group in self.groups
+        ]

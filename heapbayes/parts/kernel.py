@@ -1,0 +1,105 @@
+"""What a rounding scheme offers, as a user chooses it and once it is tied to a range of values."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from types import MappingProxyType, ModuleType
+
+import numpy as np
+
+from heapbayes.core.parameters import Recoding
+from heapbayes.core.parts import Curvature, Option, Part, Slopes
+from heapbayes.errors import SpecificationError
+from heapbayes.parts.values import Range
+from heapbayes.validate.types import Floats, Ints, Tensor
+
+
+class Kernel(Part):
+    """Its values are chances, of which `Windows` makes the probability of each report."""
+
+    starts: tuple[Floats, ...]
+    """Where searches begin. Give two or three, from little rounding to much."""
+    no_heaping: Floats
+    """Parameters under which every report is true."""
+    heaps: tuple[int, ...] = ()
+    """The values that attract reports, in counts of the resolution."""
+    parameters_are_chances = False
+    """Each value is one of the parameters, or zero. All are then identified without heaping."""
+    aliases: Mapping[str, str] = MappingProxyType({})
+    recoding: Recoding | None = None
+    notes: tuple[str, ...] = ()
+
+    def sparse_derivatives(self, params: Floats) -> tuple[Slopes, Curvature | None]:
+        """`derivatives`, as the likelihood takes them. Override it where parameters are many."""
+        slopes, curvature = self.derivatives(params)
+        return Slopes.of(slopes), curvature
+
+
+class ValueKernel(Kernel):
+    """Rounding of a whole number, in a few ways that run from fine to coarse.
+
+    `values` has a row for each true value from `start`, and in column k the chance of way k or
+    a coarser one; the rest report the truth. Covariates of the rounding shift those chances on
+    the logit scale. True values past the last row are reported at `censor` or above.
+    """
+
+    destinations: Ints
+    """Reports, counted from `start`: by true value, way, and equally likely tie."""
+
+    def summaries(self, draws: Floats) -> dict[str, Floats]:
+        """A few named chances of rounding for each row of parameters; all are 0 without heaping."""
+        return {"P(rounding)": np.array([self.values(np, row)[:, 0].mean() for row in draws])}
+
+
+class Heaping(Option, ABC):
+    """A choice for `heaping=`."""
+
+    allows_classes = False
+    """Whether its kernel can work on a `Range` that has `edges`."""
+
+    def in_counts_of(self, resolution: float) -> "Heaping":
+        """The same scheme, for values that are counted in multiples of `resolution`."""
+        if resolution != 1:
+            raise SpecificationError(f"{type(self).__name__} needs whole numbers, not resolution=.")
+        return self
+
+    @abstractmethod
+    def bind(self, values: Range) -> ValueKernel:
+        """The kernel over a model's values."""
+
+    def lowest_split(self, censor: int) -> int | None:
+        """If `censor` may not lie here, the highest place below where it may.
+
+        Parameters
+        ----------
+        censor : int
+            The value from which reports count as that much or more.
+
+        Returns
+        -------
+        int or None
+            None if `censor` may stay where it is.
+        """
+        return None
+
+
+class Exact(ValueKernel):
+    """No rounding."""
+
+    groups = ()
+    parameters_are_chances = True
+
+    def __init__(self, periods: int) -> None:
+        self.destinations = np.zeros((periods, 0, 1), dtype=np.int64)
+        self.no_heaping = np.zeros(0)
+        self.starts = (self.no_heaping,)
+
+    def values(self, xp: ModuleType, params: Tensor) -> Tensor:
+        return np.zeros(self.destinations.shape[:2])
+
+    def derivatives(self, params: Floats) -> tuple[Floats, None]:
+        return np.zeros((0, 0)), None
+
+
+def shifted(chances: Tensor, odds: Tensor) -> Tensor:
+    """With their odds multiplied, as the rounding's covariates have them."""
+    return chances * odds / (1 - chances + chances * odds)

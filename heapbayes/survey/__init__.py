@@ -1,0 +1,1 @@
+"""A survey's design: weights, strata and clusters."""

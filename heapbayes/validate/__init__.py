@@ -1,0 +1,1 @@
+"""Checks on arguments and columns, and what every reader shares."""
