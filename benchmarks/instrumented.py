@@ -91,7 +91,8 @@ def sample(n: int, design: str, seed: int) -> Row:
         statistic = problem_of(model).records.statistic
         paths = WithoutExtraCensoring(*(getattr(statistic.paths, f.name) for f in fields(Paths)))
         row["naive"] = (
-            solve(replace(statistic, paths=paths), [inference_of(fit).estimate.z])[0].z[2] - EFFECT
+            solve(replace(statistic, paths=paths), [inference_of(fit).estimate.theta])[0].theta[2]
+            - EFFECT
         )
         table = fit.compare_estimators()
         row["as treated"] = table.estimate["effect", "as_treated"] - EFFECT
@@ -257,10 +258,12 @@ def like_illinois(data: pd.DataFrame, fit: Any, seed: int) -> Row:
     records, rng = problem_of(fit.model).records, np.random.default_rng(seed)
     paths, law = (
         records.statistic.paths,
-        Curves(inference_of(fit)).law(inference_of(fit).estimate.z, records.units.row_weights),
+        Curves(inference_of(fit)).law(
+            inference_of(fit).estimate.theta, records.sample_design.row_weights
+        ),
     )
     u = np.nan_to_num(law.quantile(rng.random(fit.nobs)), nan=np.inf)
-    rates = paths.rates(inference_of(fit).estimate.z)
+    rates = paths.rates(inference_of(fit).estimate.theta)
     speed = rates.untreated * np.where(paths.treated, rates.factor, 1)
     reached = np.cumsum(speed * paths.watched, axis=0) - speed * paths.watched
     weeks = np.clip((u - reached) / speed, 0, paths.watched).sum(axis=0) // 1
@@ -325,7 +328,8 @@ def growth() -> Rows:
         spent, fit = timed(lambda data=data: simulated(data).fit(), 3)
         with one_blas_thread():
             once = timed(
-                partial(problem_of(fit.model).records.statistic, inference_of(fit).estimate.z), 9
+                partial(problem_of(fit.model).records.statistic, inference_of(fit).estimate.theta),
+                9,
             )[0]
         yield [f"{n:,}", seconds(once), seconds(spent), f"{1e9 * spent / (n * np.log2(n)):.0f}"]
 

@@ -87,7 +87,7 @@ def with_preference(rng: Rng) -> Case:
     """The formulas of docs/correction.md, with the package's draw from its priors."""
     template = preference_template()
     joint, labels = template.joint_prior(), template.space.labels
-    truth = pd.Series(template.space.natural(joint.z(joint.draw(1, rng)))[0], labels)
+    truth = pd.Series(template.space.natural(joint.theta(joint.draw(1, rng)))[0], labels)
     spline = truth.filter(like="spline[").to_numpy()
     axis = (VALUES[:-1] + 1.0) ** template.power if template.power else np.log1p(VALUES[:-1])
     knots = np.linspace(-3, len(spline), len(spline) + 4) / (len(spline) - 3)

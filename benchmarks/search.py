@@ -59,7 +59,7 @@ def distances_of(search: SchemeSearch, true: np.ndarray) -> tuple[float, float]:
     fit = search.fit(search.best, values)
     size = values.periods + 1
     reported = np.bincount(fit.likelihood.cells // 2, fit.likelihood.weights, size)
-    corrected = reported @ transfers(fit.likelihood, fit.mode.z)
+    corrected = reported @ transfers(fit.likelihood, fit.mode.theta)
     periods = np.clip(values.period_of(true), 0, values.periods)
     gaps = (corrected - np.bincount(periods, minlength=size)) / len(true)
     return 50 * np.abs(gaps).sum(), 100 * np.abs(gaps.cumsum()).max()

@@ -66,7 +66,7 @@ def replicate() -> Rows:
         x = data[["age", "school"]].to_numpy(float)
         x, start = (
             (x - x.mean(axis=0)) / x.std(axis=0),
-            np.nan_to_num(inference_of(fit).estimate.z, nan=1, posinf=30),
+            np.nan_to_num(inference_of(fit).estimate.theta, nan=1, posinf=30),
         )
         for rows in np.random.default_rng(seed + 100).integers(250, size=(3, 250)):
             y = data.duration.to_numpy()[rows]

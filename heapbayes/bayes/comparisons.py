@@ -58,7 +58,7 @@ def compare_loo(*posteriors: Posterior[object], **named: Posterior[object]) -> T
     scores = dict(sorted(((n, p.loo()) for n, p in everyone.items()), key=lambda s: -s[1].elpd))
     best, counts = (
         next(iter(scores.values())).elpd_i.to_numpy(),
-        inference_of(first).problem.records.units.counts,
+        inference_of(first).problem.records.sample_design.counts,
     )
     frame = pd.DataFrame(
         [

@@ -62,19 +62,24 @@ def _of_the_sampler(found: Draws[Problem[Rows]]) -> dict[str, xr.Dataset]:
 
 
 def to_datatree(found: Draws[Problem[Rows]]) -> xr.DataTree:
-    problem, z, tree = found.problem, found.z, _of_the_sampler(found)
+    problem, theta, tree = found.problem, found.theta, _of_the_sampler(found)
     chains, length, _ = found.sampled.shape
     coords = {"chain": np.arange(chains), "draw": np.arange(length)}
     if problem.has_records and not isinstance(observed := problem.observed(), Criterion):
-        units, likelihood = problem.records.units, cast(Records, problem.records).likelihood
+        sample_design, likelihood = (
+            problem.records.sample_design,
+            cast(Records, problem.records).likelihood,
+        )
         tree["observed_data"] = xr.Dataset(
             {"reported": (tuple(observed.coords), observed.value)}, dict(observed.coords)
         )
         # With counts, ArviZ would leave out a whole row; with weights it would ignore them.
-        one_each = units.is_simple and units.nobs == len(units.counts)
-        if one_each and units.nobs * len(z) <= _MAX_POINTWISE_VALUES:
-            pointwise = np.array([likelihood.pointwise(point)[units.pattern] for point in z])
-            people = np.arange(units.nobs)
+        one_each = sample_design.is_simple and sample_design.nobs == len(sample_design.counts)
+        if one_each and sample_design.nobs * len(theta) <= _MAX_POINTWISE_VALUES:
+            pointwise = np.array(
+                [likelihood.pointwise(point)[sample_design.pattern] for point in theta]
+            )
+            people = np.arange(sample_design.nobs)
             tree["log_likelihood"] = xr.Dataset(
                 {"reported": ((*_SAMPLE, "person"), pointwise.reshape(chains, length, -1))},
                 coords | {"person": people, "record": ("person", people)},
@@ -87,33 +92,37 @@ def _spaced(length: int, count: int) -> Ints:
 
 
 def _by_person(
-    z: Floats, each: Callable[[Floats], np.ndarray], like: np.ndarray, label: str, progress: bool
+    theta: Floats,
+    each: Callable[[Floats], np.ndarray],
+    like: np.ndarray,
+    label: str,
+    progress: bool,
 ) -> xr.Dataset:
     """`z` is chains by draws by entries."""
-    found = np.empty((*z.shape[:2], len(like)), like.dtype)
-    with progress_bar(label, z.shape[0] * z.shape[1], progress) as show, one_blas_thread():
-        for done, place in enumerate(np.ndindex(z.shape[:2]), 1):
-            found[place] = each(z[place])
+    found = np.empty((*theta.shape[:2], len(like)), like.dtype)
+    with progress_bar(label, theta.shape[0] * theta.shape[1], progress) as show, one_blas_thread():
+        for done, place in enumerate(np.ndindex(theta.shape[:2]), 1):
+            found[place] = each(theta[place])
             show(done)
     return _numbered(xr.Dataset({"reported": ((*_SAMPLE, "person"), found)}))
 
 
 def _of_the_people(
     found: Draws[Problem[Rows]],
-    z: Floats,
+    theta: Floats,
     prior_z: Floats,
     rng: np.random.Generator,
     progress: bool,
 ) -> dict[str, xr.Dataset]:
-    records, (chains, length, _) = cast(Records, found.problem.records), z.shape
-    units, people = records.units, cast(Reported, found.problem.reported())
-    room = _MOST_VALUES // (units.nobs * chains)
+    records, (chains, length, _) = cast(Records, found.problem.records), theta.shape
+    sample_design, people = records.sample_design, cast(Reported, found.problem.reported())
+    room = _MOST_VALUES // (sample_design.nobs * chains)
     tree = {
         "observed_data": xr.Dataset({"reported": ("person", people.value)}),
         "constant_data": xr.Dataset({n: ("person", own) for n, own in people.columns.items()}),
     }
     with np.errstate(all="ignore"):
-        for name, points in (("posterior", z), ("prior", prior_z)):
+        for name, points in (("posterior", theta), ("prior", prior_z)):
             kept = _spaced(points.shape[1], room * chains // len(points))
             drawn = partial(people.draw, rng=rng)
             group = _by_person(
@@ -128,17 +137,27 @@ def _of_the_people(
         )
     elif room < length:
         warn(
-            f"{units.nobs:,} people by {chains * length:,} draws are too many values, so there is "
+            f"{sample_design.nobs:,} people by {chains * length:,} draws are too many values, "
+            "so there is "
             f"no log-likelihood, and the predictive groups have {room:,} draws a chain. Call "
             f"post.loo(), hb.compare_loo() and {_INSTEAD}, which never hold them all; or pass "
             f"draws={room}."
         )
     else:
-        pattern, pointwise = units.pattern.repeat(units.counts), records.likelihood.pointwise
-        tree["log_likelihood"] = _by_person(
-            z, lambda own: pointwise(own)[pattern], np.zeros(units.nobs), "Log-likelihood", progress
+        pattern, pointwise = (
+            sample_design.pattern.repeat(sample_design.counts),
+            records.likelihood.pointwise,
         )
-    return {name: own.assign_coords(person=np.arange(units.nobs)) for name, own in tree.items()}
+        tree["log_likelihood"] = _by_person(
+            theta,
+            lambda own: pointwise(own)[pattern],
+            np.zeros(sample_design.nobs),
+            "Log-likelihood",
+            progress,
+        )
+    return {
+        name: own.assign_coords(person=np.arange(sample_design.nobs)) for name, own in tree.items()
+    }
 
 
 def to_arviz(
@@ -151,7 +170,7 @@ def to_arviz(
         for name, own in _of_the_sampler(found).items()
     }
     prior = joint.draw(min(chains * len(kept), _PRIOR_DRAWS), rng)
-    prior_z = joint.z(prior)
+    prior_z = joint.theta(prior)
     tree["prior"] = _parameters(found, prior[None], found.space.natural(prior_z))
     if found.without_likelihood is not None:
         warn(f"There are no groups for the reports. {found.without_likelihood} Use {_INSTEAD}.")
@@ -163,6 +182,6 @@ def to_arviz(
             f"reports. Call post.loo(), post.check() and {_INSTEAD}, which work on counts."
         )
     else:
-        z = found.z.reshape(chains, length, -1)[:, kept]
-        tree |= _of_the_people(found, z, prior_z[None], rng, progress)
+        theta = found.theta.reshape(chains, length, -1)[:, kept]
+        tree |= _of_the_people(found, theta, prior_z[None], rng, progress)
     return xr.DataTree.from_dict(tree)

@@ -19,8 +19,8 @@ class DrawnReports(Op):
     def __init__(self, observed: Observed) -> None:
         self.observed = observed
 
-    def draw(self, z: Floats, seed: Any) -> np.ndarray:
-        reports = self.observed.draw(z.ravel(), np.random.default_rng(int(seed)))
+    def draw(self, theta: Floats, seed: Any) -> np.ndarray:
+        reports = self.observed.draw(theta.ravel(), np.random.default_rng(int(seed)))
         return np.ascontiguousarray(reports, dtype=np.int64)
 
     def make_node(self, *inputs: Tensor) -> Apply:
@@ -37,9 +37,9 @@ def _call_python(op: DrawnReports, **_: Any) -> Callable[..., np.ndarray]:
     kind, draw = numba.types.Array(numba.int64, op.observed.value.ndim, "C"), op.draw
 
     @numba.njit
-    def drawn(z: Floats, seed: Any) -> np.ndarray:
+    def drawn(theta: Floats, seed: Any) -> np.ndarray:
         with numba.objmode(reports=kind):
-            reports = draw(z, seed)
+            reports = draw(theta, seed)
         return reports  # noqa: RET504 (the block cannot return)
 
     return drawn

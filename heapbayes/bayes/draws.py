@@ -47,8 +47,8 @@ class Draws[P: Problem[Rows]](Estimate[P]):
         self.stand_in_for_engine = self.stand_in if self.is_pseudo else ""
         self.heading = self.stand_in_for_engine or "posterior"
         self.flat = self.sampled.reshape(-1, self.sampled.shape[-1])
-        self.z = self.joint.z(self.flat)
-        self.centre, self.values = self.z.mean(axis=0), self.space.natural(self.z)
+        self.theta = self.joint.theta(self.flat)
+        self.centre, self.values = self.theta.mean(axis=0), self.space.natural(self.theta)
 
     @property
     def joint(self) -> JointPrior:
@@ -67,7 +67,7 @@ class Draws[P: Problem[Rows]](Estimate[P]):
     ) -> Self:
         found = cls._sampled(problem, draws, chains, seed, progress, options)
         with one_blas_thread():
-            found.findings = tuple(found.examine())
+            found.findings = tuple(found.diagnose())
         return found
 
     @classmethod
@@ -107,7 +107,7 @@ class Draws[P: Problem[Rows]](Estimate[P]):
     def _of_run(cls, problem: Problem[Rows], run: Chains, options: dict[str, Any]) -> Self:
         values, stats = cls.run(problem, run, options)
         is_criterion = cls.without_likelihood is not None
-        pseudo = is_criterion or not problem.records.units.is_simple
+        pseudo = is_criterion or not problem.records.sample_design.is_simple
         if pseudo and not is_criterion:  # a criterion comes already scaled
             values = scale_to_sandwich(
                 values, problem.joint_prior(), cast(Records, problem.records)
@@ -158,17 +158,17 @@ class Draws[P: Problem[Rows]](Estimate[P]):
             if self.without_likelihood is None:
                 return log_likelihoods(cast(Records, self.problem.records).likelihood, self.inputs)
             value = cast(Criterion, self.problem.observed()).value_at
-            return np.array([value(z) for z in self.z])
+            return np.array([value(theta) for theta in self.theta])
 
     @property
     def inputs(self) -> Floats:
         """Each draw as the likelihood's routine takes it."""
         likelihood = cast(Records, self.problem.records).likelihood
-        return np.array([likelihood.inputs(z) for z in self.z])
+        return np.array([likelihood.inputs(theta) for theta in self.theta])
 
     @cached_property
     def prior_z(self) -> Floats:
-        return self.joint.z(self.joint.draw(_PRIOR_DRAWS, np.random.default_rng(0)))
+        return self.joint.theta(self.joint.draw(_PRIOR_DRAWS, np.random.default_rng(0)))
 
     @property
     def prior_values(self) -> Floats:
@@ -253,15 +253,15 @@ class Draws[P: Problem[Rows]](Estimate[P]):
 
     def draws_of(self, quantity: Quantity) -> Floats:
         with one_blas_thread():
-            return np.array([quantity(z) for z in self.z])
+            return np.array([quantity(theta) for theta in self.theta])
 
     def summarise(self, values: Floats, level: float, scale: Scale) -> tuple[Floats, ...]:
         ends = self._ends(values, level)
         ends = np.clip(ends, *RANGES[scale]) if self.problem.design.df < np.inf else ends
         return values.mean(axis=0), values.std(axis=0, ddof=1), *ends
 
-    def plausible(self, count: int, seed: Seed) -> Floats:
-        return generator(seed).choice(self.z, count, replace=count > len(self.z))
+    def parameter_draws(self, count: int, seed: Seed) -> Floats:
+        return generator(seed).choice(self.theta, count, replace=count > len(self.theta))
 
     def facts(self) -> list[str]:
         return [f"Priors: {'; '.join(f'{b.name} ~ {b.prior}' for b in self.joint.blocks)}"]

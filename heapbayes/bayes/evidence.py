@@ -31,7 +31,9 @@ def log_marginal_likelihood(
     proposal = multivariate_normal(np.zeros(size), np.corrcoef(shaping.T))
 
     def log_ratio(points: Floats) -> Floats:
-        values = np.array([likelihood.value(z) for z in joint.z(joint.from_real(points))])
+        values = np.array(
+            [likelihood.value(theta) for theta in joint.theta(joint.from_real(points))]
+        )
         values += joint.log_density_of_real(points).sum(axis=1) + np.log(spread).sum()
         values -= proposal.logpdf((points - mean) / spread)
         return np.where(np.isnan(values), -np.inf, values)

@@ -9,7 +9,7 @@ from pytensor.graph.basic import Constant
 
 from heapbayes.bayes.drawn_reports import DrawnReports
 from heapbayes.core.joint_prior import JointPrior, labelled_groups
-from heapbayes.core.parameters import Group, Space
+from heapbayes.core.parameters import Group, ParameterSpace
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Criterion, Observed, Rows
 from heapbayes.errors import SpecificationError
@@ -25,32 +25,32 @@ def dims_of(model: pm.Model, group: Group) -> str | None:
     return group.dim
 
 
-def _natural(space: Space, z: Tensor) -> Tensor:
-    """`Space.natural` in PyTensor."""
-    offset = (z[: space.n_slopes] * space.centre).sum()
-    values = z / space.units * pt.exp(-offset * space.factors) - offset * space.terms
+def _natural(space: ParameterSpace, theta: Tensor) -> Tensor:
+    """`ParameterSpace.natural` in PyTensor."""
+    offset = (theta[: space.n_slopes] * space.centre).sum()
+    values = theta / space.units * pt.exp(-offset * space.factors) - offset * space.terms
     for where, recoding in space.recoded:
-        values = values[where].set(recoding.natural(z[where], pt))
+        values = values[where].set(recoding.natural(theta[where], pt))
     return values
 
 
-def _observe(model: pm.Model, observed: Observed, z: Tensor, size: int) -> None:
-    def logp(value: Tensor, z: Tensor) -> Tensor:
+def _observe(model: pm.Model, observed: Observed, theta: Tensor, size: int) -> None:
+    def logp(value: Tensor, theta: Tensor) -> Tensor:
         # Which terms a record touches depends on its report, and is worked out in NumPy.
         if not isinstance(value, Constant):
             raise SpecificationError(
                 "The log-probability of the reports needs their values as an array, not as a "
                 "symbolic variable."
             )
-        return observed.logp(z.reshape((size,)), value.data.astype(int))
+        return observed.logp(theta.reshape((size,)), value.data.astype(int))
 
-    def dist(z: Tensor, size: Any) -> Tensor:
-        return DrawnReports(observed)(z, pm.Uniform.dist(0, 2.0**53))
+    def dist(theta: Tensor, size: Any) -> Tensor:
+        return DrawnReports(observed)(theta, pm.Uniform.dist(0, 2.0**53))
 
     model.add_coords(dict(observed.coords))
     pm.CustomDist(
         OBSERVED_NAME,
-        z,
+        theta,
         logp=logp,
         dist=dist,
         signature="(k)->()",
@@ -81,14 +81,14 @@ def build_model(problem: Problem[Rows]) -> pm.Model:
     joint, observed, space = problem.joint_prior(), problem.observed(), problem.space
     with pm.Model() as model:
         values = sampled_variables(model, joint)
-        z = joint.assemble(pt, values, joint.data)
-        natural = _natural(space, z)
+        theta = joint.assemble(pt, values, joint.data)
+        natural = _natural(space, theta)
         for group, where in labelled_groups(space):
             if group.name not in values:
                 value = natural[where[0] if group.keys is None else where]
                 pm.Deterministic(group.name, value, dims=dims_of(model, group))
         if isinstance(observed, Criterion):
-            pm.Potential("criterion", observed.potential(z))
+            pm.Potential("criterion", observed.potential(theta))
         else:
-            _observe(model, observed, z, space.size)
+            _observe(model, observed, theta, space.size)
     return model

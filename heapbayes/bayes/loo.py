@@ -62,7 +62,7 @@ class Loo(Printed):
 
 def leave_one_out(records: Records, inputs: Floats, efficiency: float, progress: bool) -> Loo:
     """Works through the distinct rows a few at a time, so it never holds draws × N values."""
-    likelihood, units, draws = records.likelihood, records.units, len(inputs)
+    likelihood, sample_design, draws = records.likelihood, records.sample_design, len(inputs)
     left_out, fitted, k = found = np.empty((3, len(likelihood.weights)))
 
     def work(task: tuple[slice, FullLikelihood]) -> tuple[slice, Floats]:
@@ -72,9 +72,9 @@ def leave_one_out(records: Records, inputs: Floats, efficiency: float, progress:
         for run, part in in_threads(work, likelihood.split(max(_VALUES_AT_ONCE // draws, 1))):
             found[:, run] = part
             show(run.stop)
-    elpd, error = total_and_error(left_out[units.pattern], units.counts)
+    elpd, error = total_and_error(left_out[sample_design.pattern], sample_design.counts)
     notes = []
-    if doubtful := int(units.pattern_weights @ (k > reliable_below(draws))):
+    if doubtful := int(sample_design.pattern_weights @ (k > reliable_below(draws))):
         notes.append(
             f"Pareto k is above {reliable_below(draws):.2f} for {plural(doubtful, 'record')}, so "
             "elpd may be too high. They are usually the only reports of their value; a baseline "
@@ -84,9 +84,9 @@ def leave_one_out(records: Records, inputs: Floats, efficiency: float, progress:
     return Loo(
         elpd,
         error,
-        float(units.pattern_weights @ (fitted - left_out)),
-        pd.Series(left_out[units.pattern], records.frame.index, name="elpd_i"),
-        pd.Series(k[units.pattern], records.frame.index, name="pareto_k"),
-        units.nobs,
+        float(sample_design.pattern_weights @ (fitted - left_out)),
+        pd.Series(left_out[sample_design.pattern], records.frame.index, name="elpd_i"),
+        pd.Series(k[sample_design.pattern], records.frame.index, name="pareto_k"),
+        sample_design.nobs,
         tuple(notes),
     )

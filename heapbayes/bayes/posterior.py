@@ -112,7 +112,7 @@ class Posterior[M](Result[M]):
         draws = self._estimate
         draws.require_true_posterior("loo()")
         if "_loo" not in vars(self):
-            efficiency = float(draws.convergence["ess_bulk"].mean()) / len(draws.z)
+            efficiency = float(draws.convergence["ess_bulk"].mean()) / len(draws.theta)
             records = cast(Records, draws.problem.records)
             with one_blas_thread():
                 vars(self)["_loo"] = leave_one_out(records, draws.inputs, efficiency, progress)
@@ -165,7 +165,7 @@ class Posterior[M](Result[M]):
 
         def derived(draws: Draws[Problem[Rows]]) -> pd.DataFrame:
             own = self if draws is self._estimate else type(self)(self._model, Inference.of(draws))
-            return draws_of(calls, own, len(draws.z))
+            return draws_of(calls, own, len(draws.theta))
 
         return sensitivity(self._estimate, alternatives, refit, seed, progress, derived)
 

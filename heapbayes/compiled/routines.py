@@ -56,11 +56,13 @@ def c_function(signature: Any, *callees: ModuleType) -> Callable[[Callable[..., 
     return decorate
 
 
-class Routine:
+class CFunction:
     """A C function with its arrays. It reads them by their places in this list, and must name
     the same types. `callee` is a routine that it calls, and so keeps alive."""
 
-    def __init__(self, function: Any, *arrays: np.ndarray, callee: "Routine | None" = None) -> None:
+    def __init__(
+        self, function: Any, *arrays: np.ndarray, callee: "CFunction | None" = None
+    ) -> None:
         self.function, self._callee = function, callee
         self._arrays = [np.ascontiguousarray(one) for one in arrays]
         rows = [(one.ctypes.data, one.shape[0], one.shape[-1]) for one in self._arrays]

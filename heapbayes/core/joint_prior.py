@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from heapbayes.core.parameters import Group, Space
+from heapbayes.core.parameters import Group, ParameterSpace
 from heapbayes.core.prior_families import frozen, with_remainder
 from heapbayes.core.priors import Prior, from_real, is_joint, parameters_given, to_real
 from heapbayes.errors import SpecificationError
@@ -136,7 +136,7 @@ class JointPrior:
         parts = [apply(block.prior, draws[..., self.runs[block.name]]) for block in self.blocks]
         return np.concatenate(parts, axis=-1)
 
-    def z(self, draws: Floats) -> Floats:
+    def theta(self, draws: Floats) -> Floats:
         """The internal parameters of each row."""
         with np.errstate(all="ignore"):
             return np.array([self.assemble(np, self.by_name(row), self.data) for row in draws])
@@ -171,10 +171,10 @@ class JointPrior:
             values = [block.law(medians).ppf(level) + np.zeros(block.size) for block in self.blocks]
             return np.clip(self.to_real(np.concatenate(values)), -200, 200)
 
-    def start(self, z: Floats) -> tuple[Floats, Floats]:
+    def start(self, theta: Floats) -> tuple[Floats, Floats]:
         """A point on the whole line near z and well inside the priors, and a size of jitter."""
         with np.errstate(all="ignore"):
-            values = self.disassemble(z)
+            values = self.disassemble(theta)
         near = np.concatenate([values[block.name] for block in self.blocks])
         middle, low, high = map(self._quantile, (0.5, 0.05, 0.95))
         with np.errstate(all="ignore"):
@@ -185,7 +185,7 @@ class JointPrior:
         return real, np.minimum((high - low) / 20, 0.5)
 
 
-def labelled_groups(space: Space) -> list[tuple[Group, Any]]:
+def labelled_groups(space: ParameterSpace) -> list[tuple[Group, Any]]:
     """Each group that users see, aliases included, with its positions in z."""
     runs = space.runs()
     found = [(group, np.arange(space.size)[runs[group.name]]) for group in space.groups]

@@ -96,7 +96,7 @@ class Group:
 
 
 @dataclass(frozen=True)
-class Space:
+class ParameterSpace:
     """Maps the internal vector z, with covariates centred and scaled, to labelled values.
 
     This is the only place that knows a parameter's position. The outcome's slopes come first,
@@ -169,16 +169,16 @@ class Space:
         """The varying intercepts."""
         return self._each([bool(g.shrinkage and g.shrinkage.of_intercepts) for g in self.groups])
 
-    def offset(self, z: Floats) -> Floats:
-        return z[..., : self.n_slopes] @ self.centre
+    def offset(self, theta: Floats) -> Floats:
+        return theta[..., : self.n_slopes] @ self.centre
 
-    def natural(self, z: Floats) -> Floats:
-        values, offset = z / self.units, self.offset(z)[..., None]
+    def natural(self, theta: Floats) -> Floats:
+        values, offset = theta / self.units, self.offset(theta)[..., None]
         with np.errstate(over="ignore", invalid="ignore"):
             values[..., self.factors] *= np.exp(-offset)
         values[..., self.terms] -= offset
         for where, recoding in self.recoded:
-            values[..., where] = recoding.natural(z[..., where])
+            values[..., where] = recoding.natural(theta[..., where])
         return values
 
     def runs(self) -> dict[str, slice]:
@@ -190,14 +190,14 @@ class Space:
         }
 
     def internal(self, values: Floats) -> Floats:
-        z = values * self.units
-        offset = self.offset(z)[..., None]
+        theta = values * self.units
+        offset = self.offset(theta)[..., None]
         with np.errstate(over="ignore", invalid="ignore"):
-            z[..., self.factors] *= np.exp(offset)
-        z[..., self.terms] += offset
+            theta[..., self.factors] *= np.exp(offset)
+        theta[..., self.terms] += offset
         for where, recoding in self.recoded:
-            z[..., where] = recoding.internal(values[..., where])
-        return z
+            theta[..., where] = recoding.internal(values[..., where])
+        return theta
 
     @cached_property
     def shown(self) -> pd.Series:
@@ -228,14 +228,14 @@ class Space:
             if abs(given.get(new, given[old]) - given[old]) > 0:
                 raise SpecificationError(f"This model sets {new} equal to {old}. Give one value.")
         values = np.array([given[label] for label in self.labels], dtype=float)
-        z = self.internal(values)
+        theta = self.internal(values)
         outside = (values < self.limits[0]) | (values > self.limits[1])
         for where, _ in self.recoded:
-            outside[where] |= (z < self.bounds[0])[where] | (z > self.bounds[1])[where]
+            outside[where] |= (theta < self.bounds[0])[where] | (theta > self.bounds[1])[where]
         if outside.any():
             i = int(outside.argmax())
             raise SpecificationError(
                 f"{self.labels[i]} = {values[i]:g} is outside its range or out of order. "
                 f"Give a value from {self.limits[0, i]:g} to {self.limits[1, i]:g}."
             )
-        return z
+        return theta

@@ -22,7 +22,7 @@ WIDE = 2.0
 """The standard deviation of a default prior on a log or logit scale."""
 
 
-class Slopes(NamedTuple):
+class SparseJacobian(NamedTuple):
     """Row by row, the few `parameters` that move a value, and its slopes in them. Repeats add."""
 
     parameters: Ints
@@ -30,7 +30,7 @@ class Slopes(NamedTuple):
     size: int
 
     @classmethod
-    def of(cls, matrix: Floats) -> "Slopes":
+    def of(cls, matrix: Floats) -> "SparseJacobian":
         size = matrix.shape[1]
         every = np.arange(size)[None].repeat(len(matrix), axis=0)
         return cls(every, np.require(matrix, float, ["C", "W"]), size)
@@ -73,7 +73,7 @@ class DefaultPrior:
     variables: tuple[tuple[Group, Prior], ...]
     to_internal: Callable[..., Tensor] = lambda xp, values: values
     """From `xp` and the value of each variable to the groups' internal values."""
-    from_internal: Callable[[Floats], Sequence[Floats]] = lambda z: [z]
+    from_internal: Callable[[Floats], Sequence[Floats]] = lambda theta: [theta]
     remainder: str | None = None
     """For shares that sum to one, the name of the last."""
     as_labelled: tuple[str, Callable[[ModuleType, Tensor, Mapping[str, Tensor]], Tensor]] | None = (

@@ -87,8 +87,8 @@ def with_own_priors(joint: JointPrior, given: Mapping[str, Prior], known: list[s
         _refuse(name, [*known, *choice.known])
     blocks = (*(block for own in pieces.values() for block in own), *choice.parents.values())
 
-    def disassemble(z: Floats) -> dict[str, Floats]:
-        whole, found = joint.disassemble(z), dict.fromkeys(choice.parents, np.full(1, np.nan))
+    def disassemble(theta: Floats) -> dict[str, Floats]:
+        whole, found = joint.disassemble(theta), dict.fromkeys(choice.parents, np.full(1, np.nan))
         for name, own in pieces.items():
             parts = np.split(whole[name], len(own))
             found |= {block.name: part for block, part in zip(own, parts, strict=True)}

@@ -10,7 +10,7 @@ import pandas as pd
 from heapbayes.coding.codes import read_recode
 from heapbayes.coding.decoding import Decoded, Uses
 from heapbayes.core.joint_prior import JointPrior
-from heapbayes.core.parameters import Space
+from heapbayes.core.parameters import ParameterSpace
 from heapbayes.core.priors import Prior, read_priors
 from heapbayes.core.protocol import (
     Criterion,
@@ -26,8 +26,8 @@ from heapbayes.errors import DataError, SpecificationError, warn
 from heapbayes.formula.covariates import Covariates
 from heapbayes.formula.formula import Formula, require_safe_formulas
 from heapbayes.io.readers import Data, as_frame
-from heapbayes.survey.design import ROLES, Design
-from heapbayes.survey.out_of_domain import Outsiders
+from heapbayes.survey.design import ROLES, DesignSpec
+from heapbayes.survey.out_of_domain import OutOfDomain
 from heapbayes.validate import columns
 from heapbayes.validate.types import Floats
 
@@ -36,7 +36,7 @@ class Problem[R: Rows](ABC):
     """A specification and its checked records, of type R. Make one by `build` or `restore`."""
 
     covariates: Covariates
-    outsiders = Outsiders.none_in(pd.DataFrame())
+    out_of_domain = OutOfDomain.none_in(pd.DataFrame())
     nobs: int
     notes: tuple[str, ...]
     takes_groups = False
@@ -50,7 +50,7 @@ class Problem[R: Rows](ABC):
         # A saved file may be without some of the design's arguments.
         self.options: dict[str, Any] = options | {role: options.get(role) for role in ROLES}
         self.options["recode"] = read_recode(options.get("recode"))
-        self.design = Design(self.options)
+        self.design = DesignSpec(self.options)
 
     @property
     def formulas(self) -> list[Formula]:
@@ -64,7 +64,7 @@ class Problem[R: Rows](ABC):
 
     @property
     @abstractmethod
-    def space(self) -> Space: ...
+    def space(self) -> ParameterSpace: ...
 
     @abstractmethod
     def describe(self) -> list[str]: ...
@@ -74,11 +74,11 @@ class Problem[R: Rows](ABC):
         """Check the data and learn from them; return any warnings."""
 
     @abstractmethod
-    def learnt(self) -> dict[str, Any]:
+    def fitted_state(self) -> dict[str, Any]:
         """What the model took from the data and needs without them, as plain values."""
 
     @abstractmethod
-    def resume(self, learnt: dict[str, Any], frame: pd.DataFrame | None) -> None:
+    def restore_state(self, fitted_state: dict[str, Any], frame: pd.DataFrame | None) -> None:
         """Take back `learnt`, and the records from a table that was checked before."""
 
     @abstractmethod
@@ -99,7 +99,7 @@ class Problem[R: Rows](ABC):
     def may_have_surrogate(self) -> bool:
         return False
 
-    def surrogate(self, z: Floats, covariance: Floats) -> Surrogate | None:
+    def surrogate(self, theta: Floats, covariance: Floats) -> Surrogate | None:
         """A cheap stand-in for the likelihood about z, where the records allow one."""
         return None
 
@@ -116,14 +116,14 @@ class Problem[R: Rows](ABC):
 
     def learn_design(self, whole: pd.DataFrame, fitted: pd.DataFrame) -> list[str]:
         """`whole` has every row that the user gave. Returns any warning."""
-        self.design, warnings = Design.learn(self.options, whole, fitted)
+        self.design, warnings = DesignSpec.learn(self.options, whole, fitted)
         return warnings
 
     def remarks(self) -> list[str]:
         """Notes on the specification that are no cause for a warning."""
         return []
 
-    def facts_at(self, z: Floats) -> list[str]:
+    def facts_at(self, theta: Floats) -> list[str]:
         """Lines for the heading of any result."""
         return []
 
@@ -146,39 +146,39 @@ class Problem[R: Rows](ABC):
     def state(self) -> dict[str, Any]:
         """Plain values for `restore`."""
         shared = {"covariates": self.covariates.state(), "nobs": self.nobs, "notes": self.notes}
-        shared["has_outsiders"] = bool(self.outsiders.outside.any())
+        shared["has_outsiders"] = bool(self.out_of_domain.outside.any())
         shared["stratum_sizes"] = self.design.sizes
         shared["occupied_units"] = self.design.occupied
         return {
             "arguments": {"formula": self.formula.text, "priors": self.priors, **self.options},
-            "learnt": shared | self.learnt(),
+            "learnt": shared | self.fitted_state(),
         }
 
     @classmethod
     def restore(
-        cls, arguments: dict[str, Any], learnt: dict[str, Any], table: pd.DataFrame | None
+        cls, arguments: dict[str, Any], fitted_state: dict[str, Any], table: pd.DataFrame | None
     ) -> Self:
         problem = cls(**arguments)
-        problem.nobs, problem.notes = learnt["nobs"], tuple(learnt["notes"])
-        sizes = tuple(learnt.get("stratum_sizes", ()))
-        problem.design = Design(problem.options, sizes, learnt.get("occupied_units"))
-        frame = None if table is None else problem.rows_in_use(table, learnt)
-        problem.covariates = Covariates.restore(problem.formula, learnt["covariates"], frame)
-        problem.resume(learnt, frame)
+        problem.nobs, problem.notes = fitted_state["nobs"], tuple(fitted_state["notes"])
+        sizes = tuple(fitted_state.get("stratum_sizes", ()))
+        problem.design = DesignSpec(problem.options, sizes, fitted_state.get("occupied_units"))
+        frame = None if table is None else problem.rows_in_use(table, fitted_state)
+        problem.covariates = Covariates.restore(problem.formula, fitted_state["covariates"], frame)
+        problem.restore_state(fitted_state, frame)
         problem.notes = tuple(dict.fromkeys([*problem.notes, *problem.covariates.notes]))
         return problem
 
-    def rows_in_use(self, table: pd.DataFrame, learnt: dict[str, Any]) -> pd.DataFrame:
+    def rows_in_use(self, table: pd.DataFrame, fitted_state: dict[str, Any]) -> pd.DataFrame:
         """The rows of a saved `table` that enter the fit."""
         # A result that does not say so counted its rows of weight zero, and must go on doing so.
-        apart = learnt.get("has_outsiders", False)
-        self.outsiders = Outsiders.among(table, self.options if apart else {})
-        return self.outsiders.insiders
+        apart = fitted_state.get("has_outsiders", False)
+        self.out_of_domain = OutOfDomain.among(table, self.options if apart else {})
+        return self.out_of_domain.in_domain
 
     @property
     def table(self) -> pd.DataFrame:
         """The rows from which the model can be built again."""
-        return self.outsiders.table if self.outsiders.outside.any() else self.records.frame
+        return self.out_of_domain.table if self.out_of_domain.outside.any() else self.records.frame
 
     @property
     def records(self) -> R:

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, runtime_check
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.parameters import Space
-from heapbayes.survey.sample_design import Units
+from heapbayes.core.parameters import ParameterSpace
+from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate.types import Floats, Mask, Tensor
 
 if TYPE_CHECKING:
-    from heapbayes.compiled.routines import Routine
+    from heapbayes.compiled.routines import CFunction
 
 
 @dataclass(frozen=True)
@@ -41,19 +41,19 @@ class Restriction:
     def size(self) -> int:
         return len(self.fixed) + len(self.tied)
 
-    def impose(self, z: Floats) -> Floats:
-        z = z.copy()
-        z[list(self.fixed)] = list(self.fixed.values())
-        z[list(self.tied)] = z[list(self.tied.values())]
-        return z
+    def impose(self, theta: Floats) -> Floats:
+        theta = theta.copy()
+        theta[list(self.fixed)] = list(self.fixed.values())
+        theta[list(self.tied)] = theta[list(self.tied.values())]
+        return theta
 
 
 class Objective(Protocol):
     """A smooth function to maximise."""
 
-    def value(self, z: Floats) -> float: ...
+    def value(self, theta: Floats) -> float: ...
 
-    def derivatives(self, z: Floats) -> tuple[float, Floats, Floats]:
+    def derivatives(self, theta: Floats) -> tuple[float, Floats, Floats]:
         """The value, the gradient and the Hessian."""
         ...
 
@@ -62,7 +62,7 @@ class Profiled(Objective, Protocol):
     """An objective that knows its parameters and their bounds."""
 
     @property
-    def space(self) -> Space: ...
+    def space(self) -> ParameterSpace: ...
 
     def box(self) -> Box: ...
 
@@ -70,7 +70,7 @@ class Profiled(Objective, Protocol):
         """Starting points, spread out enough to find the highest maximum."""
         ...
 
-    def feasible(self, z: Floats) -> Floats:
+    def feasible(self, theta: Floats) -> Floats:
         """A start near z, with inf and NaN exactly where these data force them."""
         ...
 
@@ -86,7 +86,7 @@ class Likelihood(Profiled, Protocol):
         """How many of its records are worth an independent one, where that meets a penalty."""
         ...
 
-    def scores(self, z: Floats) -> Iterator[tuple[slice, Floats]]:
+    def scores(self, theta: Floats) -> Iterator[tuple[slice, Floats]]:
         """Runs of patterns, with the gradient of each one's log-probability as a row."""
         ...
 
@@ -98,7 +98,7 @@ class Likelihood(Profiled, Protocol):
         """The likeliest of `starts`."""
         ...
 
-    def limit_points(self, z: Floats) -> Iterator[Floats]:
+    def limit_points(self, theta: Floats) -> Iterator[Floats]:
         """Points at infinity that an optimiser at z may be heading for."""
         ...
 
@@ -113,11 +113,11 @@ class Differentiable(Protocol):
         """Roughly, the numbers that one gradient touches."""
         ...
 
-    def inputs(self, z: Tensor) -> Tensor:
+    def inputs(self, theta: Tensor) -> Tensor:
         """NumPy arithmetic that `compiled.tape` can follow."""
         ...
 
-    def routine(self) -> "Routine":
+    def routine(self) -> "CFunction":
         """The log-likelihood as a function of the inputs."""
         ...
 
@@ -125,7 +125,7 @@ class Differentiable(Protocol):
 class Surrogate(Differentiable, Profiled, Protocol):
     """Nearly the log-likelihood around one point, and much cheaper."""
 
-    def distance(self, z: Floats) -> Floats:
+    def distance(self, theta: Floats) -> Floats:
         """Of each row from that point, as a share of the way to where its value is −∞."""
         ...
 
@@ -133,7 +133,7 @@ class Surrogate(Differentiable, Profiled, Protocol):
 class FullLikelihood(Likelihood, Differentiable, Protocol):
     """One that is not composite, so that its ratios and its left-out records mean something."""
 
-    def pointwise(self, z: Floats) -> Floats:
+    def pointwise(self, theta: Floats) -> Floats:
         """The log-probability of each pattern."""
         ...
 
@@ -141,7 +141,7 @@ class FullLikelihood(Likelihood, Differentiable, Protocol):
         """The same for many points, given the inputs of each as a row."""
         ...
 
-    def value_and_gradient(self, routine: "Routine", z: Floats) -> tuple[float, Floats]:
+    def value_and_gradient(self, routine: "CFunction", theta: Floats) -> tuple[float, Floats]:
         """Through its own `routine`, and without the cost of the Hessian."""
         ...
 
@@ -152,22 +152,24 @@ class FullLikelihood(Likelihood, Differentiable, Protocol):
         ...
 
 
-def outer_information(likelihood: Likelihood, z: Floats) -> Floats:
+def outer_information(likelihood: Likelihood, theta: Floats) -> Floats:
     """Σ w s s′ over the scores s. Unlike the Hessian, it is never indefinite."""
     return np.asarray(
-        sum((rows.T * likelihood.weights[run]) @ rows for run, rows in likelihood.scores(z))
+        sum((rows.T * likelihood.weights[run]) @ rows for run, rows in likelihood.scores(theta))
     )
 
 
-def score_variance(likelihood: Likelihood, units: Units, z: Floats) -> Floats:
+def score_variance(likelihood: Likelihood, sample_design: SampleDesign, theta: Floats) -> Floats:
     """The filling of the sandwich.
 
     A varying intercept absorbs much of what its few clusters differ by, so its own entry is no
     less than it would be among independent people.
     """
-    variance = units.variance_of_total(likelihood.scores(z))
-    if units.cluster is not None and len(own := np.flatnonzero(likelihood.space.is_intercept)):
-        least = units.independent.variance_of_total(likelihood.scores(z))[own, own]
+    variance = sample_design.variance_of_total(likelihood.scores(theta))
+    if sample_design.cluster is not None and len(
+        own := np.flatnonzero(likelihood.space.is_intercept)
+    ):
+        least = sample_design.independent.variance_of_total(likelihood.scores(theta))[own, own]
         variance[own, own] = np.maximum(variance[own, own], least)
     return variance
 
@@ -175,7 +177,7 @@ def score_variance(likelihood: Likelihood, units: Units, z: Floats) -> Floats:
 class Simulator(Protocol):
     """Draws a new data set like the observed one, and gives its likelihood."""
 
-    def __call__(self, z: Floats, rng: np.random.Generator) -> FullLikelihood: ...
+    def __call__(self, theta: Floats, rng: np.random.Generator) -> FullLikelihood: ...
 
 
 class Rows(Protocol):
@@ -187,7 +189,7 @@ class Rows(Protocol):
         ...
 
     @property
-    def units(self) -> Units: ...
+    def sample_design(self) -> SampleDesign: ...
 
 
 class SmoothRecords(Rows, Protocol):
@@ -212,11 +214,11 @@ class Observed(Protocol):
     coords: Mapping[str, Any]
     """One entry for each axis of `value`."""
 
-    def logp(self, z: Tensor, value: np.ndarray) -> Tensor:
+    def logp(self, theta: Tensor, value: np.ndarray) -> Tensor:
         """The graph of the log-probability of each entry of given reports."""
         ...
 
-    def draw(self, z: Floats, rng: np.random.Generator) -> np.ndarray: ...
+    def draw(self, theta: Floats, rng: np.random.Generator) -> np.ndarray: ...
 
 
 class Reported(Protocol):
@@ -226,16 +228,16 @@ class Reported(Protocol):
     columns: Mapping[str, np.ndarray]
     """What else tells the reports apart, such as whether each is censored."""
 
-    def draw(self, z: Floats, rng: np.random.Generator) -> np.ndarray: ...
+    def draw(self, theta: Floats, rng: np.random.Generator) -> np.ndarray: ...
 
 
 @runtime_checkable
 class Criterion(Protocol):
     """Stands in for a likelihood where there is none. It is scaled to the sandwich variance."""
 
-    def potential(self, z: Tensor) -> Tensor: ...
+    def potential(self, theta: Tensor) -> Tensor: ...
 
-    def value_at(self, z: Floats) -> float:
+    def value_at(self, theta: Floats) -> float:
         """`potential` in NumPy."""
         ...
 

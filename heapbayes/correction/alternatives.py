@@ -9,7 +9,7 @@ from scipy import sparse
 from heapbayes.correction.candidate import Candidate
 from heapbayes.correction.search import SchemeSearch
 from heapbayes.families.heaped.moved import transfers
-from heapbayes.families.heaped.rivals import Rival
+from heapbayes.families.heaped.rivals import Alternative
 from heapbayes.parts.values import Range, in_unit
 
 _NEGLIGIBLE = 1e-3
@@ -80,9 +80,9 @@ class Alternatives:
         fit = self._search.fit(scheme, values)
         cells = fit.likelihood.cells
         is_exact = (cells % 2 == 1) | (cells == 2 * values.periods)
-        return transfers(fit.likelihood.reweighted(1.0 * is_exact), fit.mode.z)
+        return transfers(fit.likelihood.reweighted(1.0 * is_exact), fit.mode.theta)
 
-    def rivals(self, values: Range) -> list[Rival]:
+    def rivals(self, values: Range) -> list[Alternative]:
         """On the periods of the final model, whose `values` these are."""
         chosen_transfers = self._transfers(self._chosen, values)
         rivals = []
@@ -98,5 +98,5 @@ class Alternatives:
             disputed = None
             if scheme in self._disputed:
                 disputed = float(in_unit(self._disputed[scheme], self._unit))
-            rivals.append(Rival(scheme.name(self._unit), weight, entries, disputed))
+            rivals.append(Alternative(scheme.name(self._unit), weight, entries, disputed))
         return rivals

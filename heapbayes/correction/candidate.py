@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from heapbayes.families.heaped.structure import Scheme
+from heapbayes.families.heaped.structure import PartsSpec
 from heapbayes.parts.baseline import Smooth
 from heapbayes.parts.ladders import is_multiple
 from heapbayes.parts.preference import Preference
@@ -82,8 +82,8 @@ class Candidate:
         return Smooth("auto", axis=self.axis)
 
     @property
-    def scheme(self) -> Scheme:
-        return Scheme(self.heaping(), self.baseline, (), self.spikes)
+    def scheme(self) -> PartsSpec:
+        return PartsSpec(self.heaping(), self.baseline, (), self.spikes)
 
     def name(self, unit: float) -> str:
         name = str(self.heaping(unit) or "no heaping")

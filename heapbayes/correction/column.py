@@ -20,13 +20,13 @@ from heapbayes.families.heaped.frequency_table import FrequencyTable
 from heapbayes.families.heaped.model import HeapedModel
 from heapbayes.families.heaped.records import Roles, counts_by_rank, read_reports
 from heapbayes.families.heaped.source import codes_among, recoded_outcome
-from heapbayes.families.heaped.structure import Scheme, choose_range, given_ends, read_resolution
+from heapbayes.families.heaped.structure import PartsSpec, choose_range, given_ends, read_resolution
 from heapbayes.formula.formula import Formula
 from heapbayes.io.readers import Data, as_frame
 from heapbayes.likelihood.links import LINKS
 from heapbayes.parts.baseline import is_penalised_spline
 from heapbayes.parts.values import as_text, in_unit, readable
-from heapbayes.survey.out_of_domain import Outsiders
+from heapbayes.survey.out_of_domain import OutOfDomain
 from heapbayes.validate import columns
 from heapbayes.validate.codebook import Code, as_code
 from heapbayes.validate.options import listed, suggest
@@ -89,7 +89,7 @@ class Column:
         """Until the unit is chosen, the reports are counted in the finest that any of them has."""
         recode = self.options["recode"]
         table, self.notes = recoded_outcome(self.table, self.roles, recode, self._formulas)
-        frame = Outsiders.checked(table, self.options, self.options["missing"])[0].insiders
+        frame = OutOfDomain.checked(table, self.options, self.options["missing"])[0].in_domain
         self.outcome = frame[self.roles.outcome]
         self.unit = read_resolution(self.options["resolution"])
         if not counts_by_rank(self.outcome):
@@ -124,7 +124,7 @@ class Column:
         settings = self.options | {"resolution": unit}
         try:
             given_ends(settings)
-            Scheme.of(settings)
+            PartsSpec.of(settings)
         except SpecificationError:
             return False
         return True
@@ -200,7 +200,7 @@ class Column:
         self, tick: Callable[[], None] = lambda: None, rules: SearchRules = RULES
     ) -> SchemeSearch:
         """One that has yet to run. It leaves alone the spikes and the axis that were given."""
-        given = Candidate(spikes=Scheme.of(self.settings | {"heaping": None}).spikes)
+        given = Candidate(spikes=PartsSpec.of(self.settings | {"heaping": None}).spikes)
         settled = {"spikes"} & self.given.keys()
         baseline = self.options["baseline"]
         if is_penalised_spline(baseline) and baseline.axis is not None:

@@ -85,8 +85,8 @@ class Moves:
 
     def promise(self, heaps: Ints, scheme: Candidate) -> float:
         """A guess at the evidence for adding these heaps; zero if they have no kin."""
-        z = Kin(self.table, scheme).together(heaps)
-        return z * abs(z) / 2
+        theta = Kin(self.table, scheme).together(heaps)
+        return theta * abs(theta) / 2
 
     def promise_of_step(self, step: float, scheme: Candidate) -> float:
         return self.promise(self.heaps[step], scheme)
@@ -196,8 +196,8 @@ class Moves:
         if not is_open.any():
             return []
         values = self.table.values[is_open]
-        z = Kin(self.table, scheme).each(values)
-        suspects = values[[z.argmax(), self.table.counts[is_open].argmax()]]
+        theta = Kin(self.table, scheme).each(values)
+        suspects = values[[theta.argmax(), self.table.counts[is_open].argmax()]]
         moves = []
         for value in dict.fromkeys(suspects.tolist()):
             moves.append(scheme.with_spike(value))

@@ -33,7 +33,7 @@ from heapbayes.parts.preference import Preference
 from heapbayes.parts.values import as_text, in_unit
 from heapbayes.report import plots
 from heapbayes.report.tables import Printed, Table, number, titled
-from heapbayes.survey.sample_design import Units
+from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate import columns, limits
 from heapbayes.validate.arrow import as_column
 from heapbayes.validate.options import fraction, known_keywords
@@ -234,7 +234,7 @@ def _table(column: Column, fdr: float) -> tuple[pd.DataFrame, float, bool]:
     grain = 10 ** max(math.ceil(math.log10(span / limits.MAX_PERIODS)), 0)
     values = (reports.value + grain // 2) // grain
     people = np.bincount(values - values.min(), reports.row_weights)
-    kish = Units(values, reports.counts, reports.weights).kish
+    kish = SampleDesign(values, reports.counts, reports.weights).kish
     observed = np.round(people / kish).astype(np.int64)  # as many as they are worth
     # A top code would bend the reference, so it is replaced by its neighbour for the fit.
     piled = bool(bdtrc(observed[-1] - 1, observed[-1] + observed[-4:-1].max(), 2 / 3) < 1e-3)

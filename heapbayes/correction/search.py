@@ -12,7 +12,7 @@ from heapbayes.correction.rules import SearchRules
 from heapbayes.correction.wide_moves import WideMoves
 from heapbayes.families.heaped.frequency_table import FrequencyTable, TableFit
 from heapbayes.families.heaped.moved import transfers
-from heapbayes.likelihood.links import Law
+from heapbayes.likelihood.links import Link
 from heapbayes.parts.ladders import is_multiple
 from heapbayes.parts.splines import POWERS
 from heapbayes.parts.values import MOST_SINGLE_VALUES, Range
@@ -35,7 +35,7 @@ class SchemeSearch:
         self,
         table: FrequencyTable,
         values: Range,
-        law: Law,
+        law: Link,
         given: Candidate,
         settled: set[str],
         rules: SearchRules,
@@ -136,7 +136,7 @@ class SchemeSearch:
     def _is_strained(self) -> bool:
         """Whether the best scheme misfits, or fits only by bending the `place` terms."""
         fit = self._best_fit()
-        place_sd = fit.mode.z[fit.likelihood.space.mask("place_sd")].max(initial=0)
+        place_sd = fit.mode.theta[fit.likelihood.space.mask("place_sd")].max(initial=0)
         rules = self.rules
         return bool(fit.overdispersion > rules.loose_fit or place_sd > rules.bent_places)
 
@@ -144,7 +144,7 @@ class SchemeSearch:
         """Of the best scheme, from those that move people furthest to those that move least."""
         fit = self._best_fit()
         typical = fit.likelihood.structure.typical
-        moves = transfers(fit.likelihood, fit.mode.z).tocoo()
+        moves = transfers(fit.likelihood, fit.mode.theta).tocoo()
         reported = np.bincount(fit.likelihood.cells // 2, fit.likelihood.weights, len(typical))
         distance = (
             reported[moves.row] * moves.data * np.abs(typical[moves.row] - typical[moves.col])

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from heapbayes.likelihood.structure import Structure
-from heapbayes.results.sampling import Sampling, root_of
-from heapbayes.survey.sample_design import Units
+from heapbayes.results.sampling import SamplingVariance, root_of
+from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate.types import Floats, Ints
 
 
@@ -25,8 +25,8 @@ class Subsample:
     shares: Floats
 
     @classmethod
-    def of(cls, structure: Structure, z: Floats, x: Floats, shares: Floats) -> "Subsample":
-        return cls(structure.index(z, x), structure.shift(z, x), shares)
+    def of(cls, structure: Structure, theta: Floats, x: Floats, shares: Floats) -> "Subsample":
+        return cls(structure.index(theta, x), structure.shift(theta, x), shares)
 
 
 type Sample = Sequence[Subsample]
@@ -48,12 +48,12 @@ def _nodes(index: Floats, count: int) -> Floats:
 
 
 def sampling_errors(
-    units: Units,
+    sample_design: SampleDesign,
     group: Ints,
     terms: Sequence[tuple[Floats, float]],
     summary: Callable[[Sample], Floats],
     shift: Floats | None = None,
-) -> Sampling:
+) -> SamplingVariance:
     """How `summary` varies when other people are drawn and the parameters stay.
 
     Each row of the data belongs to a `group`, counted from 0, and has an index in each of
@@ -83,16 +83,16 @@ def sampling_errors(
                 rows[each, opening + right] += coefficient * (place - left)
             yield run, rows
 
-    shares = np.asarray(sum(units.row_weights[run] @ rows for run, rows in shared_out()))
-    shares = shares / units.nobs
-    by_row = replace(units, pattern=np.arange(len(group)))
+    shares = np.asarray(sum(sample_design.row_weights[run] @ rows for run, rows in shared_out()))
+    shares = shares / sample_design.nobs
+    by_row = replace(sample_design, pattern=np.arange(len(group)))
     variance = by_row.variance_of_total((run, rows - shares) for run, rows in shared_out())
 
     def at(moved: Floats) -> Floats:
         index, each = np.tile(nodes, bins), None if shifts is None else shifts.repeat(len(nodes))
         return summary([Subsample(index, each, part) for part in moved.reshape(groups // bins, -1)])
 
-    centre, steps = at(shares), root_of(variance / units.nobs**2) * _STEP
+    centre, steps = at(shares), root_of(variance / sample_design.nobs**2) * _STEP
     changes = [(at(shares + step) - centre) / _STEP for step in steps]
     root = np.nan_to_num(np.reshape(changes, (-1, len(centre))))
-    return Sampling.of_roots(np.linalg.norm(root, axis=0), lambda: [root])
+    return SamplingVariance.of_roots(np.linalg.norm(root, axis=0), lambda: [root])

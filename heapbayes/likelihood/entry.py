@@ -12,7 +12,7 @@ from typing import Self, cast
 import numpy as np
 
 from heapbayes.errors import DataError
-from heapbayes.likelihood.life_table import Support
+from heapbayes.likelihood.life_table import LifeTable
 from heapbayes.likelihood.structure import Structure
 from heapbayes.likelihood.windowed import WindowedLikelihood
 from heapbayes.survey.sample_design import merge_rows
@@ -41,7 +41,7 @@ class TruncatedLikelihood(WindowedLikelihood):
         return self._unweighted.restricted(self.restriction).reweighted(weights)
 
     @cached_property
-    def support(self) -> Support:
+    def support(self) -> LifeTable:
         return replace(self._own_support(), entries=self.entered.support.totals)
 
     def reweighted(self, weights: Floats) -> Self:
@@ -54,9 +54,9 @@ class TruncatedLikelihood(WindowedLikelihood):
         return cast(Self, likelihood_of(self.structure, *own))
 
     @np.errstate(invalid="ignore")
-    def pointwise(self, z: Floats) -> Floats:
-        logs = super().pointwise(z)
-        logs[self.late] -= self.entered.pointwise(z)[self.denominator]
+    def pointwise(self, theta: Floats) -> Floats:
+        logs = super().pointwise(theta)
+        logs[self.late] -= self.entered.pointwise(theta)[self.denominator]
         return logs
 
     @cached_property
@@ -75,17 +75,17 @@ class TruncatedLikelihood(WindowedLikelihood):
         return logs
 
     @np.errstate(invalid="ignore")
-    def derivatives(self, z: Floats) -> tuple[float, Floats, Floats]:
-        own, entered = super().derivatives(z), self.entered.derivatives(z)
+    def derivatives(self, theta: Floats) -> tuple[float, Floats, Floats]:
+        own, entered = super().derivatives(theta), self.entered.derivatives(theta)
         return own[0] - entered[0], own[1] - entered[1], own[2] - entered[2]
 
-    def scores(self, z: Floats) -> Iterator[tuple[slice, Floats]]:
-        for run, rows in super().scores(z):
+    def scores(self, theta: Floats) -> Iterator[tuple[slice, Floats]]:
+        for run, rows in super().scores(theta):
             inside = slice(*np.searchsorted(self.late, [run.start, run.stop]))
             needed, which = np.unique(self.denominator[inside], return_inverse=True)
             if len(needed):
                 part = self.entered.take(needed).restricted(self.restriction)
-                found = np.vstack([own for _, own in part.scores(z)])
+                found = np.vstack([own for _, own in part.scores(theta)])
                 rows[self.late[inside] - run.start] -= found[which]
             yield run, rows
 

@@ -92,7 +92,7 @@ class Expansion:
         nothing = np.zeros((0, 0))
         return cls(np.zeros(0, np.int64), np.zeros(0), nothing, np.zeros(0), nothing)
 
-    def distance(self, z: Floats) -> Floats:
+    def distance(self, theta: Floats) -> Floats:
         """From the centre, as a share of the way to the wall."""
-        gap = z[..., : len(self.centre)] - self.centre
+        gap = theta[..., : len(self.centre)] - self.centre
         return np.sqrt(np.abs(((gap @ self.wall) * gap).sum(axis=-1)))

@@ -13,7 +13,7 @@ from heapbayes.parts.windows import ranges
 from heapbayes.validate.types import Ints, Tensor
 
 
-def log_probabilities(likelihood: WindowedLikelihood, z: Tensor) -> Tensor:
+def log_probabilities(likelihood: WindowedLikelihood, theta: Tensor) -> Tensor:
     """The log-probability of each of the likelihood's patterns."""
     import pytensor.tensor as pt
     from pytensor.gradient import disconnected_grad
@@ -21,8 +21,10 @@ def log_probabilities(likelihood: WindowedLikelihood, z: Tensor) -> Tensor:
     structure, regressors, cell = likelihood.structure, likelihood.regressors, likelihood.cells
     windows, law = structure.windows, structure.law
     arm = likelihood.keys // len(windows.first)
-    variance = structure.law.variance if structure.frailty is None else z[structure.frailty]
-    hazards = pt.stack([structure.baseline.values(pt, z[own.baseline]) for own in structure.arms])
+    variance = structure.law.variance if structure.frailty is None else theta[structure.frailty]
+    hazards = pt.stack(
+        [structure.baseline.values(pt, theta[own.baseline]) for own in structure.arms]
+    )
     cumulative = pt.concatenate(
         [pt.zeros((len(structure.arms), 1)), hazards.cumsum(axis=1)], 1
     ).ravel()
@@ -31,9 +33,9 @@ def log_probabilities(likelihood: WindowedLikelihood, z: Tensor) -> Tensor:
         """The slopes on some rows of the covariates, plus the intercepts of some terms."""
         x, total = regressors.x[rows][:, records], 0.0
         if len(x):
-            total = pt.dot(z[structure.slopes[rows]], x)
+            total = pt.dot(theta[structure.slopes[rows]], x)
         return sum(
-            (z[structure.linear[codes[records]]] for codes in regressors.codes[terms]), total
+            (theta[structure.linear[codes[records]]] for codes in regressors.codes[terms]), total
         )
 
     def exposure(records: Ints, true: Ints) -> Tensor:
@@ -66,7 +68,7 @@ def log_probabilities(likelihood: WindowedLikelihood, z: Tensor) -> Tensor:
 
     weight: Tensor = pt.as_tensor(windows.settled[place])
     if (terms := windows.gather[place].tocoo()).nnz:
-        by_arm = [structure.kernel.values(pt, z[one.kernel]).ravel() for one in structure.arms]
+        by_arm = [structure.kernel.values(pt, theta[one.kernel]).ravel() for one in structure.arms]
         chance = pt.concatenate(by_arm)[arm[record[terms.row]] * terms.shape[1] + terms.col]
         if regressors.has_shift:
             everyone = np.arange(len(cell))

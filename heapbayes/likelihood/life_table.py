@@ -14,7 +14,7 @@ _STARTING_VARIANCES = (0.0, 1.0, 0.3)
 
 
 @dataclass(frozen=True)
-class Support:
+class LifeTable:
     structure: Structure
     arms: tuple[Arm, ...]
     totals: Floats
@@ -108,42 +108,42 @@ class Support:
     def start(self, number: int) -> Floats:
         structure = self.structure
         rounding = structure.kernel.starts[number % len(structure.kernel.starts)]
-        z = np.zeros(structure.space.size)
+        theta = np.zeros(structure.space.size)
         if structure.frailty is not None:
-            z[structure.frailty] = _STARTING_VARIANCES[number % len(_STARTING_VARIANCES)]
+            theta[structure.frailty] = _STARTING_VARIANCES[number % len(_STARTING_VARIANCES)]
         for part, where in structure.varying.items():
-            z[where] = part.start
+            theta[where] = part.start
         shared = np.isin(self.arms[0].baseline, self.arms[-1].baseline)
         for a, arm in enumerate(self.arms):
-            z[arm.kernel] = rounding
-            z[arm.baseline] = self._life_table([a], rounding, structure.variance(z))
+            theta[arm.kernel] = rounding
+            theta[arm.baseline] = self._life_table([a], rounding, structure.variance(theta))
         if len(self.arms) > 1 and shared.any():
-            together = self._life_table([0, 1], rounding, structure.variance(z))
-            z[self.arms[0].baseline[shared]] = together[shared]
-        return self.restriction.impose(np.where(self._forced == 0, z, self._forced))
+            together = self._life_table([0, 1], rounding, structure.variance(theta))
+            theta[self.arms[0].baseline[shared]] = together[shared]
+        return self.restriction.impose(np.where(self._forced == 0, theta, self._forced))
 
     def starts(self) -> list[Floats]:
         count = max(len(self.structure.kernel.starts), 1 if self.structure.frailty is None else 2)
         return [self.start(number) for number in range(count)]
 
-    def feasible(self, z: Floats) -> Floats:
+    def feasible(self, theta: Floats) -> Floats:
         box = self.box
-        stale = ~np.isfinite(z) | (box.open_lower & (z <= box.lower))
-        stale |= box.open_upper & (z >= box.upper)
+        stale = ~np.isfinite(theta) | (box.open_lower & (theta <= box.lower))
+        stale |= box.open_upper & (theta >= box.upper)
         stale &= self._forced == 0
         if stale.any():
-            z = np.where(stale, self.start(0), z)
-        return self.restriction.impose(np.where(self._forced == 0, z, self._forced))
+            theta = np.where(stale, self.start(0), theta)
+        return self.restriction.impose(np.where(self._forced == 0, theta, self._forced))
 
-    def limit_points(self, z: Floats) -> Iterator[Floats]:
+    def limit_points(self, theta: Floats) -> Iterator[Floats]:
         """Where the last reports lie on a heap, any baseline in its reach may be infinite."""
         (steps, opening), windows = self.structure.baseline.steps, self.structure.windows
         for arm, totals in zip(self.arms, self.totals, strict=True):
             needed, own = (windows.first * (totals > 0)).max(), arm.baseline[steps]
             for i in np.flatnonzero(
-                (opening >= needed) & np.isfinite(z[own]) & self.can_be_infinite
+                (opening >= needed) & np.isfinite(theta[own]) & self.can_be_infinite
             ):
-                point = z.copy()
+                point = theta.copy()
                 point[own[opening > opening[i]]] = np.nan
                 point[own[i]] = np.inf
                 yield self.restriction.impose(point)

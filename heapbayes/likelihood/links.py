@@ -22,7 +22,7 @@ MAX_FRAILTY_VAR = 1000.0
 _TINY = 1e-300
 
 
-class Law(Part):
+class Link(Part):
     """Its one value is the frailty variance."""
 
     groups: tuple[Group, ...] = ()
@@ -51,7 +51,7 @@ class Law(Part):
         return self.log_survival(pt, low, v), self.log_survival(pt, high, v)
 
 
-class Gamma(Law):
+class Gamma(Link):
     def __init__(self, variance: float | None) -> None:
         self.variance = variance
         self.code = loglike.FRAILTY if variance is None else loglike.GAMMA
@@ -78,7 +78,7 @@ def _log_normal_cdf(pt: ModuleType, score: Tensor) -> Tensor:
     return pt.switch(score < 0, log_tail, pt.log1p(-pt.erfc(score / np.sqrt(2)) / 2 * (score >= 0)))
 
 
-class Probit(Law):
+class Probit(Link):
     """S = 1 − Φ(log u)."""
 
     code = loglike.PROBIT
@@ -107,4 +107,4 @@ class Probit(Law):
         )
 
 
-LINKS: dict[str, Law] = {"probit": Probit(), "logit": Gamma(1.0), "cloglog": Gamma(0.0)}
+LINKS: dict[str, Link] = {"probit": Probit(), "logit": Gamma(1.0), "cloglog": Gamma(0.0)}

@@ -13,11 +13,11 @@ _FEW_VALUES = 50
 _MAX_CELLS_AT_ONCE = 2_000_000
 
 
-def true_mass(structure: Structure, z: Floats, arm: int, index: Floats) -> Floats:
+def true_mass(structure: Structure, theta: Floats, arm: int, index: Floats) -> Floats:
     """P(true value) for each linear index, as columns; the last row is all that lies beyond."""
     with np.errstate(all="ignore"):
-        exposure = structure.cumulative(z, arm)[:, None] * np.exp(index)
-        log_survival = structure.law.log_survival(np, exposure, structure.variance(z))
+        exposure = structure.cumulative(theta, arm)[:, None] * np.exp(index)
+        log_survival = structure.law.log_survival(np, exposure, structure.variance(theta))
         mass = np.exp(log_survival)
         mass[:-1] *= np.where(mass[:-1] == 0, 0, -np.expm1(np.diff(log_survival, axis=0)))
     return mass + 0.0  # turns −0 into 0
@@ -54,7 +54,7 @@ def nodes_for(index: Floats, count: int, degree: int) -> tuple[Floats, sparse.cs
 
 
 def average_mass(
-    structure: Structure, z: Floats, arm: int, index: Floats, weights: Floats
+    structure: Structure, theta: Floats, arm: int, index: Floats, weights: Floats
 ) -> Floats:
     """The weighted sum of `true_mass` over people, with a column for each row of `weights`.
 
@@ -69,26 +69,26 @@ def average_mass(
         index, weights = _on_nodes(index, weights, count, degree)
     pieces = 1 + len(index) * structure.windows.latent // _MAX_CELLS_AT_ONCE
     runs = zip(np.array_split(index, pieces), np.array_split(weights.T, pieces), strict=True)
-    return np.asarray(sum(true_mass(structure, z, arm, i) @ w for i, w in runs))
+    return np.asarray(sum(true_mass(structure, theta, arm, i) @ w for i, w in runs))
 
 
 def draw_true(
     structure: Structure,
-    z: Floats,
+    theta: Floats,
     arm: int,
     index: Floats,
     at_least: Ints | int,
     rng: np.random.Generator,
 ) -> Ints:
     """True values, counted from start, given that they are `at_least` so much."""
-    law, variance, risk = structure.law, structure.variance(z), np.exp(index)
-    total = structure.cumulative(defined(z), arm)
+    law, variance, risk = structure.law, structure.variance(theta), np.exp(index)
+    total = structure.cumulative(defined(theta), arm)
     with np.errstate(all="ignore"):
         reached = law.log_survival(np, total[at_least] * risk, variance)
         exposure = law.exposure(reached - rng.exponential(size=len(risk)), variance) / risk
     return np.maximum(np.searchsorted(total, np.minimum(exposure, 1e300)) - 1, at_least)
 
 
-def defined(z: Floats) -> Floats:
+def defined(theta: Floats) -> Floats:
     """Nobody in the data was at risk in an undefined period, so nobody simulated exits there."""
-    return np.where(np.isnan(z), 0.0, z)
+    return np.where(np.isnan(theta), 0.0, theta)

@@ -77,8 +77,8 @@ class Intercepts(Part):
         def scaled(xp: ModuleType, scores: Tensor, sd: Tensor) -> Tensor:
             return xp.concatenate([scores * (self.sign * sd), sd])
 
-        def parts(z: Floats) -> list[Floats]:
-            return [self.sign * z[:-1] / z[-1], z[-1:]]
+        def parts(theta: Floats) -> list[Floats]:
+            return [self.sign * theta[:-1] / theta[-1], theta[-1:]]
 
         variables = (scores, Prior("Normal")), (spread, Prior("HalfNormal", sigma=1))
         return [DefaultPrior(self.groups, variables, scaled, parts)]

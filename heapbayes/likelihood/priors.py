@@ -122,14 +122,16 @@ class Variables:
         found = self.by_group(xp, values)
         return xp.concatenate([found[group.name] for group in self.space.groups])
 
-    def _disassemble(self, z: Floats) -> dict[str, Floats]:
-        natural, values = self.space.natural(z), dict[str, Floats]()
+    def _disassemble(self, theta: Floats) -> dict[str, Floats]:
+        natural, values = self.space.natural(theta), dict[str, Floats]()
         for one in self.choices:
             own = (
-                [natural[one.where]] if one.is_labelled else one.default.from_internal(z[one.where])
+                [natural[one.where]]
+                if one.is_labelled
+                else one.default.from_internal(theta[one.where])
             )
             values |= {block.name: value for block, value in zip(one.blocks, own, strict=True)}
-        return values | ({SHIFT: self.shifts.of(z)} if self.shifts else {})
+        return values | ({SHIFT: self.shifts.of(theta)} if self.shifts else {})
 
     def joint(self) -> JointPrior:
         joint = JointPrior(tuple(self.blocks), self._assemble, self._disassemble, {})

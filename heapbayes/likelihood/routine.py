@@ -9,7 +9,7 @@ from heapbayes.compiled.routines import (
     GRADIENT,
     LIKELIHOOD,
     POINTWISE,
-    Routine,
+    CFunction,
     add_multiple,
     c_function,
     dot,
@@ -39,7 +39,7 @@ def routine_of(
     weights: Floats,
     regressors: Regressors,
     expansion: Expansion,
-) -> Routine:
+) -> CFunction:
     """The log-likelihood of the patterns, plus that of the expansion's pseudo-records."""
     count = len(windows.first)
     ends = np.arange(n_arms + 1) * count
@@ -49,7 +49,7 @@ def routine_of(
     whole = sizes, np.searchsorted(keys, ends), keys % count, regressors.codes
     nodes = np.searchsorted(expansion.keys, ends), expansion.keys % count
     real = weights, regressors.x, expansion.index, np.exp(expansion.index), expansion.moments
-    return Routine(
+    return CFunction(
         _log_likelihood,
         *(np.asarray(one, np.int64) for one in (*whole, *nodes)),
         *(np.asarray(one, float) for one in (*real, expansion.centre, expansion.wall)),

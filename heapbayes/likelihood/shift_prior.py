@@ -52,8 +52,8 @@ class Shifts:
             done += len(group.labels)
         return found
 
-    def of(self, z: Floats) -> Floats:
-        before, after = z[self._before], z[self._after]
+    def of(self, theta: Floats) -> Floats:
+        before, after = theta[self._before], theta[self._after]
         with np.errstate(all="ignore"):
             shifts = np.where(self._is_factor, np.log(after / before), after - before)
         return np.where(np.isfinite(shifts), shifts, np.nan)[self._is_moved]

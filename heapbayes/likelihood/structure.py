@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from heapbayes.core.parameters import Space
+from heapbayes.core.parameters import ParameterSpace
 from heapbayes.core.parts import Part
 from heapbayes.formula.groups import NEW
-from heapbayes.likelihood.links import Law
+from heapbayes.likelihood.links import Link
 from heapbayes.likelihood.predictor import Intercepts, Predictor
 from heapbayes.parts.hazards import Hazards
 from heapbayes.parts.kernel import Kernel
@@ -29,7 +29,7 @@ class Arm:
 
 @dataclass(frozen=True)
 class Structure:
-    law: Law
+    law: Link
     baseline: Hazards
     windows: Windows
     values: Range
@@ -90,7 +90,7 @@ class Structure:
         return any(group.shrinkage for group in (*self.baseline.groups, *self.kernel.groups))
 
     @cached_property
-    def space(self) -> Space:
+    def space(self) -> ParameterSpace:
         groups = (g.ending_in(end) for part, end in self.parts for g in part.groups)
         outcome, kernel = self.outcome, self.kernel
         aliases = {
@@ -98,7 +98,9 @@ class Structure:
             for end in self.suffixes
             for new, old in kernel.aliases.items()
         }
-        space = Space(tuple(groups), outcome.sign * outcome.mean / outcome.spread, aliases=aliases)
+        space = ParameterSpace(
+            tuple(groups), outcome.sign * outcome.mean / outcome.spread, aliases=aliases
+        )
         if kernel.recoding is None:
             return space
         places = (space.index(*(g.name + end for g in kernel.groups)) for end in self.suffixes)
@@ -128,12 +130,12 @@ class Structure:
         """The slopes, and then the varying intercepts."""
         return np.concatenate([self.slopes, *(where[:-1] for where in self.varying.values())])
 
-    def with_other_groups(self, z: Floats, rng: np.random.Generator) -> Floats:
+    def with_other_groups(self, theta: Floats, rng: np.random.Generator) -> Floats:
         """With every varying intercept drawn afresh from its population."""
-        z = z.copy()
+        theta = theta.copy()
         for where in self.varying.values():
-            z[where[:-1]] = rng.normal(0, z[where[-1]], len(where) - 1)
-        return z
+            theta[where[:-1]] = rng.normal(0, theta[where[-1]], len(where) - 1)
+        return theta
 
     @cached_property
     def law_parameters(self) -> Ints:
@@ -144,30 +146,30 @@ class Structure:
         """The position of the frailty variance in z."""
         return int(self.law_parameters[0]) if len(self.law_parameters) else None
 
-    def variance(self, z: Floats) -> float:
-        return float(self.law.values(np, z[self.law_parameters])[0])
+    def variance(self, theta: Floats) -> float:
+        return float(self.law.values(np, theta[self.law_parameters])[0])
 
-    def _predicted(self, predictor: Predictor, slopes: Ints, z: Floats, x: Floats) -> Floats:
-        total = z[slopes] @ x[: len(slopes)]
+    def _predicted(self, predictor: Predictor, slopes: Ints, theta: Floats, x: Floats) -> Floats:
+        total = theta[slopes] @ x[: len(slopes)]
         for part, codes in zip(predictor.intercepts, x[len(slopes) :], strict=False):
-            total += np.where(codes == NEW, 0.0, z[self.varying[part]][codes.astype(np.intp)])
+            total += np.where(codes == NEW, 0.0, theta[self.varying[part]][codes.astype(np.intp)])
         return total
 
-    def index(self, z: Floats, x: Floats) -> Floats:
+    def index(self, theta: Floats, x: Floats) -> Floats:
         """The outcome's linear index, for covariates as the likelihood holds them."""
-        return self._predicted(self.outcome, self.slopes[: self.n_slopes], z, x)
+        return self._predicted(self.outcome, self.slopes[: self.n_slopes], theta, x)
 
-    def shift(self, z: Floats, x: Floats) -> Floats | None:
+    def shift(self, theta: Floats, x: Floats) -> Floats | None:
         """What the rounding's covariates add to the logit of each chance, if `x` holds any."""
         if len(x) == self.outcome.rows:
             return None
         slopes = self.slopes[self.n_slopes :]
-        return self._predicted(self.rounding, slopes, z, x[self.outcome.rows :])
+        return self._predicted(self.rounding, slopes, theta, x[self.outcome.rows :])
 
-    def cumulative(self, z: Floats, arm: int) -> Floats:
+    def cumulative(self, theta: Floats, arm: int) -> Floats:
         """H at the start of each true value and after the last; NaN where it is undefined."""
         total = np.concatenate(
-            [[0.0], np.cumsum(self.baseline.values(np, z[self.arms[arm].baseline]))]
+            [[0.0], np.cumsum(self.baseline.values(np, theta[self.arms[arm].baseline]))]
         )
         # What follows an infinite baseline is never reached, so it need not be defined.
         total[np.logical_or.accumulate(total == np.inf)] = np.inf

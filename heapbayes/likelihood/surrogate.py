@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from heapbayes.core.parameters import Space
+from heapbayes.core.parameters import ParameterSpace
 from heapbayes.core.protocol import Box
 from heapbayes.likelihood.expansion import (
     MOST_NODES,
@@ -24,7 +24,7 @@ from heapbayes.likelihood.windowed import WindowedLikelihood
 from heapbayes.validate.types import Floats, Ints, Tensor
 
 if TYPE_CHECKING:
-    from heapbayes.compiled.routines import Routine
+    from heapbayes.compiled.routines import CFunction
 
 _FEWEST_NODES = 3
 _SPARE_NODES = 3
@@ -52,21 +52,21 @@ class Surrogate:
     def cost(self) -> int:
         return self.kept.cost + self._nodes.cost + self.expansion.moments.size // 2
 
-    def inputs(self, z: Tensor) -> Tensor:
-        return self.exact.inputs(z)
+    def inputs(self, theta: Tensor) -> Tensor:
+        return self.exact.inputs(theta)
 
-    def routine(self) -> "Routine":
+    def routine(self) -> "CFunction":
         return self.kept.routine_with(self.expansion)
 
-    def distance(self, z: Floats) -> Floats:
-        return self.expansion.distance(z)
+    def distance(self, theta: Floats) -> Floats:
+        return self.expansion.distance(theta)
 
     @cached_property
     def _nodes(self) -> WindowedLikelihood:
         return _pseudo_records(self.kept, self.expansion.keys, self.expansion.index)
 
     @property
-    def space(self) -> Space:
+    def space(self) -> ParameterSpace:
         return self.exact.space
 
     def box(self) -> Box:
@@ -75,21 +75,21 @@ class Surrogate:
     def starts(self) -> list[Floats]:
         return self.exact.starts()
 
-    def feasible(self, z: Floats) -> Floats:
-        return self.exact.feasible(z)
+    def feasible(self, theta: Floats) -> Floats:
+        return self.exact.feasible(theta)
 
     @np.errstate(all="ignore")
-    def value(self, z: Floats) -> float:
+    def value(self, theta: Floats) -> float:
         own, slopes = self.expansion, len(self.expansion.centre)
-        weights = powers_of(z[:slopes] - own.centre) @ own.moments
-        total = weights @ self._nodes.pointwise(_on_index(z, slopes))
-        total += self.kept.weights @ self.kept.pointwise(z)
-        return float(total) if own.distance(z) < 1 and np.isfinite(total) else -np.inf
+        weights = powers_of(theta[:slopes] - own.centre) @ own.moments
+        total = weights @ self._nodes.pointwise(_on_index(theta, slopes))
+        total += self.kept.weights @ self.kept.pointwise(theta)
+        return float(total) if own.distance(theta) < 1 and np.isfinite(total) else -np.inf
 
     @np.errstate(all="ignore")
-    def derivatives(self, z: Floats) -> tuple[float, Floats, Floats]:
+    def derivatives(self, theta: Floats) -> tuple[float, Floats, Floats]:
         own, slopes = self.expansion, len(self.expansion.centre)
-        gap, point = z[:slopes] - own.centre, _on_index(z, slopes)
+        gap, point = theta[:slopes] - own.centre, _on_index(theta, slopes)
         nodes = self._nodes.reweighted(powers_of(gap) @ own.moments)
         value, gradient, hessian = nodes.derivatives(point)
         logs, in_slopes = nodes.pointwise(point), own.moments[1 : 1 + slopes] + gap @ self._bends
@@ -97,9 +97,13 @@ class Surrogate:
         hessian[:slopes], hessian[:, :slopes] = mixed, np.transpose(mixed)
         gradient[:slopes], hessian[:slopes, :slopes] = in_slopes @ logs, self._bends @ logs
         if len(self.kept.keys):
-            kept = self.kept.derivatives(z)
+            kept = self.kept.derivatives(theta)
             value, gradient, hessian = value + kept[0], gradient + kept[1], hessian + kept[2]
-        return value if own.distance(z) < 1 and np.isfinite(value) else -np.inf, gradient, hessian
+        return (
+            value if own.distance(theta) < 1 and np.isfinite(value) else -np.inf,
+            gradient,
+            hessian,
+        )
 
     @cached_property
     def _bends(self) -> Floats:
@@ -116,17 +120,17 @@ def _pseudo_records(like: WindowedLikelihood, keys: Ints, index: Floats) -> Wind
     return type(like)(like.structure, keys, x, np.ones(len(keys)))
 
 
-def _on_index(z: Floats, slopes: int) -> Floats:
-    return np.concatenate([[1.0], np.zeros(slopes - 1), z[slopes:]])
+def _on_index(theta: Floats, slopes: int) -> Floats:
+    return np.concatenate([[1.0], np.zeros(slopes - 1), theta[slopes:]])
 
 
 @np.errstate(invalid="ignore")
-def _probes(z: Floats, covariance: Floats, bounds: Floats) -> Floats:
+def _probes(theta: Floats, covariance: Floats, bounds: Floats) -> Floats:
     """Plausible points, none of them on a bound where z is not."""
     sizes, directions = np.linalg.eigh(covariance)
-    scores = np.random.default_rng(0).normal(size=(_PROBES, len(z)))
-    moved = z + (scores * np.sqrt(np.maximum(sizes, 0))) @ directions.T
-    return np.where(np.isfinite(z), np.clip(moved, *(z + 0.7 * (bounds - z))), z)
+    scores = np.random.default_rng(0).normal(size=(_PROBES, len(theta)))
+    moved = theta + (scores * np.sqrt(np.maximum(sizes, 0))) @ directions.T
+    return np.where(np.isfinite(theta), np.clip(moved, *(theta + 0.7 * (bounds - theta))), theta)
 
 
 @np.errstate(invalid="ignore")
@@ -136,7 +140,7 @@ def _nodes_needed(
     """For each cell, the terms of its series that vary noticeably between the probes."""
     index = np.concatenate([one.nodes(MOST_NODES) for one in cells.values()])
     nodes = _pseudo_records(like, np.repeat(list(cells), MOST_NODES), index)
-    logs = np.array([nodes.pointwise(_on_index(z, len(centre))) for z in probes])
+    logs = np.array([nodes.pointwise(_on_index(theta, len(centre))) for theta in probes])
     series = logs.reshape(len(probes), len(cells), -1) @ to_coefficients(MOST_NODES).T
     powers = powers_of((probes[:, : len(centre)] - centre).T).T
     terms = series * np.stack([powers @ one.sums for one in cells.values()], axis=1)
@@ -153,10 +157,10 @@ def may_have_surrogate(likelihood: WindowedLikelihood) -> bool:
     return is_costly and 0 < slopes == len(likelihood.x) <= _MOST_SLOPES
 
 
-def surrogate_of(exact: WindowedLikelihood, z: Floats, covariance: Floats) -> Surrogate | None:
+def surrogate_of(exact: WindowedLikelihood, theta: Floats, covariance: Floats) -> Surrogate | None:
     """About z, for parameters that vary by `covariance`. None if it would save too little."""
     whole, slopes = exact.signed(), exact.structure.n_slopes
-    centre, spread = z[:slopes], covariance[:slopes, :slopes]
+    centre, spread = theta[:slopes], covariance[:slopes, :slopes]
     if not (np.isfinite(covariance).all() and np.isfinite(centre).all()):
         return None
     is_expanded = np.einsum("ai,ai->i", spread @ whole.x, whole.x) < _SHAKY**2
@@ -169,7 +173,7 @@ def surrogate_of(exact: WindowedLikelihood, z: Floats, covariance: Floats) -> Su
     }
     if not cells:
         return None
-    needed = _nodes_needed(whole, cells, _probes(z, covariance, exact.space.bounds), centre)
+    needed = _nodes_needed(whole, cells, _probes(theta, covariance, exact.space.bounds), centre)
     counts = {
         key: count
         for key, count in zip(cells, needed.tolist(), strict=True)

@@ -7,23 +7,23 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from heapbayes.core.parameters import Space
-from heapbayes.core.parts import Slopes
+from heapbayes.core.parameters import ParameterSpace
+from heapbayes.core.parts import SparseJacobian
 from heapbayes.core.protocol import Box, Restriction
 from heapbayes.likelihood import loglike
 from heapbayes.likelihood.expansion import Expansion
-from heapbayes.likelihood.life_table import Support
+from heapbayes.likelihood.life_table import LifeTable
 from heapbayes.likelihood.loglike import DRAW, HESSIAN, SCORES, SHARES, VALUE
 from heapbayes.likelihood.regressors import Regressors
 from heapbayes.likelihood.structure import Arm, Structure
 from heapbayes.validate.types import Floats, Ints, Tensor
 
 if TYPE_CHECKING:
-    from heapbayes.compiled.routines import Routine
+    from heapbayes.compiled.routines import CFunction
 
 _SCORES_AT_ONCE = 8192
 _NO_VECTOR, _NO_MATRIX = np.zeros(0), np.zeros((0, 0))
-_NO_SLOPES = tuple(Slopes.of(_NO_MATRIX))
+_NO_SLOPES = tuple(SparseJacobian.of(_NO_MATRIX))
 
 
 class WindowedLikelihood:
@@ -47,17 +47,17 @@ class WindowedLikelihood:
         self.arms, self.restriction = structure.arms, Restriction()
 
     @property
-    def space(self) -> Space:
+    def space(self) -> ParameterSpace:
         return self.structure.space
 
     @cached_property
-    def support(self) -> Support:
+    def support(self) -> LifeTable:
         return self._own_support()
 
-    def _own_support(self) -> Support:
+    def _own_support(self) -> LifeTable:
         cells = len(self.structure.windows.first)
         totals = np.bincount(self.keys, self.weights, len(self.arms) * cells).reshape(-1, cells)
-        return Support(
+        return LifeTable(
             self.structure, self.arms, totals, self.restriction, not self.has_breslow_ties
         )
 
@@ -95,11 +95,11 @@ class WindowedLikelihood:
     def starts(self) -> list[Floats]:
         return self.support.starts()
 
-    def feasible(self, z: Floats) -> Floats:
-        return self.support.feasible(z)
+    def feasible(self, theta: Floats) -> Floats:
+        return self.support.feasible(theta)
 
-    def limit_points(self, z: Floats) -> Iterator[Floats]:
-        return self.support.limit_points(z)
+    def limit_points(self, theta: Floats) -> Iterator[Floats]:
+        return self.support.limit_points(theta)
 
     def _records(self, linear: Floats) -> tuple[Any, ...]:
         """The records as `sum_records` takes them, given the parameters of both predictors."""
@@ -118,56 +118,56 @@ class WindowedLikelihood:
             wanted, self._law, *run, records, windows, (*point, self._widest), out
         )
 
-    def _point(self, z: Floats, arm: Arm) -> tuple[float, Floats, Floats]:
+    def _point(self, theta: Floats, arm: Arm) -> tuple[float, Floats, Floats]:
         """The variance, H and the chances. Nobody exits in a period that is undefined."""
         structure = self.structure
-        values = structure.baseline.values(np, z[arm.baseline])
+        values = structure.baseline.values(np, theta[arm.baseline])
         cumulative = np.zeros(len(values) + 1)
         np.cumsum(np.where(np.isnan(values), 0.0, values), out=cumulative[1:])
-        chances = structure.kernel.values(np, z[arm.kernel]).ravel()
-        return structure.variance(z), cumulative, np.require(chances, float, ["C", "W"])
+        chances = structure.kernel.values(np, theta[arm.kernel]).ravel()
+        return structure.variance(theta), cumulative, np.require(chances, float, ["C", "W"])
 
     @np.errstate(all="ignore")
-    def by_record(self, wanted: int, z: Floats) -> Floats:
-        records, found = self._records(z[self.structure.linear]), np.empty((1, len(self.keys)))
+    def by_record(self, wanted: int, theta: Floats) -> Floats:
+        records, found = self._records(theta[self.structure.linear]), np.empty((1, len(self.keys)))
         out = found, _NO_VECTOR, *[_NO_MATRIX] * 5
         for a, arm in enumerate(self.arms):
-            point = *self._point(z, arm), _NO_SLOPES
+            point = *self._point(theta, arm), _NO_SLOPES
             self._sum(wanted, self._opening[a : a + 2], records, point, out)
         return found[0]
 
-    def pointwise(self, z: Floats) -> Floats:
-        return self.by_record(VALUE, z)
+    def pointwise(self, theta: Floats) -> Floats:
+        return self.by_record(VALUE, theta)
 
-    def draw_places(self, z: Floats, rng: np.random.Generator) -> Ints:
+    def draw_places(self, theta: Floats, rng: np.random.Generator) -> Ints:
         """For each pattern, the place of a true value in its window, given its report."""
-        return self.reweighted(rng.random(len(self.keys))).by_record(DRAW, z).astype(np.int64)
+        return self.reweighted(rng.random(len(self.keys))).by_record(DRAW, theta).astype(np.int64)
 
     @np.errstate(all="ignore")
-    def shares(self, z: Floats) -> Floats:
+    def shares(self, theta: Floats) -> Floats:
         """By place of the windows, the weight that is truly there, given the reports."""
         records, found = (
-            self._records(z[self.structure.linear]),
+            self._records(theta[self.structure.linear]),
             np.zeros(self.structure.windows.opening[-1]),
         )
         out = np.empty((1, len(self.keys))), found, *[_NO_MATRIX] * 5
         for a, arm in enumerate(self.arms):
-            point = *self._point(z, arm), _NO_SLOPES
+            point = *self._point(theta, arm), _NO_SLOPES
             self._sum(SHARES, self._opening[a : a + 2], records, point, out)
         return found
 
-    def value(self, z: Floats) -> float:
-        total = float(self.weights @ np.where(self.weights > 0, self.pointwise(z), 0.0))
+    def value(self, theta: Floats) -> float:
+        total = float(self.weights @ np.where(self.weights > 0, self.pointwise(theta), 0.0))
         return -np.inf if np.isnan(total) else total
 
-    def inputs(self, z: Tensor) -> Tensor:
+    def inputs(self, theta: Tensor) -> Tensor:
         """All that the routine needs of z, in one vector. It may be traced."""
         structure = self.structure
-        parts = [z[structure.linear]]
+        parts = [theta[structure.linear]]
         for arm in self.arms:
-            parts += [structure.law.values(np, z[structure.law_parameters])]
-            parts += [np.zeros(1), np.cumsum(structure.baseline.values(np, z[arm.baseline]))]
-            parts += [structure.kernel.values(np, z[arm.kernel]).ravel()]
+            parts += [structure.law.values(np, theta[structure.law_parameters])]
+            parts += [np.zeros(1), np.cumsum(structure.baseline.values(np, theta[arm.baseline]))]
+            parts += [structure.kernel.values(np, theta[arm.kernel]).ravel()]
         return np.concatenate(parts)
 
     @cached_property
@@ -179,10 +179,10 @@ class WindowedLikelihood:
         """The same total as a plain sum over patterns, some of whose weights may be negative."""
         return self
 
-    def routine(self) -> "Routine":
+    def routine(self) -> "CFunction":
         return self.signed().routine_with(Expansion.empty())
 
-    def routine_with(self, expansion: Expansion) -> "Routine":
+    def routine_with(self, expansion: Expansion) -> "CFunction":
         from heapbayes.likelihood.routine import routine_of
 
         windows, arms = self.structure.windows, len(self.arms)
@@ -196,36 +196,41 @@ class WindowedLikelihood:
         return self.routine_with(Expansion.empty()).each(POINTWISE, inputs, len(self.keys))[1]
 
     @np.errstate(all="ignore")
-    def value_and_gradient(self, routine: "Routine", z: Floats) -> tuple[float, Floats]:
+    def value_and_gradient(self, routine: "CFunction", theta: Floats) -> tuple[float, Floats]:
         from heapbayes.compiled.routines import GRADIENT
 
-        structure, expansions = self.structure, [self._expansion(z, arm) for arm in self.arms]
-        parts = [z[structure.linear], *(np.hstack(point[:3]) for point, *_ in expansions)]
-        inputs, gradient = np.concatenate(parts), np.zeros(len(z))
+        structure, expansions = self.structure, [self._expansion(theta, arm) for arm in self.arms]
+        parts = [theta[structure.linear], *(np.hstack(point[:3]) for point, *_ in expansions)]
+        inputs, gradient = np.concatenate(parts), np.zeros(len(theta))
         (value,), (slopes,) = routine.each(GRADIENT, inputs[None], len(inputs))
         gradient[structure.linear], *by_arm = np.split(slopes, np.cumsum([*map(len, parts[:-1])]))
         for arm, slope, (point, _, of_edges, _) in zip(self.arms, by_arm, expansions, strict=True):
             gradient[structure.law_parameters] += slope[self._lead : 1]
             gradient[arm.baseline] += slope[1 : 1 + len(of_edges)] @ of_edges
-            gradient[arm.kernel] += Slopes(*point[3]).weighted_sum(slope[1 + len(of_edges) :])
+            gradient[arm.kernel] += SparseJacobian(*point[3]).weighted_sum(
+                slope[1 + len(of_edges) :]
+            )
         return float(value), gradient
 
-    def _expansion(self, z: Floats, arm: Arm) -> tuple[Any, Any, Floats, Any]:
+    def _expansion(self, theta: Floats, arm: Arm) -> tuple[Any, Any, Floats, Any]:
         """The arm's point, the kernel's curvature, the slopes of H, the baseline's curvature."""
         structure = self.structure
-        of_chances, kernel_bend = structure.kernel.sparse_derivatives(z[arm.kernel])
-        finite = np.where(np.isfinite(z[arm.baseline]), z[arm.baseline], 0.0)
+        of_chances, kernel_bend = structure.kernel.sparse_derivatives(theta[arm.kernel])
+        finite = np.where(np.isfinite(theta[arm.baseline]), theta[arm.baseline], 0.0)
         of_values, baseline_bend = structure.baseline.derivatives(finite)
         of_edges = np.zeros((len(of_values) + 1, len(finite)))
         np.cumsum(of_values, axis=0, out=of_edges[1:])
-        point = *self._point(z, arm), tuple(of_chances)
+        point = *self._point(theta, arm), tuple(of_chances)
         return point, kernel_bend, of_edges, baseline_bend
 
-    def scores(self, z: Floats) -> Iterator[tuple[slice, Floats]]:
+    def scores(self, theta: Floats) -> Iterator[tuple[slice, Floats]]:
         structure = self.structure
         with np.errstate(all="ignore"):
-            records, by_record = self._records(z[structure.linear]), np.zeros((3, len(self.keys)))
-            expansions = [self._expansion(z, arm) for arm in self.arms]
+            records, by_record = (
+                self._records(theta[structure.linear]),
+                np.zeros((3, len(self.keys))),
+            )
+            expansions = [self._expansion(theta, arm) for arm in self.arms]
         for a, (arm, (point, _, of_edges, _)) in enumerate(zip(self.arms, expansions, strict=True)):
             where, lead = np.r_[structure.law_parameters, arm.kernel, arm.baseline], self._lead
             for first in range(self._opening[a], self._opening[a + 1], _SCORES_AT_ONCE):
@@ -234,7 +239,7 @@ class WindowedLikelihood:
                 sums = np.zeros(1 + len(arm.kernel) + len(of_edges)), np.zeros((2, len(point[2])))
                 out = by_record, *sums, own, _NO_MATRIX, _NO_MATRIX, of_edges
                 self._sum(SCORES, (first, run.stop), records, point, out)
-                rows = np.zeros((len(own), len(z)))
+                rows = np.zeros((len(own), len(theta)))
                 rows[:, where] = own[:, lead:]
                 rows[:, structure.linear] = self.regressors.scores(run, *by_record[1:, run])
                 yield run, rows
@@ -245,13 +250,13 @@ class WindowedLikelihood:
         return 1 - len(self.structure.law_parameters)
 
     @np.errstate(all="ignore")
-    def derivatives(self, z: Floats) -> tuple[float, Floats, Floats]:
+    def derivatives(self, theta: Floats) -> tuple[float, Floats, Floats]:
         structure, regressors, lead = self.structure, self.regressors, self._lead
-        records, by_record = self._records(z[structure.linear]), np.zeros((6, len(self.keys)))
-        value, gradient, hessian = 0.0, np.zeros(len(z)), np.zeros((len(z), len(z)))
+        records, by_record = self._records(theta[structure.linear]), np.zeros((6, len(self.keys)))
+        value, gradient, hessian = 0.0, np.zeros(len(theta)), np.zeros((len(theta), len(theta)))
         for a, arm in enumerate(self.arms):
-            point, kernel_bend, of_edges, baseline_bend = self._expansion(z, arm)
-            of_chances, direct = Slopes(*point[3]), 1 + len(arm.kernel)
+            point, kernel_bend, of_edges, baseline_bend = self._expansion(theta, arm)
+            of_chances, direct = SparseJacobian(*point[3]), 1 + len(arm.kernel)
             size = direct + len(of_edges)
             slope, by_chance = np.zeros(size), np.zeros((2, len(point[2])))
             mixed, dense = np.zeros((size, regressors.size)), np.zeros((direct, size))

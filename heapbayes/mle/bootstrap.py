@@ -10,12 +10,12 @@ from typing import Any, cast
 import numpy as np
 from scipy.special import stdtrit
 
-from heapbayes.core.parameters import Space
+from heapbayes.core.parameters import ParameterSpace
 from heapbayes.core.protocol import Likelihood, Records, SmoothRecords
 from heapbayes.core.replicates import Replicates, Replication, replicate_number
 from heapbayes.errors import SpecificationError
 from heapbayes.mle.optimise import maximum_likelihood
-from heapbayes.survey.sample_design import Units
+from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate.options import choice, whole_number
 from heapbayes.validate.types import Floats
 
@@ -28,23 +28,25 @@ _CANDIDATE_POWERS = (0.9, 0.84, 0.78, 0.72, 0.66)
 
 
 def resampled(
-    likelihood: Likelihood, units: Units, size: int, rng: np.random.Generator
+    likelihood: Likelihood, sample_design: SampleDesign, size: int, rng: np.random.Generator
 ) -> Likelihood:
-    return likelihood.reweighted(units.resample(size, rng))
+    return likelihood.reweighted(sample_design.resample(size, rng))
 
 
-def perturbed(likelihood: Likelihood, units: Units, rng: np.random.Generator) -> Likelihood:
-    return likelihood.reweighted(units.perturb(rng))
+def perturbed(
+    likelihood: Likelihood, sample_design: SampleDesign, rng: np.random.Generator
+) -> Likelihood:
+    return likelihood.reweighted(sample_design.perturb(rng))
 
 
 def estimate(draw: Draw, rng: np.random.Generator) -> Floats | None:
     found = maximum_likelihood(draw(rng))
-    return found.z if found.converged else None
+    return found.theta if found.converged else None
 
 
 def reweighted_estimate(likelihood: Likelihood, weights: Floats) -> Floats | None:
     found = maximum_likelihood(likelihood.reweighted(weights))
-    return found.z if found.converged else None
+    return found.theta if found.converged else None
 
 
 def _distance(first: Floats, second: Floats) -> float:
@@ -60,18 +62,21 @@ def _distance(first: Floats, second: Floats) -> float:
 
 
 def subsample_size(
-    m: int | None, units: Units, loop: Replication, statistics: Callable[[int, Replication], Floats]
+    m: int | None,
+    sample_design: SampleDesign,
+    loop: Replication,
+    statistics: Callable[[int, Replication], Floats],
 ) -> int:
     """The user's m, or the one at which the distribution moves least (Bickel and Sakov 2008).
 
     The candidates are a geometric sequence from N^0.9 down, so that M = o(N).
     """
     if m is not None:
-        if whole_number("m", m, 2) > units.size:
-            kind = "records" if units.cluster is None else "clusters"
-            raise SpecificationError(f"m={m} exceeds the {units.size:,} {kind}. Lower it.")
+        if whole_number("m", m, 2) > sample_design.size:
+            kind = "records" if sample_design.cluster is None else "clusters"
+            raise SpecificationError(f"m={m} exceeds the {sample_design.size:,} {kind}. Lower it.")
         return int(m)
-    sizes = [max(math.floor(units.size**power), 2) for power in _CANDIDATE_POWERS]
+    sizes = [max(math.floor(sample_design.size**power), 2) for power in _CANDIDATE_POWERS]
     pilot = replace(loop, reps=_PILOT_REPS)
     samples = [statistics(size, pilot) for size in sizes]
     return sizes[int(np.argmin([_distance(a, b) for a, b in pairwise(samples)]))]
@@ -79,7 +84,7 @@ def subsample_size(
 
 @dataclass(frozen=True)
 class Bootstrap:
-    z: Floats
+    theta: Floats
     """One row for each replicate that converged."""
     method: str
     failed: int
@@ -93,8 +98,8 @@ class Bootstrap:
     def name(self) -> str:
         return self.method if self.method == "jackknife" else f"{self.method} bootstrap"
 
-    def notes(self, space: Space) -> list[str]:
-        notes, values = Replicates(self.z, self.failed).notes, space.natural(self.z)
+    def notes(self, space: ParameterSpace) -> list[str]:
+        notes, values = Replicates(self.theta, self.failed).notes, space.natural(self.theta)
         for found, words in (
             (np.isinf(values), "infinite"),
             (np.isnan(values), "undefined, and left out for that parameter"),
@@ -146,14 +151,16 @@ def require_moon(method: str, m: int | None) -> None:
         raise SpecificationError('m is the size of a subsample, so it needs method="moon".')
 
 
-def _replicate(estimator: Estimator, units: Units, size: int, rng: np.random.Generator) -> Any:
-    return estimator(units.resample(size, rng))
+def _replicate(
+    estimator: Estimator, sample_design: SampleDesign, size: int, rng: np.random.Generator
+) -> Any:
+    return estimator(sample_design.resample(size, rng))
 
 
 def bootstrap(
     estimator: Estimator,
-    units: Units,
-    z: Floats,
+    sample_design: SampleDesign,
+    theta: Floats,
     method: str,
     m: int | None,
     loop: Replication,
@@ -163,32 +170,41 @@ def bootstrap(
     require_moon(choice("method", method, ["pairs", "moon"]), m)
 
     def run(size: int, loop: Replication) -> Bootstrap:
-        found = loop.run(partial(_replicate, estimator, units, size), "Bootstrap")
-        return Bootstrap(found.values, method, found.failed, size, (size / units.size) ** rate)
+        found = loop.run(partial(_replicate, estimator, sample_design, size), "Bootstrap")
+        return Bootstrap(
+            found.values, method, found.failed, size, (size / sample_design.size) ** rate
+        )
 
     def roots(size: int, loop: Replication) -> Floats:
         with np.errstate(invalid="ignore"):
-            return size**rate * (run(size, loop).z - z)
+            return size**rate * (run(size, loop).theta - theta)
 
     whole_number("reps", loop.reps, 2)
-    return run(subsample_size(m, units, loop, roots) if method == "moon" else units.size, loop)
+    return run(
+        subsample_size(m, sample_design, loop, roots) if method == "moon" else sample_design.size,
+        loop,
+    )
 
 
-def parametric(records: SmoothRecords, z: Floats, m: int | None, loop: Replication) -> Bootstrap:
+def parametric(
+    records: SmoothRecords, theta: Floats, m: int | None, loop: Replication
+) -> Bootstrap:
     require_moon("parametric", m)
-    if records.units.cluster is not None:
+    if records.sample_design.cluster is not None:
         raise SpecificationError(
             "The parametric bootstrap draws independent records, so it would ignore the clusters. "
             'Use method="pairs" or "moon", which resample whole clusters.'
         )
-    if records.units.strata is not None:
+    if records.sample_design.strata is not None:
         raise SpecificationError(
             "The parametric bootstrap draws independent records, so it would ignore the strata. "
             'Use method="pairs", which resamples within them.'
         )
     whole_number("reps", loop.reps, 2)
-    found = loop.run(partial(estimate, partial(cast(Records, records).simulator, z)), "Bootstrap")
-    return Bootstrap(found.values, "parametric", found.failed, records.units.size, 1.0)
+    found = loop.run(
+        partial(estimate, partial(cast(Records, records).simulator, theta)), "Bootstrap"
+    )
+    return Bootstrap(found.values, "parametric", found.failed, records.sample_design.size, 1.0)
 
 
 def _without_part(likelihood: Likelihood, parts: Any, rng: np.random.Generator) -> Likelihood:
@@ -198,9 +214,11 @@ def _without_part(likelihood: Likelihood, parts: Any, rng: np.random.Generator) 
 
 def jackknife(records: SmoothRecords, loop: Replication) -> Bootstrap:
     """Leave out each of `loop.reps` groups in turn."""
-    units, groups = records.units, loop.reps
-    if not 2 <= groups <= units.size:
-        raise SpecificationError(f"groups must be from 2 to {units.size:,}, the number of units.")
-    draw = partial(_without_part, records.likelihood, units.partition(groups, loop.rng))
+    sample_design, groups = records.sample_design, loop.reps
+    if not 2 <= groups <= sample_design.size:
+        raise SpecificationError(
+            f"groups must be from 2 to {sample_design.size:,}, the number of units."
+        )
+    draw = partial(_without_part, records.likelihood, sample_design.partition(groups, loop.rng))
     found = loop.run(partial(estimate, draw), "Jackknife")
     return Bootstrap(found.values, "jackknife", found.failed, groups, (groups - 1) / groups**0.5)

@@ -6,7 +6,7 @@ import numpy as np
 
 from heapbayes.core.protocol import Likelihood, score_variance
 from heapbayes.mle.penalised import Penalised, inverse_and_log_determinant
-from heapbayes.survey.sample_design import Units
+from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate.types import Floats, Mask, Quantity
 
 
@@ -26,8 +26,8 @@ class Covariance:
         return {"matrix": matrix, "model_based": matrix, "regular": np.ones(len(matrix), bool)}
 
 
-def interior(z: Floats, bounds: Floats) -> Mask:
-    return (z > bounds[0]) & (z < bounds[1])
+def interior(theta: Floats, bounds: Floats) -> Mask:
+    return (theta > bounds[0]) & (theta < bounds[1])
 
 
 def invert_information(information: Floats, free: Mask) -> tuple[Floats, Mask]:
@@ -46,34 +46,38 @@ def invert_information(information: Floats, free: Mask) -> tuple[Floats, Mask]:
 
 
 def effective_parameters(
-    likelihood: Likelihood, z: Floats, hessian: Floats, among: Mask | bool = True
+    likelihood: Likelihood, theta: Floats, hessian: Floats, among: Mask | bool = True
 ) -> float:
     """Those off their bounds, less what the penalties hold."""
     space = likelihood.space
-    free = interior(z, space.bounds) & ~space.is_spread
+    free = interior(theta, space.bounds) & ~space.is_spread
     if not space.is_penalised:
         return float((free & among).sum())
     inverse = inverse_and_log_determinant(-hessian[free][:, free])[0]
-    held = (inverse * Penalised(likelihood, z).penalty[free][:, free]).sum(axis=1)
+    held = (inverse * Penalised(likelihood, theta).penalty[free][:, free]).sum(axis=1)
     return float((1 - held) @ (free & among)[free])
 
 
 def penalised_covariance(
-    likelihood: Likelihood, units: Units, z: Floats, hessian: Floats, scatter: float = 1.0
+    likelihood: Likelihood,
+    sample_design: SampleDesign,
+    theta: Floats,
+    hessian: Floats,
+    scatter: float = 1.0,
 ) -> Covariance:
     """That of the posterior given the penalties, which allows for the bias that they bring.
 
     Where the cells `scatter` beyond chance, the penalised terms are known that much less well.
     """
-    objective, space = Penalised(likelihood, z), likelihood.space
-    sds, penalty, free = objective.sds, objective.penalty.copy(), interior(z, space.bounds)
-    data = (-hessian - penalty) * (likelihood.dispersion / units.kish)
+    objective, space = Penalised(likelihood, theta), likelihood.space
+    sds, penalty, free = objective.sds, objective.penalty.copy(), interior(theta, space.bounds)
+    data = (-hessian - penalty) * (likelihood.dispersion / sample_design.kish)
     if len(sds):
-        penalty[sds, sds] = objective.information_on_log_sds(z, hessian) / z[sds] ** 2
+        penalty[sds, sds] = objective.information_on_log_sds(theta, hessian) / theta[sds] ** 2
     inverse, regular = invert_information(data + penalty, free)
     matrix = inverse
-    if not units.is_simple:
-        meat = score_variance(likelihood, units, z) / units.kish**2
+    if not sample_design.is_simple:
+        meat = score_variance(likelihood, sample_design, theta) / sample_design.kish**2
         matrix = inverse @ (meat + penalty) @ inverse
     if scatter > 1:
         free &= space.mask(*(group.name for group in space.groups if group.shrinkage))
@@ -83,24 +87,26 @@ def penalised_covariance(
     return Covariance(matrix, inverse, regular)
 
 
-def covariance(likelihood: Likelihood, units: Units, z: Floats, hessian: Floats) -> Covariance:
+def covariance(
+    likelihood: Likelihood, sample_design: SampleDesign, theta: Floats, hessian: Floats
+) -> Covariance:
     if likelihood.space.is_penalised:
-        return penalised_covariance(likelihood, units, z, hessian)
-    inverse, regular = invert_information(-hessian, interior(z, likelihood.space.bounds))
-    if units.is_simple:
+        return penalised_covariance(likelihood, sample_design, theta, hessian)
+    inverse, regular = invert_information(-hessian, interior(theta, likelihood.space.bounds))
+    if sample_design.is_simple:
         return Covariance(inverse, inverse, regular)
-    meat = units.variance_of_total(likelihood.scores(z))
+    meat = sample_design.variance_of_total(likelihood.scores(theta))
     return Covariance(inverse @ meat @ inverse, inverse, regular)
 
 
 @np.errstate(all="ignore")
-def jacobian(quantity: Quantity, z: Floats, model_based: Floats, bounds: Floats) -> Floats:
+def jacobian(quantity: Quantity, theta: Floats, model_based: Floats, bounds: Floats) -> Floats:
     """Central differences, with steps far below a standard error and inside the bounds."""
-    steps = np.minimum(1e-5 * np.sqrt(np.diag(model_based)), 1e-4 * (1 + np.abs(z)))
-    steps = np.minimum(steps, 1e-3 * np.minimum(z - bounds[0], bounds[1] - z))
-    slopes = np.zeros((len(quantity(z)), len(z)))
+    steps = np.minimum(1e-5 * np.sqrt(np.diag(model_based)), 1e-4 * (1 + np.abs(theta)))
+    steps = np.minimum(steps, 1e-3 * np.minimum(theta - bounds[0], bounds[1] - theta))
+    slopes = np.zeros((len(quantity(theta)), len(theta)))
     for i in np.flatnonzero(steps > 0):
-        up, down = z.copy(), z.copy()
+        up, down = theta.copy(), theta.copy()
         up[i] += steps[i]
         down[i] -= steps[i]
         slopes[:, i] = (quantity(up) - quantity(down)) / (up[i] - down[i])

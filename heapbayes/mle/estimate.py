@@ -24,10 +24,10 @@ SCALES: dict[str, tuple[Any, Any]] = {
 }
 
 
-def normal_draws(z: Floats, spread: Floats, count: int, seed: Seed) -> Floats:
+def normal_draws(theta: Floats, spread: Floats, count: int, seed: Seed) -> Floats:
     from scipy.stats import qmc
 
-    return qmc.MultivariateNormalQMC(z, spread, rng=generator(seed)).random(count)
+    return qmc.MultivariateNormalQMC(theta, spread, rng=generator(seed)).random(count)
 
 
 class PointEstimate[P: Problem[Rows]](Estimate[P]):
@@ -35,18 +35,18 @@ class PointEstimate[P: Problem[Rows]](Estimate[P]):
 
     def __init__(self, problem: P, metadata: Metadata, arrays: Arrays) -> None:
         super().__init__(problem, metadata, arrays)
-        self.z = self.centre = arrays["z"]
+        self.theta = self.centre = arrays["z"]
         self.converged = bool(metadata["converged"])
         regular = arrays["regular"].astype(bool)
         self.covariance = Covariance(arrays["matrix"], arrays["model_based"], regular)
-        self.on_bound = ~interior(self.z, self.space.bounds) & ~np.isnan(self.z)
+        self.on_bound = ~interior(self.theta, self.space.bounds) & ~np.isnan(self.theta)
         for where, _ in self.space.recoded:
             self.on_bound[where] |= np.isinf(self.estimates()[where])
         self.regular = regular & ~self.on_bound
 
     def state(self, with_records: bool) -> tuple[Metadata, Arrays]:
         metadata = {"converged": self.converged, "findings": self.findings}
-        return metadata, {"z": self.z, **asdict(self.covariance)}
+        return metadata, {"z": self.theta, **asdict(self.covariance)}
 
     def uncertainty(self, metadata: Metadata, arrays: Arrays) -> Uncertainty:
         saved = metadata.get("bootstrap")
@@ -59,7 +59,9 @@ class PointEstimate[P: Problem[Rows]](Estimate[P]):
         """Refuse a bootstrap or a jackknife that would not be valid."""
 
     def resample(self, method: str, m: int | None, loop: Replication) -> Bootstrap:
-        return bootstrap(self.estimator(), self.problem.records.units, self.z, method, m, loop)
+        return bootstrap(
+            self.estimator(), self.problem.records.sample_design, self.theta, method, m, loop
+        )
 
     def resampled(self, replicates: Bootstrap) -> Resampled:
         doubts = self.resampling_doubts()
@@ -68,7 +70,7 @@ class PointEstimate[P: Problem[Rows]](Estimate[P]):
             doubts.append(
                 f'The {name} is inconsistent for a parameter on a bound. Use method="moon".'
             )
-        return Resampled(self.space, self.z, replicates, doubts, self.problem.design)
+        return Resampled(self.space, self.theta, replicates, doubts, self.problem.design)
 
     def resampling_doubts(self) -> list[str]:
         return []
@@ -77,21 +79,21 @@ class PointEstimate[P: Problem[Rows]](Estimate[P]):
         return [label for label, i in self.space.shown.items() if mask[i]]
 
     def estimates(self) -> Floats:
-        return self.space.natural(self.z)
+        return self.space.natural(self.theta)
 
-    def plausible(self, count: int, seed: Seed) -> Floats:
-        return normal_draws(self.z, self.covariance.matrix, count, seed)
+    def parameter_draws(self, count: int, seed: Seed) -> Floats:
+        return normal_draws(self.theta, self.covariance.matrix, count, seed)
 
-    def slopes(self, quantity: Quantity, z: Floats) -> Floats:
-        return jacobian(quantity, z, self.covariance.model_based, self.space.bounds)
+    def slopes(self, quantity: Quantity, theta: Floats) -> Floats:
+        return jacobian(quantity, theta, self.covariance.model_based, self.space.bounds)
 
     def delta_errors(self, quantity: Quantity) -> Floats:
-        slopes = self.slopes(quantity, self.z)
+        slopes = self.slopes(quantity, self.theta)
         return np.sqrt(np.maximum(((slopes @ self.covariance.matrix) * slopes).sum(axis=1), 0))
 
     @cached_property
     def labelled_covariance(self) -> Floats:
-        slopes = self.slopes(self.space.natural, self.z)
+        slopes = self.slopes(self.space.natural, self.theta)
         with np.errstate(over="ignore", invalid="ignore"):
             matrix = slopes @ self.covariance.matrix @ slopes.T
         return np.where(np.outer(self.regular, self.regular), matrix, np.nan)
@@ -106,8 +108,8 @@ class PointEstimate[P: Problem[Rows]](Estimate[P]):
         return lower, upper
 
     def propagate(self, quantity: Quantity, level: float, scale: Scale) -> tuple[Floats, ...]:
-        (forward, back), estimates = SCALES[scale], quantity(self.z)
-        spread = self.delta_errors(lambda z: forward(quantity(z)))
+        (forward, back), estimates = SCALES[scale], quantity(self.theta)
+        spread = self.delta_errors(lambda theta: forward(quantity(theta)))
         ends = back(
             forward(estimates)
             + self.problem.design.critical(level) * spread * np.array([[-1], [1]])

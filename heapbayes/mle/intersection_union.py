@@ -13,12 +13,12 @@ from heapbayes.validate.types import Floats
 
 
 def signed_root(
-    likelihood: FullLikelihood, z: Floats, value: float, restriction: Restriction, sign: float
+    likelihood: FullLikelihood, theta: Floats, value: float, restriction: Restriction, sign: float
 ) -> float:
     """The likelihood-ratio counterpart of estimate / error, which needs no standard error."""
     if not abs(sign) > 0:
         return 0.0
-    null = restricted_maximum(likelihood, restriction, z)
+    null = restricted_maximum(likelihood, restriction, theta)
     return float(np.sign(sign) * np.sqrt(2 * max(value - null.value, 0)))
 
 

@@ -15,17 +15,19 @@ from heapbayes.mle.bootstrap import require_moon, resampled, subsample_size
 from heapbayes.mle.covariance import interior, invert_information
 from heapbayes.mle.hypothesis import LEVELS, HypothesisTest, critical_values, simulated_reference
 from heapbayes.mle.optimise import Maximum, maximise, maximum_likelihood, newton
-from heapbayes.survey.sample_design import Units
+from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate.options import choice
 from heapbayes.validate.types import Floats
 
 _PAPER_SHARE = 0.8
 
 
-def restricted_maximum(likelihood: FullLikelihood, restriction: Restriction, z: Floats) -> Maximum:
+def restricted_maximum(
+    likelihood: FullLikelihood, restriction: Restriction, theta: Floats
+) -> Maximum:
     null = likelihood.restricted(restriction)
-    found = maximise(null, [*null.starts(), null.feasible(z)])
-    return replace(found, z=restriction.impose(found.z))
+    found = maximise(null, [*null.starts(), null.feasible(theta)])
+    return replace(found, theta=restriction.impose(found.theta))
 
 
 def _ratio(
@@ -33,7 +35,7 @@ def _ratio(
 ) -> float | None:
     likelihood = draw(rng)
     full = maximum_likelihood(likelihood)
-    null = restricted_maximum(likelihood, restriction, full.z)
+    null = restricted_maximum(likelihood, restriction, full.theta)
     converged = null.converged and full.converged
     return _statistic(likelihood, full.value, null.value) if converged else None
 
@@ -58,11 +60,11 @@ class _Quadratic:
     score: Floats
     information: Floats
 
-    def value(self, z: Floats) -> float:
-        return float(z @ (self.score - 0.5 * self.information @ z))
+    def value(self, theta: Floats) -> float:
+        return float(theta @ (self.score - 0.5 * self.information @ theta))
 
-    def derivatives(self, z: Floats) -> tuple[float, Floats, Floats]:
-        return self.value(z), self.score - self.information @ z, -self.information
+    def derivatives(self, theta: Floats) -> tuple[float, Floats, Floats]:
+        return self.value(theta), self.score - self.information @ theta, -self.information
 
 
 class _Limit:
@@ -74,21 +76,28 @@ class _Limit:
     """
 
     def __init__(
-        self, likelihood: FullLikelihood, units: Units, restriction: Restriction, z: Floats
+        self,
+        likelihood: FullLikelihood,
+        sample_design: SampleDesign,
+        restriction: Restriction,
+        theta: Floats,
     ) -> None:
-        self.information, self.df = outer_information(likelihood, z), units.df() * restriction.size
+        self.information, self.df = (
+            outer_information(likelihood, theta),
+            sample_design.df() * restriction.size,
+        )
         variance = self.information
-        if not units.is_simple:
-            variance = units.variance_of_total(likelihood.scores(z))
+        if not sample_design.is_simple:
+            variance = sample_design.variance_of_total(likelihood.scores(theta))
         scale = np.sqrt(np.diag(variance)) + 1e-150
         sizes, directions = np.linalg.eigh(variance / scale / scale[:, None])
         self.root = directions * np.sqrt(np.maximum(sizes, 0)) * scale[:, None]
-        self.ties = np.eye(len(z))
+        self.ties = np.eye(len(theta))
         for follower, leader in restriction.tied.items():
             self.ties[follower] = self.ties[leader]
         with np.errstate(invalid="ignore"):
-            room = np.where(np.isfinite(z), likelihood.space.bounds - z, 0.0)
-        never = np.zeros(len(z), dtype=bool)
+            room = np.where(np.isfinite(theta), likelihood.space.bounds - theta, 0.0)
+        never = np.zeros(len(theta), dtype=bool)
         self.full = Box(room[0], room[1], 100 * likelihood.box().stride, never, never)
         room = room.copy()
         room[:, [*restriction.fixed, *restriction.tied]] = 0
@@ -109,7 +118,7 @@ class RatioTest:
     """One hypothesis about one fit. `methods` lists those that apply."""
 
     records: Records
-    z: Floats
+    theta: Floats
     value: float
     restriction: Restriction
     null: str
@@ -118,7 +127,7 @@ class RatioTest:
 
     @cached_property
     def _null(self) -> Maximum:
-        return restricted_maximum(self.records.likelihood, self.restriction, self.z)
+        return restricted_maximum(self.records.likelihood, self.restriction, self.theta)
 
     @property
     def statistic(self) -> float:
@@ -140,7 +149,7 @@ class RatioTest:
             )
         if method.startswith("moon"):
             test = self._subsampled(method, m, loop)
-        elif not self.records.units.is_simple:
+        elif not self.records.sample_design.is_simple:
             test = self._adjusted(loop)
         elif method == "parametric":
             test = self._parametric(loop)
@@ -179,11 +188,11 @@ class RatioTest:
             critical = chdtri(1, 2 * LEVELS)
         else:
             tied = self.restriction.tied
-            df = int(np.sum(~np.isnan(self.z[list(tied)] - self.z[list(tied.values())])))
+            df = int(np.sum(~np.isnan(self.theta[list(tied)] - self.theta[list(tied.values())])))
             df = max(df + len(self.restriction.fixed), 1)
             words, pvalue = f"chi-square({df})", chdtrc(df, statistic)
             critical = chdtri(df, LEVELS)
-            if not interior(self.z, self.records.likelihood.space.bounds).all():
+            if not interior(self.theta, self.records.likelihood.space.bounds).all():
                 notes.append(
                     "An estimate lies on a bound, where chi-square does not hold. "
                     'Prefer method="parametric".'
@@ -200,7 +209,7 @@ class RatioTest:
         )
 
     def _null_replicates(self, loop: Replication) -> Replicates:
-        draw = partial(self.records.simulator, self._null.z)
+        draw = partial(self.records.simulator, self._null.theta)
         return loop.run(partial(_ratio, draw, self.restriction), "Testing")
 
     def _parametric(self, loop: Replication) -> HypothesisTest:
@@ -210,7 +219,9 @@ class RatioTest:
     def _from_limit(
         self, method: str, words: str, loop: Replication, *notes: str
     ) -> HypothesisTest:
-        limit = _Limit(self.records.likelihood, self.records.units, self.restriction, self._null.z)
+        limit = _Limit(
+            self.records.likelihood, self.records.sample_design, self.restriction, self._null.theta
+        )
         return self._simulated(method, words, loop.run(limit, "Testing"), *notes)
 
     def _adjusted(self, loop: Replication) -> HypothesisTest:
@@ -220,37 +231,43 @@ class RatioTest:
             return self._from_limit("rao-scott", words, loop, why)
         found, effect = self._null_replicates(loop), self._cluster_effect()
         words = f"weighted parametric bootstrap times a Rao-Scott design effect of {effect:.2f}"
-        df = self.records.units.df() * self.restriction.size
+        df = self.records.sample_design.df() * self.restriction.size
         values = found.values * effect * _noise(df, len(found.values), loop.rng)
         return self._simulated("rao-scott", words, replace(found, values=values), why)
 
     def _cluster_effect(self) -> float:
         """The mean factor by which clusters and strata scale the tested parameters' variance."""
-        likelihood, units = self.records.likelihood, self.records.units
+        likelihood, sample_design = self.records.likelihood, self.records.sample_design
         tested = [*self.restriction.fixed, *self.restriction.tied]
-        inverse, _ = invert_information(outer_information(likelihood, self.z), np.isfinite(self.z))
+        inverse, _ = invert_information(
+            outer_information(likelihood, self.theta), np.isfinite(self.theta)
+        )
         clustered, independent = (
-            np.diag(inverse @ design.variance_of_total(likelihood.scores(self.z)) @ inverse)[tested]
-            for design in (units, units.independent)
+            np.diag(inverse @ design.variance_of_total(likelihood.scores(self.theta)) @ inverse)[
+                tested
+            ]
+            for design in (sample_design, sample_design.independent)
         )
         known = independent > 0
         return float(np.mean(clustered[known] / independent[known])) if known.any() else 1.0
 
     def _subsampled(self, method: str, m: int | None, loop: Replication) -> HypothesisTest:
-        likelihood, units = self.records.likelihood, self.records.units
+        likelihood, sample_design = self.records.likelihood, self.records.sample_design
 
         def run(size: int, loop: Replication) -> Replicates:
-            draw = partial(resampled, likelihood, units, size)
+            draw = partial(resampled, likelihood, sample_design, size)
             return loop.run(partial(_ratio, draw, self.restriction), "Testing")
 
         if method == "moon":
-            size = subsample_size(m, units, loop, lambda size, pilot: run(size, pilot).values)
+            size = subsample_size(
+                m, sample_design, loop, lambda size, pilot: run(size, pilot).values
+            )
             note = "Subsamples keep part of any true effect, so this test is conservative."
         else:
-            size = round(_PAPER_SHARE * units.size)
+            size = round(_PAPER_SHARE * sample_design.size)
             note = (
                 "This is the published procedure, for comparing with Stata. Its critical values "
                 "follow the statistic, so it has little power."
             )
-        words = f"M-out-of-N bootstrap with M = {size:,} of {units.size:,}"
+        words = f"M-out-of-N bootstrap with M = {size:,} of {sample_design.size:,}"
         return self._simulated(method, words, run(size, loop), note)

@@ -26,7 +26,7 @@ from heapbayes.mle.penalised import Penalised
 from heapbayes.mle.profile import End, Profile, difference_interval
 from heapbayes.mle.recoded_profile import RecodedProfile
 from heapbayes.mle.separation import refuse_separation
-from heapbayes.mle.surrogate_hessian import Guided
+from heapbayes.mle.surrogate_hessian import SurrogateHessian
 from heapbayes.results.inference import RANGES, Arrays, Metadata, Scale
 from heapbayes.validate.options import choice
 from heapbayes.validate.types import Floats, Mask, Quantity, Seed
@@ -60,28 +60,28 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
                 "penalised fit" if self.penalised else "pseudo-likelihood fit"
             )
         self._ends = {
-            tuple(key): [End(value, np.array(z), reliable) for value, z, reliable in ends]
+            tuple(key): [End(value, np.array(theta), reliable) for value, theta, reliable in ends]
             for key, *ends in metadata.get("profiles", [])
         }
 
     @classmethod
     def of(cls, problem: Problem[SmoothRecords], found: Maximum | None = None) -> Self:
-        likelihood, units = problem.records.likelihood, problem.records.units
+        likelihood, sample_design = problem.records.likelihood, problem.records.sample_design
         with one_blas_thread():
             found = found or maximum_likelihood(likelihood)
             spread = cls.covariance_at(problem, found)
             refuse_separation(likelihood, found, spread, cls.without_a_maximum)
         if not found.converged:
             warn(_NOT_CONVERGED, ConvergenceWarning)
-        design = "" if units.is_simple else "sandwich"
-        if units.cluster is not None:
-            clusters = units.occupied
+        design = "" if sample_design.is_simple else "sandwich"
+        if sample_design.cluster is not None:
+            clusters = sample_design.occupied
             design += f" by {clusters:,} clusters"
-            if units.empty_clusters:
-                design += f", of {units.size:,} in the design"
-            if clusters < _FEW_CLUSTERS and units.strata is None:
+            if sample_design.empty_clusters:
+                design += f", of {sample_design.size:,} in the design"
+            if clusters < _FEW_CLUSTERS and sample_design.strata is None:
                 warn(f"With only {clusters} clusters, errors and p-values tend to be too small.")
-        design += ", within strata" * (units.strata is not None)
+        design += ", within strata" * (sample_design.strata is not None)
         metadata: Metadata = {
             "loglike": found.value,
             "converged": found.converged,
@@ -90,20 +90,22 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
         if likelihood.space.is_penalised:
             own = {
                 "marginal": found.value,
-                "df": effective_parameters(likelihood, found.z, found.hessian),
+                "df": effective_parameters(likelihood, found.theta, found.hessian),
             }
-            metadata |= {"loglike": likelihood.value(found.z), "penalised": own}
-        fit = cls(cast(P, problem), metadata, {"z": found.z, **asdict(spread)})
+            metadata |= {"loglike": likelihood.value(found.theta), "penalised": own}
+        fit = cls(cast(P, problem), metadata, {"z": found.theta, **asdict(spread)})
         for message in fit.overflows():
             warn(message)
         with one_blas_thread():
-            fit.findings = tuple(fit.examine())
+            fit.findings = tuple(fit.diagnose())
         return fit
 
     @classmethod
     def covariance_at(cls, problem: Problem[SmoothRecords], found: Maximum) -> Covariance:
         records = problem.records
-        return covariance(records.likelihood, records.units, found.z, np.nan_to_num(found.hessian))
+        return covariance(
+            records.likelihood, records.sample_design, found.theta, np.nan_to_num(found.hessian)
+        )
 
     def state(self, with_records: bool) -> tuple[Metadata, Arrays]:
         metadata, arrays = super().state(with_records)
@@ -120,7 +122,7 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
 
     def resample(self, method: str, m: int | None, loop: Replication) -> Bootstrap:
         if choice("method", method, ["pairs", "moon", "parametric"]) == "parametric":
-            return parametric(self.problem.records, self.z, m, loop)
+            return parametric(self.problem.records, self.theta, m, loop)
         return super().resample(method, m, loop)
 
     def design_effect(self, j: int) -> float:
@@ -137,9 +139,9 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
         """What a profile maximises, where its maximum is, and how high."""
         likelihood = self.problem.records.likelihood
         if not self.penalised:
-            return likelihood, self.z, self.value
-        objective = Penalised(likelihood, self.z)
-        return objective, self.z, objective.value(self.z)
+            return likelihood, self.theta, self.value
+        objective = Penalised(likelihood, self.theta)
+        return objective, self.theta, objective.value(self.theta)
 
     @cached_property
     def _surrogate(self) -> Surrogate | None:
@@ -147,7 +149,7 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
         if self.penalised or len(self.problem.records.likelihood.weights) < _MANY_PATTERNS:
             return None
         with one_blas_thread():
-            return self.problem.surrogate(self.z, self.covariance.model_based)
+            return self.problem.surrogate(self.theta, self.covariance.model_based)
 
     def _profile_target(self, j: int, level: float) -> float:
         return float(self.problem.design.critical(level) * np.sqrt(self.design_effect(j)))
@@ -157,12 +159,12 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
         if key not in self._ends:
             plain, target = self.covariance.model_based, self._profile_target(j, level)
             with one_blas_thread():
-                (objective, z, value), guesses = self._objective(), {}
+                (objective, theta, value), guesses = self._objective(), {}
                 if near := self._surrogate:
-                    traced = Profile(near, z, near.value(z), plain, j, at_mean)
+                    traced = Profile(near, theta, near.value(theta), plain, j, at_mean)
                     guesses = {side: traced.end(side, target, rough=True) for side in (-1, 1)}
-                    objective = Guided(cast(FullLikelihood, objective), near)
-                profile = Profile(objective, z, value, plain, j, at_mean)
+                    objective = SurrogateHessian(cast(FullLikelihood, objective), near)
+                profile = Profile(objective, theta, value, plain, j, at_mean)
                 self._ends[key] = [profile.end(s, target, guesses.get(s)) for s in (-1, 1)]
         return self._ends[key]
 
@@ -176,7 +178,7 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
     @property
     @np.errstate(invalid="ignore")
     def _near_bound(self) -> Mask:
-        room = np.abs(self.z - self.space.bounds).min(axis=0)
+        room = np.abs(self.theta - self.space.bounds).min(axis=0)
         near = room < _NEAR_BOUND * np.sqrt(np.diag(self.covariance.matrix))
         return near & ~self.space.is_spread
 
@@ -225,7 +227,7 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
         return lower, upper
 
     def propagate(self, quantity: Quantity, level: float, scale: Scale) -> tuple[Floats, ...]:
-        (forward, back), limits, estimates = SCALES[scale], RANGES[scale], quantity(self.z)
+        (forward, back), limits, estimates = SCALES[scale], RANGES[scale], quantity(self.theta)
         critical, centre = self.problem.design.critical(level), forward(estimates)
         errors = self.delta_errors(quantity)
         stretch = {"linear": np.ones(1), "log": estimates, "logit": estimates * (1 - estimates)}[
@@ -236,11 +238,11 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
         hull, plain = np.tile(estimates, (2, 1)), np.zeros_like(squares)
         # The delta method cannot see a parameter on a bound, so its profile interval is added.
         # Near a bound it misjudges one side, so the interval is stretched to hold the profile's.
-        awkward = (self._near_bound | ~self.regular) & ~np.isnan(self.z)
+        awkward = (self._near_bound | ~self.regular) & ~np.isnan(self.theta)
         self._profile_ahead(awkward, level, at_mean=True)
         for j in np.flatnonzero(awkward).tolist():
             for end in self.profile(j, level, at_mean=True):
-                there = quantity(end.z)
+                there = quantity(end.theta)
                 hull = np.array([np.fmin(hull[0], there), np.fmax(hull[1], there)])
                 if not self.regular[j]:
                     gap = forward(there) - centre
@@ -268,24 +270,24 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
         space, matrix = self.space, self.covariance.matrix
 
         def triple(j: int) -> Floats:
-            if np.isnan(self.z[j]):
+            if np.isnan(self.theta[j]):
                 values = np.r_[np.nan, space.bounds[:, j]]
             else:
                 ends = self.profile(j, level, at_mean=True)
                 at_limit = [end.value in space.limits[:, j] for end in ends]
-                values = np.where(at_limit, [e.value for e in ends], [e.z[j] for e in ends])
-                values = np.r_[self.z[j], values]
+                values = np.where(at_limit, [e.value for e in ends], [e.theta[j] for e in ends])
+                values = np.r_[self.theta[j], values]
             return np.log(values) if log else values
 
         together = matrix[after, before] / np.sqrt(matrix[after, after] * matrix[before, before])
         return difference_interval(triple(after), triple(before), np.nan_to_num(together))
 
-    def plausible(self, count: int, seed: Seed) -> Floats:
+    def parameter_draws(self, count: int, seed: Seed) -> Floats:
         if self.penalised and not self._near_bound.any():  # refits would miss the penalty's part
             spread = self.covariance.matrix * np.outer(*[~self.space.is_spread] * 2)
-            return generator(seed).multivariate_normal(self.z, spread, count, method="eigh")
+            return generator(seed).multivariate_normal(self.theta, spread, count, method="eigh")
         records, rng = self.problem.records, generator(seed)
-        task = partial(estimate, partial(perturbed, records.likelihood, records.units))
+        task = partial(estimate, partial(perturbed, records.likelihood, records.sample_design))
         found = Replication(count, rng).run(task, "Drawing parameters").values
         while len(found) < count:
             found = np.vstack(
@@ -333,7 +335,7 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
 
     def _remarks(self) -> np.ndarray:
         return np.select(
-            [np.isnan(self.z), np.isinf(self.estimates()), self.on_bound, ~self.regular],
+            [np.isnan(self.theta), np.isinf(self.estimates()), self.on_bound, ~self.regular],
             ["undefined", "infinite", "on bound", "not determined"],
             "",
         )
@@ -343,7 +345,7 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
 
     def overflows(self) -> list[str]:
         space = self.space
-        if not space.factors.any() or abs(space.offset(self.z)) < 300:
+        if not space.factors.any() or abs(space.offset(self.theta)) < 300:
             return []
         return [
             "Covariates of zero lie so far from the data that the baselines there are beyond "

@@ -28,7 +28,7 @@ _SD_TOLERANCE = 3.0
 
 @dataclass(frozen=True)
 class Maximum:
-    z: Floats
+    theta: Floats
     value: float
     gradient: Floats
     hessian: Floats
@@ -36,9 +36,9 @@ class Maximum:
     """Whether the Karush–Kuhn–Tucker conditions hold."""
     steps: int
 
-    def attracts(self, z: Floats) -> bool:
+    def attracts(self, theta: Floats) -> bool:
         """Whether z is within about a third of a standard error, on the same bounds."""
-        gap = np.nan_to_num(z - self.z)
+        gap = np.nan_to_num(theta - self.theta)
         loss = abs(gap @ self.hessian @ gap) / 2 + np.abs(self.gradient * gap).sum()
         return self.converged and bool(loss < 0.05)
 
@@ -94,8 +94,8 @@ class _Chart:
     Those logs straighten the ridge along which (1 − p) · baseline stays constant.
     """
 
-    def __init__(self, z: Floats, free: Mask, box: Box) -> None:
-        self.z, self.free, self.here = z, free, z[free]
+    def __init__(self, theta: Floats, free: Mask, box: Box) -> None:
+        self.theta, self.free, self.here = theta, free, theta[free]
         self.lower, self.upper = box.lower[free], box.upper[free]
         below, above = box.open_lower[free], box.open_upper[free]
         self.logged = below | above
@@ -119,9 +119,9 @@ class _Chart:
         there = self.here + np.where(self.logged, self.unit * np.expm1(step * self.logged), step)
         # Rounding must not leave an estimate a hair inside its bound.
         there = np.where(step == self.far, np.where(self.unit > 0, self.upper, self.lower), there)
-        z = self.z.copy()
-        z[self.free] = np.minimum(np.maximum(there, self.lower), self.upper)
-        return z
+        theta = self.theta.copy()
+        theta[self.free] = np.minimum(np.maximum(there, self.lower), self.upper)
+        return theta
 
 
 def _extended(objective: Objective, chart: _Chart, step: Floats, height: float) -> float:
@@ -138,7 +138,7 @@ def _extended(objective: Objective, chart: _Chart, step: Floats, height: float) 
 @np.errstate(all="ignore")
 def newton(
     objective: Objective,
-    z: Floats,
+    theta: Floats,
     box: Box,
     tolerance: float = TOLERANCE,
     known: Maximum | None = None,
@@ -147,16 +147,18 @@ def newton(
 
     A climb that is plainly heading for the `known` maximum stops and returns it.
     """
-    movable = np.isfinite(z) & (box.lower < box.upper)
-    value, gradient, hessian = objective.derivatives(z)
+    movable = np.isfinite(theta) & (box.lower < box.upper)
+    value, gradient, hessian = objective.derivatives(theta)
     for steps in range(_MAX_STEPS):
-        pressed = ((z <= box.lower) & (gradient <= 0)) | ((z >= box.upper) & (gradient >= 0))
+        pressed = ((theta <= box.lower) & (gradient <= 0)) | (
+            (theta >= box.upper) & (gradient >= 0)
+        )
         free = movable & ~pressed
         if not np.isfinite(value + hessian.sum()):
             break
         if not free.any():
-            return Maximum(z, value, gradient, hessian, True, steps)
-        chart = _Chart(z, free, box)
+            return Maximum(theta, value, gradient, hessian, True, steps)
+        chart = _Chart(theta, free, box)
         step, gain = chart.step(gradient, hessian)
         noise = 1e-14 * abs(value)
         trial = chart.moved(step)
@@ -164,8 +166,8 @@ def newton(
             # The last step doubles the correct digits. Along a flat ridge it may be long,
             # and then the quadratic model is not to be trusted with it.
             if (np.abs(step) < 1e-2 * (chart.high - chart.low)).all():
-                z, value = trial, value + gain
-            return Maximum(z, value, gradient, hessian, True, steps)
+                theta, value = trial, value + gain
+            return Maximum(theta, value, gradient, hessian, True, steps)
         if known is not None and known.attracts(trial):
             return known
         reached = objective.derivatives(trial)
@@ -175,30 +177,32 @@ def newton(
             trial = chart.moved(length * step)
             height = objective.value(trial)
         if length <= 1e-9:
-            return Maximum(z, value, gradient, hessian, gain < 1e-6, steps)
+            return Maximum(theta, value, gradient, hessian, gain < 1e-6, steps)
         # A straight slope gains twice what the quadratic model expects. It is met where a spline
         # sinks without end over values that nobody reports, too flatly for the Hessian to show.
         if length == 1 and steps >= _PATIENCE and height - value > 1.5 * gain:
             length = _extended(objective, chart, step, height)
             trial = chart.moved(length * step)
-        z = trial
-        value, gradient, hessian = reached if length == 1 else objective.derivatives(z)
-    return Maximum(z, value if np.isfinite(value) else -np.inf, gradient, hessian, False, steps)
+        theta = trial
+        value, gradient, hessian = reached if length == 1 else objective.derivatives(theta)
+    return Maximum(theta, value if np.isfinite(value) else -np.inf, gradient, hessian, False, steps)
 
 
-def marginal_maximum(likelihood: Likelihood, z: Floats, tolerance: float = TOLERANCE) -> Maximum:
+def marginal_maximum(
+    likelihood: Likelihood, theta: Floats, tolerance: float = TOLERANCE
+) -> Maximum:
     """The mode under the penalties that the data favour. Its value is the marginal likelihood."""
-    objective, steps = Penalised(likelihood, z), 0
+    objective, steps = Penalised(likelihood, theta), 0
     if not objective.terms:  # a null hypothesis holds them all
-        return newton(objective, z, objective.box(), tolerance)
+        return newton(objective, theta, objective.box(), tolerance)
     sds, loose, before = objective.sds, 0.03, None
     for _ in range(_MAX_UPDATES):
-        found = newton(objective, z, objective.box(), max(loose, tolerance))
-        z, steps = found.z.copy(), steps + found.steps
+        found = newton(objective, theta, objective.box(), max(loose, tolerance))
+        theta, steps = found.theta.copy(), steps + found.steps
         if not np.isfinite(found.value + found.hessian.sum()):
             break
-        correction, used, following = objective.laplace(z, found.hessian)
-        at, move = np.log(z[sds]), np.log(following / z[sds])
+        correction, used, following = objective.laplace(theta, found.hessian)
+        at, move = np.log(theta[sds]), np.log(following / theta[sds])
         gain = float(used @ move**2)
         is_settled = gain < _SD_TOLERANCE * tolerance**0.5
         if is_settled and loose <= tolerance:
@@ -210,8 +214,8 @@ def marginal_maximum(likelihood: Likelihood, z: Floats, tolerance: float = TOLER
             with np.errstate(all="ignore"):
                 stride = np.nan_to_num((at - before[0]) / (before[1] - move), nan=1)
                 stride = np.where(stride > 0, np.clip(stride, 0.3, 4), 1.5)
-        z[sds], before = np.exp(at + np.clip(stride * move, -1.5, 1.5)), (at, move)
-        objective.hold(z)
+        theta[sds], before = np.exp(at + np.clip(stride * move, -1.5, 1.5)), (at, move)
+        objective.hold(theta)
     return replace(found, converged=False, steps=steps)
 
 
@@ -231,7 +235,7 @@ def maximise(
     best = next((one for one in tied if one.converged), tied[0])
     # Each arm may have a baseline to move, so look again after a move.
     while True:
-        for point in likelihood.limit_points(best.z):
+        for point in likelihood.limit_points(best.theta):
             if likelihood.value(point) >= best.value - 10 * tolerance > -np.inf:
                 again = newton(likelihood, point, box, tolerance)
                 best = replace(again, steps=best.steps + again.steps)

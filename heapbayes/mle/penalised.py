@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotri
 
-from heapbayes.core.parameters import Space
+from heapbayes.core.parameters import ParameterSpace
 from heapbayes.core.protocol import Box, Likelihood
 from heapbayes.validate.types import Floats, Ints, Mask
 
@@ -38,11 +38,11 @@ class Penalty:
             return np.log(ratio) - (ratio**2 - 1) / 2, sd**2, ratio**2
         return -np.log(ratio) - (ratio**-2 - 1) / 2, self.usual**2, 1.0
 
-    def sd(self, z: Floats) -> float:
-        return self.usual if self.sd_at is None else float(z[self.sd_at])
+    def sd(self, theta: Floats) -> float:
+        return self.usual if self.sd_at is None else float(theta[self.sd_at])
 
 
-def _terms(space: Space, held: Mask) -> Iterator[Penalty]:
+def _terms(space: ParameterSpace, held: Mask) -> Iterator[Penalty]:
     runs = space.runs()
     for group in space.groups:
         if (own := group.shrinkage) is not None and not held[where := runs[group.name]].all():
@@ -71,20 +71,20 @@ def inverse_and_log_determinant(matrix: Floats) -> tuple[Floats, float]:
 class Penalised:
     """log-likelihood / dispersion − z′Sz / 2, at the standard deviations of one z."""
 
-    def __init__(self, likelihood: Likelihood, z: Floats) -> None:
+    def __init__(self, likelihood: Likelihood, theta: Floats) -> None:
         self.likelihood, self.space = likelihood, likelihood.space
         self._box = likelihood.box()
         self.terms = list(_terms(self.space, self._box.lower == self._box.upper))
-        self.learnt = [term for term in self.terms if term.sd_at is not None]
-        self.sds: Ints = np.array([term.sd_at for term in self.learnt], dtype=np.int64)
+        self.fitted_state = [term for term in self.terms if term.sd_at is not None]
+        self.sds: Ints = np.array([term.sd_at for term in self.fitted_state], dtype=np.int64)
         self._last: tuple[bytes, Any] = b"", None
-        self.hold(z)
+        self.hold(theta)
 
-    def hold(self, z: Floats) -> None:
-        self.penalty = np.zeros((len(z), len(z)))
+    def hold(self, theta: Floats) -> None:
+        self.penalty = np.zeros((len(theta), len(theta)))
         for term in self.terms:
-            self.penalty[term.where, term.where] += term.square / term.sd(z) ** 2
-        self._held = z[self.space.is_spread]
+            self.penalty[term.where, term.where] += term.square / term.sd(theta) ** 2
+        self._held = theta[self.space.is_spread]
 
     def box(self) -> Box:
         lower, upper = self._box.lower.copy(), self._box.upper.copy()
@@ -94,19 +94,19 @@ class Penalised:
     def starts(self) -> list[Floats]:
         return self.likelihood.starts()
 
-    def feasible(self, z: Floats) -> Floats:
-        return self.likelihood.feasible(z)
+    def feasible(self, theta: Floats) -> Floats:
+        return self.likelihood.feasible(theta)
 
-    def value(self, z: Floats) -> float:
-        finite = np.where(np.isfinite(z), z, 0)
-        own = self.likelihood.value(z) / self.likelihood.dispersion
+    def value(self, theta: Floats) -> float:
+        finite = np.where(np.isfinite(theta), theta, 0)
+        own = self.likelihood.value(theta) / self.likelihood.dispersion
         return own - float(finite @ self.penalty @ finite) / 2
 
-    def derivatives(self, z: Floats) -> tuple[float, Floats, Floats]:
-        if (key := z[~self.space.is_spread].tobytes()) != self._last[0]:
-            self._last = key, self.likelihood.derivatives(z)
+    def derivatives(self, theta: Floats) -> tuple[float, Floats, Floats]:
+        if (key := theta[~self.space.is_spread].tobytes()) != self._last[0]:
+            self._last = key, self.likelihood.derivatives(theta)
         value, gradient, hessian = (one / self.likelihood.dispersion for one in self._last[1])
-        finite = np.where(np.isfinite(z), z, 0)
+        finite = np.where(np.isfinite(theta), theta, 0)
         pull = self.penalty @ finite
         return value - finite @ pull / 2, gradient - pull, hessian - self.penalty
 
@@ -119,18 +119,18 @@ class Penalised:
         runs = (slice(first, first + len(term.square)) for first, term in pairs)
         return [inverse[run, run] for run in runs], log_determinant
 
-    def information_on_log_sds(self, z: Floats, hessian: Floats) -> Floats:
+    def information_on_log_sds(self, theta: Floats, hessian: Floats) -> Floats:
         """Fisher's: twice the sum of the squares of the data's shares in a term's contrasts."""
         found = []
         for term, spread in zip(self.terms, self._given_the_rest(hessian)[0], strict=True):
             if term.sd_at is not None:
-                held = spread @ term.square / term.sd(z) ** 2
+                held = spread @ term.square / term.sd(theta) ** 2
                 squares = max(term.rank - 2 * held.trace() + (held * held.T).sum(), 0)
-                of_prior = (term.sd(z) / term.usual) ** (2 if term.is_half_normal else -2)
+                of_prior = (term.sd(theta) / term.usual) ** (2 if term.is_half_normal else -2)
                 found.append(2 * (squares + of_prior))
         return np.array(found)
 
-    def laplace(self, z: Floats, hessian: Floats) -> tuple[float, Floats, Floats]:
+    def laplace(self, theta: Floats, hessian: Floats) -> tuple[float, Floats, Floats]:
         """What integrating the penalised parameters out adds to the log-likelihood at a mode.
 
         Then, for each learnt term, one more than its effective degrees of freedom, and its next sd.
@@ -138,7 +138,7 @@ class Penalised:
         spreads, log_determinant = self._given_the_rest(hessian)
         total, found = -log_determinant / 2, []
         for term, spread in zip(self.terms, spreads, strict=True):
-            sd, own = term.sd(z), z[term.where]
+            sd, own = term.sd(theta), theta[term.where]
             total -= term.rank * np.log(sd)
             if term.sd_at is not None:
                 used = max(term.rank - np.vdot(spread, term.square) / sd**2, 0)

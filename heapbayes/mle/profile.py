@@ -25,7 +25,7 @@ class End:
     """One end of an interval: the labelled value, and the parameters that attain it."""
 
     value: float
-    z: Floats
+    theta: Floats
     reliable: bool = True
 
 
@@ -35,20 +35,22 @@ class _HeldAtZero:
     def __init__(self, likelihood: Profiled, j: int, level: float, centre: Floats) -> None:
         self.likelihood, self.j, self.level, self.centre = likelihood, j, level, centre
 
-    def placed(self, z: Floats) -> Floats:
-        z = z.copy()
-        z[self.j] = np.exp(self.level + np.nansum(self.centre * z))
-        return z
+    def placed(self, theta: Floats) -> Floats:
+        theta = theta.copy()
+        theta[self.j] = np.exp(self.level + np.nansum(self.centre * theta))
+        return theta
 
-    def value(self, z: Floats) -> float:
-        return self.likelihood.value(self.placed(z))
+    def value(self, theta: Floats) -> float:
+        return self.likelihood.value(self.placed(theta))
 
-    def derivatives(self, z: Floats) -> tuple[float, Floats, Floats]:
-        z, j = self.placed(z), self.j
-        value, gradient, hessian = self.likelihood.derivatives(z)
-        carried = z[j] * self.centre
+    def derivatives(self, theta: Floats) -> tuple[float, Floats, Floats]:
+        theta, j = self.placed(theta), self.j
+        value, gradient, hessian = self.likelihood.derivatives(theta)
+        carried = theta[j] * self.centre
         cross = np.outer(hessian[j], carried)
-        own = (hessian[j, j] * z[j] + gradient[j]) * z[j] * np.outer(self.centre, self.centre)
+        own = (
+            (hessian[j, j] * theta[j] + gradient[j]) * theta[j] * np.outer(self.centre, self.centre)
+        )
         return value, gradient + gradient[j] * carried, hessian + cross + cross.T + own
 
 
@@ -61,14 +63,14 @@ class Profile:
     def __init__(
         self,
         likelihood: Profiled,
-        z: Floats,
+        theta: Floats,
         value: float,
         covariance: Floats,
         j: int,
         at_mean: bool,
     ) -> None:
         space = likelihood.space
-        self.likelihood, self.z, self.value, self.j = likelihood, z, value, j
+        self.likelihood, self.theta, self.value, self.j = likelihood, theta, value, j
         self.box = box = likelihood.box()
         lower, upper = box.lower.copy(), box.upper.copy()
         lower[j] = upper[j] = 0
@@ -77,15 +79,15 @@ class Profile:
         self.range = (-np.inf, np.inf) if self.logged else (box.lower[j], box.upper[j])
         self.reliable = True
 
-        self.centre = np.zeros(len(z))
+        self.centre = np.zeros(len(theta))
         self.centre[: len(space.centre)] = 0 if at_mean else space.centre
-        self.offset = 0.0 if at_mean else space.offset(z)
-        slope = np.eye(len(z))[j]
-        self.estimate = z[j]
+        self.offset = 0.0 if at_mean else space.offset(theta)
+        slope = np.eye(len(theta))[j]
+        self.estimate = theta[j]
         if self.logged:
             with np.errstate(divide="ignore"):
-                self.estimate = np.log(z[j]) - self.offset
-            slope = slope / z[j] - self.centre if np.isfinite(self.estimate) else 0 * slope
+                self.estimate = np.log(theta[j]) - self.offset
+            slope = slope / theta[j] - self.centre if np.isfinite(self.estimate) else 0 * slope
         self.error = float(np.sqrt(slope @ covariance @ slope))
         self.tangent = covariance @ slope / self.error**2 if self.error else 0 * slope
 
@@ -94,7 +96,7 @@ class Profile:
         if self.logged:
             held_at_zero = _HeldAtZero(self.likelihood, self.j, s, self.centre)
             found = newton(held_at_zero, start, self.held, tolerance)
-            found = replace(found, z=held_at_zero.placed(found.z))
+            found = replace(found, theta=held_at_zero.placed(found.theta))
         else:
             start = start.copy()
             start[self.j] = s
@@ -102,17 +104,19 @@ class Profile:
         self.reliable &= found.value < self.value + 1e-3
         return found, float(np.sqrt(2 * max(self.value - found.value, 0)))
 
-    def _start(self, z: Floats, move: Floats) -> Floats:
+    def _start(self, theta: Floats, move: Floats) -> Floats:
         """Go along the profile's tangent, but never more than part of the way to a bound."""
         with np.errstate(invalid="ignore"):
             moved = np.clip(
-                z + move, z + 0.7 * (self.box.lower - z), z + 0.7 * (self.box.upper - z)
+                theta + move,
+                theta + 0.7 * (self.box.lower - theta),
+                theta + 0.7 * (self.box.upper - theta),
             )
-        return np.where(np.isfinite(moved), moved, z)
+        return np.where(np.isfinite(moved), moved, theta)
 
-    def _end(self, z: Floats, value: float | None = None) -> End:
-        labelled = self.likelihood.space.natural(z)[self.j] if value is None else value
-        return End(float(labelled), z, self.reliable)
+    def _end(self, theta: Floats, value: float | None = None) -> End:
+        labelled = self.likelihood.space.natural(theta)[self.j] if value is None else value
+        return End(float(labelled), theta, self.reliable)
 
     def _is_endless(self, side: int, reached: float) -> bool:
         """Whether a value so far out stands for infinity."""
@@ -131,11 +135,11 @@ class Profile:
         space, j = self.likelihood.space, self.j
         limit, farthest = self.range[side > 0], space.limits[int(side > 0), j]
         if np.isnan(self.estimate):
-            return self._end(self.z, farthest)
+            return self._end(self.theta, farthest)
         if self.estimate == limit:
-            return self._end(self.z)
+            return self._end(self.theta)
 
-        last = self.z if np.isfinite(self.z[j]) else self.likelihood.feasible(self.z)
+        last = self.theta if np.isfinite(self.theta[j]) else self.likelihood.feasible(self.theta)
         ordinary = np.log(self.box.stride[j]) - self.offset
         stride = 1.0 if self.logged else 0.25 * self.box.stride[j]
         inside, outside, tangent = self.estimate, None, self.tangent
@@ -149,11 +153,13 @@ class Profile:
             last = np.where(np.arange(len(last)) == j, self.box.stride[j], last)
         tolerance, precision = _ROUGH if rough else (INNER_TOLERANCE, _PRECISION)
         if guess and guess.reliable:
-            there = guess.z[j]
-            there = np.log(there) - self.centre @ np.nan_to_num(guess.z) if self.logged else there
+            there = guess.theta[j]
+            there = (
+                np.log(there) - self.centre @ np.nan_to_num(guess.theta) if self.logged else there
+            )
             if np.isfinite(there) and (there - self.estimate) * side > 0:
-                last, s, previous = guess.z, there, there
-                if there != limit and not self._is_endless(side, guess.z[j]):
+                last, s, previous = guess.theta, there, there
+                if there != limit and not self._is_endless(side, guess.theta[j]):
                     tolerance = _ONE_STEP
 
         for _ in range(_MAX_TRIALS):
@@ -161,31 +167,35 @@ class Profile:
             start = self._start(last, tangent * (s - previous))
             found, root = self._at(s, start, tolerance)
             if tolerance == _ONE_STEP:  # it improves the guess, and settles nothing
-                step = np.where(np.arange(len(start)) == j, 0, np.nan_to_num(found.z - start))
+                step = np.where(np.arange(len(start)) == j, 0, np.nan_to_num(found.theta - start))
                 pull = found.gradient[j] + found.hessian[j] @ step
-                move = (root - target) * root / (pull * (found.z[j] if self.logged else 1))
-                last, tolerance = found.z, INNER_TOLERANCE
-                tangent = np.nan_to_num((last - self.z) / (s - self.estimate), posinf=0, neginf=0)
+                move = (root - target) * root / (pull * (found.theta[j] if self.logged else 1))
+                last, tolerance = found.theta, INNER_TOLERANCE
+                tangent = np.nan_to_num(
+                    (last - self.theta) / (s - self.estimate), posinf=0, neginf=0
+                )
                 s += move if abs(move) < 0.1 * abs(s - self.estimate) else 0.0
                 continue
             if rough and not np.isfinite(root):  # the surrogate does not reach so far
                 break
             if abs(root - target) < precision:
                 self.reliable &= found.converged
-                return self._end(found.z)
+                return self._end(found.theta)
             if root < target:
                 inside = s
                 if s == limit:
-                    return self._end(found.z, farthest if np.isinf(farthest) else None)
-                if outside is None and self._is_endless(side, found.z[j]):
-                    return self._end(found.z, farthest)
+                    return self._end(found.theta, farthest if np.isinf(farthest) else None)
+                if outside is None and self._is_endless(side, found.theta[j]):
+                    return self._end(found.theta, farthest)
             else:
                 outside = s
-            rate = -found.gradient[j] * (found.z[j] if self.logged else 1) / root
+            rate = -found.gradient[j] * (found.theta[j] if self.logged else 1) / root
             if np.isfinite(found.value):
                 if s != previous:
-                    tangent = np.nan_to_num((found.z - last) / (s - previous), posinf=0, neginf=0)
-                last, previous = found.z, s
+                    tangent = np.nan_to_num(
+                        (found.theta - last) / (s - previous), posinf=0, neginf=0
+                    )
+                last, previous = found.theta, s
             proposal = s + (target - root) / rate
             if outside is not None and np.isfinite(inside):
                 if abs(outside - inside) < 1e-9 * stride:

@@ -31,9 +31,9 @@ class _Held:
         return self.recoding.holding(self.entry, self.label, others)
 
     def placed(self, w: Floats) -> Floats:
-        z = w.copy()
-        z[self.where] = self._internal(w[self.where])
-        return np.clip(z, *self.likelihood.space.bounds)
+        theta = w.copy()
+        theta[self.where] = self._internal(w[self.where])
+        return np.clip(theta, *self.likelihood.space.bounds)
 
     def value(self, w: Floats) -> float:
         return self.likelihood.value(self.placed(w))
@@ -55,21 +55,21 @@ class _Held:
 
 
 class RecodedProfile:
-    def __init__(self, likelihood: Profiled, z: Floats, value: float, j: int) -> None:
+    def __init__(self, likelihood: Profiled, theta: Floats, value: float, j: int) -> None:
         space = likelihood.space
-        self.likelihood, self.z, self.value, self.j = likelihood, z, value, j
+        self.likelihood, self.theta, self.value, self.j = likelihood, theta, value, j
         self.where, recoding = next(pair for pair in space.recoded if j in pair[0])
         assert isinstance(recoding, BoundedRecoding)
         self.recoding = recoding
         self.entry = j - int(self.where[0])
-        self.estimate = float(space.natural(z)[j])
+        self.estimate = float(space.natural(theta)[j])
         box = likelihood.box()
         lower, upper = box.lower.copy(), box.upper.copy()
         lower[j] = upper[j] = 0
         self.box = replace(box, lower=lower, upper=upper)
 
-    def _beside(self, z: Floats, rounding: Floats) -> Floats:
-        w = z.copy()
+    def _beside(self, theta: Floats, rounding: Floats) -> Floats:
+        w = theta.copy()
         w[self.where] = self.recoding.beside(self.entry, rounding)
         return w
 
@@ -77,11 +77,11 @@ class RecodedProfile:
     def end(self, side: int, target: float) -> End:
         """Where the root of the likelihood ratio reaches `target`, below (−1) or above (+1)."""
         if self.estimate == side * np.inf:
-            return End(self.estimate, self.z)
-        own = self._beside(self.z, self.z[self.where])
+            return End(self.estimate, self.theta)
+        own = self._beside(self.theta, self.theta[self.where])
         # Where a grid is unused, what goes with it is not determined, and may have several maxima.
         spare = [] if np.isfinite(self.estimate) else self.likelihood.starts()
-        starts = [own, *(self._beside(self.z, start[self.where]) for start in spare)]
+        starts = [own, *(self._beside(self.theta, start[self.where]) for start in spare)]
         found: dict[float, tuple[Floats, End, float]] = {}
 
         def excess(label: float) -> float:
@@ -93,7 +93,7 @@ class RecodedProfile:
                 best = max(climbs, key=lambda one: one.value)
                 sound = best.converged and best.value < self.value + 1e-3
                 root = min(np.sqrt(2 * max(self.value - best.value, 0)), 10 * target)
-                found[label] = best.z, End(label, held.placed(best.z), sound), root - target
+                found[label] = best.theta, End(label, held.placed(best.theta), sound), root - target
             return found[label][2]
 
         inside = self.estimate
@@ -104,10 +104,10 @@ class RecodedProfile:
         stride = 0.25
         while excess(outside := inside + side * stride) < 0:
             if side * outside > _FARTHEST:
-                return End(side * np.inf, found[outside][1].z)
+                return End(side * np.inf, found[outside][1].theta)
             inside, stride = outside, min(2 * stride, 8.0)
         if excess(inside) > 0:
-            return End(side * np.inf, self.z, reliable=False)
+            return End(side * np.inf, self.theta, reliable=False)
         label = brentq(excess, inside, outside, xtol=1e-4)
         excess(label)
         return found[label][1]

@@ -26,7 +26,7 @@ def refuse_separation(
     errors = np.sqrt(np.diag(spread.model_based))[:count]
     flat = (errors > _ABSURD_ERROR) | ~spread.regular[:count]
     if not found.converged:
-        flat |= np.abs(found.z[:count]) > 20
+        flat |= np.abs(found.theta[:count]) > 20
     if not flat.any():
         return
     # Covariates that nearly repeat each other have large errors too, and are not separated.

@@ -12,7 +12,7 @@ _AGREEMENT = 0.5
 """Where the two log-likelihoods differ by more, the surrogate's curvature is not trusted."""
 
 
-class Guided:
+class SurrogateHessian:
     def __init__(self, exact: FullLikelihood, surrogate: Surrogate) -> None:
         self.exact, self.surrogate, self._routine = exact, surrogate, exact.routine()
         self.space = exact.space
@@ -23,16 +23,16 @@ class Guided:
     def starts(self) -> list[Floats]:
         return self.exact.starts()
 
-    def feasible(self, z: Floats) -> Floats:
-        return self.exact.feasible(z)
+    def feasible(self, theta: Floats) -> Floats:
+        return self.exact.feasible(theta)
 
-    def value(self, z: Floats) -> float:
-        value = self.exact.value_and_gradient(self._routine, z)[0]
+    def value(self, theta: Floats) -> float:
+        value = self.exact.value_and_gradient(self._routine, theta)[0]
         return -np.inf if np.isnan(value) else value
 
-    def derivatives(self, z: Floats) -> tuple[float, Floats, Floats]:
-        value, gradient = self.exact.value_and_gradient(self._routine, z)
-        near, _, hessian = self.surrogate.derivatives(z)
+    def derivatives(self, theta: Floats) -> tuple[float, Floats, Floats]:
+        value, gradient = self.exact.value_and_gradient(self._routine, theta)
+        near, _, hessian = self.surrogate.derivatives(theta)
         if abs(near - value) < _AGREEMENT:
             return value, gradient, hessian
-        return self.exact.derivatives(z)
+        return self.exact.derivatives(theta)

@@ -23,11 +23,11 @@ _PRETEST_DRAWS = 20_000
 
 
 def _pointwise(fit: _FullFit) -> Floats:
-    return fit.problem.records.likelihood.pointwise(fit.z)
+    return fit.problem.records.likelihood.pointwise(fit.theta)
 
 
 def _scores(fit: _FullFit) -> Floats:
-    return np.concatenate([rows for _, rows in fit.problem.records.likelihood.scores(fit.z)])
+    return np.concatenate([rows for _, rows in fit.problem.records.likelihood.scores(fit.theta)])
 
 
 def vuong(a: Fit[object], b: Fit[object], *, seed: Seed = 0) -> HypothesisTest:
@@ -53,14 +53,18 @@ def vuong(a: Fit[object], b: Fit[object], *, seed: Seed = 0) -> HypothesisTest:
         raise SpecificationError("vuong takes two results of fit(). For posteriors, compare_loo.")
     require_same_data(a, b)
     one, other = (cast(_FullFit, inference_of(fit).estimate) for fit in (a, b))
-    first, second = one.problem.records.units, other.problem.records.units
+    first, second = one.problem.records.sample_design, other.problem.records.sample_design
     rows, pattern = merge_rows(first.pattern, second.pattern[None, :].astype(float))
-    units, in_a, in_b = replace(first, pattern=pattern), first.pattern[rows], second.pattern[rows]
+    sample_design, in_a, in_b = (
+        replace(first, pattern=pattern),
+        first.pattern[rows],
+        second.pattern[rows],
+    )
     with np.errstate(invalid="ignore"):
         gaps = _pointwise(one)[in_a] - _pointwise(other)[in_b]
-    gaps = np.where(units.pattern_weights > 0, gaps, 0.0)
+    gaps = np.where(sample_design.pattern_weights > 0, gaps, 0.0)
     joint = np.column_stack([gaps, _scores(one)[in_a], _scores(other)[in_b]])
-    variance = units.variance_of_total([(slice(None), joint)])
+    variance = sample_design.variance_of_total([(slice(None), joint)])
 
     # If the models coincide at the truth, the variance is a weighted sum of chi-squares.
     size = one.space.size
@@ -84,8 +88,8 @@ def vuong(a: Fit[object], b: Fit[object], *, seed: Seed = 0) -> HypothesisTest:
         "the two models are equally close to the distribution of the reports",
         "one is closer",
         float(statistic),
-        float(max(pretest, 2 * stdtr(units.df(), -abs(statistic)))),
-        critical_values(-stdtrit(units.df(), LEVELS / 2)),
+        float(max(pretest, 2 * stdtr(sample_design.df(), -abs(statistic)))),
+        critical_values(-stdtrit(sample_design.df(), LEVELS / 2)),
         "vuong",
         "Vuong test with variance pre-test",
         tuple(notes),

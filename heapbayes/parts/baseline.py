@@ -200,8 +200,8 @@ class Spline(Hazards):
             walk = xp.concatenate([xp.zeros(1), xp.cumsum(steps)])
             return level + walk - walk.mean() + shape
 
-        def variables(z: Floats) -> list[Floats]:
-            return [(z - shape).mean(keepdims=True), np.diff(z - shape)]
+        def variables(theta: Floats) -> list[Floats]:
+            return [(theta - shape).mean(keepdims=True), np.diff(theta - shape)]
 
         walk = DefaultPrior((spline,), (level, steps), coefficients, variables)
         return [walk, *(DefaultPrior.of(group, Prior("Normal")) for group, _ in after)]

@@ -129,9 +129,9 @@ class DensitySpline(Hazards):
             level, trend, modes, sd = values
             return xp.concatenate([xp.dot(design, xp.concatenate([level, trend, modes * sd])), sd])
 
-        def parts(z: Floats) -> list[Floats]:
-            found = np.linalg.solve(design, z[:-1])
-            return [found[:1], found[1:2], found[2:] / z[-1], z[-1:]]
+        def parts(theta: Floats) -> list[Floats]:
+            found = np.linalg.solve(design, theta[:-1])
+            return [found[:1], found[1:2], found[2:] / theta[-1], theta[-1:]]
 
         return [
             DefaultPrior((spline, spread), variables, coefficients, parts),

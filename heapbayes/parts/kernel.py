@@ -7,7 +7,7 @@ from types import MappingProxyType, ModuleType
 import numpy as np
 
 from heapbayes.core.parameters import Recoding
-from heapbayes.core.parts import Curvature, Option, Part, Slopes
+from heapbayes.core.parts import Curvature, Option, Part, SparseJacobian
 from heapbayes.errors import SpecificationError
 from heapbayes.parts.values import Range
 from heapbayes.validate.types import Floats, Ints, Tensor
@@ -28,10 +28,10 @@ class Kernel(Part):
     recoding: Recoding | None = None
     notes: tuple[str, ...] = ()
 
-    def sparse_derivatives(self, params: Floats) -> tuple[Slopes, Curvature | None]:
+    def sparse_derivatives(self, params: Floats) -> tuple[SparseJacobian, Curvature | None]:
         """`derivatives`, as the likelihood takes them. Override it where parameters are many."""
         slopes, curvature = self.derivatives(params)
-        return Slopes.of(slopes), curvature
+        return SparseJacobian.of(slopes), curvature
 
 
 class ValueKernel(Kernel):

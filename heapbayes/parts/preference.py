@@ -10,7 +10,7 @@ import numpy as np
 
 from heapbayes.compiled.jit import compiled
 from heapbayes.core.parameters import Group, Shrinkage
-from heapbayes.core.parts import Curvature, DefaultPrior, Slopes
+from heapbayes.core.parts import Curvature, DefaultPrior, SparseJacobian
 from heapbayes.core.priors import Prior
 from heapbayes.errors import SpecificationError
 from heapbayes.parts.kernel import Heaping, ValueKernel
@@ -342,7 +342,7 @@ class PreferenceKernel(ValueKernel):
     def values(self, xp: ModuleType, params: Tensor) -> Tensor:
         return xp.dot(self._choices(xp, params), self._coarser)
 
-    def sparse_derivatives(self, params: Floats) -> tuple[Slopes, Curvature]:
+    def sparse_derivatives(self, params: Floats) -> tuple[SparseJacobian, Curvature]:
         choices = self._choices(np, params)
         in_utility = (self._coarser.T - (choices @ self._coarser)[..., None]) * choices[:, None]
         slopes = (in_utility @ self._design).reshape(self._by_chance.shape)
@@ -352,7 +352,7 @@ class PreferenceKernel(ValueKernel):
             excess = choices * (on_choice - (on_choice * choices).sum(axis=1, keepdims=True))
             return _curvature(self._parameters, self._numbers, choices, excess, self.size)
 
-        return Slopes(self._by_chance, slopes, self.size), curvature
+        return SparseJacobian(self._by_chance, slopes, self.size), curvature
 
     def derivatives(self, params: Floats) -> tuple[Floats, Curvature]:
         slopes, curvature = self.sparse_derivatives(params)
@@ -384,8 +384,8 @@ def _scaled(xp: ModuleType, scores: Tensor, sd: Tensor) -> Tensor:
     return xp.concatenate([scores * sd, sd])
 
 
-def _scores(z: Floats) -> list[Floats]:
-    return [z[:-1] / z[-1], z[-1:]]
+def _scores(theta: Floats) -> list[Floats]:
+    return [theta[:-1] / theta[-1], theta[-1:]]
 
 
 @compiled()

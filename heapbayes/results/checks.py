@@ -91,16 +91,16 @@ def _against(observed: pd.Series, replicates: Floats, level: float) -> pd.DataFr
 def compare_replicates(
     observed: pd.Series,
     replicate: Quantity,
-    z: Floats,
+    theta: Floats,
     excess: pd.DataFrame,
     draw: Drawing,
     request: Request,
     notes: list[str],
 ) -> PredictiveCheck:
     """`replicate` draws counts like `observed` at one row of z; `excess` has a column a heap."""
-    level, replicates = fraction("level", request.level), np.empty((len(z), len(observed)))
-    with progress_bar("Replicating", len(z), request.progress) as show, one_blas_thread():
-        for i, point in enumerate(z):
+    level, replicates = fraction("level", request.level), np.empty((len(theta), len(observed)))
+    with progress_bar("Replicating", len(theta), request.progress) as show, one_blas_thread():
+        for i, point in enumerate(theta):
             replicates[i] = replicate(point)
             show(i)
     narrow = "Replicates are independent records, so with clusters the bands are too narrow."
@@ -108,7 +108,7 @@ def compare_replicates(
         titled(
             _against(observed, replicates, level),
             f"{request.kind} predictive check: the number of reports",
-            [f"{len(z):,} replicated data sets, with {level * 100:g}% intervals"],
+            [f"{len(theta):,} replicated data sets, with {level * 100:g}% intervals"],
             notes + [narrow] * request.clustered,
         ),
         titled(

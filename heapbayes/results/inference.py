@@ -8,12 +8,12 @@ from typing import Any, ClassVar, Final, Literal, cast
 import numpy as np
 import pandas as pd
 
-from heapbayes.core.parameters import Space
+from heapbayes.core.parameters import ParameterSpace
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Rows
 from heapbayes.report.estimates import Source, source_of, with_draws
 from heapbayes.report.tables import Table, titled
-from heapbayes.results.sampling import Sampling
+from heapbayes.results.sampling import SamplingVariance
 from heapbayes.validate.options import fraction
 from heapbayes.validate.types import Floats, Quantity, Seed
 
@@ -84,7 +84,7 @@ class Estimate[P: Problem[Rows]](Uncertainty):
         """What `examine` found when the estimate was made."""
 
     @property
-    def space(self) -> Space:
+    def space(self) -> ParameterSpace:
         return self.problem.space
 
     @abstractmethod
@@ -92,7 +92,7 @@ class Estimate[P: Problem[Rows]](Uncertainty):
         """Of the labelled parameters."""
 
     @abstractmethod
-    def plausible(self, count: int, seed: Seed) -> Floats:
+    def parameter_draws(self, count: int, seed: Seed) -> Floats:
         """`count` vectors z that reflect the uncertainty."""
 
     def uncertainty(self, metadata: Metadata, arrays: Arrays) -> Uncertainty:
@@ -114,7 +114,7 @@ class Estimate[P: Problem[Rows]](Uncertainty):
     @abstractmethod
     def notes(self) -> list[str]: ...
 
-    def examine(self) -> list[str]:
+    def diagnose(self) -> list[str]:
         """Notes that need the records, and so are saved. It warns of those that are grave."""
         return []
 
@@ -178,7 +178,7 @@ class Inference[P: Problem[Rows]]:
         quantity: Quantity,
         level: float,
         scale: Scale = "linear",
-        sampling: Sampling | None = None,
+        sampling: SamplingVariance | None = None,
         critical: Floats | None = None,
     ) -> pd.DataFrame:
         """The estimate of any function of the parameters, with its error and interval.

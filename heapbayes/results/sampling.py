@@ -11,7 +11,7 @@ _RAKES = 10
 
 
 @dataclass(frozen=True)
-class Sampling:
+class SamplingVariance:
     """It is independent of the parameters' own, and has an entry for each value of a quantity."""
 
     errors: Floats
@@ -21,7 +21,7 @@ class Sampling:
     """How far an interval runs below and above, as two rows, if not by a critical value."""
 
     @classmethod
-    def of_roots(cls, errors: Floats, roots: Callable[[], Sequence[Floats]]) -> "Sampling":
+    def of_roots(cls, errors: Floats, roots: Callable[[], Sequence[Floats]]) -> "SamplingVariance":
         """Normal, in independent runs of entries. Each has the covariance R′R of its root R."""
 
         def draw(count: int, rng: np.random.Generator) -> Floats:

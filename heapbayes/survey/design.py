@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtri, stdtrit
 
 from heapbayes.errors import DataError
-from heapbayes.survey.sample_design import Units
+from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.survey.strata import Strata, degrees_of_freedom
 from heapbayes.validate import columns
 from heapbayes.validate.types import Floats, Ints
@@ -53,7 +53,7 @@ def _units_by_stratum(options: Mapping[str, Any], table: pd.DataFrame, strata: p
 
 
 @dataclass(frozen=True)
-class Design:
+class DesignSpec:
     """`options` are the model's. Their "unit", if any, ties together the rows of one person."""
 
     options: Mapping[str, Any]
@@ -65,7 +65,7 @@ class Design:
     @classmethod
     def learn(
         cls, options: Mapping[str, Any], whole: pd.DataFrame, fitted: pd.DataFrame
-    ) -> tuple["Design", list[str]]:
+    ) -> tuple["DesignSpec", list[str]]:
         """With any warning. A unit stays in the design even if none of its rows is fitted."""
         name = options.get("strata")
         if name is None:
@@ -94,7 +94,7 @@ class Design:
     @classmethod
     def _without_strata(
         cls, options: Mapping[str, Any], whole: pd.DataFrame, fitted: pd.DataFrame
-    ) -> "Design":
+    ) -> "DesignSpec":
         name = options.get("cluster")
         if name is None:
             return cls(options)
@@ -122,25 +122,25 @@ class Design:
     def facts(self) -> list[str]:
         if self.df == np.inf:
             return []
-        units = "clusters" if self.options.get("cluster") else "units"
+        sample_design = "clusters" if self.options.get("cluster") else "units"
         parts = []
         if self.sizes:
             strata = "stratum" if len(self.sizes) == 1 else "strata"
-            parts.append(f"{sum(self.sizes):,} {units} in {len(self.sizes):,} {strata}")
+            parts.append(f"{sum(self.sizes):,} {sample_design} in {len(self.sizes):,} {strata}")
         if self.occupied is not None:
-            parts.append(f"the fitted records lie in {self.occupied:,} of the {units}")
+            parts.append(f"the fitted records lie in {self.occupied:,} of the {sample_design}")
         return [
             f"Design: {'; '.join(parts)}, so intervals take Student's t on {self.df:,.0f} degrees "
             "of freedom"
         ]
 
-    def units(
+    def sample_design(
         self,
         frame: pd.DataFrame,
         empty_clusters: int,
         counts: Ints | None = None,
         person: Ints | None = None,
-    ) -> Units:
+    ) -> SampleDesign:
         """A pattern for each row; or for each `person`, who are numbered as they appear."""
         weighted, stratified, clustered = (self.options.get(role) for role in ROLES)
         if person is not None:
@@ -153,18 +153,18 @@ class Design:
             frame = frame.iloc[first]
         counts = np.ones(len(frame), dtype=np.int64) if counts is None else counts
         weights = None if weighted is None else read_weights(frame[weighted], counts)
-        units = Units(np.arange(len(frame)), counts, weights, design_df=self.df)
+        sample_design = SampleDesign(np.arange(len(frame)), counts, weights, design_df=self.df)
         if stratified is None:
             if clustered is None:
-                return units
+                return sample_design
             cluster = columns.clusters(frame[clustered], " with any weight" * (weights is not None))
-            return replace(units, cluster=cluster, empty_clusters=empty_clusters)
+            return replace(sample_design, cluster=cluster, empty_clusters=empty_clusters)
         stratum, sizes = pd.factorize(frame[stratified])[0], np.array(self.sizes)
         if clustered is None:
-            return replace(units, strata=Strata(stratum, counts, sizes))
+            return replace(sample_design, strata=Strata(stratum, counts, sizes))
         cluster, pairs = pd.factorize(pd.factorize(frame[clustered])[0] * len(sizes) + stratum)
         if len(pairs) == 1:
             columns.clusters(frame[clustered], " with any weight")
         strata = Strata(pairs % len(sizes), np.ones(len(pairs), dtype=np.int64), sizes)
         empty = int(sizes.sum()) - len(pairs)
-        return replace(units, cluster=cluster, empty_clusters=empty, strata=strata)
+        return replace(sample_design, cluster=cluster, empty_clusters=empty, strata=strata)

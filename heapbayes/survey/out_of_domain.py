@@ -22,7 +22,7 @@ def read_counts(frame: pd.DataFrame, name: str) -> Ints:
 
 
 @dataclass(frozen=True)
-class Outsiders:
+class OutOfDomain:
     """`table` has every row, and `outside` marks these. Only their clusters are ever read."""
 
     table: pd.DataFrame
@@ -31,11 +31,11 @@ class Outsiders:
     """The model's, of which "weights", "counts" and "cluster" name columns."""
 
     @classmethod
-    def none_in(cls, table: pd.DataFrame) -> "Outsiders":
+    def none_in(cls, table: pd.DataFrame) -> "OutOfDomain":
         return cls(table, np.zeros(len(table), dtype=bool), {})
 
     @classmethod
-    def among(cls, table: pd.DataFrame, options: Mapping[str, Any]) -> "Outsiders":
+    def among(cls, table: pd.DataFrame, options: Mapping[str, Any]) -> "OutOfDomain":
         if (name := options.get("weights")) is None or not len(table):
             return cls.none_in(table)
         outside, stated = np.zeros(len(table), dtype=bool), table[name].notna().to_numpy()
@@ -53,7 +53,7 @@ class Outsiders:
         options: Mapping[str, Any],
         missing: str,
         blanks: Mapping[str, Mask] | None = None,
-    ) -> tuple["Outsiders", list[str]]:
+    ) -> tuple["OutOfDomain", list[str]]:
         """Without the rows that are incomplete, or that count nobody; and a note of the former.
 
         `blanks` gives, by column, other rows that need no value.
@@ -65,13 +65,13 @@ class Outsiders:
         if (name := options.get("counts")) is None:
             return found, dropped
         kept = found.outside.copy()
-        kept[~found.outside] = read_counts(found.insiders, name) > 0
+        kept[~found.outside] = read_counts(found.in_domain, name) > 0
         if not (kept & ~found.outside).any():
             raise DataError(f"Every count in {name!r} is zero. Check the column.")
         return cls(table[kept], found.outside[kept], options), dropped
 
     @property
-    def insiders(self) -> pd.DataFrame:
+    def in_domain(self) -> pd.DataFrame:
         return self.table[~self.outside] if self.outside.any() else self.table
 
     @property

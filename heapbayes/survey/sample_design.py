@@ -38,7 +38,7 @@ def merge_rows(keys: Ints, matrix: Floats) -> tuple[Ints, Ints]:
 
 
 @dataclass(frozen=True)
-class Units:
+class SampleDesign:
     """The rows of the data, each standing for `counts` people with one pattern."""
 
     pattern: Ints
@@ -87,7 +87,7 @@ class Units:
         return np.bincount(self.pattern, self.row_weights).astype(float)
 
     @property
-    def independent(self) -> "Units":
+    def independent(self) -> "SampleDesign":
         """The same people and weights, as if drawn one by one."""
         return replace(self, cluster=None, empty_clusters=0, strata=None, design_df=np.inf)
 
@@ -118,8 +118,8 @@ class Units:
         entries = np.unique(self._entry[rows])
         if self.strata is None:
             return degrees_of_freedom(len(entries), strata=1)
-        units = int(self.strata.copies[entries].sum())
-        return degrees_of_freedom(units, strata=len(np.unique(self.strata.of[entries])))
+        sample_design = int(self.strata.copies[entries].sum())
+        return degrees_of_freedom(sample_design, strata=len(np.unique(self.strata.of[entries])))
 
     def _scaled(self, by_row: Floats) -> Floats:
         return np.bincount(self.pattern, by_row * self.row_weights).astype(float)

@@ -115,7 +115,7 @@ def test_a_users_prior_applies_to_the_label_as_reported():
     assert model.priors["baseline"] == model.priors["baseline_treated"] == prior
     assert model.priors["p"] == hb.Prior("Beta", alpha=1, beta=1)
     joint = problem_of(model).joint_prior()
-    draws = problem_of(model).space.natural(joint.z(joint.draw(2000, np.random.default_rng(0))))
+    draws = problem_of(model).space.natural(joint.theta(joint.draw(2000, np.random.default_rng(0))))
     assert (
         stats.kstest(
             draws[:, problem_of(model).space.shown["baseline[3]"]], prior.to_scipy().cdf
@@ -131,7 +131,7 @@ def test_default_priors_do_not_depend_on_a_covariates_unit():
         for d in (data, data.assign(age=data.age * 1e6 + 3e7))
     ]
     np.testing.assert_allclose(
-        *(joint.z(joint.draw(5, np.random.default_rng(0))) for joint in joints)
+        *(joint.theta(joint.draw(5, np.random.default_rng(0))) for joint in joints)
     )
 
 
@@ -148,7 +148,9 @@ def test_the_samplers_coordinates_carry_their_jacobian(neonatal, frailty):
     steps = 1e-6 * np.eye(len(w))
     slopes = np.array([forward(w + step) - forward(w - step) for step in steps]) / 2e-6
     real = forward(w)
-    expected = problem_of(model).records.likelihood.value(joint.z(joint.from_real(real[None]))[0])
+    expected = problem_of(model).records.likelihood.value(
+        joint.theta(joint.from_real(real[None]))[0]
+    )
     expected += joint.log_density_of_real(real).sum() + np.linalg.slogdet(slopes)[1]
     assert density(w)[0] == pytest.approx(expected, abs=1e-5)
     np.testing.assert_allclose(chart.inverse(real), w)

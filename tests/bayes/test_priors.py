@@ -151,7 +151,7 @@ def test_a_prior_on_the_shifts_is_that_of_the_hazard_ratios(options):
     problem = problem_of(model)
     joint, structure = problem.joint_prior(), problem.structure
     draws = joint.draw(2000, np.random.default_rng(0))
-    z = joint.z(draws)
+    z = joint.theta(draws)
     before, after = (
         np.array([structure.baseline.values(np, one[a.baseline])[0] for one in z])
         for a in structure.arms

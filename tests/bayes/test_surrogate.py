@@ -134,7 +134,7 @@ def variants():
 @pytest.mark.parametrize("model", list(variants()), ids=["arms", "entry and weights", "probit"])
 def test_a_surrogate_has_the_derivatives_of_the_likelihood_at_its_centre(model):
     problem, estimate = problem_of(model), inference_of(model.fit()).estimate
-    likelihood, z = problem.records.likelihood, estimate.z
+    likelihood, z = problem.records.likelihood, estimate.theta
     near = problem.surrogate(z, estimate.covariance.model_based)
     assert near.cost < likelihood.cost / 2
     exact, own = likelihood.derivatives(z), near.derivatives(z)

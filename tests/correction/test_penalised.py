@@ -57,7 +57,7 @@ def test_the_probability_of_each_report_is_that_of_the_docstring():
             mass = np.exp(-rate * true) - np.exp(-rate * (true + 1))
             expected[report] += mass * own / sum(one for _, one in odds)
     found = np.exp(problem.records.likelihood.pointwise(problem.space.read(params)))
-    np.testing.assert_allclose(found[problem.records.units.pattern], expected, rtol=1e-10)
+    np.testing.assert_allclose(found[problem.records.sample_design.pattern], expected, rtol=1e-10)
 
 
 def test_the_smoothness_is_that_of_a_poisson_p_spline():

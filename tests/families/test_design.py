@@ -126,7 +126,7 @@ def small_design(clustered):
         "cluster": "psu" if clustered else None,
     }
     inside = frame[frame.w > 0]
-    units = Design.learn(options, frame, inside)[0].units(inside, 0, inside.n.to_numpy())
+    units = Design.learn(options, frame, inside)[0].sample_design(inside, 0, inside.n.to_numpy())
     people = frame.loc[frame.index.repeat(frame.n)].reset_index()
     people["total"] = people.w * people.y * inside.n.sum() / people.w.sum()
     totals = people.groupby(["h", people.psu if clustered else people.index]).total.sum()

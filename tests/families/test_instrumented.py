@@ -264,9 +264,9 @@ def test_without_covariates_the_estimate_is_where_the_statistic_changes_sign(cen
     statistic, step = problem_of(fit.model).records.statistic, 0.5 * fit.std_errors.to_numpy()
     assert fit.converged
     assert (
-        statistic(inference_of(fit).estimate.z - step)
+        statistic(inference_of(fit).estimate.theta - step)
         > 0
-        > statistic(inference_of(fit).estimate.z + step)
+        > statistic(inference_of(fit).estimate.theta + step)
     )
 
 

@@ -92,7 +92,7 @@ def test_a_replicate_of_the_data_themselves_is_the_estimate(options, efficient):
     fit = build(whole(data) if "grouped" in options else data, **options).fit(efficient)
     np.testing.assert_allclose(
         inference_of(fit).estimate.estimator()(np.ones(1000)),
-        inference_of(fit).estimate.z,
+        inference_of(fit).estimate.theta,
         rtol=1e-9,
     )
 
@@ -114,7 +114,7 @@ def test_a_replicate_is_a_fresh_fit_of_the_resample():
 def test_the_residuals_are_the_slopes_of_the_statistic_in_the_weights(stage):
     records = problem_of(build(spells(600, 0), effect_knots=[2])).records
     statistic = records.second_stage[0] if stage else records.statistic
-    z, change = records.roots[0].z, np.random.default_rng(0).normal(size=600)
+    z, change = records.roots[0].theta, np.random.default_rng(0).normal(size=600)
     up, down = (replace(statistic, weights=1 + step * change)(z) for step in (1e-5, -1e-5))
     np.testing.assert_allclose(change @ statistic.residuals(z), (up - down) / 2e-5, atol=1e-6)
 
@@ -138,7 +138,7 @@ def test_every_result_carries_the_design(tmp_path):
         np.linalg.cholesky(inference_of(fit).estimate.covariance.matrix)[:, 0],
     )
     drop = -np.mean(
-        [criterion.value_at(inference_of(fit).estimate.z + 2 * sign * step) for sign in (-1, 1)]
+        [criterion.value_at(inference_of(fit).estimate.theta + 2 * sign * step) for sign in (-1, 1)]
     )
     assert drop == pytest.approx(2, rel=0.4)
     fit.save(tmp_path / "fit.nc")

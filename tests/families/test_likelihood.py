@@ -114,7 +114,7 @@ def test_cell_probabilities_sum_to_one(law, kernel, smooth, seed):
     model = build(law, kernel, data, smooth)
     records = problem_of(model).records
     by_row = records.likelihood.pointwise(problem_of(model).space.read(random_params(model, rng)))
-    chances = data.assign(chance=np.exp(by_row[records.units.pattern]))
+    chances = data.assign(chance=np.exp(by_row[records.sample_design.pattern]))
     np.testing.assert_allclose(chances.groupby(["arm", "x"]).chance.sum(), 1, rtol=1e-12)
 
 

@@ -313,7 +313,7 @@ def test_the_pymc_model_is_the_priors_times_the_adjusted_likelihood(priors):
         value: real[run].reshape(value.type.shape)
         for value, run in zip(graph.value_vars, joint.runs.values(), strict=True)
     }
-    z = joint.z(real[None])[0]
+    z = joint.theta(real[None])[0]
     expected = problem_of(model).observed().value_at(z) + joint.log_density(real).sum()
     assert graph.logp().eval(point, mode=UNCOMPILED) == pytest.approx(expected)
     np.testing.assert_allclose(joint.start(z)[0], real)

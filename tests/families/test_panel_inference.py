@@ -21,9 +21,9 @@ STEEP = "a few units carry the slopes"
 
 
 def two_steps(likelihood):
-    first = maximise(likelihood, likelihood.starts()).z
+    first = maximise(likelihood, likelihood.starts()).theta
     moments = gmm.Moments(likelihood, first)
-    return newton(moments, first, likelihood.box(), 1e-16).z, moments
+    return newton(moments, first, likelihood.box(), 1e-16).theta, moments
 
 
 @pytest.mark.parametrize("built", [unbalanced(500, 0)[0], varying_scale(1000, 0.3, FINE, 0)[0]])
@@ -60,7 +60,7 @@ def test_gmm_less_its_bias_is_centred_on_the_logit():
     for seed in range(60):
         logit = one_scale(500, 2, FINE, seed)[0].fit()
         fit = logit.model.fit("gmm")
-        gaps.append(inference_of(fit).estimate.z - inference_of(logit).estimate.z)
+        gaps.append(inference_of(fit).estimate.theta - inference_of(logit).estimate.theta)
         biases.append(inference_of(fit).estimate.correction["bias"])
     assert (np.abs(stats.ttest_1samp(gaps, 0).statistic) > 3).all()
     assert (np.abs(stats.ttest_rel(gaps, biases).statistic) < 3).all()

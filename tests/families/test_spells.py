@@ -81,7 +81,9 @@ def test_the_likelihood_equals_enumeration_and_sums_to_one(every_report):
     assert (every_report["last"] < every_report["first"]).any()
     records = problem_of(model).records
     found = np.exp(
-        records.likelihood.pointwise(problem_of(model).space.read(TRUTH))[records.units.pattern]
+        records.likelihood.pointwise(problem_of(model).space.read(TRUTH))[
+            records.sample_design.pattern
+        ]
     )
     np.testing.assert_allclose(found, every_report.chance, rtol=1e-11)
     np.testing.assert_allclose(every_report.assign(p=found).groupby(["x", "seen"]).p.sum(), 1)
@@ -181,7 +183,7 @@ def test_pytensor_equals_numpy_with_dirichlet_priors(every_report):
     real = np.random.default_rng(0).normal(-0.5, 0.3, problem_of(model).space.size)
 
     def expected(real):
-        z = joint.z(joint.from_real(real[None]))[0]
+        z = joint.theta(joint.from_real(real[None]))[0]
         return problem_of(model).records.likelihood.value(z) + joint.log_density_of_real(real).sum()
 
     function = pytensor.function(graph.value_vars, [graph.logp(), graph.dlogp()], mode=UNCOMPILED)

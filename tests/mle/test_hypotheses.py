@@ -132,8 +132,8 @@ def test_vuong_prefers_the_true_scheme():
         acgy_model(data=data, heaping=hb.Heaps([5, 10, 15], above=above)).fit() for above in (1, 0)
     )
     rows = [
-        problem_of(fit.model).records.likelihood.pointwise(inference_of(fit).estimate.z)[
-            problem_of(fit.model).records.units.pattern
+        problem_of(fit.model).records.likelihood.pointwise(inference_of(fit).estimate.theta)[
+            problem_of(fit.model).records.sample_design.pattern
         ]
         for fit in (right, wrong)
     ]

@@ -75,7 +75,7 @@ def test_probabilities_sum_to_one_and_simulations_follow_them(case):
     data = every_report().assign(n=2000)
     model = build(case, data, counts="n")
     z, records = ordinary_point(model), problem_of(model).records
-    chances = np.exp(records.likelihood.pointwise(z))[records.units.pattern]
+    chances = np.exp(records.likelihood.pointwise(z))[records.sample_design.pattern]
     np.testing.assert_allclose(np.bincount(data.kind, chances), 1, rtol=1e-12)
 
     params, people = (

@@ -86,7 +86,7 @@ def test_bad_files_get_a_clear_error(neonatal_fit, tmp_path):
     whole = path.read_bytes()
     xr.Dataset({"x": ("i", [1.0])}).to_netcdf(tmp_path / "foreign.nc", engine="h5netcdf")
     changed = whole.replace(
-        inference_of(neonatal_fit).estimate.z[:1].tobytes(), np.ones(1).tobytes()
+        inference_of(neonatal_fit).estimate.theta[:1].tobytes(), np.ones(1).tobytes()
     )
     for content in (
         whole[:-500],

@@ -30,11 +30,11 @@ class Centring:
     usual: Floats
 
     @classmethod
-    def of(cls, joint: JointPrior, plausible: Floats) -> "Centring":
+    def of(cls, joint: JointPrior, parameter_draws: Floats) -> "Centring":
         """`plausible` has rows of z about the mode, with the standard deviations held."""
-        real = joint.start(plausible.mean(axis=0))[0]
+        real = joint.start(parameter_draws.mean(axis=0))[0]
         with np.errstate(all="ignore"):
-            draws = [joint.disassemble(z) for z in plausible]
+            draws = [joint.disassemble(theta) for theta in parameter_draws]
         sd_at, powers = np.arange(len(real)), np.zeros(len(real))
         for name, own in learnt_terms(joint).items():
             spread = np.var([draw[name] for draw in draws], axis=0)

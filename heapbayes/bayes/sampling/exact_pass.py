@@ -59,12 +59,12 @@ class ExactPass:
         cls,
         likelihood: FullLikelihood,
         surrogate: Surrogate,
-        z: Floats,
+        theta: Floats,
         cores: int,
         progress: bool,
     ) -> "ExactPass":
         """`z` is chains by draws by entries."""
-        flat = z.reshape(-1, z.shape[-1])
+        flat = theta.reshape(-1, theta.shape[-1])
         inputs = np.array([likelihood.inputs(row) for row in flat])
         exact = log_likelihoods(likelihood, inputs, cores, progress)
         logs = exact - surrogate.routine().each(TOTAL, inputs)[0]
@@ -75,7 +75,9 @@ class ExactPass:
             is_light = k <= reliable_below(len(logs)) or weights.mean() * _HARMLESS_WEIGHT > 1
             is_inside = surrogate.distance(flat).max() < _CLEAR_OF_THE_WALL
             is_sound = bool(efficiency >= LEAST_EFFICIENCY and is_light and is_inside)
-        return cls(exact.reshape(z.shape[:2]), logs.reshape(z.shape[:2]), efficiency, k, is_sound)
+        return cls(
+            exact.reshape(theta.shape[:2]), logs.reshape(theta.shape[:2]), efficiency, k, is_sound
+        )
 
     def report(self) -> dict[str, float]:
         return {

@@ -34,8 +34,8 @@ class Evaluate(Op):
     def __init__(self, function: Callable[[Floats], float]) -> None:
         self.function = _Remembered(function)
 
-    def make_node(self, z: Tensor) -> Apply:
-        return Apply(self, [pt.as_tensor(z)], [pt.dscalar()])
+    def make_node(self, theta: Tensor) -> Apply:
+        return Apply(self, [pt.as_tensor(theta)], [pt.dscalar()])
 
     def perform(self, node: Apply, inputs: list[Floats], outputs: list[list[Any]]) -> None:
         outputs[0][0] = np.array(self.function(inputs[0]))
@@ -47,9 +47,9 @@ class _Remembered:
     def __init__(self, function: Callable[[Floats], float]) -> None:
         self._function, self._seen = function, dict[bytes, float]()
 
-    def __call__(self, z: Floats) -> float:
-        key = z.tobytes()
-        value = self._seen.pop(key) if key in self._seen else self._function(z)
+    def __call__(self, theta: Floats) -> float:
+        key = theta.tobytes()
+        value = self._seen.pop(key) if key in self._seen else self._function(theta)
         self._seen[key] = value
         if len(self._seen) > 4:
             del self._seen[next(iter(self._seen))]
@@ -58,7 +58,7 @@ class _Remembered:
 
 @double_precision()
 def walk_chains(
-    problem: Problem[Rows], run: Chains, options: dict[str, Any], z: Floats, spread: Floats
+    problem: Problem[Rows], run: Chains, options: dict[str, Any], theta: Floats, spread: Floats
 ) -> tuple[Floats, xr.Dataset]:
     """`z` and its covariance `spread` give the chains their starts and their first proposals."""
     if "target_accept" in options:
@@ -67,10 +67,10 @@ def walk_chains(
     size = len(joint.labels)
     thin = math.ceil(_STEPS_PER_PARAMETER * size) + 1
     tune = thin * whole_number("tune", options.get("tune", 200), 1)
-    centre = joint.start(z)[0]
+    centre = joint.start(theta)[0]
     steps = 1e-6 * np.eye(size)
     slopes = (
-        joint.z(joint.from_real(centre + steps)) - joint.z(joint.from_real(centre[None]))
+        joint.theta(joint.from_real(centre + steps)) - joint.theta(joint.from_real(centre[None]))
     ) / 1e-6
     # A firm prior narrows the proposals.
     firmness = np.diag(1 / np.maximum(joint.to_real(joint.draw(500, rng)).var(axis=0), 1e-300))
@@ -90,7 +90,7 @@ def walk_chains(
     }
     done, total = itertools.count(1), run.chains * (tune + run.draws * thin)
     graph = build_model(problem)
-    with graph, one_blas_thread(), progress_bar("Sampling", total, run.progress) as show:
+    with graph, one_blas_thread(), progress_bar("SamplingVariance", total, run.progress) as show:
         step = pm.DEMetropolisZ(
             graph.value_vars,
             S=proposal,

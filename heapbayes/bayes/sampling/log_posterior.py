@@ -15,7 +15,7 @@ from heapbayes.compiled.routines import (
     FLOATS,
     GRADIENT,
     TABLE,
-    Routine,
+    CFunction,
     add_multiple,
     c_function,
     call,
@@ -101,12 +101,12 @@ class Density:
         """Then a long warm-up costs less than finding the mode's Hessian is worth."""
         return self._likelihood.cost + self._tape.length < _CHEAP_BELOW
 
-    def routine(self, centre: Floats, root: Floats) -> Routine:
+    def routine(self, centre: Floats, root: Floats) -> CFunction:
         """In coordinates w, for the point centre + w @ root. An empty root is the identity."""
         own = self._tape
         whole = (np.array(one, np.int64) for one in (own.outputs, self._of_inputs.addresses))
         arrays: tuple[Any, ...] = *own.steps, own.given, *whole, centre, root
-        return Routine(_log_density, *arrays, callee=self._of_inputs)
+        return CFunction(_log_density, *arrays, callee=self._of_inputs)
 
     def __call__(self, point: Floats) -> tuple[float, Floats]:
         given, found = np.array(point, dtype=float).reshape(self._size), np.empty(self._size + 1)

@@ -13,7 +13,7 @@ from numba import types
 from nutpie.compile_pymc import CompiledPyMCModel
 
 from heapbayes.compiled.progress import progress_bar
-from heapbayes.compiled.routines import FLOATS, TABLE, Routine, c_function
+from heapbayes.compiled.routines import FLOATS, TABLE, CFunction, c_function
 from heapbayes.core.protocol import Chains
 from heapbayes.validate.types import Floats
 
@@ -26,7 +26,7 @@ def _keep_point(size: int, kept_size: int, point: Any, kept: Any, table: Any) ->
 
 
 def run_nuts(
-    density: Routine, jitter: Floats, run: Chains, settings: dict[str, Any]
+    density: CFunction, jitter: Floats, run: Chains, settings: dict[str, Any]
 ) -> tuple[Floats, xr.DataTree]:
     """Chains start within `jitter` of zero. Returns chains by draws by entries, and the trace."""
     size = len(jitter)
@@ -47,7 +47,7 @@ def run_nuts(
         _coords={},
     )
     total = run.chains * (settings["tune"] + run.draws)
-    title = "Not converged; sampling again with more care" if run.remedy else "Sampling"
+    title = "Not converged; sampling again with more care" if run.remedy else "SamplingVariance"
     with progress_bar(title, total, run.progress) as show:
         running = nutpie.sample(
             program,

@@ -144,15 +144,15 @@ def _by_surrogate(
     """The corrected draws, unless the correction was poor; and how it went."""
     joint, report = sampler.joint, {}
     w = np.random.default_rng(0).normal(size=(_NORMAL_DRAWS, len(sampler.centre)))
-    z = joint.z(sampler.values(np.vstack([w, -w])))
+    theta = joint.theta(sampler.values(np.vstack([w, -w])))
     for _ in range(_SURROGATES):
         with np.errstate(all="ignore"):
-            surrogate = problem.surrogate(np.median(z, axis=0), np.cov(z.T))
+            surrogate = problem.surrogate(np.median(theta, axis=0), np.cov(theta.T))
         if surrogate is None:
             break
         values, stats = sampler.draw(Density(joint, surrogate, sampler.chart), run)
-        z = joint.z(values.reshape(-1, values.shape[-1]))
-        by_chain, cores = z.reshape(*values.shape[:2], -1), sampler.settings["cores"]
+        theta = joint.theta(values.reshape(-1, values.shape[-1]))
+        by_chain, cores = theta.reshape(*values.shape[:2], -1), sampler.settings["cores"]
         found = ExactPass.of(problem.records.likelihood, surrogate, by_chain, cores, run.progress)
         report = found.report()
         if found.is_sound:

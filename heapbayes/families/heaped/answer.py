@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.families.heaped.problem import HeapedProblem
-from heapbayes.families.heaped.rivals import Rival
+from heapbayes.families.heaped.rivals import Alternative
 from heapbayes.families.heaped.summaries import Summaries
 from heapbayes.parts.ladders import CONVERSIONS
 from heapbayes.parts.values import as_text, in_unit, readable
@@ -61,7 +61,7 @@ def _two_digits(number: float) -> str:
     return f"{float(f'{number:.2g}'):,.10g}"
 
 
-def _both_ways(summaries: Summaries, rival: Rival, corrected: Floats) -> str:
+def _both_ways(summaries: Summaries, rival: Alternative, corrected: Floats) -> str:
     assert rival.disputed is not None
     values = summaries.values
     value = readable(rival.disputed)

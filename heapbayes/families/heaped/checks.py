@@ -15,7 +15,7 @@ from heapbayes.validate.types import Floats
 
 def predictive_check(
     records: HeapedRecords,
-    z: Floats,
+    theta: Floats,
     kind: str,
     outcome: str,
     heaps: Sequence[int],
@@ -38,9 +38,9 @@ def predictive_check(
     return compare_replicates(
         pd.Series(observed, values),
         lambda point: by_report(records.simulator.draw_totals(point, rng).sum(axis=0)),
-        z,
+        theta,
         excess,
         lambda table, ax: plots.replicated(table, outcome, top, ax=ax),
-        Request(kind, level, progress, records.units.cluster is not None),
+        Request(kind, level, progress, records.sample_design.cluster is not None),
         notes,
     )

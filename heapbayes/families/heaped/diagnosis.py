@@ -8,7 +8,7 @@ import pandas as pd
 from heapbayes.errors import MisfitWarning, warn
 from heapbayes.families.heaped.misfit import Misfit
 from heapbayes.families.heaped.problem import HeapedProblem
-from heapbayes.families.heaped.rivals import Rival
+from heapbayes.families.heaped.rivals import Alternative
 from heapbayes.families.heaped.shape import CorrectedShape
 from heapbayes.parts.baseline import is_penalised_spline
 from heapbayes.parts.preference import Preference
@@ -41,7 +41,7 @@ class Diagnosis:
         self.remarks: list[str] = saved.get("remarks", [])
         """What `correct` said of the column as it read it."""
         self.candidates: dict[str, list[Any]] | None = saved.get("candidates")
-        self.rivals = [Rival(**one) for one in saved.get("rivals", [])]
+        self.rivals = [Alternative(**one) for one in saved.get("rivals", [])]
         self.overdispersion: float = saved.get("overdispersion", 1.0)
         """The factor by which the model's part of each variance was raised."""
         self.discount: float = saved.get("discount", 1.0)
@@ -54,22 +54,24 @@ class Diagnosis:
         return {"diagnosis": vars(self) | own}
 
     def judge(
-        self, problem: HeapedProblem, z: Floats, parameters: float, widens: bool = False
+        self, problem: HeapedProblem, theta: Floats, parameters: float, widens: bool = False
     ) -> list[str]:
         """`widens` says whether the errors of the penalised terms allow for overdispersion."""
-        self.misfit = Misfit.of(problem.records, z, parameters)
+        self.misfit = Misfit.of(problem.records, theta, parameters)
         self.overdispersion = self.misfit.overdispersion if widens else 1.0
         self.discount = problem.discount
         self.warnings = []
         if self.misfit.is_grave:
             self.warnings.append(self.misfit.warning(_remedy(problem, self.misfit)))
         if is_penalised_spline(problem.options["baseline"]):
-            self.warnings += CorrectedShape(problem, z, self.misfit.design_effect).flaws()
+            self.warnings += CorrectedShape(problem, theta, self.misfit.design_effect).flaws()
         for message in self.warnings:
             warn(message, MisfitWarning)
         return self.warnings
 
-    def chose(self, candidates: pd.DataFrame, rivals: list[Rival], remarks: list[str]) -> None:
+    def chose(
+        self, candidates: pd.DataFrame, rivals: list[Alternative], remarks: list[str]
+    ) -> None:
         self.candidates = candidates.to_dict("list")
         self.rivals = rivals
         self.remarks = remarks

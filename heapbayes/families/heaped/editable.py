@@ -142,7 +142,7 @@ class _Builder:
 
     def observe(self) -> None:
         records, structure, report = self.problem.records, self.structure, self.report()
-        period, ended = np.divmod(records.likelihood.cells[records.units.pattern], 2)
+        period, ended = np.divmod(records.likelihood.cells[records.sample_design.pattern], 2)
         upper: Tensor = self.start + structure.periods
         if self.problem.roles.event is not None:
             limits = self.start + np.where(ended, structure.periods, period)

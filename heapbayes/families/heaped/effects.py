@@ -28,9 +28,9 @@ def baseline_keys(structure: Structure) -> list[str]:
     return structure.values.labels[:-1]
 
 
-def log_ratios(structure: Structure, z: Floats) -> Floats:
+def log_ratios(structure: Structure, theta: Floats) -> Floats:
     """The log of treated over untreated baseline, for each of `_baseline_keys`."""
-    before, after = (z[arm.baseline] for arm in structure.arms)
+    before, after = (theta[arm.baseline] for arm in structure.arms)
     if not structure.baseline.is_stepped:
         before, after = (
             structure.baseline.values(np, own)[: structure.periods] for own in (before, after)
@@ -44,10 +44,12 @@ def shift_labels(structure: Structure) -> list[str]:
     return [f"gamma[{key}]" for key in baseline_keys(structure)] + rounding
 
 
-def _changes(structure: Structure, z: Floats) -> Floats:
+def _changes(structure: Structure, theta: Floats) -> Floats:
     before, after = structure.arms
-    values = structure.space.natural(z)
-    return np.concatenate([log_ratios(structure, z), values[after.kernel] - values[before.kernel]])
+    values = structure.space.natural(theta)
+    return np.concatenate(
+        [log_ratios(structure, theta), values[after.kernel] - values[before.kernel]]
+    )
 
 
 def _shifts(inference: Inference[HeapedProblem], level: float) -> pd.DataFrame:
@@ -94,8 +96,8 @@ def incidence_effect(inference: Inference[HeapedProblem], level: float) -> Table
     inference.problem.require_treatment("incidence_effect()")
     structure, curves = inference.problem.structure, HeapedPredictions(inference)
 
-    def incidences(z: Floats, sample: Sample) -> Floats:
-        before, after = (1 - curves.curve_of("survival", z, sample, arm)[1:] for arm in (0, 1))
+    def incidences(theta: Floats, sample: Sample) -> Floats:
+        before, after = (1 - curves.curve_of("survival", theta, sample, arm)[1:] for arm in (0, 1))
         return np.concatenate([before, after, after - before])
 
     found = inference.remember(f"incidence {level}", lambda: curves.averaged(incidences, level))
@@ -117,9 +119,9 @@ def incidence_effect(inference: Inference[HeapedProblem], level: float) -> Table
 def cutpoints(inference: Inference[HeapedProblem], level: float) -> Table:
     structure, space = inference.problem.structure, inference.problem.space
 
-    def thresholds(z: Floats) -> Floats:
-        totals = [structure.cumulative(z, arm) for arm in range(structure.n_arms)]
-        return np.log(np.array(totals)[:, 1 : structure.periods + 1]).ravel() - space.offset(z)
+    def thresholds(theta: Floats) -> Floats:
+        totals = [structure.cumulative(theta, arm) for arm in range(structure.n_arms)]
+        return np.log(np.array(totals)[:, 1 : structure.periods + 1]).ravel() - space.offset(theta)
 
     frame = inference.remember(f"cutpoints {level}", lambda: inference.derived(thresholds, level))
     frame.index = pd.Index(
@@ -149,16 +151,18 @@ def _average_change(
         for rows, _, weights in people.by_arm
     ]
 
-    def change(z: Floats, sample: Sample) -> Floats:
-        mass = sum(average_mass(structure, z, a, c.index, c.shares) for a, c in enumerate(sample))
+    def change(theta: Floats, sample: Sample) -> Floats:
+        mass = sum(
+            average_mass(structure, theta, a, c.index, c.shares) for a, c in enumerate(sample)
+        )
         by_value = np.asarray(mass)[: structure.periods, 0]
         return np.append(by_value, -by_value.sum())
 
-    def effect(z: Floats) -> Floats:
-        return change(z, [Subsample.of(structure, z, x, shares) for x, shares in sides])
+    def effect(theta: Floats) -> Floats:
+        return change(theta, [Subsample.of(structure, theta, x, shares) for x, shares in sides])
 
     terms = [(structure.index(centre, low), -per), (structure.index(centre, high), per)]
-    errors = sampling_errors(records.units, people.arm, terms, partial(change, centre))
+    errors = sampling_errors(records.sample_design, people.arm, terms, partial(change, centre))
     return inference.derived(effect, level, sampling=errors)
 
 
@@ -167,7 +171,7 @@ def marginal_effects(inference: Inference[HeapedProblem], level: float) -> Table
     if not structure.n_slopes:
         raise SpecificationError("Marginal effects need a covariate, and this model has none.")
     records, parts, facts = problem.records, {}, []
-    for change in changes(problem.covariates, records.frame, records.units.counts):
+    for change in changes(problem.covariates, records.frame, records.sample_design.counts):
         low, high = (
             structure.outcome.with_groups(structure.outcome.scaled(own), records.frame)
             for own in (change.before, change.after)

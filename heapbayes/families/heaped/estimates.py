@@ -40,11 +40,11 @@ _ABSURD_ERROR = 30.0
 def _shape_parameters(problem: HeapedProblem) -> float:
     """Varying intercepts tell groups apart, and do not bend the table of all reports."""
     found, among = problem.mode, ~problem.space.is_intercept
-    return effective_parameters(problem.records.likelihood, found.z, found.hessian, among)
+    return effective_parameters(problem.records.likelihood, found.theta, found.hessian, among)
 
 
 def _misfit(problem: HeapedProblem) -> Misfit:
-    return Misfit.of(problem.records, problem.mode.z, _shape_parameters(problem))
+    return Misfit.of(problem.records, problem.mode.theta, _shape_parameters(problem))
 
 
 def _discounted(problem: HeapedProblem) -> HeapedProblem:
@@ -56,11 +56,11 @@ def _discounted(problem: HeapedProblem) -> HeapedProblem:
     likelihood = records.likelihood.reweighted(records.likelihood.weights)
     starts = likelihood.starts()
     for _ in range(_MOST_REFITS):
-        likelihood.dispersion = records.units.kish * discount
+        likelihood.dispersion = records.sample_design.kish * discount
         rough = maximise(likelihood, starts, _ROUGH)
-        starts = [rough.z]
-        parameters = effective_parameters(likelihood, rough.z, rough.hessian)
-        overdispersion = Misfit.of(records, rough.z, parameters).overdispersion
+        starts = [rough.theta]
+        parameters = effective_parameters(likelihood, rough.theta, rough.hessian)
+        overdispersion = Misfit.of(records, rough.theta, parameters).overdispersion
         if overdispersion > discount / _WORTH_A_REFIT:
             break
         discount = overdispersion
@@ -97,7 +97,9 @@ class HeapedEstimate(WindowedEstimate[HeapedProblem]):
             return super().covariance_at(problem, found)
         records, scatter = problem.records, _misfit(cast(HeapedProblem, problem)).overdispersion
         hessian = np.nan_to_num(found.hessian)
-        return penalised_covariance(records.likelihood, records.units, found.z, hessian, scatter)
+        return penalised_covariance(
+            records.likelihood, records.sample_design, found.theta, hessian, scatter
+        )
 
     def state(self, with_records: bool) -> tuple[Metadata, Arrays]:
         metadata, arrays = super().state(with_records)
@@ -106,24 +108,24 @@ class HeapedEstimate(WindowedEstimate[HeapedProblem]):
     def facts(self) -> list[str]:
         return super().facts() + self.diagnosis.facts(self.problem.is_heaped)
 
-    def examine(self) -> list[str]:
+    def diagnose(self) -> list[str]:
         def slope(j: int) -> tuple[float, float, float]:
             lower, upper = self.profile(j, 0.95)
             return self.estimates()[j], lower.value, upper.value
 
-        notes, records = super().examine(), self.problem.records
+        notes, records = super().diagnose(), self.problem.records
         used = _shape_parameters(self.problem) if self.penalised else float(self.regular.sum())
         widens = self.problem.structure.has_penalised_shape
         notes = (
-            self.diagnosis.judge(self.problem, self.z, used, widens)
+            self.diagnosis.judge(self.problem, self.theta, used, widens)
             + notes
             + thin_groups(records)
             + self._runaway_rounding()
         )
         if self.problem.frailty_by_default and self.converged:
-            ceiling = rough_ceiling(records.likelihood, self.z)
+            ceiling = rough_ceiling(records.likelihood, self.theta)
             if could_matter(records.likelihood, ceiling):
-                notes += confounding_notes(records, self.z, self.value, self.errors(), slope)
+                notes += confounding_notes(records, self.theta, self.value, self.errors(), slope)
         return notes
 
     def require_resampling(self) -> None:
@@ -163,7 +165,7 @@ class HeapedEstimate(WindowedEstimate[HeapedProblem]):
         likelihood = self.problem.records.likelihood
         for i in by_ratio:
             tested = next(iter({**nulls[i].fixed, **nulls[i].tied}))
-            root = signed_root(likelihood, self.z, self.value, nulls[i], estimates[i])
+            root = signed_root(likelihood, self.theta, self.value, nulls[i], estimates[i])
             statistics[i] = root / np.sqrt(self.design_effect(tested))
         note = "Where a bound leaves no standard error, the likelihood ratio's signed root is used."
         return statistics, [note] * bool(method == "wald" and len(by_ratio))
@@ -181,7 +183,7 @@ class HeapedDraws(Draws[HeapedProblem]):
     def facts(self) -> list[str]:
         return super().facts() + self.diagnosis.facts(self.problem.is_heaped)
 
-    def examine(self) -> list[str]:
+    def diagnose(self) -> list[str]:
         problem, used = self.problem, float(self.space.size)
         if self.space.is_penalised:
             used = _shape_parameters(problem)
@@ -195,7 +197,11 @@ class HeapedDraws(Draws[HeapedProblem]):
             return []
         found, means = maximum_likelihood(records.likelihood), self.estimates()
         return confounding_notes(
-            records, found.z, found.value, self.errors(), lambda j: (means[j], lower[j], upper[j])
+            records,
+            found.theta,
+            found.value,
+            self.errors(),
+            lambda j: (means[j], lower[j], upper[j]),
         )
 
 

@@ -344,14 +344,17 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         tested = np.concatenate([arm.kernel for arm in self._structure.arms])
         nulls = [Restriction({i: 0.0}) for i in tested.tolist()]
         statistics, notes = self._estimate.one_sided(
-            method, self._estimate.z[tested], self._inference.uncertainty.errors()[tested], nulls
+            method,
+            self._estimate.theta[tested],
+            self._inference.uncertainty.errors()[tested],
+            nulls,
         )
         return intersection_union(
             "at least one rounding probability is zero",
             "all are positive",
             method,
             [self._estimate.problem.space.labels[i] for i in tested],
-            self._estimate.z[tested],
+            self._estimate.theta[tested],
             statistics,
             1,
             notes,
@@ -376,7 +379,7 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         before, after = self._structure.arms
         keys, estimates = (
             baseline_keys(self._structure),
-            log_ratios(self._structure, self._estimate.z),
+            log_ratios(self._structure, self._estimate.theta),
         )
         errors = self._estimate.delta_errors(partial(log_ratios, self._structure))
         errors[errors == 0] = np.nan
@@ -425,7 +428,7 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         loop = Replication.checked(reps, seed, n_jobs, progress)
         return goodness_of_fit(
             self._estimate.problem.records,
-            self._estimate.z,
+            self._estimate.theta,
             self._estimate.problem.roles.outcome,
             loop,
         )

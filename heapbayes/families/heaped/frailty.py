@@ -27,11 +27,13 @@ _EVIDENT = chdtri(1, 0.02)
 """The likelihood ratio that rejects a variance of zero at the 1% level."""
 
 
-def rough_ceiling(likelihood: WindowedLikelihood, z: Floats) -> float:
+def rough_ceiling(likelihood: WindowedLikelihood, theta: Floats) -> float:
     """Two errors above the variance's estimate. The scores give an error on the bound too."""
-    inverse, determined = invert_information(outer_information(likelihood, z), np.isfinite(z))
+    inverse, determined = invert_information(
+        outer_information(likelihood, theta), np.isfinite(theta)
+    )
     j = likelihood.structure.frailty
-    return float(z[j] + 2 * np.sqrt(inverse[j, j])) if determined[j] else np.inf
+    return float(theta[j] + 2 * np.sqrt(inverse[j, j])) if determined[j] else np.inf
 
 
 def could_matter(likelihood: WindowedLikelihood, variance: float) -> bool:
@@ -41,7 +43,7 @@ def could_matter(likelihood: WindowedLikelihood, variance: float) -> bool:
 
 def confounding_notes(
     records: HeapedRecords,
-    z: Floats,
+    theta: Floats,
     value: float,
     errors: Floats,
     slope: Callable[[int], tuple[float, float, float]],
@@ -54,15 +56,15 @@ def confounding_notes(
     likelihood = records.likelihood
     structure = likelihood.structure
     assert structure.frailty is not None
-    null = restricted_maximum(likelihood, Restriction({structure.frailty: 0.0}), z)
-    spread = covariance(likelihood, records.units, null.z, np.nan_to_num(null.hessian))
+    null = restricted_maximum(likelihood, Restriction({structure.frailty: 0.0}), theta)
+    spread = covariance(likelihood, records.sample_design, null.theta, np.nan_to_num(null.hessian))
     slopes = slice(structure.n_slopes)
     robust, plain = (np.diag(matrix)[slopes] for matrix in (spread.matrix, spread.model_based))
     if not (null.converged and plain.all()):
         return []
     evident = 2 * (value - null.value) > _EVIDENT * max(np.mean(robust / plain), 1)
     estimates, own = (
-        null.z[slopes] / structure.outcome.spread,
+        null.theta[slopes] / structure.outcome.spread,
         np.sqrt(robust) / structure.outcome.spread,
     )
     lines, widest = [], 0.0
@@ -70,7 +72,10 @@ def confounding_notes(
     for j in np.argsort(-np.abs(estimates) / own)[:_SLOPES_TRIED].tolist():
         if evident and not errors[j] > _FAR_WIDER * own[j]:
             continue
-        (estimate, lower, upper), half = slope(j), critical_value(0.95, records.units.df()) * own[j]
+        (estimate, lower, upper), half = (
+            slope(j),
+            critical_value(0.95, records.sample_design.df()) * own[j],
+        )
         if (wider := (upper - lower) / (2 * half)) > _WIDER:
             widest = max(widest, wider)
             without = _shown(estimates[j], estimates[j] - half, estimates[j] + half, half)

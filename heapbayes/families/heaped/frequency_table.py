@@ -22,7 +22,7 @@ from heapbayes.likelihood.windowed import WindowedLikelihood
 from heapbayes.mle.covariance import effective_parameters
 from heapbayes.mle.optimise import Maximum, maximise
 from heapbayes.parts.values import Range
-from heapbayes.survey.sample_design import Units
+from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate.types import Floats, Ints
 
 _ROUGH = 10.0
@@ -54,8 +54,8 @@ class TableFit:
         at_risk = np.maximum(likelihood.support.at_risk[0], exits)
         hazard = np.divide(exits, at_risk, out=np.zeros(len(exits)), where=at_risk > 0)
         saturated = (xlogy(exits, hazard) + xlog1py(at_risk - exits, -hazard)).sum()
-        deviance = 2 * (saturated - likelihood.value(self.mode.z)) / likelihood.dispersion
-        parameters = effective_parameters(likelihood, self.mode.z, self.mode.hessian)
+        deviance = 2 * (saturated - likelihood.value(self.mode.theta)) / likelihood.dispersion
+        parameters = effective_parameters(likelihood, self.mode.theta, self.mode.hessian)
         # A spline that nearly interpolates leaves too few degrees of freedom to divide by.
         df = max((exits > 0).sum() - parameters, len(exits) / 4)
         return max(float(deviance / chdtri(df, _CHANCE)), 1.0)
@@ -72,7 +72,7 @@ class FrequencyTable:
         expansion = _expansion(self.values, counts)
         self.counts = counts / expansion
         self._reports = _merged(reports)
-        kish = Units(reports.value, reports.counts, reports.weights).kish
+        kish = SampleDesign(reports.value, reports.counts, reports.weights).kish
         self._likelihood_scale = kish * max(people_worth(reports, values) / MOST_PEOPLE, expansion)
 
     @property
@@ -95,7 +95,7 @@ class FrequencyTable:
         likelihood.dispersion = self._likelihood_scale
         starts = likelihood.starts()
         if near is not None:
-            known = dict(zip(near.likelihood.space.labels, near.mode.z, strict=True))
+            known = dict(zip(near.likelihood.space.labels, near.mode.theta, strict=True))
             pairs = zip(likelihood.space.labels, starts[0], strict=True)
             starts = [np.array([known.get(label, usual) for label, usual in pairs])]
         tolerance = _ROUGH
@@ -105,7 +105,7 @@ class FrequencyTable:
             if tolerance <= 2 * needed:
                 return fit
             tolerance = needed
-            starts = [fit.mode.z]
+            starts = [fit.mode.theta]
 
 
 def _expansion(values: Ints, counts: Floats) -> float:

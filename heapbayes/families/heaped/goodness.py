@@ -49,37 +49,40 @@ def deviances(observed: Floats, expected: Floats) -> Floats:
     return 2 * np.maximum(terms, 0)
 
 
-def _tables(people: Population, z: Floats) -> tuple[Floats, Floats]:
+def _tables(people: Population, theta: Floats) -> tuple[Floats, Floats]:
     return by_report(people.likelihood.support.totals).ravel(), by_report(
-        people.expected(z)
+        people.expected(theta)
     ).ravel()
 
 
-def residual_table(people: Population, z: Floats) -> pd.DataFrame:
-    observed, expected = _tables(people, z)
+def residual_table(people: Population, theta: Floats) -> pd.DataFrame:
+    observed, expected = _tables(people, theta)
     residuals = np.sign(observed - expected) * np.sqrt(deviances(observed, np.maximum(expected, 0)))
     columns = {"observed": observed, "expected": expected, "residual": residuals}
     return pd.DataFrame(columns, index=report_index(people.likelihood.structure))
 
 
-def _replicate(people: Population, z: Floats, rng: np.random.Generator) -> float | None:
-    likelihood = people(z, rng)
+def _replicate(people: Population, theta: Floats, rng: np.random.Generator) -> float | None:
+    likelihood = people(theta, rng)
     found = maximum_likelihood(likelihood)
     if not found.converged:
         return None
-    return float(deviances(*_tables(replace(people, likelihood=likelihood), found.z)).sum())
+    return float(deviances(*_tables(replace(people, likelihood=likelihood), found.theta)).sum())
 
 
 def cluster_effect(records: HeapedRecords) -> float:
     """The mean factor by which clusters and strata scale the variance of a cell's share."""
-    units, (_, cell) = records.units, np.unique(records.likelihood.keys, return_inverse=True)
-    assert units.cluster is not None
-    cell, weights = cell[units.pattern], units.row_weights
+    sample_design, (_, cell) = (
+        records.sample_design,
+        np.unique(records.likelihood.keys, return_inverse=True),
+    )
+    assert sample_design.cluster is not None
+    cell, weights = cell[sample_design.pattern], sample_design.row_weights
     share = np.bincount(cell, weights) / weights.sum()
-    pairs, pair = np.unique(units.cluster * len(share) + cell, return_inverse=True)
-    in_pair, sizes = np.bincount(pair, weights), np.bincount(units.cluster, weights)
+    pairs, pair = np.unique(sample_design.cluster * len(share) + cell, return_inverse=True)
+    in_pair, sizes = np.bincount(pair, weights), np.bincount(sample_design.cluster, weights)
     cluster, of = np.divmod(pairs, len(share))
-    strata = units.strata
+    strata = sample_design.strata
     factor = np.ones(len(sizes)) if strata is None else strata.factors[strata.of]
     if strata is not None:
         factor = factor + strata.is_lonely[strata.of]
@@ -91,7 +94,7 @@ def cluster_effect(records: HeapedRecords) -> float:
         totals = -np.outer(np.bincount(strata.of, sizes), share)
         np.add.at(totals, (strata.of[cluster], of), in_pair)
         between -= strata.factors / strata.sizes @ totals**2
-    squares = weights**2 / units.counts
+    squares = weights**2 / sample_design.counts
     within = np.bincount(cell, squares) * (1 - 2 * share) + share**2 * squares.sum()
     return float(np.mean(between[share > 0] / within[share > 0]))
 
@@ -146,11 +149,11 @@ class GoodnessOfFit(Printed):
 
 
 def goodness_of_fit(
-    records: HeapedRecords, z: Floats, outcome: str, loop: Replication
+    records: HeapedRecords, theta: Floats, outcome: str, loop: Replication
 ) -> GoodnessOfFit:
     people = records.simulator
-    table = residual_table(people, z)
-    found = loop.run(partial(_replicate, people, z), "Goodness of fit")
+    table = residual_table(people, theta)
+    found = loop.run(partial(_replicate, people, theta), "Goodness of fit")
     top, of_top = last_row(records)
     notes = [
         f"The p-value is from {len(found.values)} parametric bootstrap replicates.",
@@ -158,7 +161,7 @@ def goodness_of_fit(
         *found.notes,
     ]
     effect = 1.0
-    if records.units.cluster is not None:
+    if records.sample_design.cluster is not None:
         effect = cluster_effect(records)
         notes.append(f"Replicates are scaled by a Rao-Scott design effect of {effect:.2f}.")
     deviance, replicates = float(table["residual"].pow(2).sum()), found.values * effect

@@ -14,15 +14,15 @@ from heapbayes.parts.values import in_unit
 from heapbayes.validate.types import Floats, Ints, Tensor
 
 
-def _weighted_logs(population: Population, z: Tensor, group: Ints, cell: Ints) -> Tensor:
+def _weighted_logs(population: Population, theta: Tensor, group: Ints, cell: Ints) -> Tensor:
     """For pairs of a group and a cell. Each distinct pair is computed once."""
     structure, x = population.likelihood.structure, population.x[:, group]
     keys = cell + population.arm[group] * len(structure.windows.first)
     entry = None if population.entry is None else population.entry[group]
     patterns, pattern = merged_likelihood(structure, keys, x, np.ones(len(keys)), entry)
-    logs = log_probabilities(patterns, z)
+    logs = log_probabilities(patterns, theta)
     if isinstance(patterns, TruncatedLikelihood):
-        entered = log_probabilities(patterns.entered, z)[patterns.denominator]
+        entered = log_probabilities(patterns.entered, theta)[patterns.denominator]
         logs = logs[patterns.late].inc(-entered)
     logs = logs[pattern]
     return logs if population.weights is None else logs * population.weights[group]
@@ -43,15 +43,15 @@ class CountTable:
         np.add.at(table, (group, cell), counts)
         return table
 
-    def logp(self, z: Tensor, value: np.ndarray) -> Tensor:
+    def logp(self, theta: Tensor, value: np.ndarray) -> Tensor:
         import pytensor.tensor as pt
 
         group, cell = np.nonzero(value)
-        logs = _weighted_logs(self.population, z, group, cell) * value[group, cell]
+        logs = _weighted_logs(self.population, theta, group, cell) * value[group, cell]
         return pt.zeros(value.size)[np.flatnonzero(value)].inc(logs).reshape(value.shape)
 
-    def draw(self, z: Floats, rng: np.random.Generator) -> Ints:
-        return self._table(*self.population.draw(z, rng))
+    def draw(self, theta: Floats, rng: np.random.Generator) -> Ints:
+        return self._table(*self.population.draw(theta, rng))
 
 
 class PersonCells:
@@ -63,11 +63,11 @@ class PersonCells:
         self.coords: Mapping[str, Any] = {"person": row}
         self.value: np.ndarray = cell[row]
 
-    def logp(self, z: Tensor, value: np.ndarray) -> Tensor:
-        return _weighted_logs(self.population, z, np.arange(len(value)), value)
+    def logp(self, theta: Tensor, value: np.ndarray) -> Tensor:
+        return _weighted_logs(self.population, theta, np.arange(len(value)), value)
 
-    def draw(self, z: Floats, rng: np.random.Generator) -> Ints:
-        person, cell, _ = self.population.draw(z, rng)
+    def draw(self, theta: Floats, rng: np.random.Generator) -> Ints:
+        person, cell, _ = self.population.draw(theta, rng)
         return cell[np.argsort(person)]
 
 
@@ -76,7 +76,7 @@ class OwnValues:
 
     def __init__(self, records: HeapedRecords, is_beyond: bool) -> None:
         structure, rows = records.likelihood.structure, records.by_row
-        cell, values = records.likelihood.cells[records.units.pattern], structure.values
+        cell, values = records.likelihood.cells[records.sample_design.pattern], structure.values
         cells = np.arange(len(structure.windows.first))
         is_early = (cells % 2 == 0) & (cells < 2 * values.periods)
         shown = in_unit(structure.typical[cells // 2] - is_early * is_beyond, values.resolution)
@@ -94,9 +94,9 @@ class OwnValues:
         self._merged, group = rows.merged()
         self._order = np.argsort(group[self._row], kind="stable")
 
-    def draw(self, z: Floats, rng: np.random.Generator) -> np.ndarray:
+    def draw(self, theta: Floats, rng: np.random.Generator) -> np.ndarray:
         """People who are alike are drawn together, and then shuffled."""
-        group, cell, count = self._merged.draw(z, rng)
+        group, cell, count = self._merged.draw(theta, rng)
         order = np.argsort(group.repeat(count) + rng.random(len(self.value)) / 2)
         found = np.empty_like(self.value)
         found[self._order] = self._shown[cell.repeat(count)[order]]
@@ -105,7 +105,7 @@ class OwnValues:
 
 def observe(records: HeapedRecords) -> CountTable | PersonCells:
     """People and groups come in the order of the rows, and one person a row stays so."""
-    rows, cell = records.by_row, records.likelihood.cells[records.units.pattern]
+    rows, cell = records.by_row, records.likelihood.cells[records.sample_design.pattern]
     population, group = rows.merged()
     if not population.is_table or (rows.counts == 1).all():
         return PersonCells(rows, cell)

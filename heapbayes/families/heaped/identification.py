@@ -25,14 +25,14 @@ def _unidentified(structure: Structure, levels: int) -> list[str]:
     structure = replace(structure, n_arms=1, outcome=outcome, rounding=Predictor.empty())
     periods, arm = structure.periods, structure.arms[0]
     rng = np.random.default_rng(0)
-    z = rng.uniform(0.3, 0.7, structure.space.size)
+    theta = rng.uniform(0.3, 0.7, structure.space.size)
     reference = structure.reference(2 / periods)
-    z[arm.baseline] = structure.baseline.nearest(reference, np.ones(len(reference)))
-    z[arm.baseline] *= rng.uniform(0.8, 1.2, len(arm.baseline))
+    theta[arm.baseline] = structure.baseline.nearest(reference, np.ones(len(reference)))
+    theta[arm.baseline] *= rng.uniform(0.8, 1.2, len(arm.baseline))
     keys = np.append(np.arange(1, 2 * periods, 2), 2 * periods).repeat(levels)
     x = np.tile(np.linspace(-1, 1, levels), (len(names), periods + 1))
     likelihood = WindowedLikelihood(structure, keys, x, np.ones(len(keys)))
-    scores = np.concatenate([rows for _, rows in likelihood.scores(z)])
+    scores = np.concatenate([rows for _, rows in likelihood.scores(theta)])
     scores /= np.linalg.norm(scores, axis=0) + 1e-300
     _, sizes, directions = np.linalg.svd(np.linalg.qr(scores, mode="r"))
     rank = int((sizes > _RANK_TOLERANCE * sizes[0]).sum())

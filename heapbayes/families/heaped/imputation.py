@@ -15,19 +15,19 @@ from heapbayes.validate.options import whole_number
 from heapbayes.validate.types import Floats, Ints, Seed
 
 
-def _draw(records: HeapedRecords, z: Floats, rng: np.random.Generator) -> Ints:
+def _draw(records: HeapedRecords, theta: Floats, rng: np.random.Generator) -> Ints:
     """One true value for each person, counted from start and held at `censor`."""
     structure = records.likelihood.structure
-    pattern = records.units.pattern.repeat(records.units.counts)
+    pattern = records.sample_design.pattern.repeat(records.sample_design.counts)
     order = np.argsort(pattern, kind="stable")
     people, windows = records.likelihood.take(pattern[order]), structure.windows
-    drawn = windows.first[people.cells] + people.draw_places(z, rng)
+    drawn = windows.first[people.cells] + people.draw_places(theta, rng)
     # A censored record's last place stands for everything beyond it.
     beyond = (drawn == windows.last[people.cells]) & (drawn < structure.periods)
     for arm in range(structure.n_arms):
         own = beyond & (people.keys // len(windows.first) == arm)
         drawn[own] = draw_true(
-            structure, z, arm, structure.index(z, people.x[:, own]), drawn[own], rng
+            structure, theta, arm, structure.index(theta, people.x[:, own]), drawn[own], rng
         )
     return np.minimum(drawn, structure.periods)[np.argsort(order)]
 
@@ -38,9 +38,11 @@ def _within_classes(records: HeapedRecords, periods: Ints, rng: np.random.Genera
     values, bounds = structure.values, structure.values.bounds(structure.periods)
     if not values.edges:
         return bounds[periods]
-    own = np.minimum(records.reports.value, values.censor).repeat(records.units.counts)
+    own = np.minimum(records.reports.value, values.censor).repeat(records.sample_design.counts)
     on_heap = np.isin(periods, values.period_of(np.array(structure.kernel.heaps)))
-    stays = records.reports.ended.repeat(records.units.counts) & (values.period_of(own) == periods)
+    stays = records.reports.ended.repeat(records.sample_design.counts) & (
+        values.period_of(own) == periods
+    )
     spread = rng.integers(bounds[periods], np.r_[bounds[1:], bounds[-1] + 1][periods])
     return np.where(stays & ~on_heap, own, spread)
 
@@ -48,20 +50,25 @@ def _within_classes(records: HeapedRecords, periods: Ints, rng: np.random.Genera
 def impute(inference: Inference[HeapedProblem], m: int, seed: Seed) -> pd.DataFrame:
     structure = inference.problem.structure
     rng, records = generator(seed), inference.problem.records
-    points, values = inference.estimate.plausible(whole_number("m", m, 1), rng), structure.values
-    draws = [_within_classes(records, _draw(records, z, rng), rng) for z in points]
+    points, values = (
+        inference.estimate.parameter_draws(whole_number("m", m, 1), rng),
+        structure.values,
+    )
+    draws = [_within_classes(records, _draw(records, theta, rng), rng) for theta in points]
     HeapedPredictions(inference).warn_of_imputation()
-    rows = np.arange(len(records.frame)).repeat(records.units.counts)
+    rows = np.arange(len(records.frame)).repeat(records.sample_design.counts)
     frame = pd.DataFrame(
         in_unit(np.column_stack(draws), values.resolution),
         index=records.frame.index[rows],
         columns=pd.RangeIndex(len(draws), name="imputation"),
     )
-    outsiders = inference.problem.outsiders
-    reports = outsiders.table[inference.problem.roles.outcome][outsiders.outside].astype(object)
+    out_of_domain = inference.problem.out_of_domain
+    reports = out_of_domain.table[inference.problem.roles.outcome][out_of_domain.outside].astype(
+        object
+    )
     reports = pd.to_numeric(reports, errors="coerce").clip(upper=values.shown[-1])
     own = pd.DataFrame(dict.fromkeys(frame.columns, reports), columns=frame.columns)
-    return outsiders.put_back(frame, rows, own, outsiders.people)
+    return out_of_domain.put_back(frame, rows, own, out_of_domain.people)
 
 
 def imputed_column(inference: Inference[HeapedProblem], seed: Seed) -> pd.Series:
@@ -71,7 +78,7 @@ def imputed_column(inference: Inference[HeapedProblem], seed: Seed) -> pd.Series
             "With counts= a row is many people, so there is no one value for it. Use impute(1), "
             "which has a row for each person."
         )
-    drawn = impute(inference, 1, seed)[0].to_numpy()[~problem.outsiders.outside]
+    drawn = impute(inference, 1, seed)[0].to_numpy()[~problem.out_of_domain.outside]
     own = problem.records.reports.value
     drawn = np.where(
         (own > values.censor) & (drawn == values.shown[-1]), in_unit(own, values.resolution), drawn

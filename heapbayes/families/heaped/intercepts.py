@@ -35,7 +35,7 @@ def members(records: HeapedRecords) -> Iterator[tuple[Intercepts, Ints]]:
 
 def check_groups(records: HeapedRecords) -> list[str]:
     """Refuse groups that something else already accounts for; return any warning."""
-    structure, cluster, warnings = records.likelihood.structure, records.units.cluster, []
+    structure, cluster, warnings = records.likelihood.structure, records.sample_design.cluster, []
     for part, codes in members(records):
         name, is_outcome = part.grouping.column, part in structure.outcome.intercepts
         fixed = (structure.outcome if is_outcome else structure.rounding).covariates
@@ -62,8 +62,8 @@ def check_groups(records: HeapedRecords) -> list[str]:
 
 def thin_groups(records: HeapedRecords) -> list[str]:
     """Notes on groups too small for the Laplace approximation. It warns of them."""
-    ended = records.likelihood.cells[records.units.pattern] % 2
-    events, notes = records.units.counts @ ended, []
+    ended = records.likelihood.cells[records.sample_design.pattern] % 2
+    events, notes = records.sample_design.counts @ ended, []
     for part in records.likelihood.structure.intercepts:
         if (each := events / part.count) < _FEW_EVENTS:
             notes.append(

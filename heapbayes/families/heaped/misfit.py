@@ -59,11 +59,13 @@ class Misfit:
     """Values, with the number seen and the number expected."""
 
     @classmethod
-    def of(cls, records: HeapedRecords, z: Floats, parameters: float) -> "Misfit":
-        structure, units = records.likelihood.structure, records.units
+    def of(cls, records: HeapedRecords, theta: Floats, parameters: float) -> "Misfit":
+        structure, sample_design = records.likelihood.structure, records.sample_design
         observed = by_report(records.likelihood.support.totals)
-        expected = np.maximum(by_report(records.by_row.expected(z)), 0)
-        effect = units.kish * (1.0 if units.cluster is None else max(cluster_effect(records), 1))
+        expected = np.maximum(by_report(records.by_row.expected(theta)), 0)
+        effect = sample_design.kish * (
+            1.0 if sample_design.cluster is None else max(cluster_effect(records), 1)
+        )
         own, worth = deviances(observed, expected), expected.ravel() / effect
         mean, variance, gap = (np.interp(worth, _MEANS, row, left=0) for row in _poisson_moments())
         df = mean.sum() - structure.n_arms - parameters

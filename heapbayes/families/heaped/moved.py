@@ -19,11 +19,11 @@ _ROUNDING_ERROR = 1e-12
 """A variance that is the difference of two moments means nothing below this."""
 
 
-def transfers(likelihood: WindowedLikelihood, z: Floats) -> sparse.csr_array:
+def transfers(likelihood: WindowedLikelihood, theta: Floats) -> sparse.csr_array:
     """P(true value | report), by report and true value. A report that nobody gave stays."""
     windows = likelihood.structure.windows
     (cell, true), size = windows.places, windows.periods + 1
-    shares = np.nan_to_num(likelihood.shares(z))
+    shares = np.nan_to_num(likelihood.shares(theta))
     totals = np.bincount(cell // 2, shares, size)
     used, unused = shares > 0, np.flatnonzero(totals == 0)
     rows, values = cell[used] // 2, np.minimum(true[used], size - 1)
@@ -40,15 +40,15 @@ class Domain:
         top = 2 * periods
         self.problem = problem
         self.rows = rows
-        self.units = records.units
-        pattern = self.units.pattern[rows]
-        weights = self.units.row_weights[rows]
+        self.sample_design = records.sample_design
+        pattern = self.sample_design.pattern[rows]
+        weights = self.sample_design.row_weights[rows]
         cells = records.likelihood.cells[pattern]
         self._entry = np.zeros_like(rows) if records.entry is None else records.entry[rows]
         self.life_table = LifeTable(cells, self._entry, weights, periods)
         self.has_gap = self.life_table.has_gap
         """Whether those at risk run out before others enter."""
-        self.people = weights.sum() ** 2 / (weights**2 / self.units.counts[rows]).sum()
+        self.people = weights.sum() ** 2 / (weights**2 / self.sample_design.counts[rows]).sum()
         """The number of equal weights that their survey weights are worth."""
 
         # Those censored after the last event are the rest, of whom only the top is known.
@@ -72,28 +72,30 @@ class Domain:
     @property
     def is_one_cluster(self) -> bool:
         """Then the design has nothing to say of its variance."""
-        return self.units.cluster is not None and not np.ptp(self.units.cluster[self.rows])
+        return self.sample_design.cluster is not None and not np.ptp(
+            self.sample_design.cluster[self.rows]
+        )
 
     @cached_property
     def _true(self) -> Ints:
         windows = self.problem.structure.windows
         return np.minimum(windows.places[1], windows.periods)
 
-    def corrected(self, z: Floats) -> Floats:
-        found = np.bincount(self._true, self._likelihood.shares(z), len(self.reported))
+    def corrected(self, theta: Floats) -> Floats:
+        found = np.bincount(self._true, self._likelihood.shares(theta), len(self.reported))
         found[-1] += self._rest
         return found
 
-    def transfers(self, z: Floats) -> sparse.csr_array:
-        return transfers(self._likelihood, z)
+    def transfers(self, theta: Floats) -> sparse.csr_array:
+        return transfers(self._likelihood, theta)
 
-    def effective_sizes(self, z: Floats, scores: Floats) -> Floats:
+    def effective_sizes(self, theta: Floats, scores: Floats) -> Floats:
         """For the mean of each column, the people followed to the end that these are worth.
 
         What the reports settle rests on those at risk in the periods that bear on it. What the
         model shares out rests on the sample at its largest, as in `covariance`.
         """
-        moves = self.transfers(z)
+        moves = self.transfers(theta)
         second_moment = self.reported @ (moves @ scores**2)
         given_report = moves @ scores
         variance = second_moment - (self.reported @ given_report) ** 2
@@ -105,24 +107,26 @@ class Domain:
         least_inflation = self.life_table.least_inflation
         return self.people / (settled * inflation + (1 - settled) * least_inflation)
 
-    def covariance(self, z: Floats, scores: Floats, scatter: float) -> Floats:
+    def covariance(self, theta: Floats, scores: Floats, scatter: float) -> Floats:
         """Of the means of `scores`, a column a quantity, apart from what the parameters add.
 
         By Rubin's rule it is the variance with the true values known, plus that of drawing them.
         `scatter` widens the latter where the model fits loosely. The model draws on the whole
         sample, so that part does not grow as follow-up thins.
         """
-        moves = self.transfers(z)
+        moves = self.transfers(theta)
         given_report = moves @ scores
         kinds = self.cells * len(self.reported) + self._entry
         used, which = np.unique(kinds, return_inverse=True)
         cells, entry = np.divmod(used, len(self.reported))
         influence = self.life_table.influence(given_report, cells, entry)
-        pattern = np.zeros(len(self.units.pattern), dtype=np.int64)
+        pattern = np.zeros(len(self.sample_design.pattern), dtype=np.int64)
         pattern[self.rows] = 1 + which
         rows = np.vstack([np.zeros(scores.shape[1]), influence])
-        design = replace(self.units, pattern=pattern).variance_of_total([(slice(None), rows)])
-        squares = self.weights**2 / self.units.counts[self.rows]
+        design = replace(self.sample_design, pattern=pattern).variance_of_total(
+            [(slice(None), rows)]
+        )
+        squares = self.weights**2 / self.sample_design.counts[self.rows]
         by_report = np.bincount(self.cells // 2, squares, len(given_report))
         by_report *= self.life_table.retention
         drawing = (scores.T * (by_report @ moves)) @ scores

@@ -51,9 +51,9 @@ def _anchored(spline: Spline, default: DefaultPrior, reference: Floats, sd: floa
         bent = default.to_internal(xp, np.zeros(1), steps)
         return level + bent - rise(xp, bent)
 
-    def variables(z: Floats) -> list[Floats]:
-        level, steps = default.from_internal(z)
-        return [level + rise(np, z - level), steps]
+    def variables(theta: Floats) -> list[Floats]:
+        level, steps = default.from_internal(theta)
+        return [level + rise(np, theta - level), steps]
 
     firm = level, Prior("Normal", mu=prior.parameters["mu"], sigma=sd)
     return replace(

@@ -76,7 +76,7 @@ def residuals(inference: Inference[HeapedProblem]) -> pd.DataFrame:
                 "value": np.tile(values.shown, structure.n_arms),
                 "arm": np.arange(structure.n_arms).repeat(len(values.shown)),
                 "residual": table["residual"].to_numpy()
-                / np.sqrt(misfit.design_effect if misfit else records.units.kish),
+                / np.sqrt(misfit.design_effect if misfit else records.sample_design.kish),
                 "heap": np.tile(np.isin(np.arange(len(values.shown)), heaps), structure.n_arms),
                 "top": last_row(records)[0],
             }

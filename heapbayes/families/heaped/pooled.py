@@ -41,28 +41,30 @@ class PooledGroups:
             weights = own, own**2 / people.counts[members_of_arm]
             self._arms.append((distinct, *(sparse.csc_array((w, places), shape) for w in weights)))
 
-    def _mass(self, z: Floats, arm: int, index: Floats) -> Floats:
-        return curve(self._structure, "true", true_mass(self._structure, defined(z), arm, index))
+    def _mass(self, theta: Floats, arm: int, index: Floats) -> Floats:
+        return curve(
+            self._structure, "true", true_mass(self._structure, defined(theta), arm, index)
+        )
 
-    def shares(self, z: Floats) -> Floats:
+    def shares(self, theta: Floats) -> Floats:
         """A row for each group, and a column for each value."""
         total = np.zeros(())
         for arm, (x, weights, _) in enumerate(self._arms):
-            index = self._structure.index(z, x)
+            index = self._structure.index(theta, x)
             if len(index) > 2 * _MOST_NODES and np.ptp(index):
                 index, sharing = nodes_for(index, _MOST_NODES, 3)
                 weights = sharing @ weights
-            total = total + weights.T @ self._mass(z, arm, index).T
+            total = total + weights.T @ self._mass(theta, arm, index).T
         return total
 
-    def roots(self, z: Floats, scores: Floats) -> list[Floats]:
+    def roots(self, theta: Floats, scores: Floats) -> list[Floats]:
         """By group, of the covariance that its means of `scores` owe to which people were drawn."""
-        indices, found = [self._structure.index(z, x) for x, _, _ in self._arms], []
-        for group, mean in enumerate(self.shares(z) @ scores):
+        indices, found = [self._structure.index(theta, x) for x, _, _ in self._arms], []
+        for group, mean in enumerate(self.shares(theta) @ scores):
             parts = []
             for arm, (_, _, squares) in enumerate(self._arms):
                 run = slice(*squares.indptr[group : group + 2])
-                gaps = self._mass(z, arm, indices[arm][squares.indices[run]]).T @ scores - mean
+                gaps = self._mass(theta, arm, indices[arm][squares.indices[run]]).T @ scores - mean
                 parts.append(gaps * np.sqrt(squares.data[run])[:, None])
             root = np.vstack(parts)
             found.append(root if len(root) <= len(mean) else root_of(root.T @ root))
@@ -77,10 +79,10 @@ def group_effects(inference: Inference[HeapedProblem], level: float) -> Table:
             '"+ (1 | district)" to the formula, or to rounding=.'
         )
     where = structure.linear[len(structure.slopes) :]
-    found = inference.derived(lambda z: z[where] / problem.space.units[where], level)
+    found = inference.derived(lambda theta: theta[where] / problem.space.units[where], level)
 
     def sizes() -> pd.DataFrame:
-        counts = problem.records.units.counts
+        counts = problem.records.sample_design.counts
         each = [np.bincount(codes, counts, part.count) for part, codes in members(problem.records)]
         return pd.DataFrame({"n": np.concatenate(each).astype(np.int64)})
 

@@ -78,14 +78,14 @@ class Population:
         cells[1::2] = reported[:-1] * np.cumsum(stops[::-1], axis=0)[::-1][1:]
         return cells
 
-    def _chances(self, z: Floats, arm: int) -> Iterator[tuple[Ints, Floats]]:
+    def _chances(self, theta: Floats, arm: int) -> Iterator[tuple[Ints, Floats]]:
         """Some groups at a time, with the probability of each cell as a row."""
         structure, (groups, x, _) = self.likelihood.structure, self.by_arm[arm]
         stops, own = self.censoring[arm]
         size = _CELLS_AT_ONCE // structure.windows.latent + 1
         for run in (slice(first, first + size) for first in range(0, len(groups), size)):
-            mass = true_mass(structure, z, arm, structure.index(z, x[:, run]))
-            reported = reported_mass(structure, z, arm, mass, structure.shift(z, x[:, run]))
+            mass = true_mass(structure, theta, arm, structure.index(theta, x[:, run]))
+            reported = reported_mass(structure, theta, arm, mass, structure.shift(theta, x[:, run]))
             if self.entry is not None:
                 waited = np.arange(len(reported))[:, None] - self.entry[groups[run]]
                 # Under a hazard so high that nobody gets there, those who do exit at once.
@@ -93,19 +93,19 @@ class Population:
             chances = self._cell_mass(reported, stops[own[run]].T).T
             yield groups[run], chances / chances.sum(1, keepdims=True)
 
-    def expected(self, z: Floats) -> Floats:
+    def expected(self, theta: Floats) -> Floats:
         """The expected weight in each cell, with one row an arm."""
-        structure, z, rows = self.likelihood.structure, defined(z), list[Floats]()
+        structure, theta, rows = self.likelihood.structure, defined(theta), list[Floats]()
         for arm, (_, x, weights) in enumerate(self.by_arm):
             if self.entry is not None:
-                parts = [self.totals[own] @ each for own, each in self._chances(z, arm)]
+                parts = [self.totals[own] @ each for own, each in self._chances(theta, arm)]
                 rows.append(np.sum(parts, axis=0))
                 continue
             stops, own = self.censoring[arm]
             alike = [own == i for i in range(len(stops))] if len(stops) > 1 else [slice(None)]
-            crowds = (Subsample.of(structure, z, x[:, rows], weights[rows]) for rows in alike)
+            crowds = (Subsample.of(structure, theta, x[:, rows], weights[rows]) for rows in alike)
             reported = np.hstack(
-                [average_reports(structure, z, arm, subsample) for subsample in crowds]
+                [average_reports(structure, theta, arm, subsample) for subsample in crowds]
             )
             rows.append(self._cell_mass(reported, stops.T).sum(axis=1))
         return np.array(rows)
@@ -116,12 +116,12 @@ class Population:
         cells = len(self.likelihood.structure.windows.first)
         return len(self.counts) * cells <= int(self.counts.sum())
 
-    def _draw_people(self, z: Floats, arm: int, rng: np.random.Generator) -> Ints:
+    def _draw_people(self, theta: Floats, arm: int, rng: np.random.Generator) -> Ints:
         """The cell of each new person of an arm, in the order of their groups."""
         structure, (groups, x, _) = self.likelihood.structure, self.by_arm[arm]
         people, periods = x.repeat(self.counts[groups], axis=1), structure.periods
-        true = draw_true(structure, z, arm, structure.index(z, people), 0, rng)
-        report = draw_reports(structure, z, arm, true, structure.shift(z, people), rng)
+        true = draw_true(structure, theta, arm, structure.index(theta, people), 0, rng)
+        report = draw_reports(structure, theta, arm, true, structure.shift(theta, people), rng)
         stop, (stops, own) = np.full(len(true), periods), self.censoring[arm]
         if (stops[:, -1] < 1).any():
             # Each row of follow-up has a stretch of length two in one sorted table.
@@ -130,36 +130,36 @@ class Population:
             stop = np.searchsorted(edges.ravel(), 2 * own + rng.random(len(true))) - own * periods
         return cell_of(np.minimum(report, stop), report < stop)
 
-    def draw(self, z: Floats, rng: np.random.Generator) -> tuple[Ints, Ints, Ints]:
+    def draw(self, theta: Floats, rng: np.random.Generator) -> tuple[Ints, Ints, Ints]:
         """A new data set, as the group, the cell and the number of people of each entry."""
-        z, parts = defined(z), []
+        theta, parts = defined(theta), []
         for arm, (groups, _, _) in enumerate(self.by_arm):
             if self.is_table or self.entry is not None:
-                for own, chances in self._chances(z, arm):
+                for own, chances in self._chances(theta, arm):
                     table = rng.multinomial(self.counts[own], chances)
                     row, cell = np.nonzero(table)
                     parts.append((own[row], cell, table[row, cell]))
             else:
                 people = groups.repeat(self.counts[groups])
-                parts.append((people, self._draw_people(z, arm, rng), np.ones_like(people)))
+                parts.append((people, self._draw_people(theta, arm, rng), np.ones_like(people)))
         group, cell, count = map(np.concatenate, zip(*parts, strict=True))
         return group, cell, count
 
-    def _weighted(self, z: Floats, rng: np.random.Generator) -> tuple[Ints, Ints, Floats]:
-        group, cell, count = self.draw(z, rng)
+    def _weighted(self, theta: Floats, rng: np.random.Generator) -> tuple[Ints, Ints, Floats]:
+        group, cell, count = self.draw(theta, rng)
         keys = cell + self.arm[group] * len(self.likelihood.structure.windows.first)
         return group, keys, count * (1.0 if self.weights is None else self.weights[group])
 
-    def draw_totals(self, z: Floats, rng: np.random.Generator) -> Floats:
+    def draw_totals(self, theta: Floats, rng: np.random.Generator) -> Floats:
         """The weight in each cell of a new data set, with one row an arm."""
-        _, keys, weights = self._weighted(z, rng)
+        _, keys, weights = self._weighted(theta, rng)
         shape = self.likelihood.support.totals.shape
         return np.bincount(keys, weights, shape[0] * shape[1]).astype(float).reshape(shape)
 
-    def __call__(self, z: Floats, rng: np.random.Generator) -> WindowedLikelihood:
+    def __call__(self, theta: Floats, rng: np.random.Generator) -> WindowedLikelihood:
         """Of a new study, in which the groups of a varying intercept are new too."""
-        z = self.likelihood.structure.with_other_groups(z, rng)
-        group, keys, weights = self._weighted(z, rng)
+        theta = self.likelihood.structure.with_other_groups(theta, rng)
+        group, keys, weights = self._weighted(theta, rng)
         distinct, pattern = np.unique(keys * len(self.counts) + group, return_inverse=True)
         keys, group = np.divmod(distinct, len(self.counts))
         totals = np.bincount(pattern, weights).astype(float)

@@ -70,36 +70,36 @@ class HeapedPosterior[M](HeapedResult[M], WindowedPosterior[M]):
                 f"heaps must lie from {values.labels[0]} to {values.label(last)}, the values "
                 "that the model describes."
             )
-        z = self._estimate.plausible(whole_number("draws", draws, 2), rng)
-        return self._estimate.problem.check("Posterior", z, rng, level, progress, points)
+        theta = self._estimate.parameter_draws(whole_number("draws", draws, 2), rng)
+        return self._estimate.problem.check("Posterior", theta, rng, level, progress, points)
 
-    def _chances(self, z: Floats) -> pd.DataFrame:
+    def _chances(self, theta: Floats) -> pd.DataFrame:
         """Draws of p and q, or of the share who use at least each grid at a middling value."""
         structure, space = self._structure, self._estimate.problem.space
         if structure.kernel.parameters_are_chances:
             rounding = np.concatenate([arm.kernel for arm in structure.arms])
             shown = space.shown[space.shown.isin(rounding)]
-            return pd.DataFrame(z[:, shown.to_numpy()], columns=shown.index)
+            return pd.DataFrame(theta[:, shown.to_numpy()], columns=shown.index)
         kernel = structure.kernel
         assert isinstance(kernel, ValueKernel)
         return pd.DataFrame(
             {
                 name + end.replace("_", " "): chances
                 for end, arm in zip(structure.suffixes, structure.arms, strict=True)
-                for name, chances in kernel.summaries(z[:, arm.kernel]).items()
+                for name, chances in kernel.summaries(theta[:, arm.kernel]).items()
             }
         )
 
-    def _policy_chances(self, z: Floats, is_prior: bool) -> pd.Series:
+    def _policy_chances(self, theta: Floats, is_prior: bool) -> pd.Series:
         structure, space, values = (
             self._structure,
             self._estimate.problem.space,
-            self._estimate.space.natural(z),
+            self._estimate.space.natural(theta),
         )
-        fell = np.array([log_ratios(self._structure, one) < 0 for one in z])
+        fell = np.array([log_ratios(self._structure, one) < 0 for one in theta])
         with np.errstate(over="ignore"):
             totals = np.array(
-                [[structure.cumulative(one, a)[structure.periods] for a in (0, 1)] for one in z]
+                [[structure.cumulative(one, a)[structure.periods] for a in (0, 1)] for one in theta]
             )
         each, both = fell.mean(axis=0), [fell.all(axis=1).mean(), 1 - fell.any(axis=1).mean()]
         if is_prior and self._periods_are_independent:
@@ -143,14 +143,14 @@ class HeapedPosterior[M](HeapedResult[M], WindowedPosterior[M]):
         self._estimate.problem.require_treatment("policy_probabilities()")
         frame = pd.DataFrame(
             {
-                "probability": self._policy_chances(self._estimate.z, is_prior=False),
+                "probability": self._policy_chances(self._estimate.theta, is_prior=False),
                 "prior": self._policy_chances(self._estimate.prior_z, is_prior=True),
             }
         ).rename_axis("statement")
         notes = [
             "The data favour a statement whose probability is above its prior, however small "
             "both are.",
-            f"Zero means fewer than one in {len(self._estimate.z):,} draws.",
+            f"Zero means fewer than one in {len(self._estimate.theta):,} draws.",
             *self._estimate.warnings(),
             *conventions.in_words(self._estimate.problem.options),
         ]

@@ -31,16 +31,18 @@ class HeapedPredictions(Predictions[HeapedProblem]):
         return rows.x, rows.arm
 
     def curve_of(
-        self, kind: str, z: Floats, sample: Sample, everyone_in: int | None = None
+        self, kind: str, theta: Floats, sample: Sample, everyone_in: int | None = None
     ) -> Floats:
         """People are in their own arms, or `everyone_in` one."""
         structure, total = self.structure, np.zeros(())
         for own, subsample in enumerate(sample):
             arm = own if everyone_in is None else everyone_in
             if kind == "reported":
-                total = total + average_reports(structure, z, arm, subsample)
+                total = total + average_reports(structure, theta, arm, subsample)
             else:
-                total = total + average_mass(structure, z, arm, subsample.index, subsample.shares)
+                total = total + average_mass(
+                    structure, theta, arm, subsample.index, subsample.shares
+                )
         return curve(structure, kind, total)[:, 0]
 
     def predict(
@@ -57,15 +59,15 @@ class HeapedPredictions(Predictions[HeapedProblem]):
     def _curves(self, frame: pd.DataFrame, x: Floats, kind: str) -> Curves:
         structure, arms = self.structure, read_arm(frame, self.problem.roles.treatment)
 
-        def curves(z: Floats, added: Floats) -> Floats:
+        def curves(theta: Floats, added: Floats) -> Floats:
             found = np.empty((len(frame), len(self.values_of(kind))))
             for arm in np.unique(arms).tolist():
                 own, (to_index, to_shift) = x[:, arms == arm], added[:, arms == arm]
-                mass = true_mass(structure, z, arm, structure.index(z, own) + to_index)
+                mass = true_mass(structure, theta, arm, structure.index(theta, own) + to_index)
                 if kind == "reported":
-                    shift = structure.shift(z, own)
+                    shift = structure.shift(theta, own)
                     mass = reported_mass(
-                        structure, z, arm, mass, None if shift is None else shift + to_shift
+                        structure, theta, arm, mass, None if shift is None else shift + to_shift
                     )
                 found[arms == arm] = curve(structure, kind, mass).T
             return found.ravel()
@@ -75,7 +77,9 @@ class HeapedPredictions(Predictions[HeapedProblem]):
     def for_rows(self, frame: pd.DataFrame, x: Floats, kind: str) -> Quantity:
         curves, new = self._curves(frame, x, kind), NewGroups(self.structure, x)
         nothing = np.zeros((2, len(frame)))
-        return partial(new.average, curves) if new.rows.any() else lambda z: curves(z, nothing)
+        return (
+            partial(new.average, curves) if new.rows.any() else lambda theta: curves(theta, nothing)
+        )
 
     def of_rows(self, frame: pd.DataFrame, x: Floats, kind: str, level: float) -> pd.DataFrame:
         if not self.structure.intercepts:

@@ -33,7 +33,7 @@ from heapbayes.families.heaped.records import (
 from heapbayes.families.heaped.ridge import find_ridge
 from heapbayes.families.heaped.source import Source, code_warnings, recoded_outcome
 from heapbayes.families.heaped.structure import (
-    Scheme,
+    PartsSpec,
     choose_range,
     given_ends,
     read_resolution,
@@ -46,7 +46,7 @@ from heapbayes.formula.groups import Grouping
 from heapbayes.formula.scaling import standardise
 from heapbayes.io.readers import Data
 from heapbayes.likelihood.entry import check_entries
-from heapbayes.likelihood.links import LINKS, Gamma, Law
+from heapbayes.likelihood.links import LINKS, Gamma, Link
 from heapbayes.likelihood.predictor import Predictor
 from heapbayes.likelihood.priors import prior_names
 from heapbayes.parts.baseline import is_penalised_spline
@@ -54,7 +54,7 @@ from heapbayes.parts.splines import AXES
 from heapbayes.parts.values import Range, as_text, in_unit
 from heapbayes.results.checks import PredictiveCheck
 from heapbayes.survey.design import in_words
-from heapbayes.survey.out_of_domain import Outsiders
+from heapbayes.survey.out_of_domain import OutOfDomain
 from heapbayes.validate.options import choice, flag
 from heapbayes.validate.types import Floats
 
@@ -104,7 +104,7 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
         self._is_censoring_stated = conventions.is_stated(options["censored"])
         self.options["censored"] = str(options["censored"])
         self.options["resolution"] = unit = read_resolution(options["resolution"])
-        self.scheme = Scheme.of(self.options)
+        self.scheme = PartsSpec.of(self.options)
         given_ends(self.options)
         self.options["flat"] = tuple(map(tuple, in_unit(np.array(self.scheme.flat), unit).tolist()))
         self.options["spikes"] = tuple(in_unit(np.array(self.scheme.spikes), unit).tolist())
@@ -147,11 +147,11 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
             self.formulas,
             whole_or_ranks=self.options["resolution"] == 1,
         )
-        self.outsiders, dropped = Outsiders.checked(table, self.options, missing)
-        dropped += self.learn_design(self.source.table, self.outsiders.insiders)
-        self.source.keep(self.outsiders)
+        self.out_of_domain, dropped = OutOfDomain.checked(table, self.options, missing)
+        dropped += self.learn_design(self.source.table, self.out_of_domain.in_domain)
+        self.source.keep(self.out_of_domain)
         with one_blas_thread():
-            return [*gone, *dropped, *self._index(self.outsiders.insiders)]
+            return [*gone, *dropped, *self._index(self.out_of_domain.in_domain)]
 
     def remarks(self) -> list[str]:
         return list(self.structure.kernel.notes)
@@ -183,7 +183,7 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
         w = self.structure.rounding.with_groups(w, frame)
         x = np.vstack([x, w]) if len(w) else x
         self._records = records = self._records_of(frame, reports, x)
-        self.nobs = records.units.nobs
+        self.nobs = records.sample_design.nobs
         self.crude = records.likelihood.support.crude_hazard
         return [
             *doubts,
@@ -214,9 +214,9 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
         w = predictor.scaled(self._rounding_covariates.matrix(frame))
         return np.vstack([x, predictor.with_groups(w, frame)])
 
-    def learnt(self) -> dict[str, Any]:
+    def fitted_state(self) -> dict[str, Any]:
         own, state = self.structure.rounding, self._rounding_covariates.state()
-        return super().learnt() | {
+        return super().fitted_state() | {
             "edges": self.values.edges,
             "busy": self.values.busy,
             "commonest": self.values.commonest,
@@ -229,25 +229,28 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
             "ranks_numbers": self.ranks_numbers,
         }
 
-    def resume(self, learnt: dict[str, Any], frame: pd.DataFrame | None) -> None:
+    def restore_state(self, fitted_state: dict[str, Any], frame: pd.DataFrame | None) -> None:
         start, censor, top = given_ends(self.options)
-        edges, busy = tuple(learnt.get("edges", ())), learnt.get("busy")
+        edges, busy = tuple(fitted_state.get("edges", ())), fitted_state.get("busy")
         ends = cast(int, start), cast(int, censor), top is not None
-        commonest = tuple(learnt.get("commonest", ()))
+        commonest = tuple(fitted_state.get("commonest", ()))
         resolution = self.options["resolution"]
         self.values = Range(*ends, resolution, edges, busy and tuple(busy), commonest)
-        self.power, self.has_top_code = learnt.get("power", 0.0), learnt.get("has_top_code", True)
+        self.power, self.has_top_code = (
+            fitted_state.get("power", 0.0),
+            fitted_state.get("has_top_code", True),
+        )
         self._rounding_covariates = Covariates(self.rounding, {})
         self._rounding_moments = [np.zeros(0), np.zeros(0)]
         if self.rounding.terms:
-            own = learnt["rounding"]
+            own = fitted_state["rounding"]
             self._rounding_covariates = Covariates.restore(self.rounding, own["covariates"], frame)
             self._rounding_moments = [np.array(own[name], float) for name in ("mean", "spread")]
-        self.groupings = {one["column"]: Grouping(**one) for one in learnt.get("groups", ())}
-        self.prior_version = learnt.get("prior_version", 1)
-        self.time_unit = learnt.get("time_unit")
-        self.ranks_numbers = learnt.get("ranks_numbers", False)
-        super().resume(learnt, frame)
+        self.groupings = {one["column"]: Grouping(**one) for one in fitted_state.get("groups", ())}
+        self.prior_version = fitted_state.get("prior_version", 1)
+        self.time_unit = fitted_state.get("time_unit")
+        self.ranks_numbers = fitted_state.get("ranks_numbers", False)
+        super().restore_state(fitted_state, frame)
 
     def shape(self, mean: Floats, spread: Floats) -> None:
         own, who = intercepts_of(self.groupings, self.formula, self.rounding, self.sign)
@@ -274,7 +277,7 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
     def frailty_by_default(self) -> bool:
         return self.options.get("frailty") == "auto" and self.structure.frailty is not None
 
-    def _law(self) -> Law:
+    def _law(self) -> Link:
         if (frailty := self.options.get("frailty")) == "auto":
             frailty = "gamma" if self.covariates.names else None
         return LINKS[self.options["link"]] if self.sign < 0 else Gamma(None if frailty else 0.0)
@@ -315,8 +318,10 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
         return lines + (["; ".join(design)[0].upper() + "; ".join(design)[1:]] if design else [])
 
     def _records_of(self, frame: pd.DataFrame, reports: Reports, x: Floats) -> HeapedRecords:
-        units = self.design.units(frame, self.outsiders.empty_clusters, reports.counts)
-        return HeapedRecords(frame, reports, self.structure, x, units, self.discount)
+        sample_design = self.design.sample_design(
+            frame, self.out_of_domain.empty_clusters, reports.counts
+        )
+        return HeapedRecords(frame, reports, self.structure, x, sample_design, self.discount)
 
     def attach(self, frame: pd.DataFrame, x: Floats) -> None:
         self._records = self._records_of(frame, read_reports(frame, self.roles, self.options), x)
@@ -327,19 +332,19 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
         vars(other).pop("mode", None)
         if self.has_records:
             other.attach(
-                self.records.frame, self.records.likelihood.x[:, self.records.units.pattern]
+                self.records.frame, self.records.likelihood.x[:, self.records.sample_design.pattern]
             )
         return other
 
-    def rows_in_use(self, table: pd.DataFrame, learnt: dict[str, Any]) -> pd.DataFrame:
+    def rows_in_use(self, table: pd.DataFrame, fitted_state: dict[str, Any]) -> pd.DataFrame:
         outcome = table[self.roles.outcome]
-        ranked = "has_outsiders" not in learnt and counts_by_rank(outcome)
+        ranked = "has_outsiders" not in fitted_state and counts_by_rank(outcome)
         if ranked and (numbers := outcome.cat.categories.dtype).kind in "iuf":
             table = table.astype({outcome.name: numbers})
             self.notes += (_MISORDERED,)
-        elif "ranks_numbers" not in learnt and ranks_numbers(outcome):
+        elif "ranks_numbers" not in fitted_state and ranks_numbers(outcome):
             self.notes += (_SAVED_BY_RANK,)
-        return super().rows_in_use(table, learnt)
+        return super().rows_in_use(table, fitted_state)
 
     def require_values(self) -> None:
         if self.ranks_numbers:
@@ -366,13 +371,13 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
 
     def observations(self) -> list[Any]:
         records, values = self.records, self.values
-        period, ended = np.divmod(records.likelihood.cells[records.units.pattern], 2)
-        design = records.units.description
+        period, ended = np.divmod(records.likelihood.cells[records.sample_design.pattern], 2)
+        design = records.sample_design.description
         return [values.shown[-1], values.edges, values.shown[period], ended, records.entry, *design]
 
-    def simulate(self, z: Floats, rng: np.random.Generator) -> pd.DataFrame:
+    def simulate(self, theta: Floats, rng: np.random.Generator) -> pd.DataFrame:
         roles, frame, values = self.roles, self.records.frame, self.values
-        row, cell, count = self.records.by_row.draw(z, rng)
+        row, cell, count = self.records.by_row.draw(theta, rng)
         size = 2 * values.periods + 1
         entries, entry = np.unique(row * size + cell, return_inverse=True)
         row, cell = np.divmod(entries, size)
@@ -385,8 +390,8 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
         table = frame.iloc[row].assign(**new)
         if roles.counts is not None:
             table[roles.counts] = np.bincount(entry, count).astype(np.int64)
-        outside = self.outsiders.table[self.outsiders.outside]
-        table = self.outsiders.put_back(table, row, outside, np.ones(len(outside), np.int64))
+        outside = self.out_of_domain.table[self.out_of_domain.outside]
+        table = self.out_of_domain.put_back(table, row, outside, np.ones(len(outside), np.int64))
         if roles.counts is None:
             return table
         others = [name for name in table.columns if name != roles.counts]
@@ -397,7 +402,7 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
     def check(
         self,
         kind: str,
-        z: Floats,
+        theta: Floats,
         rng: np.random.Generator,
         level: float,
         progress: bool,
@@ -405,7 +410,7 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
     ) -> PredictiveCheck:
         heaps = self.structure.kernel.heaps if heaps is None else heaps
         return predictive_check(
-            self.records, z, kind, self.roles.outcome, heaps, level, rng, progress
+            self.records, theta, kind, self.roles.outcome, heaps, level, rng, progress
         )
 
     def reparametrisation(self) -> Reparametrisation | None:

@@ -19,7 +19,7 @@ from heapbayes.parts.values import Range
 from heapbayes.parts.windows import cell_of
 from heapbayes.survey.design import read_weights
 from heapbayes.survey.out_of_domain import read_counts
-from heapbayes.survey.sample_design import Units
+from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate import columns
 from heapbayes.validate.codebook import Code, labels_of
 from heapbayes.validate.types import Floats, Ints, Mask
@@ -73,7 +73,7 @@ class Reports:
         """The distinct reports and the two ends, with the independent people that each is worth."""
         seen = np.minimum(self.value, values.censor)[self.ended]
         distinct, which = np.unique(np.r_[values.start, values.censor, seen], return_inverse=True)
-        kish = Units(seen, self.counts, self.weights).kish
+        kish = SampleDesign(seen, self.counts, self.weights).kish
         return distinct, np.bincount(which[2:], self.row_weights[self.ended], len(distinct)) / kish
 
 
@@ -132,7 +132,7 @@ def read_reports(frame: pd.DataFrame, roles: Roles, options: Mapping[str, Any]) 
 def people_worth(reports: Reports, values: Range) -> float:
     """The independent people that the reports below the top are worth."""
     below = reports.ended & (reports.value < values.censor)
-    kish = Units(reports.value, reports.counts, reports.weights).kish
+    kish = SampleDesign(reports.value, reports.counts, reports.weights).kish
     return float(reports.row_weights[below].sum() / kish)
 
 
@@ -160,25 +160,33 @@ class HeapedRecords:
         reports: Reports,
         structure: Structure,
         x: Floats,
-        units: Units,
+        sample_design: SampleDesign,
         discount: float = 1.0,
     ) -> None:
         self.frame, self.reports = frame, reports
         keys = cells_of(reports, structure.values) + reports.arm * len(structure.windows.first)
         self.entry = entries_of(reports, structure.values)
         self.likelihood, pattern = merged_likelihood(
-            structure, keys, x, units.row_weights, self.entry
+            structure, keys, x, sample_design.row_weights, self.entry
         )
-        self.units = replace(units, pattern=pattern)
-        self.likelihood.dispersion = self.units.kish * discount
+        self.sample_design = replace(sample_design, pattern=pattern)
+        self.likelihood.dispersion = self.sample_design.kish * discount
 
     @cached_property
     def by_row(self) -> Population:
         """The people of each row, for draws that go back into the user's table."""
-        arm = self.likelihood.keys[self.units.pattern] // self.likelihood.support.totals.shape[1]
-        x = self.likelihood.x[:, self.units.pattern]
+        arm = (
+            self.likelihood.keys[self.sample_design.pattern]
+            // self.likelihood.support.totals.shape[1]
+        )
+        x = self.likelihood.x[:, self.sample_design.pattern]
         return Population(
-            self.likelihood, x, arm, self.units.counts, self.units.weights, self.entry
+            self.likelihood,
+            x,
+            arm,
+            self.sample_design.counts,
+            self.sample_design.weights,
+            self.entry,
         )
 
     @cached_property

@@ -12,13 +12,13 @@ _FEWEST_NODES, _MOST_NODES = 8, 64
 
 
 def reported_mass(
-    structure: Structure, z: Floats, arm: int, mass: Floats, shift: Floats | None
+    structure: Structure, theta: Floats, arm: int, mass: Floats, shift: Floats | None
 ) -> Floats:
     """P(report) from `true_mass`, with a `shift` of the rounding for each column.
 
     The last row is `censor` or more.
     """
-    chances = structure.kernel.values(np, z[structure.arms[arm].kernel])[:, :, None]
+    chances = structure.kernel.values(np, theta[structure.arms[arm].kernel])[:, :, None]
     if shift is not None:
         chances = shifted(chances, np.exp(np.clip(shift, -300, 300)))
     moving = (chances * mass[:-1, None]).reshape(-1, mass.shape[1])
@@ -40,20 +40,20 @@ def _shift_nodes(shift: Floats) -> tuple[Floats, Floats]:
     return middle + half * nodes, np.linalg.solve(at_nodes, at_people)
 
 
-def average_reports(structure: Structure, z: Floats, arm: int, subsample: Subsample) -> Floats:
+def average_reports(structure: Structure, theta: Floats, arm: int, subsample: Subsample) -> Floats:
     """The weighted sum of `reported_mass` over people, as one column."""
     nodes, shares = (
         (None, 1.0)
         if subsample.shift is None or not len(subsample.shift)
         else _shift_nodes(subsample.shift)
     )
-    mass = average_mass(structure, z, arm, subsample.index, subsample.shares * shares)
-    return reported_mass(structure, z, arm, mass, nodes).sum(axis=1, keepdims=True)
+    mass = average_mass(structure, theta, arm, subsample.index, subsample.shares * shares)
+    return reported_mass(structure, theta, arm, mass, nodes).sum(axis=1, keepdims=True)
 
 
 def draw_reports(
     structure: Structure,
-    z: Floats,
+    theta: Floats,
     arm: int,
     true: Ints,
     shift: Floats | None,
@@ -62,7 +62,7 @@ def draw_reports(
     kernel, report = structure.kernel, np.full(len(true), structure.periods)
     assert isinstance(kernel, ValueKernel)
     near = np.flatnonzero(true < structure.windows.latent)
-    at_least = kernel.values(np, z[structure.arms[arm].kernel])[true[near]]
+    at_least = kernel.values(np, theta[structure.arms[arm].kernel])[true[near]]
     if shift is not None:
         at_least = shifted(at_least, np.exp(np.clip(shift[near, None], -300, 300)))
     # The options are the truth, and then each tie of each way.

@@ -34,7 +34,7 @@ def _put(vector: Tensor, where: Ints, values: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Ridge:
+class HeapReparametrisation:
     """Positions refer to the vector of log baselines, logit probabilities and the rest."""
 
     variance: Ints
@@ -88,7 +88,9 @@ class Ridge:
         return np.where(self.is_chance, 2 / root * np.sinh(np.arcsinh(1.5 * root * w) / 3), w)
 
 
-def find_ridge(structure: Structure, joint: JointPrior, totals: Floats) -> Ridge | None:
+def find_ridge(
+    structure: Structure, joint: JointPrior, totals: Floats
+) -> HeapReparametrisation | None:
     """`totals` is the weight in each cell by arm, which tells how sharply a heap is pinned."""
     baseline, kernel = structure.baseline, structure.kernel
     assert isinstance(kernel, ValueKernel)
@@ -118,7 +120,7 @@ def find_ridge(structure: Structure, joint: JointPrior, totals: Floats) -> Ridge
         return np.concatenate([arm.kernel[chosen] for arm in structure.arms])
 
     names = (group.name + end for group in kernel.groups for end in structure.suffixes)
-    return Ridge(
+    return HeapReparametrisation(
         structure.law_parameters,
         np.append(structure.space.mask(*names), np.zeros(joint.is_parent.sum())),
         steps(moving[beside]),

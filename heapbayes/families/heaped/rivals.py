@@ -9,7 +9,7 @@ from heapbayes.validate.types import Floats
 
 
 @dataclass(frozen=True)
-class Rival:
+class Alternative:
     """Another scheme that the data allow, and by how much its `transfers` differ."""
 
     name: str

@@ -17,11 +17,11 @@ _FEW_VALUES = 8
 _QUANTILES = [0.1, 0.5, 0.9]
 
 
-def _moving(structure: Structure, z: Floats, arm: int, shifts: Floats) -> Floats:
+def _moving(structure: Structure, theta: Floats, arm: int, shifts: Floats) -> Floats:
     """P(the report is not the true value), as shifts of the rounding by true values."""
     kernel = structure.kernel
     assert isinstance(kernel, ValueKernel)
-    chances = kernel.values(np, z[structure.arms[arm].kernel])
+    chances = kernel.values(np, theta[structure.arms[arm].kernel])
     at_least = shifted(chances, np.exp(shifts)[:, None, None])
     moves = kernel.destinations != np.arange(len(chances))[:, None, None]
     return (-np.diff(at_least, append=0, axis=-1) * moves.mean(axis=-1)).sum(axis=-1)
@@ -34,10 +34,10 @@ def by_value(inference: Inference[HeapedProblem]) -> pd.DataFrame:
     shown = values.shown[: structure.periods]
     count = int((shown <= values.busy[1] * values.resolution).sum()) if values.busy else len(shown)
 
-    def quantity(z: Floats) -> Floats:
-        return np.hstack([_moving(structure, z, arm, np.zeros(1))[0, :count] for arm in arms])
+    def quantity(theta: Floats) -> Floats:
+        return np.hstack([_moving(structure, theta, arm, np.zeros(1))[0, :count] for arm in arms])
 
-    found = inference.derived(lambda z: np.clip(quantity(z), 0, 1), 0.95, "logit")
+    found = inference.derived(lambda theta: np.clip(quantity(theta), 0, 1), 0.95, "logit")
     return found.assign(value=np.tile(shown[:count], len(arms)), arm=np.repeat(arms, count))
 
 
@@ -55,7 +55,7 @@ def by_covariate(inference: Inference[HeapedProblem]) -> pd.DataFrame:
     structure, frame, weights = (
         problem.structure,
         problem.records.frame,
-        problem.records.units.row_weights,
+        problem.records.sample_design.row_weights,
     )
     rows = structure.outcome.rows + np.arange(len(structure.rounding.covariates))
     words, people = frame.attrs.get("value_labels", {}), {}
@@ -70,11 +70,13 @@ def by_covariate(inference: Inference[HeapedProblem]) -> pd.DataFrame:
     x, slopes = np.array(list(people.values())), structure.where(structure.rounding)
     arms = problem.records.likelihood.support.totals.sum(axis=1)
 
-    def quantity(z: Floats) -> Floats:
+    def quantity(theta: Floats) -> Floats:
         masses = (
-            true_mass(structure, defined(z), a, np.zeros(1))[:-1, 0] for a in range(len(arms))
+            true_mass(structure, defined(theta), a, np.zeros(1))[:-1, 0] for a in range(len(arms))
         )
-        shares = [_moving(structure, z, a, x @ z[slopes]) @ mass for a, mass in enumerate(masses)]
+        shares = [
+            _moving(structure, theta, a, x @ theta[slopes]) @ mass for a, mass in enumerate(masses)
+        ]
         return np.average(shares, axis=0, weights=arms)
 
     return inference.derived(quantity, 0.95, "logit").assign(who=list(people))

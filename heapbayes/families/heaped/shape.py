@@ -31,12 +31,12 @@ _CREST = np.array([1, -4, 6, -4, 1]) / 16
 
 
 class CorrectedShape:
-    def __init__(self, problem: HeapedProblem, z: Floats, design_effect: float) -> None:
+    def __init__(self, problem: HeapedProblem, theta: Floats, design_effect: float) -> None:
         records = problem.records
         everyone = Domain(problem, np.arange(len(records.frame)))
         self._problem = problem
         self._values = problem.values
-        self._shares = everyone.corrected(z)[:-1]
+        self._shares = everyone.corrected(theta)[:-1]
         self._edges = self._values.bounds(self._values.periods) - 0.5
         # Under censoring, a late share rests on fewer people than an early one.
         alive = np.cumsum(everyone.reported[::-1])[::-1][:-1]
@@ -61,13 +61,13 @@ class CorrectedShape:
         above = np.roll(density, -width)
         nearer = np.clip(density, np.minimum(below, above), np.maximum(below, above))
         excess = (density - nearer) * length
-        z = excess * np.sqrt(self._people / ((density + nearer) * length + 1e-12))
+        theta = excess * np.sqrt(self._people / ((density + nearer) * length + 1e-12))
         reach = 3 * width // 2
         is_beside_mass = sum(np.roll(self._has_own_mass, by) for by in range(-reach, reach + 1))
         is_open = (is_beside_mass == 0) & (np.abs(excess) > _MATTERS)
         if width > 1:
             is_open &= density * length < _OWN_PEAK
-        return (density + 1e-12) / (nearer + 1e-12), z * is_open
+        return (density + 1e-12) / (nearer + 1e-12), theta * is_open
 
     def tower_or_hole(self) -> str | None:
         typical = self._problem.structure.typical[:-1]
@@ -76,10 +76,12 @@ class CorrectedShape:
         for width, is_suspect in ((1, True), (3, is_heap)):
             if len(self._shares) < 3 * width:
                 continue
-            ratios, z = self._towers(width)
-            z = np.abs(z) * is_suspect * (np.abs(np.log(ratios)) > np.log(_TOWER))
-            if z.max() > _BEYOND_CHANCE:
-                return self._tower_in_words(self._in_words(typical[z.argmax()]), ratios[z.argmax()])
+            ratios, theta = self._towers(width)
+            theta = np.abs(theta) * is_suspect * (np.abs(np.log(ratios)) > np.log(_TOWER))
+            if theta.max() > _BEYOND_CHANCE:
+                return self._tower_in_words(
+                    self._in_words(typical[theta.argmax()]), ratios[theta.argmax()]
+                )
         return None
 
     @staticmethod
@@ -130,9 +132,11 @@ class CorrectedShape:
         low, high = self._values.busy or (self._values.start, self._values.censor)
         # A period longer than the standard deviation is the distribution's own shape.
         steps = Ladders(self._values.resolution).steps
-        z = {step: self._wave_z(step) for step in steps if (high - low) / _MOST_CRESTS < step <= sd}
-        step = max(z, key=lambda step: z[step], default=None)
-        if step is None or z[step] < _BEYOND_CHANCE:
+        theta = {
+            step: self._wave_z(step) for step in steps if (high - low) / _MOST_CRESTS < step <= sd
+        }
+        step = max(theta, key=lambda step: theta[step], default=None)
+        if step is None or theta[step] < _BEYOND_CHANCE:
             return None
         period = self._in_words(step)
         remedy = f"add a step of {period} to heaping=hb.Preference(...)"

@@ -28,7 +28,7 @@ from heapbayes.errors import DataError
 from heapbayes.families.heaped.records import Reports, Roles, ranks_numbers
 from heapbayes.formula.formula import Formula
 from heapbayes.io.readers import Data, DataFile, as_frame
-from heapbayes.survey.out_of_domain import Outsiders
+from heapbayes.survey.out_of_domain import OutOfDomain
 from heapbayes.validate import codebook, columns
 from heapbayes.validate.codebook import Code
 from heapbayes.validate.types import Ints
@@ -78,7 +78,7 @@ class Source:
         self.index = table.index
         self.table = table.assign(**{_ROW: np.arange(len(table))})
 
-    def keep(self, kept: Outsiders) -> None:
+    def keep(self, kept: OutOfDomain) -> None:
         self.rows = kept.table.pop(_ROW).to_numpy()[~kept.outside]
         """The position of each fitted row."""
         del self.table

@@ -27,13 +27,13 @@ def wilson(share: Floats, people: Floats, level: float) -> tuple[Floats, Floats]
 
 
 def for_rare_shares(
-    table: pd.DataFrame, groups: Sequence[Domain], z: Floats, scores: Floats, level: float
+    table: pd.DataFrame, groups: Sequence[Domain], theta: Floats, scores: Floats, level: float
 ) -> pd.DataFrame:
     """A few people or late events give no error to go by, so Wilson's interval must fit inside.
 
     The table has a row for each group and column of `scores`.
     """
-    people = np.concatenate([group.effective_sizes(z, scores) for group in groups])
+    people = np.concatenate([group.effective_sizes(theta, scores) for group in groups])
     best = np.array([group.people / group.life_table.least_inflation for group in groups])
     share = table["estimate"].to_numpy()
     lower, upper = wilson(share, people, level)
@@ -85,11 +85,11 @@ def follow_up_in_words(labels: pd.Index, groups: Sequence[Domain]) -> list[str]:
 
 def degrees_of_freedom_in_words(groups: Sequence[Domain]) -> list[str]:
     """A line on the groups' degrees of freedom, unless they are those of the whole sample."""
-    by_group = [group.units.df(group.rows) for group in groups]
-    if all(df == groups[0].units.df() for df in by_group):
+    by_group = [group.sample_design.df(group.rows) for group in groups]
+    if all(df == groups[0].sample_design.df() for df in by_group):
         return []
     span = " to ".join(f"{df:,.0f}" for df in sorted({min(by_group), max(by_group)}))
-    units = "units" if groups[0].units.cluster is None else "clusters"
+    units = "units" if groups[0].sample_design.cluster is None else "clusters"
     return [
         f"A group's interval takes Student's t on the {units} that hold it, less their strata: "
         f"{span} degrees of freedom."

@@ -11,7 +11,7 @@ from heapbayes.core.replicates import one_blas_thread
 from heapbayes.errors import DataError, SpecificationError
 from heapbayes.families.heaped.frequency_table import FrequencyTable
 from heapbayes.families.heaped.records import Reports
-from heapbayes.likelihood.links import LINKS, Law
+from heapbayes.likelihood.links import LINKS, Link
 from heapbayes.likelihood.predictor import Predictor
 from heapbayes.likelihood.structure import Structure
 from heapbayes.parts.baseline import Smooth, flat_ranges, is_penalised_spline, make_baseline
@@ -37,7 +37,7 @@ _MOST_PULLS = 120
 
 
 @dataclass(frozen=True)
-class Scheme:
+class PartsSpec:
     """The rounding and the baseline, in counts of the resolution."""
 
     heaping: Heaping | None
@@ -46,7 +46,7 @@ class Scheme:
     spikes: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, options: Mapping[str, Any]) -> "Scheme":
+    def of(cls, options: Mapping[str, Any]) -> "PartsSpec":
         heaping, unit = options["heaping"], options["resolution"]
         if not isinstance(heaping, Heaping | None):
             raise SpecificationError(
@@ -114,7 +114,7 @@ class Scheme:
         self,
         values: Range,
         power: float,
-        law: Law,
+        law: Link,
         n_arms: int = 1,
         outcome: Predictor | None = None,
         rounding: Predictor | None = None,

@@ -23,7 +23,7 @@ from heapbayes.report.estimates import Source, source_of, with_draws
 from heapbayes.report.tables import Table, titled
 from heapbayes.report.words import figure
 from heapbayes.results.inference import RANGES, Inference, Scale
-from heapbayes.results.sampling import Sampling, root_of
+from heapbayes.results.sampling import SamplingVariance, root_of
 from heapbayes.survey.design import critical_value
 from heapbayes.validate.options import fraction
 from heapbayes.validate.types import Floats, Ints
@@ -75,7 +75,9 @@ class Summaries:
         )
         self.level, self.is_grouped = fraction("level", level), by is not None
         self.index, self.groups = groups_of(self.problem, by)
-        self.critical = np.array([critical_value(level, g.units.df(g.rows)) for g in self.groups])
+        self.critical = np.array(
+            [critical_value(level, g.sample_design.df(g.rows)) for g in self.groups]
+        )
         self.diagnosis = diagnosis_of(inference)
         rows = [group.rows for group in self.groups]
         self.pooled = PooledGroups(self.problem, rows) if is_pooled(self.problem, by) else None
@@ -110,22 +112,24 @@ class Summaries:
                 estimates.assign(reported=reported.ravel())[_COLUMNS], source_of(estimates)
             )
 
-        def quantity(z: Floats) -> Floats:
-            figures = np.array([group.corrected(z) for group in self.groups])
+        def quantity(theta: Floats) -> Floats:
+            figures = np.array([group.corrected(theta) for group in self.groups])
             figures = (figures if score is None else figures @ scores + within).ravel()
             return np.clip(figures, 0, 1) if scale == "logit" else figures
 
         def covariances() -> Iterator[Floats]:
-            z, scatter = self.inference.estimate.centre, self.diagnosis.overdispersion
+            theta, scatter = self.inference.estimate.centre, self.diagnosis.overdispersion
             for number, group in enumerate(self.groups):
-                covariance = group.covariance(z, scores, scatter)
+                covariance = group.covariance(theta, scores, scatter)
                 if exact:
-                    covariance = covariance + exact[number].covariance(z, scale == "logit")
+                    covariance = covariance + exact[number].covariance(theta, scale == "logit")
                 yield covariance
 
         with one_blas_thread():
             errors = np.sqrt([np.maximum(own.diagonal(), 0) for own in covariances()]).ravel()
-            sampling = Sampling.of_roots(errors, lambda: [root_of(own) for own in covariances()])
+            sampling = SamplingVariance.of_roots(
+                errors, lambda: [root_of(own) for own in covariances()]
+            )
             critical = self.critical.repeat(scores.shape[1])
             estimates = self.inference.derived(quantity, self.level, scale, sampling, critical)
         source = source_of(estimates)
@@ -133,8 +137,10 @@ class Summaries:
             reported=reported.ravel(), std_error=estimates["std_error"].fillna(0)
         )
         if scale == "logit":
-            z = self.inference.estimate.centre
-            estimates = sparse_data.for_rare_shares(estimates, self.groups, z, scores, self.level)
+            theta = self.inference.estimate.centre
+            estimates = sparse_data.for_rare_shares(
+                estimates, self.groups, theta, scores, self.level
+            )
         estimates = sparse_data.for_short_follow_up(estimates, self.groups, scores)
         estimates = self._with_rivals(estimates[_COLUMNS], scores, scale)
         unknown = np.repeat([g.is_one_cluster for g in self.groups], scores.shape[1])
@@ -142,13 +148,13 @@ class Summaries:
         return with_draws(estimates, source)
 
     def _pooled_table(self, pooled: PooledGroups, scores: Floats, scale: Scale) -> pd.DataFrame:
-        def quantity(z: Floats) -> Floats:
-            return np.clip(pooled.shares(z) @ scores, *RANGES[scale]).ravel()
+        def quantity(theta: Floats) -> Floats:
+            return np.clip(pooled.shares(theta) @ scores, *RANGES[scale]).ravel()
 
         with one_blas_thread():
             roots = pooled.roots(self.inference.estimate.centre, scores)
             errors = np.concatenate([np.linalg.norm(root, axis=0) for root in roots])
-            sampling = Sampling.of_roots(errors, lambda: roots)
+            sampling = SamplingVariance.of_roots(errors, lambda: roots)
             return self.inference.derived(quantity, self.level, scale, sampling)
 
     def _with_rivals(self, found: pd.DataFrame, scores: Floats, scale: Scale) -> pd.DataFrame:
@@ -254,8 +260,8 @@ class Summaries:
         """A note on how the thresholds were read, if the other reading gives another share."""
         bands = (self._band(thresholds, continuous) for continuous in (True, False))
         difference = np.subtract(*(band(*self.classes)[:, 0] for band in bands))
-        z = self.inference.estimate.centre
-        changes = np.array([abs(group.corrected(z) @ difference) for group in self.groups])
+        theta = self.inference.estimate.centre
+        changes = np.array([abs(group.corrected(theta) @ difference) for group in self.groups])
         if not (changes > errors).any():
             return []
         points = f"{figure(100 * float(changes.max()))} points"
@@ -334,12 +340,12 @@ class Summaries:
 
     def quantile(self, q: float) -> Table:
         """The interval holds the values whose cumulative share may be q (Woodruff 1952)."""
-        q, z = fraction("q", q), self.inference.estimate.centre
+        q, theta = fraction("q", q), self.inference.estimate.centre
         points = self.classes[0]
         if self.values.edges:  # between the edges, the reports and an even spread fill in
             seen = np.minimum(self.problem.records.reports.value, self.values.censor)
             levels = np.clip(q + np.linspace(-0.1, 0.1, 401), 0, 1)
-            cumulative = np.cumsum(sum(group.corrected(z) for group in self.groups)) / len(
+            cumulative = np.cumsum(sum(group.corrected(theta) for group in self.groups)) / len(
                 self.groups
             )
             even = np.interp(levels, np.r_[0, cumulative[:-1]], points).round()

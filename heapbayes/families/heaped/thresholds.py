@@ -18,7 +18,7 @@ _GRID = np.linspace(0, 1, 201)
 class Measurement:
     """Within a recorded value, the log density is the line through the fitted ones beside it."""
 
-    def __init__(self, problem: HeapedProblem, z: Floats, has_open_top: bool) -> None:
+    def __init__(self, problem: HeapedProblem, theta: Floats, has_open_top: bool) -> None:
         self._values = problem.values
         self._spikes = problem.scheme.spikes
         # Nothing lies below zero or above a maximum, and of an open top nothing more is known.
@@ -28,7 +28,9 @@ class Measurement:
         structure = problem.structure
         mass = np.zeros(self._values.periods)
         for arm, (_, x, weights) in enumerate(problem.records.simulator.by_arm):
-            by_value = average_mass(structure, defined(z), arm, structure.index(z, x), weights)
+            by_value = average_mass(
+                structure, defined(theta), arm, structure.index(theta, x), weights
+            )
             mass += by_value[: len(mass), 0]
         self._density = np.maximum(mass / self._values.widths(len(mass)), 1e-300)
 

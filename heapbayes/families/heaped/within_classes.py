@@ -40,25 +40,25 @@ class WithinClasses:
     def _design_covariance(self, by_report: Floats) -> Floats:
         """Of the group's mean of a figure that is given for each distinct report."""
         group = self._group
-        units = group.units
+        sample_design = group.sample_design
         shares = np.bincount(self._report_of_row, group.weights)
-        centred = (by_report - shares @ by_report) / units.row_weights[group.rows].sum()
-        pattern = np.zeros(len(units.pattern), dtype=np.int64)
+        centred = (by_report - shares @ by_report) / sample_design.row_weights[group.rows].sum()
+        pattern = np.zeros(len(sample_design.pattern), dtype=np.int64)
         pattern[group.rows] = 1 + self._report_of_row
         rows = np.vstack([np.zeros(centred.shape[1]), centred])
-        return replace(units, pattern=pattern).variance_of_total([(slice(None), rows)])
+        return replace(sample_design, pattern=pattern).variance_of_total([(slice(None), rows)])
 
-    def covariance(self, z: Floats, are_shares: bool) -> Floats:
+    def covariance(self, theta: Floats, are_shares: bool) -> Floats:
         """What is to be added to that of the classes alone."""
         group = self._group
-        transfers = group.transfers(z)
+        transfers = group.transfers(theta)
         by_class = (transfers @ self._class_scores)[self._period]
         covariance = self._design_covariance(by_class + self._departures)
         covariance -= self._design_covariance(by_class)
         if are_shares:
             # Whoever is spread over a class that a threshold cuts may lie on either side. As for
             # the draw of the class, Rubin's rule counts that twice.
-            squares = group.weights**2 / group.units.counts[group.rows]
+            squares = group.weights**2 / group.sample_design.counts[group.rows]
             of_moved = np.bincount(self._report_of_row, squares) * ~self._stays
             by_class_of_report = np.bincount(self._period, of_moved, len(self._class_scores))
             spread = self._class_scores * (1 - self._class_scores)

@@ -53,10 +53,12 @@ def _hazard_fits(
         "censor": len(edges) - bool(ended.all()),
     }
     for role in ("weights", "cluster"):
-        if (column := getattr(spells.units, role)) is not None:
+        if (column := getattr(spells.sample_design, role)) is not None:
             frame[role], options[role] = column[people], role
-    if (strata := spells.units.strata) is not None:
-        entry = people if spells.units.cluster is None else spells.units.cluster[people]
+    if (strata := spells.sample_design.strata) is not None:
+        entry = (
+            people if spells.sample_design.cluster is None else spells.sample_design.cluster[people]
+        )
         frame["strata"], options["strata"] = strata.of[entry], "strata"
     options["frailty"] = "gamma" if names else None
     return {

@@ -9,13 +9,13 @@ class QuadraticForm:
     """−S′ Ω⁻¹ S / 2, with Ω from the first stage. Its curvature is that of the sandwich."""
 
     def __init__(self, statistic: RankStatistic, root: Root) -> None:
-        self._equations = standardised(statistic, root.variance, root.z)
+        self._equations = standardised(statistic, root.variance, root.theta)
 
-    def value_at(self, z: Floats) -> float:
-        equations = self._equations(z)
+    def value_at(self, theta: Floats) -> float:
+        equations = self._equations(theta)
         return -float(equations @ equations) / 2
 
-    def potential(self, z: Tensor) -> Tensor:
+    def potential(self, theta: Tensor) -> Tensor:
         from heapbayes.bayes.sampling.gradient_free import Evaluate
 
-        return Evaluate(self.value_at)(z)
+        return Evaluate(self.value_at)(theta)

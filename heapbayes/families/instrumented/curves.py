@@ -33,7 +33,7 @@ _TAILS = (0.2, 5)
 class KaplanMeier(NamedTuple):
     """One value of z, with the cumulative hazard of U at its distinct times."""
 
-    z: Floats
+    theta: Floats
     weights: Floats
     """Of the people."""
     times: Floats
@@ -56,19 +56,19 @@ class Curves:
 
     def _parameters(self) -> Floats:
         if not isinstance(found := self.inference.uncertainty, Resampled):
-            return self.inference.estimate.plausible(_DRAWS, 0)
-        spread = np.atleast_2d(np.cov(found.replicates.z.T)) * found.replicates.shrink**2
-        return normal_draws(found.z, spread, _DRAWS, 0)
+            return self.inference.estimate.parameter_draws(_DRAWS, 0)
+        spread = np.atleast_2d(np.cov(found.replicates.theta.T)) * found.replicates.shrink**2
+        return normal_draws(found.theta, spread, _DRAWS, 0)
 
-    def law(self, z: Floats, weights: Floats) -> KaplanMeier:
+    def law(self, theta: Floats, weights: Floats) -> KaplanMeier:
         statistic = replace(self.problem.records.statistic, weights=weights)
-        risk = statistic.risk_sets(z)[0]
+        risk = statistic.risk_sets(theta)[0]
         # With ties, the Kaplan–Meier step is the right size and the Nelson–Aalen step too small.
         step = -np.log1p(-np.minimum(risk.hazard, 1 - 1e-12))
         late = np.searchsorted(np.cumsum(risk.exits), 0.9 * risk.exits.sum())
         exposure = risk.at_risk[late:] @ np.diff(risk.times, prepend=0)[late:]
         return KaplanMeier(
-            z, weights, risk.times, np.cumsum(step), risk.exits[late:].sum() / exposure
+            theta, weights, risk.times, np.cumsum(step), risk.exits[late:].sum() / exposure
         )
 
     def _laws(self) -> Iterator[KaplanMeier]:
@@ -79,21 +79,21 @@ class Curves:
         from scipy.optimize import linear_sum_assignment
 
         records, draws = self.problem.records, self._parameters()
-        root, units = records.first_stage, records.units
+        root, sample_design = records.first_stage, records.sample_design
         whiten = matrix_power(root.variance, -0.5)
-        parts = records.statistic.residuals(root.z) @ whiten
+        parts = records.statistic.residuals(root.theta) @ whiten
 
         def weights(number: int) -> Floats:  # drawn twice, as all of them would not fit in memory
-            return units.perturb(generator(1 + number))
+            return sample_design.perturb(generator(1 + number))
 
         scores = np.array([weights(number) @ parts for number in range(_DRAWS)])
-        pairs = linear_sum_assignment(scores @ whiten @ root.slopes @ (draws - root.z).T)
+        pairs = linear_sum_assignment(scores @ whiten @ root.slopes @ (draws - root.theta).T)
         return (self.law(draws[j], weights(i)) for i, j in zip(*pairs, strict=True))
 
     def _with_intervals(self, quantity: Callable[[KaplanMeier], Floats], level: float) -> Floats:
         """The estimate and the two ends, along a first axis; NaN where the data give out."""
         tails = (1 + np.array([-1, 1]) * fraction("level", level)) / 2
-        weights = self.problem.records.units.row_weights
+        weights = self.problem.records.sample_design.row_weights
         with one_blas_thread(), np.errstate(all="ignore"):
             laws = self._laws()
             draws = np.array(
@@ -108,12 +108,12 @@ class Curves:
             [estimate, *np.where(known, [lower.min(axis=0), upper.max(axis=0)], np.nan)]
         )
 
-    def _clock(self, z: Floats, treated: int) -> tuple[Floats, Floats, Floats]:
+    def _clock(self, theta: Floats, treated: int) -> tuple[Floats, Floats, Floats]:
         """At the mean covariates: the start of each stretch of time, U there, and its rate."""
         options, slopes = self.problem.options, self.problem.space.n_slopes
         effect, baseline = options["effect_knots"], options["baseline_knots"]
         start = np.unique([0.0, *effect, *baseline])
-        effects, levels = np.split(np.r_[z[slopes:], 0], [len(effect) + 1])
+        effects, levels = np.split(np.r_[theta[slopes:], 0], [len(effect) + 1])
         rate = np.exp(
             levels[np.searchsorted(baseline, start, "right")]
             + treated * effects[np.searchsorted(effect, start, "right")]
@@ -144,8 +144,8 @@ class Curves:
         values = problem.time_grid()
 
         def curves(law: KaplanMeier) -> Floats:
-            risk, clocks = np.exp(law.z[: len(x)] @ x), []
-            for start, reached, rate in (self._clock(law.z, d) for d in (0, 1)):
+            risk, clocks = np.exp(law.theta[: len(x)] @ x), []
+            for start, reached, rate in (self._clock(law.theta, d) for d in (0, 1)):
                 i = np.searchsorted(start, values, "right") - 1
                 clocks.append(reached[i] + rate[i] * (values - start[i]))
             survival: Any
@@ -185,12 +185,13 @@ class Curves:
             at = x
             if newdata is None:  # the mean covariates vary with the sample
                 moved = (
-                    law.weights / law.weights.sum() - records.units.row_weights / records.units.nobs
+                    law.weights / law.weights.sum()
+                    - records.sample_design.row_weights / records.sample_design.nobs
                 )
                 at = records.first_covariates @ moved[:, None]
-            u = np.outer(np.exp(-law.z[: len(x)] @ at), law.quantile(survival))
+            u = np.outer(np.exp(-law.theta[: len(x)] @ at), law.quantile(survival))
             times, rates = [], []
-            for start, reached, rate in (self._clock(law.z, d) for d in (0, 1)):
+            for start, reached, rate in (self._clock(law.theta, d) for d in (0, 1)):
                 i = np.maximum(np.searchsorted(reached, u) - 1, 0)
                 times.append(start[i] + (u - reached[i]) / rate[i])
                 rates.append(np.where(np.isnan(u), np.nan, rate[i]))

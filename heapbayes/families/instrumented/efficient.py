@@ -50,9 +50,9 @@ class OptimalWeights:
     """Past this time, where few are at risk, the series are not trusted and the weights hold."""
 
     @classmethod
-    def fit(cls, paths: Paths, z: Floats, weights: Floats | None = None) -> "OptimalWeights":
+    def fit(cls, paths: Paths, theta: Floats, weights: Floats | None = None) -> "OptimalWeights":
         weights = np.ones(len(paths.ended)) if weights is None else weights
-        times, ended = paths.transformed(z, paths.rates(z))
+        times, ended = paths.transformed(theta, paths.rates(theta))
         top, treated = (
             float(quantiles(times[ended], weights[ended], 0.995)),
             (paths.treated & (paths.lived > 0)).any(axis=0),
@@ -90,8 +90,10 @@ class OptimalWeights:
 
 def one_step(statistic: RankStatistic, first: Root) -> tuple[RankStatistic, Root]:
     """Q is a numerical derivative, so the step and its errors hold even if the series fit badly."""
-    weighting = OptimalWeights.fit(statistic.paths, first.z, statistic.weights)
+    weighting = OptimalWeights.fit(statistic.paths, first.theta, statistic.weights)
     optimal = replace(statistic, weighting=weighting)
-    slopes = slopes_at(optimal, first.z, first.covariance, sets=4)
-    z = first.z - np.linalg.lstsq(slopes, optimal(first.z))[0]
-    return optimal, replace(first, z=z, slopes=slopes, variance=optimal.variance(first.z))
+    slopes = slopes_at(optimal, first.theta, first.covariance, sets=4)
+    theta = first.theta - np.linalg.lstsq(slopes, optimal(first.theta))[0]
+    return optimal, replace(
+        first, theta=theta, slopes=slopes, variance=optimal.variance(first.theta)
+    )

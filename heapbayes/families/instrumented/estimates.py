@@ -30,14 +30,14 @@ def _doubts(problem: DurationProblem) -> list[str]:
     (root, others), statistic = problem.records.roots, problem.records.statistic
     paths, doubts = statistic.paths, []
     if others:
-        effects = ", ".join(f"{value:.3g}" for value in others[0].z[paths.effects])
+        effects = ", ".join(f"{value:.3g}" for value in others[0].theta[paths.effects])
         doubts.append(
             f"The rank equations have another root, with the effect at {effects}. The data do not "
             "choose between them; use fewer knots."
         )
     if paths.has_baseline:
         own = np.s_[: paths.effects.stop, : paths.effects.stop]
-        held = Root(root.z, 0, True, root.slopes[own], root.variance[own])
+        held = Root(root.theta, 0, True, root.slopes[own], root.variance[own])
         full, plain = (np.linalg.eigvalsh(one.covariance)[-1] for one in (root, held))
         if (ratio := np.sqrt(full / plain)) > _BARELY_IDENTIFIED:
             why = "With covariates constant in time, only its functional form identifies it. "
@@ -68,11 +68,14 @@ class RankEstimate(PointEstimate[DurationProblem]):
         if efficient:
             optimal, root = problem.records.second_stage
             with one_blas_thread():
-                root = as_sampled(root, optimal, first.z, problem.records.units)
+                root = as_sampled(root, optimal, first.theta, problem.records.sample_design)
         doubts = _doubts(problem)
-        exits = [int(statistic.paths.ended.sum()), int(statistic.risk_sets(first.z)[0].ended.sum())]
+        exits = [
+            int(statistic.paths.ended.sum()),
+            int(statistic.risk_sets(first.theta)[0].ended.sum()),
+        ]
         own = {"efficient": efficient, "distance": first.distance, "exits": exits, "doubts": doubts}
-        arrays = {"z": root.z, **Covariance.arrays(root.covariance)}
+        arrays = {"z": root.theta, **Covariance.arrays(root.covariance)}
         fit = cls(problem, {"converged": first.converged, "rank": own}, arrays)
         for message in fit.notes():
             warn(message, UserWarning if message in doubts else ConvergenceWarning)
@@ -112,4 +115,4 @@ class RankDraws(Draws[DurationProblem]):
             warn(_NO_ROOT, ConvergenceWarning)
         for message in _doubts(problem):
             warn(message)
-        return walk_chains(problem, run, options, root.z, root.covariance)
+        return walk_chains(problem, run, options, root.theta, root.covariance)

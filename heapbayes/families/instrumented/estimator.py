@@ -6,7 +6,7 @@ from heapbayes.families.instrumented.efficient import one_step
 from heapbayes.families.instrumented.solver import Root, solve
 from heapbayes.families.instrumented.starts import starting_points
 from heapbayes.families.instrumented.statistic import RankStatistic
-from heapbayes.survey.sample_design import Units
+from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate.types import Floats
 
 
@@ -21,11 +21,15 @@ def replicate(statistic: RankStatistic, efficient: bool, weights: Floats) -> Flo
     statistic = statistic.reweighted(weights)
     if not statistic.unscaled_exits.all() or not (first := find_roots(statistic)[0]).converged:
         return None
-    return one_step(statistic, first)[1].z if efficient else first.z
+    return one_step(statistic, first)[1].theta if efficient else first.theta
 
 
-def as_sampled(root: Root, statistic: RankStatistic, at: Floats, units: Units) -> Root:
+def as_sampled(
+    root: Root, statistic: RankStatistic, at: Floats, sample_design: SampleDesign
+) -> Root:
     """With the variance that survey weights and clusters give the statistic."""
-    if units.is_simple:
+    if sample_design.is_simple:
         return root
-    return replace(root, variance=units.variance_of_total([(slice(None), statistic.residuals(at))]))
+    return replace(
+        root, variance=sample_design.variance_of_total([(slice(None), statistic.residuals(at))])
+    )

@@ -110,15 +110,15 @@ class Paths:
     def has_baseline(self) -> bool:
         return self.effects.stop < len(self.design)
 
-    def rates(self, z: Floats) -> Rates:
-        others = z.copy()
+    def rates(self, theta: Floats) -> Rates:
+        others = theta.copy()
         others[self.effects] = 0
-        index = others @ self.design.reshape(len(z), -1)
+        index = others @ self.design.reshape(len(theta), -1)
         return Rates(
-            np.exp(index).reshape(self.start.shape), np.exp(z[self.effects])[self.interval]
+            np.exp(index).reshape(self.start.shape), np.exp(theta[self.effects])[self.interval]
         )
 
-    def censoring(self, z: Floats, rates: Rates) -> Floats:
+    def censoring(self, theta: Floats, rates: Rates) -> Floats:
         """The least that the clock could show at the potential censoring time.
 
         It must depend on neither the treatment nor the exit. So it takes the slower of treated and
@@ -126,15 +126,15 @@ class Paths:
         """
         slowest: Any = rates.untreated * np.minimum(rates.factor, 1)
         if self.possible is not None:
-            slopes = z[self.changing]
+            slopes = theta[self.changing]
             own = np.tensordot(slopes, self.design[self.changing], 1)
             slowest = slowest * np.exp((slopes @ self.possible).min() - own)
         return (slowest * self.watched).sum(axis=0)
 
-    def transformed(self, z: Floats, rates: Rates) -> tuple[Floats, Mask]:
+    def transformed(self, theta: Floats, rates: Rates) -> tuple[Floats, Mask]:
         """Ũ, and whether it is an exit."""
         rate = rates.untreated * np.where(self.treated, rates.factor, 1)
-        own, limit = snapped((rate * self.lived).sum(axis=0)), snapped(self.censoring(z, rates))
+        own, limit = snapped((rate * self.lived).sum(axis=0)), snapped(self.censoring(theta, rates))
         return np.minimum(own, limit), self.ended & (own < limit)
 
     def clock(self, rates: Rates, treated: Mask | bool) -> Floats:

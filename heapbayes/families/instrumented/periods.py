@@ -18,9 +18,18 @@ def _in_order(spells: Durations, x: Floats) -> Ints:
     place = np.arange(len(spells.person)) - spells.first_row[spells.person]
     history = np.zeros((place.max() + 1, len(by_row), len(spells.duration)))
     history[place, :, spells.person] = by_row.T
-    units = spells.units
-    keys = [spells.duration, spells.offered, spells.took_up, *history.reshape(-1, units.nobs)]
-    keys += [spells.censor, units.row_weights, *([] if units.cluster is None else [units.cluster])]
+    sample_design = spells.sample_design
+    keys = [
+        spells.duration,
+        spells.offered,
+        spells.took_up,
+        *history.reshape(-1, sample_design.nobs),
+    ]
+    keys += [
+        spells.censor,
+        sample_design.row_weights,
+        *([] if sample_design.cluster is None else [sample_design.cluster]),
+    ]
     exits = np.flatnonzero(spells.ended)
     return exits[np.lexsort([key[exits] for key in reversed(keys)])]
 

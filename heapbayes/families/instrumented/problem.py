@@ -14,7 +14,7 @@ import pandas as pd
 from heapbayes.coding.codes import describe_recode
 from heapbayes.coding.decoding import Decoded, Uses
 from heapbayes.core.joint_prior import Block, JointPrior
-from heapbayes.core.parameters import Group, Space
+from heapbayes.core.parameters import Group, ParameterSpace
 from heapbayes.core.prior_choice import with_own_priors
 from heapbayes.core.priors import Prior
 from heapbayes.core.problem import Problem
@@ -33,8 +33,8 @@ from heapbayes.formula.covariates import Covariates
 from heapbayes.formula.scaling import standardise
 from heapbayes.io.readers import Data, as_frame
 from heapbayes.survey.design import ROLES, in_words
-from heapbayes.survey.out_of_domain import Outsiders
-from heapbayes.survey.sample_design import Units
+from heapbayes.survey.out_of_domain import OutOfDomain
+from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate import columns
 from heapbayes.validate.options import flag
 from heapbayes.validate.types import Floats, Tensor
@@ -59,8 +59,8 @@ class DurationRecords:
     statistic: RankStatistic
 
     @property
-    def units(self) -> Units:
-        return self.spells.units
+    def sample_design(self) -> SampleDesign:
+        return self.spells.sample_design
 
     @property
     def first_covariates(self) -> Floats:
@@ -78,7 +78,7 @@ class DurationRecords:
         """The root, with the variance of the sampling design."""
         root = self.roots[0]
         with one_blas_thread():
-            return as_sampled(root, self.statistic, root.z, self.units)
+            return as_sampled(root, self.statistic, root.theta, self.sample_design)
 
     @cached_property
     def second_stage(self) -> tuple[RankStatistic, Root]:
@@ -119,15 +119,15 @@ class DurationProblem(Problem[DurationRecords]):
         weights = self.options["weights"]
         uses = Uses([self.outcome], self.formulas, answers, weights, guesses_outcome=True)
         answered, warnings = Decoded(whole, self.options["recode"], uses).answered(person=unit)
-        self.outsiders, dropped = Outsiders.checked(answered, self.options, missing)
+        self.out_of_domain, dropped = OutOfDomain.checked(answered, self.options, missing)
         if dropped and unit is not None:
-            inside = Outsiders.among(answered, self.options).insiders
-            table = self.outsiders.table
+            inside = OutOfDomain.among(answered, self.options).in_domain
+            table = self.out_of_domain.table
             table = table[~table[unit].isin(inside[unit][inside.isna().any(axis=1)])]
             dropped[0] += f" With those people's other rows, {len(answered) - len(table):,} went."
-            self.outsiders = Outsiders.checked(table, self.options, missing)[0]
+            self.out_of_domain = OutOfDomain.checked(table, self.options, missing)[0]
         warnings += dropped
-        frame = self.outsiders.insiders
+        frame = self.out_of_domain.in_domain
         warnings += self.learn_design(whole, frame)
         spells = self._read_spells(frame)
         self._take_up, weak = reading.check_instrument(spells, treatment, instrument)
@@ -135,7 +135,7 @@ class DurationProblem(Problem[DurationRecords]):
         with one_blas_thread():
             self.covariates, x = Covariates.learn(self.formula, frame)
             share = np.empty(len(frame))
-            share[spells.order] = (spells.units.row_weights / np.bincount(spells.person))[
+            share[spells.order] = (spells.sample_design.row_weights / np.bincount(spells.person))[
                 spells.person
             ]
             self._mean, self._spread = standardise(x, self.covariates.names, share)
@@ -144,7 +144,7 @@ class DurationProblem(Problem[DurationRecords]):
             offered[spells.order] = spells.offered[spells.person]
             standardise(np.vstack([x, offered]), (*self.covariates.names, instrument), share)
             self.attach(frame, spells, x)
-        warnings += reading.check_clusters(spells.units, self.space.size, cluster)
+        warnings += reading.check_clusters(spells.sample_design, self.space.size, cluster)
         self.nobs, self._longest = len(spells.duration), float(spells.duration.max())
         unknown = self.records.statistic.paths.possible is not None and censor is not None
         return warnings + [_UNKNOWN_FUTURE] * unknown
@@ -159,13 +159,15 @@ class DurationProblem(Problem[DurationRecords]):
         ]
 
     def _read_spells(self, frame: pd.DataFrame) -> reading.Durations:
-        units = partial(self.design.units, empty_clusters=self.outsiders.empty_clusters)
-        return reading.read_spells(frame, self.outcome, self.options, units, self.midpoints)
+        sample_design = partial(
+            self.design.sample_design, empty_clusters=self.out_of_domain.empty_clusters
+        )
+        return reading.read_spells(frame, self.outcome, self.options, sample_design, self.midpoints)
 
     def attach(self, frame: pd.DataFrame, spells: reading.Durations, x: Floats) -> None:
         knots = self.options["effect_knots"], self.options["baseline_knots"]
         paths = Paths.of(spells, x, *knots, self.options["grouped"] and not self.midpoints)
-        weights = spells.units.row_weights
+        weights = spells.sample_design.row_weights
         with one_blas_thread():
             statistic = RankStatistic(with_exits_placed(paths, weights), weights)
         self._records = DurationRecords(frame, spells, statistic)
@@ -173,7 +175,7 @@ class DurationProblem(Problem[DurationRecords]):
     def scaled(self, frame: pd.DataFrame) -> Floats:
         return (self.covariates.matrix(frame) - self._mean[:, None]) / self._spread[:, None]
 
-    def learnt(self) -> dict[str, Any]:
+    def fitted_state(self) -> dict[str, Any]:
         scaling = {"mean": self._mean, "spread": self._spread}
         return scaling | {
             "take_up": self._take_up,
@@ -181,10 +183,12 @@ class DurationProblem(Problem[DurationRecords]):
             "midpoints": self.midpoints,
         }
 
-    def resume(self, learnt: dict[str, Any], frame: pd.DataFrame | None) -> None:
-        self._mean, self._spread = (np.array(learnt[name], float) for name in ("mean", "spread"))
-        self._take_up, self._longest = learnt["take_up"], learnt["longest"]
-        self.midpoints = learnt.get("midpoints", self.options["grouped"])
+    def restore_state(self, fitted_state: dict[str, Any], frame: pd.DataFrame | None) -> None:
+        self._mean, self._spread = (
+            np.array(fitted_state[name], float) for name in ("mean", "spread")
+        )
+        self._take_up, self._longest = fitted_state["take_up"], fitted_state["longest"]
+        self.midpoints = fitted_state.get("midpoints", self.options["grouped"])
         if self.midpoints and _MIDPOINTS not in self.notes:
             self.notes = (*self.notes, _MIDPOINTS)
         if frame is not None:
@@ -197,11 +201,11 @@ class DurationProblem(Problem[DurationRecords]):
             return self
         other = copy.copy(self)
         other.notes = tuple(note for note in self.notes if note != _MIDPOINTS)
-        other.resume(self.learnt() | {"midpoints": False}, self.records.frame)
+        other.restore_state(self.fitted_state() | {"midpoints": False}, self.records.frame)
         return other
 
     @cached_property
-    def space(self) -> Space:
+    def space(self) -> ParameterSpace:
         names, groups = self.covariates.names, []
         if names:
             groups.append(Group("beta", names, "covariate", unit=tuple(self._spread)))
@@ -213,7 +217,7 @@ class DurationProblem(Problem[DurationRecords]):
             groups.append(
                 Group("log_baseline", reading.interval_names(knots)[:-1], "baseline_interval")
             )
-        return Space(tuple(groups), np.zeros_like(self._spread))
+        return ParameterSpace(tuple(groups), np.zeros_like(self._spread))
 
     def time_grid(self) -> Floats:
         """The values of a prediction: whole periods where there are some, and not too many."""
@@ -253,8 +257,8 @@ class DurationProblem(Problem[DurationRecords]):
         ) -> Tensor:
             return xp.concatenate([values[block.name] for block in blocks]) * data["spread"]
 
-        def disassemble(z: Floats) -> dict[str, Floats]:
-            return {name: space.natural(z)[run] for name, run in space.runs().items()}
+        def disassemble(theta: Floats) -> dict[str, Floats]:
+            return {name: space.natural(theta)[run] for name, run in space.runs().items()}
 
         data = {"spread": space.internal(np.ones(space.size))}
         joint = JointPrior(blocks, assemble, disassemble, data)

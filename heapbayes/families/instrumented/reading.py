@@ -9,7 +9,7 @@ import pandas as pd
 
 from heapbayes.errors import DataError, SpecificationError
 from heapbayes.formula.scaling import dependent_columns
-from heapbayes.survey.sample_design import Units
+from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate import columns
 from heapbayes.validate.types import Floats, Ints, Mask
 
@@ -35,7 +35,7 @@ class Durations:
     took_up: Mask
     is_followed_to_censor: bool
     """Whether everyone's rows go on after the exit, up to the censoring time."""
-    units: Units
+    sample_design: SampleDesign
 
     @property
     def ended(self) -> Mask:
@@ -78,7 +78,7 @@ def read_spells(
     frame: pd.DataFrame,
     outcome: str,
     options: dict[str, Any],
-    units_of: Callable[..., Units],
+    units_of: Callable[..., SampleDesign],
     midpoints: bool = False,
 ) -> Durations:
     """`midpoints` is the rule of older saved results, which also moved `censor` by a half."""
@@ -116,8 +116,8 @@ def read_spells(
         instrument, columns.binary(instrument, "1 for assigned, 0 for not"), person, first
     )
     took_up = np.bincount(person, treated & _before_exit(entry, duration[person])) > 0
-    units = _by_name(units_of(frame, person=person), frame.iloc[first], options)
-    if offered.any() and not offered.all() and np.less(*_take_up(took_up, offered, units)):
+    sample_design = _by_name(units_of(frame, person=person), frame.iloc[first], options)
+    if offered.any() and not offered.all() and np.less(*_take_up(took_up, offered, sample_design)):
         offered = ~offered
     is_followed = bool((stop[last] >= np.minimum(censor, duration.max())).all())
     if options["grouped"]:
@@ -134,19 +134,23 @@ def read_spells(
         offered,
         took_up,
         is_followed,
-        units,
+        sample_design,
     )
 
 
-def _by_name(units: Units, people: pd.DataFrame, options: dict[str, Any]) -> Units:
+def _by_name(
+    sample_design: SampleDesign, people: pd.DataFrame, options: dict[str, Any]
+) -> SampleDesign:
     """With the clusters numbered by name, so that nothing depends on the order of the rows."""
-    if units.cluster is None:
-        return units
-    firsts = people.iloc[np.unique(units.cluster, return_index=True)[1]]
+    if sample_design.cluster is None:
+        return sample_design
+    firsts = people.iloc[np.unique(sample_design.cluster, return_index=True)[1]]
     names = [options[role] for role in ("cluster", "strata") if options[role] is not None]
     order = np.lexsort([firsts[name].to_numpy(dtype=str) for name in names])
-    strata = units.strata and replace(units.strata, of=units.strata.of[order])
-    return replace(units, cluster=np.argsort(order)[units.cluster], strata=strata)
+    strata = sample_design.strata and replace(
+        sample_design.strata, of=sample_design.strata.of[order]
+    )
+    return replace(sample_design, cluster=np.argsort(order)[sample_design.cluster], strata=strata)
 
 
 def _exits(event: pd.Series, person: Ints, stop: Floats, last: Ints, censor: Floats) -> Floats:
@@ -169,35 +173,38 @@ def _exits(event: pd.Series, person: Ints, stop: Floats, last: Ints, censor: Flo
     return duration
 
 
-def _take_up(took_up: Mask, offered: Mask, units: Units) -> tuple[float, float]:
-    on, off = (np.average(took_up, weights=units.row_weights * s) for s in (offered, ~offered))
+def _take_up(took_up: Mask, offered: Mask, sample_design: SampleDesign) -> tuple[float, float]:
+    on, off = (
+        np.average(took_up, weights=sample_design.row_weights * s) for s in (offered, ~offered)
+    )
     return float(on), float(off)
 
 
-def check_clusters(units: Units, parameters: int, name: str | None) -> list[str]:
-    if units.cluster is None:
+def check_clusters(sample_design: SampleDesign, parameters: int, name: str | None) -> list[str]:
+    if sample_design.cluster is None:
         return []
-    if min(units.occupied - 1, units.df()) < parameters:
+    if min(sample_design.occupied - 1, sample_design.df()) < parameters:
         raise DataError(
-            f"{name!r} has {units.occupied} clusters, too few for the errors of {parameters} "
+            f"{name!r} has {sample_design.occupied} clusters, too few for the errors of "
+            f"{parameters} "
             "parameters. Use fewer covariates or knots, or a finer sampling unit."
         )
-    few = f"{name!r} has only {units.occupied} clusters, so intervals may be too narrow."
-    return [few] * (units.occupied < _FEW_CLUSTERS and units.strata is None)
+    few = f"{name!r} has only {sample_design.occupied} clusters, so intervals may be too narrow."
+    return [few] * (sample_design.occupied < _FEW_CLUSTERS and sample_design.strata is None)
 
 
 def check_instrument(spells: Durations, treatment: str, instrument: str) -> tuple[str, list[str]]:
     """The take-up rates in words, and a warning if they are close."""
-    took_up, offered, units = spells.took_up, spells.offered, spells.units
+    took_up, offered, sample_design = spells.took_up, spells.offered, spells.sample_design
     if offered.all() or not offered.any():
         raise DataError(
             f"{instrument!r} has one value for everyone, so it does not move take-up. "
             "Keep both the assigned and the controls in the data."
         )
-    high, low = _take_up(took_up, offered, units)
-    sizes = units.row_weights @ offered, units.row_weights @ ~offered
+    high, low = _take_up(took_up, offered, sample_design)
+    sizes = sample_design.row_weights @ offered, sample_design.row_weights @ ~offered
     parts = np.where(offered, (took_up - high) / sizes[0], (low - took_up) / sizes[1])
-    variance = units.variance_of_total([(slice(None), parts[:, None])]).item()
+    variance = sample_design.variance_of_total([(slice(None), parts[:, None])]).item()
     strength = (high - low) ** 2 / variance if variance else np.inf
     rates = f"{high:.1%} against {low:.1%}"
     if high == low or strength < _USELESS_F:
@@ -238,7 +245,7 @@ def check_exits(spells: Durations, outcome: str, options: dict[str, Any]) -> lis
 
 def _coarse(spells: Durations) -> list[str]:
     periods = np.unique(spells.duration[spells.ended], return_inverse=True)[1]
-    exits = np.bincount(periods, spells.units.row_weights[spells.ended])
+    exits = np.bincount(periods, spells.sample_design.row_weights[spells.ended])
     if len(exits) == 1:
         return [
             "Every exit falls in one period, so the data cannot tell how much faster time runs. "

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.core.matrices import matrix_power
-from heapbayes.core.parameters import Space
+from heapbayes.core.parameters import ParameterSpace
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.errors import DataError
 from heapbayes.families.instrumented.problem import DurationRecords
@@ -23,20 +23,20 @@ _SAME = 1e-6
 
 def _wald(records: DurationRecords) -> tuple[float, int]:
     """The statistic of the step, and its degrees of freedom."""
-    statistic, first, units = records.statistic, records.roots[0], records.units
+    statistic, first, sample_design = records.statistic, records.roots[0], records.sample_design
     optimal, second = records.second_stage
     # On the same differences as the one step's, so that their noise cancels where weights agree.
-    slopes = slopes_at(statistic, first.z, first.covariance, sets=4)
+    slopes = slopes_at(statistic, first.theta, first.covariance, sets=4)
     carried = second.slopes @ np.linalg.pinv(slopes)
-    parts = optimal.residuals(first.z) - statistic.residuals(first.z) @ carried.T
+    parts = optimal.residuals(first.theta) - statistic.residuals(first.theta) @ carried.T
     parts = parts @ matrix_power(second.variance, -0.5)
-    sizes, directions = np.linalg.eigh(units.variance_of_total([(slice(None), parts)]))
-    step = (units.row_weights @ parts @ directions)[sizes > _SAME]
+    sizes, directions = np.linalg.eigh(sample_design.variance_of_total([(slice(None), parts)]))
+    step = (sample_design.row_weights @ parts @ directions)[sizes > _SAME]
     return float(step**2 @ (1 / sizes[sizes > _SAME])), len(step)
 
 
-def specification_test(records: DurationRecords, space: Space) -> HypothesisTest:
-    first, units = records.roots[0], records.units
+def specification_test(records: DurationRecords, space: ParameterSpace) -> HypothesisTest:
+    first, sample_design = records.roots[0], records.sample_design
     if not first.converged:
         raise DataError(
             "The rank equations have no root that the search could find, so there is no first "
@@ -44,7 +44,7 @@ def specification_test(records: DurationRecords, space: Space) -> HypothesisTest
         )
     with one_blas_thread():
         statistic, df = _wald(records)
-    z = records.second_stage[1].z
+    theta = records.second_stage[1].theta
     test = chi_square(
         "the first stage and the one step estimate the same parameters",
         "they do not, so the model is misspecified",
@@ -52,18 +52,21 @@ def specification_test(records: DurationRecords, space: Space) -> HypothesisTest
         max(df, 1),
         "First stage against one step, Wald",
     )
-    stages = {"first_stage": first.z, "one_step": z}
-    details = pd.DataFrame({name: space.series(space.natural(z)) for name, z in stages.items()})
+    stages = {"first_stage": first.theta, "one_step": theta}
+    details = pd.DataFrame(
+        {name: space.series(space.natural(theta)) for name, theta in stages.items()}
+    )
     test = replace(test, details=details.rename_axis("parameter"))
-    if df < len(z):
+    if df < len(theta):
         same = (
-            f"The two sets of weights agree in {len(z) - df} of {len(z)} directions, as they do "
+            f"The two sets of weights agree in {len(theta) - df} of {len(theta)} directions, "
+            "as they do "
             "where U looks exponential. The test has no power in those."
         )
         test = replace(test, notes=(same,))
-    if (units.cluster is None and units.strata is None) or not df:
+    if (sample_design.cluster is None and sample_design.strata is None) or not df:
         return test
     # The variance rests on the design's units alone.
-    free = round(min(units.occupied - 1, units.df()))
+    free = round(min(sample_design.occupied - 1, sample_design.df()))
     words = f"First stage against one step, Wald by cluster; F({df}, {free - df + 1}), rescaled"
     return replace(hotelling(test, df, free, "F"), description=words)

@@ -20,7 +20,7 @@ def starting_points(statistic: RankStatistic) -> list[Floats]:
     # empty. So a generalised model starts from the plain one, and from the proportional hazard
     # that has the data's own baseline.
     plain = replace(statistic, paths=replace(paths, design=paths.design[:shared]))
-    slopes = solve(plain, [np.zeros(shared)])[0].z
+    slopes = solve(plain, [np.zeros(shared)])[0].theta
     level = paths.design[shared:]
     level = np.concatenate([level, 1 - level.sum(axis=0, keepdims=True)])
     last = np.cumsum(paths.lived[::-1], axis=0)[::-1] > 0

@@ -88,21 +88,21 @@ class RankStatistic:
         """For slopes. Tied exits cross the extra censoring together, and make S a coarse stair."""
         return replace(self, paths=replace(self.paths, lived=self.paths.spread_out))
 
-    def risk_sets(self, z: Floats) -> tuple[RiskSets, Rates]:
-        rates = self.paths.rates(z)
-        return RiskSets(*self.paths.transformed(z, rates), self.weights), rates
+    def risk_sets(self, theta: Floats) -> tuple[RiskSets, Rates]:
+        rates = self.paths.rates(theta)
+        return RiskSets(*self.paths.transformed(theta, rates), self.weights), rates
 
-    def __call__(self, z: Floats) -> Floats:
-        return self.with_exits(z)[0]
+    def __call__(self, theta: Floats) -> Floats:
+        return self.with_exits(theta)[0]
 
     @np.errstate(over="ignore", invalid="ignore")
-    def with_exits(self, z: Floats) -> tuple[Floats, Floats]:
+    def with_exits(self, theta: Floats) -> tuple[Floats, Floats]:
         """S; and by effect, the exits of the offered that the extra censoring leaves."""
-        (risk, rates), total = self.risk_sets(z), np.zeros(len(z))
+        (risk, rates), total = self.risk_sets(theta), np.zeros(len(theta))
         for piece in self.weighting(self.paths, rates, risk.times):
             places = risk.places(piece.edges)
             surprise = self._surprise(risk, piece, places)
-            total += piece.values.reshape(len(z), -1) @ (surprise * self.weights).ravel()
+            total += piece.values.reshape(len(theta), -1) @ (surprise * self.weights).ravel()
         exited = risk.ended & (places == risk.place)
         effects = self.paths.design[self.paths.effects]
         return total, effects.reshape(len(effects), -1) @ (
@@ -129,11 +129,11 @@ class RankStatistic:
             sums = np.bincount(keys, change.ravel(), sides * (count + 1)).reshape(sides, -1)
             yield (np.cumsum(sums[:, :0:-1], axis=1)[:, ::-1] * curve).sum(axis=0) / risk.at_risk
 
-    def variance(self, z: Floats) -> Floats:
+    def variance(self, theta: Floats) -> Floats:
         """Σ over exits of (W − W̄)(W − W̄)′, which is n times the paper's (18)."""
-        risk, rates = self.risk_sets(z)
+        risk, rates = self.risk_sets(theta)
         exits = np.flatnonzero(risk.ended)
-        at, centred = risk.place[exits] - 1, np.zeros((len(z), len(exits)))
+        at, centred = risk.place[exits] - 1, np.zeros((len(theta), len(exits)))
         side = self.paths.offered.view(np.uint8)[exits]
         for piece in self.weighting(self.paths, rates, risk.times):
             places = risk.places(piece.edges)
@@ -144,10 +144,10 @@ class RankStatistic:
                 row += own[segment, exits] * curve - mean[at]
         return (centred * self.weights[exits]) @ centred.T
 
-    def residuals(self, z: Floats) -> Floats:
+    def residuals(self, theta: Floats) -> Floats:
         """A row for each person, ∫ (W − W̄)(dN − Y dÂ): the slope of S in that person's weight."""
-        risk, rates = self.risk_sets(z)
-        parts, at = np.zeros((len(z), len(self.weights))), risk.place - 1
+        risk, rates = self.risk_sets(theta)
+        parts, at = np.zeros((len(theta), len(self.weights))), risk.place - 1
         for piece in self.weighting(self.paths, rates, risk.times):
             places = risk.places(piece.edges)
             surprise = self._surprise(risk, piece, places)

@@ -47,7 +47,7 @@ def _kept(problem: PanelProblem, given: Any) -> list[list[int]]:
 
 
 def compare_brackets(fit: LogitMaximum, cuts: Any) -> HypothesisTest:
-    problem, z, inverse = fit.problem, fit.z, fit.covariance.model_based
+    problem, theta, inverse = fit.problem, fit.theta, fit.covariance.model_based
     records, space = problem.records, problem.space
     fine = records.likelihood
     coarse = replace(fine, pairs=fine.pairs.coarsened(_kept(problem, cuts)))
@@ -58,24 +58,27 @@ def compare_brackets(fit: LogitMaximum, cuts: Any) -> HypothesisTest:
             raise DataError("The fit did not converge.")
     except DataError as error:
         raise DataError(f"With cuts at {kept}: {error} Try other cuts=.") from None
-    ((_, in_fine),), ((_, in_coarse),) = fine.scores(z), coarse.scores(found.z)
+    ((_, in_fine),), ((_, in_coarse),) = fine.scores(theta), coarse.scores(found.theta)
     influence = in_fine @ inverse - in_coarse @ np.linalg.inv(-found.hessian)
-    variance = records.units.variance_of_total([(slice(None), influence)])
-    weight, _ = invert_information(variance, np.ones(len(z), dtype=bool))
+    variance = records.sample_design.variance_of_total([(slice(None), influence)])
+    weight, _ = invert_information(variance, np.ones(len(theta), dtype=bool))
     details = pd.DataFrame(
-        {"fine": space.series(space.natural(z)), "coarse": space.series(space.natural(found.z))}
+        {
+            "fine": space.series(space.natural(theta)),
+            "coarse": space.series(space.natural(found.theta)),
+        }
     )
     size = round(np.trace(weight @ variance))
     test = chi_square(
         f"the estimates stay the same with cuts only at {kept}",
         "they differ, so the model is misspecified",
-        float((z - found.z) @ weight @ (z - found.z)),
+        float((theta - found.theta) @ weight @ (theta - found.theta)),
         size,
         f"Finer against coarser brackets, {problem.errors_in_words}",
     )
     df = problem.design.df
     if problem.options["cluster"] is not None:
-        df = min(df, records.units.occupied - 1)
+        df = min(df, records.sample_design.occupied - 1)
     if problem.scaling.scale_names:
         # A few units with a small σ may carry the variance.
         moves = records.by_cluster(fine.pairs.by_unit(influence))

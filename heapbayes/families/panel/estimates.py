@@ -53,7 +53,7 @@ class CompositeLogit(LogitMaximum):
         fit = super().of(problem, found)
         if fit.problem.scaling.scale_names:
             with one_blas_thread():
-                slopes = fit.slopes(fit.space.natural, fit.z)
+                slopes = fit.slopes(fit.space.natural, fit.theta)
                 fit.effective = _degrees_of_freedom(fit.problem, fit.influence() @ slopes.T)
         return fit
 
@@ -66,7 +66,7 @@ class CompositeLogit(LogitMaximum):
     def influence(self) -> Floats:
         """The derivative of z in the weight of each unit, as rows."""
         likelihood = self.problem.records.likelihood
-        ((_, scores),) = likelihood.scores(self.z)
+        ((_, scores),) = likelihood.scores(self.theta)
         return likelihood.pairs.by_unit(scores) @ self.covariance.model_based
 
     @property
@@ -79,7 +79,7 @@ class CompositeLogit(LogitMaximum):
         return np.inf if self.effective is None else np.array(self.effective)
 
     def profiled(self) -> Mask:
-        return np.zeros(len(self.z), dtype=bool)
+        return np.zeros(len(self.theta), dtype=bool)
 
     def interval(self, level: float) -> tuple[Floats, Floats]:
         if self.effective is None:
@@ -106,7 +106,7 @@ class CompositeLogit(LogitMaximum):
 
     def _score_interval(self, j: int, critical: float) -> Floats:
         records, wald = self.problem.records, critical * np.sqrt(self.covariance.matrix[j, j])
-        test = ScoreTest(records.likelihood, records.units, self.z, j)
+        test = ScoreTest(records.likelihood, records.sample_design, self.theta, j)
         with one_blas_thread():
             ends = np.array([test.end(-wald, critical), test.end(wald, critical)])
         if not test.converged:
@@ -124,11 +124,11 @@ class CompositeLogit(LogitMaximum):
         return words.replace("Wald", "score test for slopes, Wald for the scale, with Student's t")
 
     def resampling_doubts(self) -> list[str]:
-        return [_TOO_NARROW] * self.problem.is_steep(self.z)
+        return [_TOO_NARROW] * self.problem.is_steep(self.theta)
 
     def error_notes(self) -> list[str]:
         held = f"{_FEW_CARRY}. Their errors run small: go by the intervals."
-        return [_TOO_NARROW if self.effective is None else held] * self.problem.is_steep(self.z)
+        return [_TOO_NARROW if self.effective is None else held] * self.problem.is_steep(self.theta)
 
     def facts(self) -> list[str]:
         return [f"Composite log-likelihood {self.loglike:,.3f}"]
@@ -147,31 +147,31 @@ class TwoStepGmm(PointEstimate[PanelProblem]):
     @classmethod
     def of(cls, problem: PanelProblem) -> Self:
         fit = cls.after(CompositeLogit.of(problem))
-        if problem.is_steep(fit.z):
+        if problem.is_steep(fit.theta):
             warn(_TOO_NARROW)
         return fit
 
     @classmethod
     def after(cls, first: CompositeLogit) -> Self:
         with one_blas_thread():
-            found, moments = second_step(first.problem.records.likelihood, first.z)
+            found, moments = second_step(first.problem.records.likelihood, first.theta)
             if moments.df < 1:
                 raise DataError(
                     "No single pair of cuts has enough switchers for moments of its own, so there "
                     "is nothing to weight or to test. This needs more units; use fit()."
                 )
-            moves = influence(moments, found.z, first.influence())
-            bias, inflation = skewness_effects(moments, found.z)
-            labelled = moves @ first.slopes(first.space.natural, found.z).T
+            moves = influence(moments, found.theta, first.influence())
+            bias, inflation = skewness_effects(moments, found.theta)
+            labelled = moves @ first.slopes(first.space.natural, found.theta).T
             effective = _degrees_of_freedom(first.problem, labelled)
             variance: Floats = moves.T @ moves
             df = moments.df
             if first.problem.has_design:
                 people = first.problem.records.people
                 variance = people.variance_of_total([(slice(None), moves)])
-                effect, df = design_effects(moments, found.z, people)
+                effect, df = design_effects(moments, found.theta, people)
                 inflation *= effect
-            arrays = {"z": found.z, **Covariance.arrays(variance)}
+            arrays = {"z": found.theta, **Covariance.arrays(variance)}
         metadata = {
             "converged": found.converged,
             "statistic": -2 * found.value / inflation,
@@ -199,7 +199,7 @@ class TwoStepGmm(PointEstimate[PanelProblem]):
         if self.correction is None:
             return super().interval(level)
         space, estimates = self.space, self.estimates()
-        centre = space.natural(self.z - self.correction["bias"])
+        centre = space.natural(self.theta - self.correction["bias"])
         errors = self.errors() * np.where(space.limits[0] == 0, centre / estimates, 1)
         df = np.array(self.correction["effective"])
         lower, upper = student_interval(space, centre, errors, df, level)
@@ -234,7 +234,7 @@ class TwoStepGmm(PointEstimate[PanelProblem]):
 
     def notes(self) -> list[str]:
         failed = "The second step did not converge, so this is not its minimum. Use fit()."
-        own = [failed] * (not self.converged) + [_TOO_NARROW] * self.problem.is_steep(self.z)
+        own = [failed] * (not self.converged) + [_TOO_NARROW] * self.problem.is_steep(self.theta)
         if self.hansen_test().pvalue < 0.01:
             own.append("J rejects the model, and then the estimates depend on the weighting.")
         return own
@@ -254,7 +254,7 @@ class PanelDraws(Draws[PanelProblem]):
         """There is no ridge here, so longer steps are safe."""
         return super().run(problem, run, {"target_accept": 0.8} | options)
 
-    def examine(self) -> list[str]:
+    def diagnose(self) -> list[str]:
         if self.problem.is_steep(self.centre):
             warn(_TOO_NARROW)
         return []

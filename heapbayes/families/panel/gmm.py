@@ -45,10 +45,10 @@ class _Switchers:
     sign: Floats
     gap: float
 
-    def expand(self, pairs: Pairs, z: Floats) -> Terms:
+    def expand(self, pairs: Pairs, theta: Floats) -> Terms:
         x, s = pairs.change.take(self.pair, axis=1), pairs.scale.take(self.pair, axis=1)
-        rate = np.exp(-z[len(x) :] @ s)
-        v = (z[: len(x)] @ x - self.gap) * rate
+        rate = np.exp(-theta[len(x) :] @ s)
+        v = (theta[: len(x)] @ x - self.gap) * rate
         miss = expit(-self.sign * v)
         return Terms(self.sign * miss, miss * (1 - miss), np.vstack([x * rate, s * -v]), v)
 
@@ -102,11 +102,11 @@ class Moments:
         self.root = self._inverse_root()
         self.df = len(self.root) - size
 
-    def parts(self, z: Floats) -> Iterator[CutPairMoments]:
-        pairs, every = self.likelihood.pairs, np.arange(len(z))
+    def parts(self, theta: Floats) -> Iterator[CutPairMoments]:
+        pairs, every = self.likelihood.pairs, np.arange(len(theta))
         for group, kept, row in zip(self._groups, self._kept, self._row, strict=True):
             held = group.expand(pairs, self._first)
-            now = held if z is self._first else group.expand(pairs, z)
+            now = held if theta is self._first else group.expand(pairs, theta)
             rows, columns = np.concatenate([every, row[kept]]), np.concatenate([every, every[kept]])
             yield CutPairMoments(group.pair, rows, columns, held, now)
 
@@ -131,22 +131,22 @@ class Moments:
         kept = sizes > 1e-6
         return (directions[:, kept] / np.sqrt(sizes[kept])).T * scale
 
-    def whitened(self, z: Floats) -> tuple[Floats, Floats]:
+    def whitened(self, theta: Floats) -> tuple[Floats, Floats]:
         """R times the moments, and R times their slopes."""
-        moments, slopes = np.zeros(self.size), np.zeros((self.size, len(z)))
-        for pair, rows, columns, held, now in self.parts(z):
+        moments, slopes = np.zeros(self.size), np.zeros((self.size, len(theta)))
+        for pair, rows, columns, held, now in self.parts(theta):
             instruments = held.slopes[columns] * self.likelihood.weights[pair]
             moments[rows] += instruments @ now.residual
             slopes[rows] -= instruments @ (now.slopes * now.variance).T
         return self.root @ moments, self.root @ slopes
 
-    def derivatives(self, z: Floats) -> tuple[float, Floats, Floats]:
+    def derivatives(self, theta: Floats) -> tuple[float, Floats, Floats]:
         """Of −J / 2, with the Hessian of Gauss and Newton."""
-        moments, slopes = self.whitened(z)
+        moments, slopes = self.whitened(theta)
         return -float(moments @ moments) / 2, -moments @ slopes, -slopes.T @ slopes
 
-    def value(self, z: Floats) -> float:
-        return self.derivatives(z)[0]
+    def value(self, theta: Floats) -> float:
+        return self.derivatives(theta)[0]
 
 
 def second_step(likelihood: CompositeLikelihood, first: Floats) -> tuple[Maximum, Moments]:
@@ -158,5 +158,5 @@ def reweighted_two_step(likelihood: CompositeLikelihood, weights: Floats) -> Flo
     likelihood = likelihood.reweighted(weights)
     if not (first := maximise(likelihood, likelihood.starts())).converged:
         return None
-    second, _ = second_step(likelihood, first.z)
-    return second.z if second.converged else None
+    second, _ = second_step(likelihood, first.theta)
+    return second.theta if second.converged else None

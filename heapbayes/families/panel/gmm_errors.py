@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from heapbayes.families.panel.gmm import Moments, Terms
-from heapbayes.survey.sample_design import Units
+from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate.types import Floats, Ints
 
 _MOST_SKEWING_UNITS = 1000
@@ -25,7 +25,7 @@ def _curvature(terms: Terms, scale: Floats, weight: Floats) -> Floats:
     return -cross - cross.T - (scale * (weight * terms.v)) @ scale.T
 
 
-def influence(moments: Moments, z: Floats, first_step: Floats) -> Floats:
+def influence(moments: Moments, theta: Floats, first_step: Floats) -> Floats:
     """The derivative of z in each unit's weight, from the same rows for the first step.
 
     It holds Windmeijer's (2005) term, the first step's effect on Ω, and also the unit's own
@@ -33,11 +33,11 @@ def influence(moments: Moments, z: Floats, first_step: Floats) -> Floats:
     """
     pairs, (count, size) = moments.likelihood.pairs, first_step.shape
     weights = pairs.unit_weights(moments.likelihood.weights)
-    solved = moments.root.T @ np.column_stack(moments.whitened(z)[::-1])
+    solved = moments.root.T @ np.column_stack(moments.whitened(theta)[::-1])
 
     def groups() -> Iterator[tuple[Ints, Floats, Floats, Terms, Terms]]:
         """With each group, [A, λ] as they act on its instruments."""
-        for pair, rows, columns, held, now in moments.parts(z):
+        for pair, rows, columns, held, now in moments.parts(theta):
             own, scale = np.zeros((size, size + 1)), np.zeros_like(held.slopes)
             np.add.at(own, columns, solved[rows])
             scale[len(pairs.change) :] = pairs.scale.take(pair, axis=1)
@@ -68,14 +68,14 @@ def influence(moments: Moments, z: Floats, first_step: Floats) -> Floats:
     return -np.linalg.solve(in_second, direct + in_first @ first_step.T).T
 
 
-def skewness_effects(moments: Moments, z: Floats) -> tuple[Floats, float]:
+def skewness_effects(moments: Moments, theta: Floats) -> tuple[Floats, float]:
     """The bias of z, and the mean of J over its degrees of freedom, both to order 1 / N.
 
     Skewed moments are correlated with their own estimated variance (Newey and Smith 2004). With
     P the products of the units' whitened moments, once the part that fits z is taken out,
     J gains the sum of Pᵢⱼ³ + Pᵢᵢ Pᵢⱼ Pⱼⱼ.
     """
-    slopes = moments.whitened(z)[1]
+    slopes = moments.whitened(theta)[1]
     inverse, skew = np.linalg.pinv(slopes), np.zeros(len(slopes))
     spare, largest = np.eye(len(slopes)) - slopes @ inverse, np.zeros((len(slopes), 0))
     for weights, totals in moments.of_units():
@@ -91,13 +91,13 @@ def skewness_effects(moments: Moments, z: Floats) -> tuple[Floats, float]:
     return inverse @ skew, 1 + float(excess) / moments.df
 
 
-def design_effects(moments: Moments, z: Floats, people: Units) -> tuple[float, int]:
+def design_effects(moments: Moments, theta: Floats, people: SampleDesign) -> tuple[float, int]:
     """What J must be divided by under a survey design, and its degrees of freedom then.
 
     J is a weighted sum of chi-squares, whose first two moments are matched (Rao and Scott 1984).
     The squares of estimated weights sum to too much, by an amount that their own df gives.
     """
-    slopes = moments.whitened(z)[1]
+    slopes = moments.whitened(theta)[1]
     spare = (np.eye(len(slopes)) - slopes @ np.linalg.pinv(slopes)) @ moments.root
     rows = np.vstack([totals.T @ spare.T for _, totals in moments.of_units()])
     variance = people.variance_of_total([(slice(None), rows)])

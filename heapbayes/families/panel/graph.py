@@ -16,14 +16,14 @@ from heapbayes.families.panel.pairs import Switches
 from heapbayes.validate.types import Floats, Ints, Tensor
 
 if TYPE_CHECKING:
-    from heapbayes.compiled.routines import Routine
+    from heapbayes.compiled.routines import CFunction
 
 
 class AdjustedLikelihood:
     def __init__(
-        self, likelihood: CompositeLikelihood, z: Floats, model_based: Floats, sandwich: Floats
+        self, likelihood: CompositeLikelihood, theta: Floats, model_based: Floats, sandwich: Floats
     ) -> None:
-        self._likelihood, self._centre = likelihood, z
+        self._likelihood, self._centre = likelihood, theta
         root = matrix_power(model_based, 0.5)
         inverse = np.linalg.inv(root)
         self._stretch = root @ matrix_power(inverse @ sandwich @ inverse, -0.5) @ inverse
@@ -34,26 +34,26 @@ class AdjustedLikelihood:
         pair, found = self._likelihood.pairs.terms()
         return pair, found._replace(times=found.times * self._likelihood.weights[pair])
 
-    def inputs(self, z: Tensor) -> Tensor:
-        return self._centre + ((z - self._centre) * self._stretch).sum(axis=1)
+    def inputs(self, theta: Tensor) -> Tensor:
+        return self._centre + ((theta - self._centre) * self._stretch).sum(axis=1)
 
-    def potential(self, z: Tensor) -> Tensor:
+    def potential(self, theta: Tensor) -> Tensor:
         import pytensor.tensor as pt
 
         pairs, (pair, (sign, gap, times)) = self._likelihood.pairs, self._switches
-        z, slopes = self.inputs(z), len(pairs.change)
-        index = pt.dot(z[:slopes], pairs.change)[pair] if slopes else 0.0
-        rate = sign * pt.exp(-pt.dot(z[slopes:], pairs.scale))[pair]
+        theta, slopes = self.inputs(theta), len(pairs.change)
+        index = pt.dot(theta[:slopes], pairs.change)[pair] if slopes else 0.0
+        rate = sign * pt.exp(-pt.dot(theta[slopes:], pairs.scale))[pair]
         return -(times * pt.softplus(-(index - gap) * rate)).sum()
 
     @property
     def cost(self) -> int:
         return self._likelihood.pairs.change.size + 4 * len(self._switches[0])
 
-    def routine(self) -> "Routine":
+    def routine(self) -> "CFunction":
         from heapbayes.families.panel.routine import routine_of
 
         return routine_of(self._likelihood.pairs, *self._switches)
 
-    def value_at(self, z: Floats) -> float:
-        return self._likelihood.value(self.inputs(z))
+    def value_at(self, theta: Floats) -> float:
+        return self._likelihood.value(self.inputs(theta))

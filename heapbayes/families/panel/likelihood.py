@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from heapbayes.core.parameters import Space
+from heapbayes.core.parameters import ParameterSpace
 from heapbayes.core.protocol import Box
 from heapbayes.families.panel.pairs import Pairs, Switches
 from heapbayes.validate.types import Floats
@@ -18,15 +18,15 @@ from heapbayes.validate.types import Floats
 
 @dataclass(frozen=True)
 class CompositeLikelihood:
-    space: Space
+    space: ParameterSpace
     pairs: Pairs
     weights: Floats
     dispersion = 1.0
 
-    def _blocks(self, z: Floats) -> Iterator[tuple[slice, Switches, Floats, Floats]]:
+    def _blocks(self, theta: Floats) -> Iterator[tuple[slice, Switches, Floats, Floats]]:
         """With each block, 1 / σ by pair and v by switch and pair."""
         slopes, pairs = len(self.pairs.change), self.pairs
-        index, rate = z[:slopes] @ pairs.change, np.exp(-z[slopes:] @ pairs.scale)
+        index, rate = theta[:slopes] @ pairs.change, np.exp(-theta[slopes:] @ pairs.scale)
         for run, found in pairs.blocks():
             v = index[run] - found.gap[:, None]
             v *= found.sign[:, None]
@@ -34,18 +34,18 @@ class CompositeLikelihood:
             yield run, found, rate[run], v
 
     @np.errstate(all="ignore")
-    def value(self, z: Floats) -> float:
+    def value(self, theta: Floats) -> float:
         total = sum(
             found.times @ (np.minimum(v, 0) - np.log1p(np.exp(-np.abs(v)))) @ self.weights[run]
-            for run, found, _, v in self._blocks(z)
+            for run, found, _, v in self._blocks(theta)
         )
         return -np.inf if np.isnan(total) else float(total)
 
     @np.errstate(all="ignore")
-    def _expand(self, z: Floats) -> Floats:
+    def _expand(self, theta: Floats) -> Floats:
         """By pair: the value; its slopes in the index and in log σ; and the three curvatures."""
         rows = np.zeros((6, len(self.weights)))
-        for run, found, rate, v in self._blocks(z):
+        for run, found, rate, v in self._blocks(theta):
             count, signed = found.times, found.times * found.sign
             small = np.exp(-np.abs(v))
             larger = 1 / (1 + small)
@@ -63,15 +63,15 @@ class CompositeLikelihood:
             )
         return rows
 
-    def derivatives(self, z: Floats) -> tuple[float, Floats, Floats]:
+    def derivatives(self, theta: Floats) -> tuple[float, Floats, Floats]:
         x, s = self.pairs.change, self.pairs.scale
-        value, in_x, in_s, xx, xs, ss = self._expand(z) * self.weights
+        value, in_x, in_s, xx, xs, ss = self._expand(theta) * self.weights
         cross = x @ (s * xs).T
         hessian = np.block([[(x * xx) @ x.T, cross], [cross.T, (s * ss) @ s.T]])
         return float(value.sum()), np.r_[x @ in_x, s @ in_s], hessian
 
-    def scores(self, z: Floats) -> Iterator[tuple[slice, Floats]]:
-        _, in_x, in_s, *_ = self._expand(z)
+    def scores(self, theta: Floats) -> Iterator[tuple[slice, Floats]]:
+        _, in_x, in_s, *_ = self._expand(theta)
         yield slice(None), np.vstack([self.pairs.change * in_x, self.pairs.scale * in_s]).T
 
     def covariate_moments(self) -> Floats:
@@ -103,10 +103,10 @@ class CompositeLikelihood:
         wider = np.r_[np.zeros(slopes), start[slopes] + 1, start[slopes + 1 :]]
         return [start] if len(self.pairs.scale) == 1 else [start, wider]
 
-    def feasible(self, z: Floats) -> Floats:
-        return z
+    def feasible(self, theta: Floats) -> Floats:
+        return theta
 
-    def limit_points(self, z: Floats) -> Iterator[Floats]:
+    def limit_points(self, theta: Floats) -> Iterator[Floats]:
         return iter(())
 
     def reweighted(self, weights: Floats) -> Self:

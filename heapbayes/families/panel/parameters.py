@@ -8,7 +8,7 @@ from types import ModuleType
 import numpy as np
 
 from heapbayes.core.joint_prior import Block, JointPrior
-from heapbayes.core.parameters import Group, Space
+from heapbayes.core.parameters import Group, ParameterSpace
 from heapbayes.core.prior_choice import with_own_priors
 from heapbayes.core.priors import Prior
 from heapbayes.errors import SpecificationError
@@ -37,11 +37,11 @@ class Scaling:
         )
 
     @cached_property
-    def slopes_only(self) -> Space:
-        return Space(self._slopes, np.zeros_like(self.spread))
+    def slopes_only(self) -> ParameterSpace:
+        return ParameterSpace(self._slopes, np.zeros_like(self.spread))
 
     @cached_property
-    def space(self) -> Space:
+    def space(self) -> ParameterSpace:
         if self.scale_names is None:
             scale = Group("sigma", None, limits=(0, np.inf), internal_limits=(-np.inf, np.inf))
         else:
@@ -91,10 +91,10 @@ class Scaling:
         }
         return with_own_priors(JointPrior(blocks, _assemble, self._disassemble, data), given, known)
 
-    def _disassemble(self, z: Floats) -> dict[str, Floats]:
-        natural, count = self.space.natural(z), len(self.covariates)
+    def _disassemble(self, theta: Floats) -> dict[str, Floats]:
+        natural, count = self.space.natural(theta), len(self.covariates)
         values = {name: natural[run] for name, run in self.space.runs().items()}
-        level = z[count : count + 1] + np.log(self.span)
+        level = theta[count : count + 1] + np.log(self.span)
         return values | {"scale_at_mean": level, "scale_slope": natural[count + 1 :]}
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from heapbayes.coding.codes import describe_recode
 from heapbayes.coding.decoding import Decoded, Uses
 from heapbayes.core.joint_prior import JointPrior
-from heapbayes.core.parameters import Space
+from heapbayes.core.parameters import ParameterSpace
 from heapbayes.core.priors import Prior
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Criterion
@@ -35,7 +35,7 @@ from heapbayes.formula.scaling import standardise
 from heapbayes.io.readers import Data, as_frame
 from heapbayes.mle.maximum import MaximumLikelihood
 from heapbayes.survey.design import in_words, named_in
-from heapbayes.survey.out_of_domain import Outsiders
+from heapbayes.survey.out_of_domain import OutOfDomain
 from heapbayes.validate import columns
 from heapbayes.validate.types import Floats, Mask
 
@@ -78,16 +78,16 @@ class PanelProblem(Problem[PanelRecords]):
         uses = Uses(self.outcome, self.formulas, weights=self.options["weights"])
         decoded = Decoded(whole, self.options["recode"], uses)
         table, coded = decoded.answered(self._open_ends(decoded.table))
-        found, dropped = Outsiders.checked(table, self.options, missing, self._open_ends(table))
+        found, dropped = OutOfDomain.checked(table, self.options, missing, self._open_ends(table))
         kept = found.outside.copy()
-        kept[~found.outside], once = repeated_units(found.insiders, unit, time)
-        self.outsiders = Outsiders(found.table[kept], found.outside[kept], self.options)
-        frame = self.outsiders.insiders
+        kept[~found.outside], once = repeated_units(found.in_domain, unit, time)
+        self.out_of_domain = OutOfDomain(found.table[kept], found.outside[kept], self.options)
+        frame = self.out_of_domain.in_domain
         lonely = self.learn_design(whole, frame)
         with one_blas_thread():
             self.covariates, x = Covariates.learn(self.formula, frame)
-            self._scale_covariates, z = Covariates.learn(self._scale, frame)
-            self.attach(frame, x, z, None)
+            self._scale_covariates, theta = Covariates.learn(self._scale, frame)
+            self.attach(frame, x, theta, None)
         self.nobs, self.n_units = len(frame), len(self.records.people.counts)
         empty = reading.empty_brackets(self.records.brackets, bounds is not None)
         return [*coded, *dropped, *once, *lonely, *empty]
@@ -107,32 +107,32 @@ class PanelProblem(Problem[PanelRecords]):
             options["cuts"] = reading.read_cuts(own)
         return reading.from_numbers(given[0], options["cuts"], period)
 
-    def attach(self, frame: pd.DataFrame, x: Floats, z: Floats, known: Scaling | None) -> None:
+    def attach(self, frame: pd.DataFrame, x: Floats, theta: Floats, known: Scaling | None) -> None:
         brackets, options = self._read_brackets(frame), self.options
         unit = pd.factorize(frame[options["unit"]])[0]
         period = pd.factorize(frame[options["time"]], sort=True)[0]
-        rows = pair_rows(unit, period, len(x) + len(z))
-        pairs = Pairs.of(rows, unit, brackets, x, np.vstack([np.ones(len(frame)), z]))
+        rows = pair_rows(unit, period, len(x) + len(theta))
+        pairs = Pairs.of(rows, unit, brackets, x, np.vstack([np.ones(len(frame)), theta]))
         if known is None:
             names, scale_names = self.covariates.names, self._scale_covariates.names
-            require_constant(z, scale_names, rows, frame[options["unit"]])
+            require_constant(theta, scale_names, rows, frame[options["unit"]])
             known = Scaling(
                 float(np.ptp(np.concatenate(brackets.cuts))),
                 names,
                 spread_of_changes(pairs, x, names),
                 None if options["scale"] is None else scale_names,
-                *standardise(z.copy(), scale_names, np.ones(len(frame))),
+                *standardise(theta.copy(), scale_names, np.ones(len(frame))),
             )
         np.divide(pairs.change, known.spread[:, None], out=pairs.change)
         pairs.scale[1:] = (pairs.scale[1:] - known.scale_mean[:, None]) / known.scale_spread[
             :, None
         ]
-        people = self.design.units(frame, self.outsiders.empty_clusters, person=unit)
+        people = self.design.sample_design(frame, self.out_of_domain.empty_clusters, person=unit)
         if people.cluster is None:
             people = replace(people, cluster=people.pattern)
         assert people.cluster is not None
         self.scaling, own = known, pairs.unit
-        units = replace(
+        sample_design = replace(
             people,
             pattern=np.arange(len(own)),
             counts=people.counts[own],
@@ -140,9 +140,11 @@ class PanelProblem(Problem[PanelRecords]):
             cluster=people.cluster[own],
         )
         likelihood = CompositeLikelihood(
-            self.space, replace(pairs, span=known.span), units.row_weights
+            self.space, replace(pairs, span=known.span), sample_design.row_weights
         )
-        self._records = PanelRecords(frame, unit, brackets, x, z, likelihood, units, people)
+        self._records = PanelRecords(
+            frame, unit, brackets, x, theta, likelihood, sample_design, people
+        )
 
     @property
     def has_design(self) -> bool:
@@ -152,7 +154,7 @@ class PanelProblem(Problem[PanelRecords]):
     def errors_in_words(self) -> str:
         return "by the survey's design" if self.has_design else "clustered by unit"
 
-    def learnt(self) -> dict[str, Any]:
+    def fitted_state(self) -> dict[str, Any]:
         scaling = self.scaling
         return {
             "scale_covariates": self._scale_covariates.state(),
@@ -163,24 +165,24 @@ class PanelProblem(Problem[PanelRecords]):
             "scale_spread": scaling.scale_spread,
         }
 
-    def resume(self, learnt: dict[str, Any], frame: pd.DataFrame | None) -> None:
+    def restore_state(self, fitted_state: dict[str, Any], frame: pd.DataFrame | None) -> None:
         self._scale_covariates = own = Covariates.restore(
-            self._scale, learnt["scale_covariates"], frame
+            self._scale, fitted_state["scale_covariates"], frame
         )
-        self.n_units = learnt["n_units"]
+        self.n_units = fitted_state["n_units"]
         self.scaling = Scaling(
-            learnt["span"],
+            fitted_state["span"],
             self.covariates.names,
-            np.array(learnt["spread"], float),
+            np.array(fitted_state["spread"], float),
             None if self.options["scale"] is None else own.names,
-            np.array(learnt["scale_mean"], float),
-            np.array(learnt["scale_spread"], float),
+            np.array(fitted_state["scale_mean"], float),
+            np.array(fitted_state["scale_spread"], float),
         )
         if frame is not None:
             self.attach(frame, self.covariates.matrix(frame), own.matrix(frame), self.scaling)
 
     @property
-    def space(self) -> Space:
+    def space(self) -> ParameterSpace:
         return self.scaling.space
 
     @property
@@ -202,9 +204,9 @@ class PanelProblem(Problem[PanelRecords]):
             *[f"Sampling {'; '.join(in_words(options))}"] * self.has_design,
         ]
 
-    def simulate(self, z: Floats, rng: np.random.Generator) -> pd.DataFrame:
+    def simulate(self, theta: Floats, rng: np.random.Generator) -> pd.DataFrame:
         records = self.records
-        values = self.space.natural(z)
+        values = self.space.natural(theta)
         slopes, scale = np.split(values, [len(records.x)])
         sigma = (
             scale if self.options["scale"] is None else np.exp(scale[0] + scale[1:] @ records.scale)
@@ -225,14 +227,14 @@ class PanelProblem(Problem[PanelRecords]):
     def _sandwich(self) -> tuple[Floats, Floats, Floats]:
         """The estimate and its two covariances, which no prior changes."""
         found = LogitMaximum.of(self)
-        return found.z, found.covariance.model_based, found.covariance.matrix
+        return found.theta, found.covariance.model_based, found.covariance.matrix
 
     def observed(self) -> Criterion:
         return AdjustedLikelihood(self.records.likelihood, *self._sandwich)
 
-    def is_steep(self, z: Floats) -> bool:
+    def is_steep(self, theta: Floats) -> bool:
         # Each is the change in log σ for a standard deviation of its variable.
-        changes = z[self.space.n_slopes + 1 :]
+        changes = theta[self.space.n_slopes + 1 :]
         return bool(self.space.n_slopes and np.linalg.norm(changes) > _STEEP_SCALE)
 
 

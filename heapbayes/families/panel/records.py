@@ -10,7 +10,7 @@ from heapbayes.families.panel.brackets import Brackets
 from heapbayes.families.panel.likelihood import CompositeLikelihood
 from heapbayes.families.panel.pairs import Pairs
 from heapbayes.formula.scaling import refuse_collinear
-from heapbayes.survey.sample_design import Units
+from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate import columns
 from heapbayes.validate.types import Floats, Ints, Mask
 
@@ -25,8 +25,8 @@ class PanelRecords:
     x: Floats
     scale: Floats
     likelihood: CompositeLikelihood
-    units: Units
-    people: Units
+    sample_design: SampleDesign
+    people: SampleDesign
     """The same design, with a pattern for each unit of the panel."""
 
     def by_cluster(self, by_unit: Floats) -> Floats:

@@ -9,7 +9,7 @@ from numba import carray
 from heapbayes.compiled.routines import (
     GRADIENT,
     LIKELIHOOD,
-    Routine,
+    CFunction,
     add_multiple,
     c_function,
     dot,
@@ -23,9 +23,9 @@ from heapbayes.validate.types import Ints
 _BLOCK = 1024
 
 
-def routine_of(pairs: Pairs, pair: Ints, switches: Switches) -> Routine:
+def routine_of(pairs: Pairs, pair: Ints, switches: Switches) -> CFunction:
     real = (np.asarray(one, float) for one in (pairs.change, pairs.scale, *switches))
-    return Routine(_log_likelihood, np.asarray(pair, np.int64), *real)
+    return CFunction(_log_likelihood, np.asarray(pair, np.int64), *real)
 
 
 @c_function(LIKELIHOOD)
@@ -34,13 +34,13 @@ def _log_likelihood(wanted: int, given: Any, out: Any, table: Any) -> float:
     scale, sign = matrix(table, 2, np.float64), vector(table, 3, np.float64)
     gap, times = vector(table, 4, np.float64), vector(table, 5, np.float64)
     slopes, pairs = len(change), scale.shape[1]
-    z, by_pair = carray(given, slopes + len(scale)), np.zeros((5, pairs))
+    theta, by_pair = carray(given, slopes + len(scale)), np.zeros((5, pairs))
     index, log_rate, rate = by_pair[0], by_pair[1], by_pair[2]
     in_index, in_scale = by_pair[3], by_pair[4]
     for c in range(slopes):
-        add_multiple(index, z[c], change[c])
+        add_multiple(index, theta[c], change[c])
     for c in range(len(scale)):
-        add_multiple(log_rate, -z[slopes + c], scale[c])
+        add_multiple(log_rate, -theta[slopes + c], scale[c])
     exponentiate(rate, log_rate)
     total, v, fall, small = 0.0, np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
     for start in range(0, len(pair), _BLOCK):
@@ -57,7 +57,7 @@ def _log_likelihood(wanted: int, given: Any, out: Any, table: Any) -> float:
             in_index[own] += pull * sign[start + i] * rate[own]
             in_scale[own] -= pull * v[i]
     if wanted == GRADIENT:
-        gradient = carray(out, len(z))
+        gradient = carray(out, len(theta))
         for c in range(slopes):
             gradient[c] += dot(change[c], in_index)
         for c in range(len(scale)):

@@ -7,7 +7,7 @@ from typing import Self, cast
 
 import numpy as np
 
-from heapbayes.core.parameters import Space
+from heapbayes.core.parameters import ParameterSpace
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Rows
 from heapbayes.core.replicates import Replication, generator, one_blas_thread
@@ -40,8 +40,8 @@ class MaximumScore(PointEstimate[PanelProblem]):
             raise SpecificationError("The maximum score estimates slopes. Add a covariate.")
         with one_blas_thread():
             search = Search(likelihood)
-            z = search(likelihood.weights)
-        if z is None:
+            theta = search(likelihood.weights)
+        if theta is None:
             raise DataError(
                 "The score is as high at an infinite slope as at any finite one, so there is no "
                 "maximum-score estimate. It needs more units, or a covariate that changes more."
@@ -53,9 +53,11 @@ class MaximumScore(PointEstimate[PanelProblem]):
                 "a set of slopes. This is one point of it, and its intervals are not valid."
             )
             warn(remarks[0])
-        score = search.score(likelihood.weights)(z[None])[0]
+        score = search.score(likelihood.weights)(theta[None])[0]
         metadata = {"converged": True, "score": float(score), "remarks": remarks}
-        return cls(problem, metadata, {"z": z, **Covariance.arrays(np.zeros((len(z),) * 2))})
+        return cls(
+            problem, metadata, {"z": theta, **Covariance.arrays(np.zeros((len(theta),) * 2))}
+        )
 
     @classmethod
     def saved_labels(cls, problem: Problem[Rows]) -> list[str]:
@@ -67,7 +69,7 @@ class MaximumScore(PointEstimate[PanelProblem]):
         return metadata | own, arrays
 
     @property
-    def space(self) -> Space:
+    def space(self) -> ParameterSpace:
         return self.problem.scaling.slopes_only
 
     def uncertainty(self, metadata: Metadata, arrays: Arrays) -> Uncertainty:
@@ -85,14 +87,14 @@ class MaximumScore(PointEstimate[PanelProblem]):
                 "The ordinary bootstrap is not valid for the maximum score (Abrevaya and Huang "
                 '2005). Use method="moon", which draws fewer units than there are.'
             )
-        units = self.problem.records.units
-        m = math.ceil(units.size**_SUBSAMPLE_POWER) if m is None else m
-        found = bootstrap(self.estimator(), units, self.z, method, m, loop, rate=1 / 3)
+        sample_design = self.problem.records.sample_design
+        m = math.ceil(sample_design.size**_SUBSAMPLE_POWER) if m is None else m
+        found = bootstrap(self.estimator(), sample_design, self.theta, method, m, loop, rate=1 / 3)
         # Subsamples centre on the truth more than on the estimate, so equal tails cover too rarely.
         return replace(found, symmetric=True)
 
     def facts(self) -> list[str]:
-        search = "exact" if len(self.z) == 1 else "the best that a global search found"
+        search = "exact" if len(self.theta) == 1 else "the best that a global search found"
         return [f"Score {self.score:,.0f} ({search})"]
 
     def notes(self) -> list[str]:
@@ -104,7 +106,7 @@ class Subsamples(Resampled):
 
     def __init__(self, estimate: MaximumScore, replicates: Bootstrap | None) -> None:
         self.estimate, self.given = estimate, replicates
-        self.space, self.z, self.doubts = estimate.space, estimate.z, []
+        self.space, self.theta, self.doubts = estimate.space, estimate.theta, []
         self.design = estimate.problem.design
 
     @cached_property

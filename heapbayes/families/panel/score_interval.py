@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 
 from heapbayes.families.panel.likelihood import CompositeLikelihood
 from heapbayes.mle.optimise import newton
-from heapbayes.survey.sample_design import Units
+from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate.types import Floats
 
 _GROWTH = 1.3
@@ -26,12 +26,14 @@ _PRECISION = 1e-4
 class ScoreTest:
     """Tests of values of z[j], with the other parameters at their maximum given that value."""
 
-    def __init__(self, likelihood: CompositeLikelihood, units: Units, z: Floats, j: int) -> None:
-        self._likelihood, self._units, self._z, self._j = likelihood, units, z, j
-        box, self._others = likelihood.box(), np.arange(len(z)) != j
+    def __init__(
+        self, likelihood: CompositeLikelihood, sample_design: SampleDesign, theta: Floats, j: int
+    ) -> None:
+        self._likelihood, self._units, self._z, self._j = likelihood, sample_design, theta, j
+        box, self._others = likelihood.box(), np.arange(len(theta)) != j
         lower, upper = (np.where(self._others, end, 0.0) for end in (box.lower, box.upper))
         self._held = replace(box, lower=lower, upper=upper)
-        self._tried = {0.0: (z, 0.0)}
+        self._tried = {0.0: (theta, 0.0)}
         self.converged = True
 
     def statistic(self, shift: float) -> float:
@@ -44,13 +46,16 @@ class ScoreTest:
             self.converged &= found.converged
             hessian, efficient = np.nan_to_num(found.hessian), np.ones(len(start))
             efficient[others] = -np.linalg.lstsq(hessian[others][:, others], hessian[others, j])[0]
-            ((run, scores),) = self._likelihood.scores(found.z)
+            ((run, scores),) = self._likelihood.scores(found.theta)
             own = scores @ efficient[:, None]
             total = self._likelihood.weights @ own[:, 0]
             # About zero, which is the mean under the hypothesis.
             variance = self._units.variance_of_total([(run, own)])[0, 0]
             variance += total**2 / self._units.size
-            self._tried[shift] = found.z, abs(total) / np.sqrt(variance) if variance > 0 else 0.0
+            self._tried[shift] = (
+                found.theta,
+                abs(total) / np.sqrt(variance) if variance > 0 else 0.0,
+            )
         return self._tried[shift][1]
 
     def end(self, wald: float, critical: float) -> float:

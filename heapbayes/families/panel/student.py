@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import stdtrit
 
-from heapbayes.core.parameters import Space
+from heapbayes.core.parameters import ParameterSpace
 from heapbayes.validate.types import Floats
 
 
@@ -15,7 +15,7 @@ def effective_units(influence: Floats) -> Floats:
 
 @np.errstate(all="ignore")
 def student_interval(
-    space: Space, centre: Floats, errors: Floats, df: Floats, level: float
+    space: ParameterSpace, centre: Floats, errors: Floats, df: Floats, level: float
 ) -> Floats:
     """The lower and upper ends as rows; for σ they are symmetric on the log scale."""
     half = stdtrit(df, (1 + level) / 2) * errors * np.array([[-1], [1]])

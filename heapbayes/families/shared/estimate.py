@@ -19,11 +19,11 @@ class WindowedEstimate[P: WindowedProblem[WindowedRecords]](MaximumLikelihood[P]
         self, restriction: Restriction, null: str, alternative: str, methods: Sequence[str]
     ) -> RatioTest:
         records = self.problem.records
-        return RatioTest(records, self.z, self.value, restriction, null, alternative, methods)
+        return RatioTest(records, self.theta, self.value, restriction, null, alternative, methods)
 
-    def examine(self) -> list[str]:
+    def diagnose(self) -> list[str]:
         """A spline has its maximum at infinity if it can sink over values that nobody has."""
-        structure, z, regular = self.problem.structure, self.z, self.regular
+        structure, theta, regular = self.problem.structure, self.theta, self.regular
         is_curve = structure.baseline.step[: structure.periods] < 0
         sunk = np.zeros(structure.periods, dtype=bool)
         for arm in structure.arms:
@@ -32,7 +32,7 @@ class WindowedEstimate[P: WindowedProblem[WindowedRecords]](MaximumLikelihood[P]
                 and not np.delete(regular[arm.baseline], structure.baseline.steps[0]).all()
             ):
                 with np.errstate(over="ignore"):
-                    values = structure.baseline.values(np, z[arm.baseline])[: structure.periods]
+                    values = structure.baseline.values(np, theta[arm.baseline])[: structure.periods]
                 sunk |= is_curve & (values < _NEGLIGIBLE * np.median(values[values > 0]))
         if not sunk.any():
             return []

@@ -70,7 +70,7 @@ def heaping_evidence(
     threshold, rng = fraction("threshold", threshold), generator(seed)
     below = pd.DataFrame(
         {
-            "posterior": (chances(draws.z) < threshold).mean(),
+            "posterior": (chances(draws.theta) < threshold).mean(),
             "prior": (chances(draws.prior_z) < threshold).mean(),
         }
     ).rename_axis("parameter")

@@ -59,5 +59,5 @@ class WindowedModel[Q: WindowedProblem[WindowedRecords], P: Posterior](Model[Q, 
             The observed and the simulated frequencies, with a `plot`.
         """
         joint, rng = self._problem.joint_prior(), generator(seed)
-        z = joint.z(joint.draw(whole_number("draws", draws, 2), rng))
-        return self._problem.check("Prior", z, rng, level, progress)
+        theta = joint.theta(joint.draw(whole_number("draws", draws, 2), rng))
+        return self._problem.check("Prior", theta, rng, level, progress)

@@ -61,7 +61,7 @@ class Predictions[P: WindowedProblem[WindowedRecords]](ABC):
         """The covariates of each row of the data, and its group."""
 
     @abstractmethod
-    def curve_of(self, kind: str, z: Floats, sample: Sample) -> Floats:
+    def curve_of(self, kind: str, theta: Floats, sample: Sample) -> Floats:
         """A curve for a mix of people."""
 
     def averaged(
@@ -77,13 +77,15 @@ class Predictions[P: WindowedProblem[WindowedRecords]](ABC):
             rows = structure.outcome.rows
             sample, x = [(own[:rows], w) for own, w in sample], x[:rows]
 
-        def quantity(z: Floats) -> Floats:
-            return summary(z, [Subsample.of(structure, z, own, shares) for own, shares in sample])
+        def quantity(theta: Floats) -> Floats:
+            return summary(
+                theta, [Subsample.of(structure, theta, own, shares) for own, shares in sample]
+            )
 
-        centre, units = self.inference.estimate.centre, self.problem.records.units
+        centre, sample_design = self.inference.estimate.centre, self.problem.records.sample_design
         terms, shift = [(structure.index(centre, x), 1.0)], structure.shift(centre, x)
         with np.errstate(all="ignore"), one_blas_thread():
-            errors = sampling_errors(units, group, terms, partial(summary, centre), shift)
+            errors = sampling_errors(sample_design, group, terms, partial(summary, centre), shift)
         return self.inference.derived(quantity, level, scale, errors)
 
     @abstractmethod
@@ -138,8 +140,8 @@ class Predictions[P: WindowedProblem[WindowedRecords]](ABC):
     def _find_baselines(self) -> pd.DataFrame:
         structure = self.structure
 
-        def by_period(z: Floats) -> Floats:
-            values = [structure.baseline.values(np, z[arm.baseline]) for arm in structure.arms]
+        def by_period(theta: Floats) -> Floats:
+            values = [structure.baseline.values(np, theta[arm.baseline]) for arm in structure.arms]
             return np.array(values)[:, : structure.periods].ravel()
 
         return self.inference.derived(by_period, 0.95, "log").assign(

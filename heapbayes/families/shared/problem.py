@@ -10,7 +10,7 @@ import pandas as pd
 from heapbayes.bayes.sampling.centring import Centring
 from heapbayes.bayes.sampling.whitening import MOST_WHITENED
 from heapbayes.core.joint_prior import JointPrior
-from heapbayes.core.parameters import Space
+from heapbayes.core.parameters import ParameterSpace
 from heapbayes.core.parts import DefaultPrior, Part
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Records, Reparametrisation
@@ -53,16 +53,16 @@ class WindowedProblem[R: WindowedRecords](Problem[R]):
     def may_have_surrogate(self) -> bool:
         return may_have_surrogate(self.records.likelihood)
 
-    def surrogate(self, z: Floats, covariance: Floats) -> Surrogate | None:
+    def surrogate(self, theta: Floats, covariance: Floats) -> Surrogate | None:
         likelihood = self.records.likelihood
-        return surrogate_of(likelihood, z, covariance) if self.may_have_surrogate else None
+        return surrogate_of(likelihood, theta, covariance) if self.may_have_surrogate else None
 
     @abstractmethod
     def attach(self, frame: pd.DataFrame, x: Floats) -> None:
         """Set `_records` from a table that was checked before."""
 
     @property
-    def space(self) -> Space:
+    def space(self) -> ParameterSpace:
         return self.structure.space
 
     @cached_property
@@ -74,20 +74,22 @@ class WindowedProblem[R: WindowedRecords](Problem[R]):
     def start(self) -> Floats:
         if not self.space.is_penalised:
             return super().start()
-        return self._inside(self.mode.z)
+        return self._inside(self.mode.theta)
 
-    def _inside(self, z: Floats) -> Floats:
+    def _inside(self, theta: Floats) -> Floats:
         """A chain cannot start on a bound, nor at infinity."""
-        is_regular = (z > self.space.bounds[0]) & (z < self.space.bounds[1])
-        return np.where(is_regular, z, self.records.likelihood.start())
+        is_regular = (theta > self.space.bounds[0]) & (theta < self.space.bounds[1])
+        return np.where(is_regular, theta, self.records.likelihood.start())
 
     def reparametrisation(self) -> Reparametrisation | None:
         if not self.space.is_spread.any() or len(self.joint_prior().labels) <= MOST_WHITENED:
             return None
-        records, z = self.records, self.mode.z
-        spread = covariance(records.likelihood, records.units, z, self.mode.hessian).model_based
+        records, theta = self.records, self.mode.theta
+        spread = covariance(
+            records.likelihood, records.sample_design, theta, self.mode.hessian
+        ).model_based
         spread *= np.outer(*[~self.space.is_spread] * 2) / records.likelihood.dispersion
-        centre = np.nan_to_num(self._inside(z), posinf=1.0)
+        centre = np.nan_to_num(self._inside(theta), posinf=1.0)
         draws = np.random.default_rng(0).multivariate_normal(centre, spread, 400, method="eigh")
         return Centring.of(self.joint_prior(), draws)
 
@@ -98,7 +100,7 @@ class WindowedProblem[R: WindowedRecords](Problem[R]):
     def without_heaping(self) -> Self: ...
 
     @abstractmethod
-    def simulate(self, z: Floats, rng: np.random.Generator) -> pd.DataFrame: ...
+    def simulate(self, theta: Floats, rng: np.random.Generator) -> pd.DataFrame: ...
 
     @property
     def is_heaped(self) -> bool:
@@ -117,7 +119,7 @@ class WindowedProblem[R: WindowedRecords](Problem[R]):
 
     @abstractmethod
     def check(
-        self, kind: str, z: Floats, rng: np.random.Generator, level: float, progress: bool
+        self, kind: str, theta: Floats, rng: np.random.Generator, level: float, progress: bool
     ) -> PredictiveCheck:
         """One data set for each row of z, beside the observed one."""
 
@@ -130,12 +132,12 @@ class WindowedProblem[R: WindowedRecords](Problem[R]):
     def joint_prior(self) -> JointPrior:
         return self.variables().joint()
 
-    def learnt(self) -> dict[str, Any]:
+    def fitted_state(self) -> dict[str, Any]:
         outcome = self.structure.outcome
         return {"mean": outcome.mean, "spread": outcome.spread, "crude_hazard": self.crude}
 
-    def resume(self, learnt: dict[str, Any], frame: pd.DataFrame | None) -> None:
-        self.shape(np.array(learnt["mean"], float), np.array(learnt["spread"], float))
-        self.crude = learnt["crude_hazard"]
+    def restore_state(self, fitted_state: dict[str, Any], frame: pd.DataFrame | None) -> None:
+        self.shape(np.array(fitted_state["mean"], float), np.array(fitted_state["spread"], float))
+        self.crude = fitted_state["crude_hazard"]
         if frame is not None:
             self.attach(frame, self.scaled(frame))

@@ -76,7 +76,7 @@ class WindowedPosterior[M](Posterior[M], ABC):
     def check(self, draws: int = 1000, seed: Seed = None) -> PredictiveCheck: ...
 
     @abstractmethod
-    def _chances(self, z: Floats) -> pd.DataFrame:
+    def _chances(self, theta: Floats) -> pd.DataFrame:
         """Draws of each chance of rounding, by label."""
 
     @known_keywords

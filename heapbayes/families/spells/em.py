@@ -40,18 +40,22 @@ def _rounding_step(kernel: DateKernel, params: Floats, pairs: Floats) -> Floats:
 def expectation_maximisation(records: SpellRecords) -> tuple[Floats, list[float]]:
     """Where EM stops, and the objective before each of its steps."""
     complete, weights = records.completions, records.likelihood.weights
-    z, path = records.likelihood.start(), list[float]()
+    theta, path = records.likelihood.start(), list[float]()
     for _ in range(MAX_STEPS):
-        total, shares, within = complete.posterior(z)
+        total, shares, within = complete.posterior(theta)
         path.append(float(weights @ np.log(total)))
         if len(path) > 1 and path[-1] - path[-2] < _GAIN:
             break
         expected = shares * weights[complete.pattern]
         predicted = complete.likelihood.reweighted(expected)
-        hazard = newton(predicted, predicted.feasible(z[: complete.size]), predicted.box()).z
+        hazard = newton(
+            predicted, predicted.feasible(theta[: complete.size]), predicted.box()
+        ).theta
         pairs = np.bincount(complete.slot, expected, complete.slots)[complete.slot_of_pair] * within
-        z = np.concatenate([hazard, _rounding_step(complete.kernel, z[complete.size :], pairs)])
-    return z, path
+        theta = np.concatenate(
+            [hazard, _rounding_step(complete.kernel, theta[complete.size :], pairs)]
+        )
+    return theta, path
 
 
 class SpellsEstimate(WindowedEstimate[SpellsProblem]):
@@ -74,11 +78,11 @@ class SpellsEstimate(WindowedEstimate[SpellsProblem]):
             )
         own = problem.with_breslow() if breslow else problem
         with one_blas_thread():
-            z, path = expectation_maximisation(own.records)
+            theta, path = expectation_maximisation(own.records)
             likelihood = own.records.likelihood
-            found = cls.of(own, maximise(likelihood, [likelihood.feasible(z)]))
+            found = cls.of(own, maximise(likelihood, [likelihood.feasible(theta)]))
         metadata, arrays = found.state(True)
-        exact = problem.records.likelihood.value(found.z) if breslow else None
+        exact = problem.records.likelihood.value(found.theta) if breslow else None
         return cls(problem, metadata | {"em_path": path, "exact_loglike": exact}, arrays)
 
     def state(self, with_records: bool) -> tuple[Metadata, Arrays]:

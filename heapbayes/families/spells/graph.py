@@ -18,14 +18,14 @@ class ObservedSpells:
         self.value: np.ndarray = encode(records.spells, self.people.calendar.months)
         self.coords: Mapping[str, Any] = {"person": np.arange(len(self.value))}
 
-    def logp(self, z: Tensor, value: np.ndarray) -> Tensor:
+    def logp(self, theta: Tensor, value: np.ndarray) -> Tensor:
         people = self.people
         likelihood, pattern = people.index(decode(value, people.calendar.months, people.last_seen))
-        logs, weights = log_probabilities(likelihood, z)[pattern], people.units.weights
+        logs, weights = log_probabilities(likelihood, theta)[pattern], people.sample_design.weights
         return logs if weights is None else logs * weights
 
-    def draw(self, z: Floats, rng: np.random.Generator) -> Ints:
-        return encode(self.people.draw(z, rng), self.people.calendar.months)
+    def draw(self, theta: Floats, rng: np.random.Generator) -> Ints:
+        return encode(self.people.draw(theta, rng), self.people.calendar.months)
 
 
 class ReportedDurations:
@@ -39,6 +39,6 @@ class ReportedDurations:
             "censored": 1 * ~spells.ended,
         }
 
-    def draw(self, z: Floats, rng: np.random.Generator) -> Ints:
-        spells = self._people.draw(z, rng)
+    def draw(self, theta: Floats, rng: np.random.Generator) -> Ints:
+        spells = self._people.draw(theta, rng)
         return spells.end - spells.begin + 1

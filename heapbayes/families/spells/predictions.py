@@ -32,8 +32,8 @@ class SpellPredictions(Predictions[SpellsProblem]):
         ).min() + 1
         return np.arange(shortest, self.structure.values.censor)
 
-    def _reported(self, z: Floats, mass: Floats, last_seen: Ints) -> Floats:
-        rounding, values = z[self.structure.arms[0].kernel], self.values_of("reported")
+    def _reported(self, theta: Floats, mass: Floats, last_seen: Ints) -> Floats:
+        rounding, values = theta[self.structure.arms[0].kernel], self.values_of("reported")
         found = reported_durations(self.problem.calendar, rounding, mass, last_seen, values)
         return found / found.sum()
 
@@ -48,42 +48,49 @@ class SpellPredictions(Predictions[SpellsProblem]):
         people = self.problem.records.simulator
         return people.x, np.searchsorted(self._last_months[1], people.last_seen)
 
-    def curve_of(self, kind: str, z: Floats, sample: Sample) -> Floats:
+    def curve_of(self, kind: str, theta: Floats, sample: Sample) -> Floats:
         structure = self.structure
         if kind == "reported":
             return self._reported(
-                z, mass_by_group(structure, defined(z), sample), self._last_months[1]
+                theta, mass_by_group(structure, defined(theta), sample), self._last_months[1]
             )
         index, shares = map(
             np.concatenate, zip(*((c.index, c.shares) for c in sample), strict=True)
         )
-        return curve(structure, kind, average_mass(structure, z, 0, index, shares))[:, 0]
+        return curve(structure, kind, average_mass(structure, theta, 0, index, shares))[:, 0]
 
     def for_rows(self, frame: pd.DataFrame, x: Floats, kind: str) -> Quantity:
         structure = self.structure
         whole_window = np.array([structure.periods - 1])
 
-        def curves(z: Floats) -> Floats:
+        def curves(theta: Floats) -> Floats:
             if kind != "reported":
-                return curve(structure, kind, true_mass(structure, z, 0, z[: len(x)] @ x)).T.ravel()
-            mass = true_mass(structure, defined(z), 0, z[: len(x)] @ x)
-            return np.concatenate([self._reported(z, m[:, None], whole_window) for m in mass.T])
+                return curve(
+                    structure, kind, true_mass(structure, theta, 0, theta[: len(x)] @ x)
+                ).T.ravel()
+            mass = true_mass(structure, defined(theta), 0, theta[: len(x)] @ x)
+            return np.concatenate([self._reported(theta, m[:, None], whole_window) for m in mass.T])
 
         return curves
 
     def months(self) -> pd.DataFrame:
         def compute() -> pd.DataFrame:
             records, calendar = self.problem.records, self.problem.calendar
-            z = self.problem.space.internal(self.inference.estimate.estimates())
+            theta = self.problem.space.internal(self.inference.estimate.estimates())
             sample = [
-                Subsample.of(self.structure, z, x, w * self.problem.nobs) for x, w in self.people()
+                Subsample.of(self.structure, theta, x, w * self.problem.nobs)
+                for x, w in self.people()
             ]
             mass, last_seen = (
-                mass_by_group(self.structure, defined(z), sample),
+                mass_by_group(self.structure, defined(theta), sample),
                 self._last_months[1],
             )
-            expected = expected_months(calendar, z[self.structure.arms[0].kernel], mass, last_seen)
-            observed = count_months(records.spells, calendar.months, records.units.row_weights)
+            expected = expected_months(
+                calendar, theta[self.structure.arms[0].kernel], mass, last_seen
+            )
+            observed = count_months(
+                records.spells, calendar.months, records.sample_design.row_weights
+            )
             index = month_index(self.problem.window)
             return pd.DataFrame({"observed": observed, "expected": expected}, index)
 

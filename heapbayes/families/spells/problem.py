@@ -77,17 +77,17 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
         names = [self.options[role] for role in roles if self.options[role] is not None]
         names += [*named_in(self.options), *self.formula.variables]
         whole = columns.select(as_frame(data, names), names)
-        self.outsiders, warnings = complete_spells(whole, self.formula, self.options, missing)
-        frame = self.outsiders.insiders
+        self.out_of_domain, warnings = complete_spells(whole, self.formula, self.options, missing)
+        frame = self.out_of_domain.in_domain
         warnings += self.learn_design(whole, frame)
-        units = self.design.units(frame, self.outsiders.empty_clusters)
+        sample_design = self.design.sample_design(frame, self.out_of_domain.empty_clusters)
         with one_blas_thread():
             self.covariates, x = Covariates.learn(self.formula, frame)
-            self.shape(*standardise(x, self.covariates.names, units.row_weights))
+            self.shape(*standardise(x, self.covariates.names, sample_design.row_weights))
             self.attach(frame, x)
         self.nobs, self.crude = len(frame), self.records.likelihood.support.crude_hazard
         if not self.calendar.trend:
-            warnings += uniformity_warning(self.calendar, self.records.spells, units)
+            warnings += uniformity_warning(self.calendar, self.records.spells, sample_design)
         return warnings
 
     def shape(self, mean: Floats, spread: Floats) -> None:
@@ -113,8 +113,8 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
 
     def attach(self, frame: pd.DataFrame, x: Floats) -> None:
         spells = read_spells(frame, self.options, self.window, self.calendar)
-        units = self.design.units(frame, self.outsiders.empty_clusters)
-        people = SpellPopulation(self.structure, self.calendar, x, spells.last_seen, units)
+        sample_design = self.design.sample_design(frame, self.out_of_domain.empty_clusters)
+        people = SpellPopulation(self.structure, self.calendar, x, spells.last_seen, sample_design)
         self._records = SpellRecords(frame, spells, people)
 
     def describe(self) -> list[str]:
@@ -134,11 +134,11 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
         ]
 
     def read(self, params: Params) -> Floats:
-        z = self.space.read(params)
+        theta = self.space.read(params)
         for date in DATES:
-            if z[self.space.mask(f"{date}_back", f"{date}_forward")].sum() > 1:
+            if theta[self.space.mask(f"{date}_back", f"{date}_forward")].sum() > 1:
                 raise SpecificationError(f"{date}_back and {date}_forward must sum to at most 1.")
-        return z
+        return theta
 
     def with_breslow(self) -> Self:
         """For a fit's own use: its profiles and refits follow the objective that it maximised."""
@@ -167,7 +167,7 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
         return [
             *astuple(self.window),
             *astuple(self.records.spells),
-            *self.records.units.description,
+            *self.records.sample_design.description,
         ]
 
     @property
@@ -178,17 +178,17 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
     def rounding_places(self) -> Ints:
         return self.structure.arms[0].kernel[: self.calendar.runs[1].stop]
 
-    def staying(self, z: Floats) -> Floats:
-        rounding, dates = z[self.structure.arms[0].kernel], self.rounded_dates
+    def staying(self, theta: Floats) -> Floats:
+        rounding, dates = theta[self.structure.arms[0].kernel], self.rounded_dates
         return np.array([self.calendar.choices(np, rounding, DATES.index(d))[2] for d in dates])
 
-    def facts_at(self, z: Floats) -> list[str]:
-        chances = zip(self.rounded_dates, self.staying(z), strict=True)
+    def facts_at(self, theta: Floats) -> list[str]:
+        chances = zip(self.rounded_dates, self.staying(theta), strict=True)
         stays = ", ".join(f"{date} {chance:.3f}" for date, chance in chances)
         return [f"Chance that a date stays: {stays}"] * bool(stays)
 
-    def simulate(self, z: Floats, rng: np.random.Generator) -> pd.DataFrame:
-        spells, options = self.records.simulator.draw(z, rng), self.options
+    def simulate(self, theta: Floats, rng: np.random.Generator) -> pd.DataFrame:
+        spells, options = self.records.simulator.draw(theta, rng), self.options
         return self.records.frame.assign(
             **{
                 options["begin"]: self.window.values(spells.begin),
@@ -198,10 +198,10 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
         )
 
     def check(
-        self, kind: str, z: Floats, rng: np.random.Generator, level: float, progress: bool
+        self, kind: str, theta: Floats, rng: np.random.Generator, level: float, progress: bool
     ) -> PredictiveCheck:
         records, months, index = self.records, self.calendar.months, month_index(self.window)
-        weights = records.units.row_weights
+        weights = records.sample_design.row_weights
         parts = {
             date: excess_at(pd.RangeIndex(months), heaps).rename(columns=self.window.label)
             for date, heaps in zip(DATES, self.calendar.heaps, strict=True)
@@ -211,10 +211,10 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
         return compare_replicates(
             pd.Series(count_months(records.spells, months, weights), index),
             lambda point: count_months(records.simulator.draw(point, rng), months, weights),
-            z,
+            theta,
             excess,
             lambda table, ax: plots.replicated_dates(table, ax=ax),
-            Request(kind, level, progress, records.units.cluster is not None),
+            Request(kind, level, progress, records.sample_design.cluster is not None),
             ["Censored ends are left out."],
         )
 

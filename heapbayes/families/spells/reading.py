@@ -10,7 +10,7 @@ from heapbayes.coding.months import Window
 from heapbayes.errors import DataError
 from heapbayes.formula.formula import Formula
 from heapbayes.parts.dates import Calendar, Spells
-from heapbayes.survey.out_of_domain import Outsiders
+from heapbayes.survey.out_of_domain import OutOfDomain
 from heapbayes.validate import columns
 from heapbayes.validate.types import Mask
 
@@ -21,7 +21,7 @@ def _blanks(frame: pd.DataFrame, roles: dict[str, Any]) -> dict[str, Mask]:
     """A spell that is still running needs no end."""
     if roles["event"] is None:
         return {}
-    known = frame[roles["event"]].notna().to_numpy() & ~Outsiders.among(frame, roles).outside
+    known = frame[roles["event"]].notna().to_numpy() & ~OutOfDomain.among(frame, roles).outside
     running = np.zeros(len(frame), dtype=bool)
     running[known] = ~columns.binary(frame[roles["event"]][known], _EVENT)
     return {roles["end"]: running}
@@ -29,14 +29,14 @@ def _blanks(frame: pd.DataFrame, roles: dict[str, Any]) -> dict[str, Mask]:
 
 def complete_spells(
     frame: pd.DataFrame, formula: Formula, roles: dict[str, Any], missing: str
-) -> tuple[Outsiders, list[str]]:
+) -> tuple[OutOfDomain, list[str]]:
     """Without the spells that have a code or a blank where they need a value; and warnings."""
     dates = [roles["begin"], roles["end"]]
     uses = Uses(dates, [formula], [roles["event"], roles["last_seen"]], roles["weights"])
     decoded = Decoded(frame, roles["recode"], uses)
     frame, warnings = decoded.answered(_blanks(decoded.table, roles))
-    outsiders, dropped = Outsiders.checked(frame, roles, missing, _blanks(frame, roles))
-    return outsiders, warnings + dropped
+    out_of_domain, dropped = OutOfDomain.checked(frame, roles, missing, _blanks(frame, roles))
+    return out_of_domain, warnings + dropped
 
 
 def read_spells(

@@ -13,7 +13,7 @@ from heapbayes.likelihood.windowed import WindowedLikelihood
 from heapbayes.parts.dates import Calendar, DateKernel, Spells, date_windows
 from heapbayes.parts.kernel import Exact
 from heapbayes.parts.windows import cell_of, ranges, value_windows
-from heapbayes.survey.sample_design import Units, merge_rows
+from heapbayes.survey.sample_design import SampleDesign, merge_rows
 from heapbayes.validate.types import Floats, Ints
 
 
@@ -35,7 +35,7 @@ class SpellPopulation:
     calendar: Calendar
     x: Floats
     last_seen: Ints
-    units: Units
+    sample_design: SampleDesign
     kind: type[WindowedLikelihood] = WindowedLikelihood
 
     def index(self, spells: Spells) -> tuple[WindowedLikelihood, Ints]:
@@ -49,18 +49,18 @@ class SpellPopulation:
             self.structure, windows=date_windows(self.calendar, spells.take(example))
         )
         rows, pattern = merge_rows(cell, self.x)
-        weights = np.bincount(pattern, self.units.row_weights).astype(float)
+        weights = np.bincount(pattern, self.sample_design.row_weights).astype(float)
         likelihood = self.kind(structure, cell[rows], self.x.take(rows, axis=1), weights)
-        likelihood.dispersion = self.units.kish
+        likelihood.dispersion = self.sample_design.kish
         return likelihood, pattern
 
-    def draw(self, z: Floats, rng: np.random.Generator) -> Spells:
+    def draw(self, theta: Floats, rng: np.random.Generator) -> Spells:
         calendar, count = self.calendar, len(self.last_seen)
-        z = defined(z)
-        rounding = z[self.structure.arms[0].kernel]
+        theta = defined(theta)
+        rounding = theta[self.structure.arms[0].kernel]
         total = np.cumsum(calendar.begins(np, rounding))
         begin = np.searchsorted(total, rng.random(count) * total[self.last_seen])
-        end = begin + draw_true(self.structure, z, 0, z[: len(self.x)] @ self.x, 0, rng)
+        end = begin + draw_true(self.structure, theta, 0, theta[: len(self.x)] @ self.x, 0, rng)
         ended, end = end <= self.last_seen, np.minimum(end, self.last_seen)
 
         def reported(date: int, true: Ints) -> Ints:
@@ -70,8 +70,8 @@ class SpellPopulation:
         begin = reported(0, begin)
         return Spells(begin, np.where(ended, reported(1, end), end), ended, self.last_seen)
 
-    def __call__(self, z: Floats, rng: np.random.Generator) -> WindowedLikelihood:
-        return self.index(self.draw(z, rng))[0]
+    def __call__(self, theta: Floats, rng: np.random.Generator) -> WindowedLikelihood:
+        return self.index(self.draw(theta, rng))[0]
 
 
 class Completions:
@@ -98,12 +98,12 @@ class Completions:
         self.likelihood = type(likelihood)(exact, keys[order], x, np.ones(len(order)))
         self.size = exact.space.size
 
-    def posterior(self, z: Floats) -> tuple[Floats, Floats, Floats]:
+    def posterior(self, theta: Floats) -> tuple[Floats, Floats, Floats]:
         """Each pattern's probability; each completion's share of it; each pair's of its slot."""
-        chance = self.kernel.values(np, z[self.size :])[self.kernel.kind]
+        chance = self.kernel.values(np, theta[self.size :])[self.kernel.kind]
         by_slot = np.bincount(self.slot_of_pair, chance, self.slots)
         joint = by_slot[self.slot] * np.nan_to_num(
-            np.exp(self.likelihood.pointwise(z[: self.size]))
+            np.exp(self.likelihood.pointwise(theta[: self.size]))
         )
         total = np.bincount(self.pattern, joint).astype(float)
         within = np.divide(chance, by_slot[self.slot_of_pair], out=0 * chance, where=chance > 0)
@@ -124,7 +124,7 @@ class SpellRecords:
     def __init__(self, frame: pd.DataFrame, spells: Spells, people: SpellPopulation) -> None:
         self.frame, self.spells, self.simulator = frame, spells, people
         self.likelihood, pattern = people.index(spells)
-        self.units = replace(people.units, pattern=pattern)
+        self.sample_design = replace(people.sample_design, pattern=pattern)
 
     def of_kind(self, kind: type[WindowedLikelihood]) -> Self:
         people = replace(self.simulator, kind=kind)
@@ -134,10 +134,10 @@ class SpellRecords:
     def completions(self) -> Completions:
         return Completions(self.likelihood)
 
-    def impute(self, z: Floats, rng: np.random.Generator) -> tuple[Ints, Ints]:
+    def impute(self, theta: Floats, rng: np.random.Generator) -> tuple[Ints, Ints]:
         """One true begin and end for each record."""
         complete = self.completions
-        _, shares, within = complete.posterior(z)
-        slot = complete.slot[_choose(complete.pattern, shares, self.units.pattern, rng)]
+        _, shares, within = complete.posterior(theta)
+        slot = complete.slot[_choose(complete.pattern, shares, self.sample_design.pattern, rng)]
         pair = _choose(complete.slot_of_pair, within, slot, rng)
         return complete.kernel.begin[pair], complete.kernel.end[pair]

@@ -27,12 +27,12 @@ def people_by_last_month(people: SpellPopulation) -> tuple[list[tuple[Floats, Fl
     """The covariates and weights of those last seen in each month, and those months."""
     months = np.unique(people.last_seen)
     groups = (people.last_seen == month for month in months)
-    return [(people.x[:, own], people.units.row_weights[own]) for own in groups], months
+    return [(people.x[:, own], people.sample_design.row_weights[own]) for own in groups], months
 
 
-def mass_by_group(structure: Structure, z: Floats, sample: Sample) -> Floats:
+def mass_by_group(structure: Structure, theta: Floats, sample: Sample) -> Floats:
     """The summed probabilities of each duration, with one column a group."""
-    return np.hstack([average_mass(structure, z, 0, one.index, one.shares) for one in sample])
+    return np.hstack([average_mass(structure, theta, 0, one.index, one.shares) for one in sample])
 
 
 def _true_spells(

@@ -58,8 +58,8 @@ class SpellsResult[M](WindowedResult[M]):
             self._inference.problem.window,
         )
         draws = [
-            records.impute(z, rng)
-            for z in self._inference.estimate.plausible(whole_number("m", m, 1), rng)
+            records.impute(theta, rng)
+            for theta in self._inference.estimate.parameter_draws(whole_number("m", m, 1), rng)
         ]
         self._predictions.warn_of_imputation()
         parts = {("begin", i): window.values(begin) for i, (begin, _) in enumerate(draws)}
@@ -218,11 +218,11 @@ class SpellsPosterior[M](SpellsResult[M], WindowedPosterior[M]):
             The observed and the simulated frequencies, with a `plot`.
         """
         rng = generator(seed)
-        z = self._inference.estimate.plausible(whole_number("draws", draws, 2), rng)
-        return self._inference.problem.check("Posterior", z, rng, level, progress)
+        theta = self._inference.estimate.parameter_draws(whole_number("draws", draws, 2), rng)
+        return self._inference.problem.check("Posterior", theta, rng, level, progress)
 
-    def _chances(self, z: Floats) -> pd.DataFrame:
+    def _chances(self, theta: Floats) -> pd.DataFrame:
         rounding = self._inference.problem.rounding_places
         return pd.DataFrame(
-            z[:, rounding], columns=np.array(self._inference.problem.space.labels)[rounding]
+            theta[:, rounding], columns=np.array(self._inference.problem.space.labels)[rounding]
         )

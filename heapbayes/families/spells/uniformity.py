@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from heapbayes.parts.dates import Calendar, Spells
-from heapbayes.survey.sample_design import Units
+from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate.types import Floats
 
 _LEVEL = 0.005
@@ -12,13 +12,19 @@ _LEVEL = 0.005
 _TREND_DEGREE = 3
 
 
-def uniformity_warning(calendar: Calendar, spells: Spells, units: Units) -> list[str]:
+def uniformity_warning(
+    calendar: Calendar, spells: Spells, sample_design: SampleDesign
+) -> list[str]:
     """Pearson's statistic of the begins, and the part of it that a cubic trend would remove.
 
     Reported begins do not depend on the hazard, and their expected counts are linear in the
     chances of rounding, so weighted least squares fits them without the full likelihood.
     """
-    months, moves, weights = calendar.months, calendar.moves[0], units.row_weights / units.kish
+    months, moves, weights = (
+        calendar.months,
+        calendar.moves[0],
+        sample_design.row_weights / sample_design.kish,
+    )
     basis = Calendar(months, calendar.heaps, min(_TREND_DEGREE, months - 1)).basis
     leaving = np.bincount(spells.last_seen, weights, months)
     by_month = np.triu(np.ones((months, months))) * leaving / np.arange(1, months + 1)

@@ -24,7 +24,7 @@ def _reordered(name: str, value: Any, order: Ints) -> Any:
     if name == "profiles":
         place = np.argsort(order).tolist()
         return [
-            [[place[j], *key], *([end, np.take(z, order), sound] for end, z, sound in ends)]
+            [[place[j], *key], *([end, np.take(theta, order), sound] for end, theta, sound in ends)]
             for (j, *key), *ends in value
         ]
     if name in _BY_TWO_LABELS:
