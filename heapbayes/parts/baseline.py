@@ -71,6 +71,16 @@ class Smooth(Baseline):
         listed_arguments = (f"{name}={value!r}" for name, value in self.arguments().items())
         return f"Smooth({', '.join(listed_arguments)})"
 
+    def shape_in_words(self) -> str:
+        """What completes "We took the baseline to be" in a report's account of the methods.
+
+        Returns
+        -------
+        str
+            The option as it prints, and its kind of curve.
+        """
+        return f"{self}, a cubic spline"
+
     def bind(self, periods: Periods) -> Hazards:
         """The spline over a model's periods.
 

@@ -88,6 +88,16 @@ class Grids(Heaping):
         """
         return Grids([counted("A step", step, resolution) for step in self.steps], self.drift)
 
+    def rounding_steps(self) -> tuple[float, ...]:
+        """The steps to whose multiples people round.
+
+        Returns
+        -------
+        tuple of float
+            From the finest to the coarsest.
+        """
+        return self.steps
+
     def bind(self, values: Range) -> "GridKernel":
         """The kernel over a model's values. Any `censor` will do: true values run on past it.
 

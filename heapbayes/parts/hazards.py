@@ -85,7 +85,7 @@ class Hazards(Part):
 
 
 class Baseline(Option, ABC):
-    """A choice for `baseline=`."""
+    """A choice for `baseline=`. The package asks of it only what is declared here."""
 
     allows_classes = False
     """Whether it can work on a `Range` that has `edges`."""
@@ -93,3 +93,13 @@ class Baseline(Option, ABC):
     @abstractmethod
     def bind(self, periods: Periods) -> Hazards:
         """The baseline over a model's periods."""
+
+    def shape_in_words(self) -> str:
+        """What completes "We took the baseline to be" in a report's account of the methods.
+
+        Returns
+        -------
+        str
+            By default, the option as it prints.
+        """
+        return str(self)

@@ -153,6 +153,17 @@ class Heaps(Heaping):
         """
         return None if (split := self._split_by(censor)) is None else split[1]
 
+    def single_heaps(self) -> tuple[tuple[float, float], ...]:
+        """The heaps of `at`, each with the farthest distance that it draws from.
+
+        Returns
+        -------
+        tuple of (float, float)
+            From the lowest heap to the highest.
+        """
+        reaches = map(max, self.below, self.above)
+        return tuple(zip(self.at, reaches, strict=True))
+
     def bind(self, values: Range) -> "HeapKernel":
         """The kernel over a model's values.
 

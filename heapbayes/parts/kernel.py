@@ -51,7 +51,7 @@ class ValueKernel(Kernel):
 
 
 class Heaping(Option, ABC):
-    """A choice for `heaping=`."""
+    """A choice for `heaping=`. The package asks of it only what is declared here."""
 
     allows_classes = False
     """Whether its kernel can work on a `Range` that has `edges`."""
@@ -80,6 +80,55 @@ class Heaping(Option, ABC):
             None if `censor` may stay where it is.
         """
         return None
+
+    def rounding_steps(self) -> tuple[float, ...]:
+        """The steps to whose multiples people round.
+
+        Reports name them, and the classes of a wide range keep their multiples apart. By default
+        there are none, unless the scheme `allows_classes` and has a list of `steps` as an argument.
+
+        Returns
+        -------
+        tuple of float
+            In the scheme's own unit.
+        """
+        steps = self._argument_for_classes("steps")
+        return tuple(steps.tolist()) if steps.ndim == 1 else ()
+
+    def single_heaps(self) -> tuple[tuple[float, float], ...]:
+        """The heaps that are listed one by one, each with the farthest distance that it draws from.
+
+        Reports name them, and the classes of a wide range keep them apart. By default there are
+        none, unless the scheme `allows_classes` and has a list of such pairs as its argument `at`.
+
+        Returns
+        -------
+        tuple of (float, float)
+            In the scheme's own unit.
+        """
+        pairs = self._argument_for_classes("at")
+        if pairs.shape[1:] != (2,):
+            return ()
+        return tuple((heap, reach) for heap, reach in pairs.tolist())
+
+    def favoured_digits(self) -> tuple[int, ...]:
+        """The last digits that attract reports. Reports name them.
+
+        Returns
+        -------
+        tuple of int
+            By default there are none.
+        """
+        return ()
+
+    def _argument_for_classes(self, name: str) -> Floats:
+        """An argument's numbers, if it may shape the classes; or else an empty array."""
+        if not self.allows_classes:
+            return np.zeros(0)
+        try:
+            return np.array(self.arguments().get(name, ()), dtype=float)
+        except (TypeError, ValueError):
+            return np.zeros(0)
 
 
 class Exact(ValueKernel):

@@ -139,6 +139,36 @@ class Preference(Heaping):
             )
         return Preference(steps, at, self.digits)
 
+    def rounding_steps(self) -> tuple[float, ...]:
+        """The steps to whose multiples people round.
+
+        Returns
+        -------
+        tuple of float
+            From the finest to the coarsest.
+        """
+        return self.steps
+
+    def single_heaps(self) -> tuple[tuple[float, float], ...]:
+        """The heaps of `at`, each with the farthest distance that it draws from.
+
+        Returns
+        -------
+        tuple of (float, float)
+            From the lowest heap to the highest.
+        """
+        return self.at
+
+    def favoured_digits(self) -> tuple[int, ...]:
+        """The last digits that attract reports.
+
+        Returns
+        -------
+        tuple of int
+            In rising order.
+        """
+        return self.digits
+
     def bind(self, values: Range) -> "PreferenceKernel":
         """The kernel over a model's values.
 

@@ -30,10 +30,12 @@ def _size_in_words(size: float) -> str:
 
 def what_was_rounded(problem: HeapedProblem) -> str:
     heaping = problem.options["heaping"]
+    if heaping is None:
+        return "the model's heaps"
     targets = []
-    if steps := getattr(heaping, "steps", ()):
+    if steps := heaping.rounding_steps():
         targets.append(f"multiples of {joined(map(_size_in_words, steps))}")
-    if digits := getattr(heaping, "digits", ()):
+    if digits := heaping.favoured_digits():
         targets.append(f"values that end in {' or '.join(map(str, digits))}")
     if singles := problem.scheme.singles:
         targets.append(joined(map(problem.values.label, singles)))

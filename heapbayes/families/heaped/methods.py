@@ -29,7 +29,7 @@ def _assumption(problem: HeapedProblem) -> str:
     elif baseline == "free":
         return ""
     else:
-        shape = f"the baseline to be {baseline}" + ", a cubic spline" * hasattr(baseline, "df")
+        shape = f"the baseline to be {baseline.shape_in_words()}"
     if options["spikes"]:
         shape += f", apart from a real mass at {joined(map(as_text, options['spikes']))}"
     return f"{'To tell rounding from real peaks, we' if problem.is_heaped else 'We'} took {shape}."

@@ -66,11 +66,15 @@ class PartsSpec:
 
     @property
     def steps(self) -> tuple[float, ...]:
-        return getattr(self.heaping, "steps", ())
+        return () if self.heaping is None else self.heaping.rounding_steps()
+
+    @property
+    def _single_heaps(self) -> tuple[tuple[float, float], ...]:
+        return () if self.heaping is None else self.heaping.single_heaps()
 
     @property
     def singles(self) -> tuple[int, ...]:
-        return tuple(int(np.ravel(heap)[0]) for heap in getattr(self.heaping, "at", ()))
+        return tuple(int(heap) for heap, _ in self._single_heaps)
 
     @property
     def learns_from_reports(self) -> bool:
@@ -81,12 +85,13 @@ class PartsSpec:
         if self.learns_from_reports:
             values = replace(values, busy=busy_range(table.values, table.counts))
         most_periods = MOST_SINGLE_VALUES if self.learns_from_reports else limits.MAX_PERIODS
-        parts = self.heaping, self.baseline
-        takes_classes = all(getattr(part, "allows_classes", part is None) for part in parts)
+        takes_classes = isinstance(self.baseline, Baseline) and self.baseline.allows_classes
+        if self.heaping is not None and not self.heaping.allows_classes:
+            takes_classes = False
         if values.censor - values.start <= most_periods or not takes_classes:
             return values
         kept_apart = [*self.spikes, *self.singles]
-        for heap, reach in getattr(self.heaping, "at", ()):
+        for heap, reach in self._single_heaps:
             kept_apart += [int(heap - reach), int(heap + reach)]
         edges = class_edges(values, self.steps, kept_apart, table.median)
         commonest = table.values[np.argsort(-table.counts, kind="stable")[:_MOST_PULLS]]
