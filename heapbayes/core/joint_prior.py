@@ -8,46 +8,64 @@ from typing import Any
 
 import numpy as np
 
-from heapbayes.core.parameters import Group, ParameterSpace
+from heapbayes.core.parameters import Group, ParameterSpace, consecutive_runs
 from heapbayes.core.prior_families import frozen, with_remainder
 from heapbayes.core.priors import Prior, from_real, is_joint, parameters_given, to_real
 from heapbayes.errors import SpecificationError
 from heapbayes.validate.types import Floats, Mask, Tensor
 
+_FARTHEST = 200
+"""The limit of a quantile on the whole line, so that one at the edge of its support is finite."""
+_BELOW_MEDIAN = 3
+"""How far below its prior's median a variable may start, when the estimate is on its bound."""
+_JITTER_DIVISOR = 20
+"""Chains start within about a twentieth of a prior's central 90% of each other."""
+_MOST_JITTER = 0.5
+"""The limit of that jitter, since a vague prior says nothing of the posterior's width."""
+
 
 @dataclass(frozen=True)
 class Block:
-    """One sampled variable. `key` is the name under which a user replaces its prior."""
+    """One sampled variable, with its prior."""
 
     group: Group
     prior: Prior
     key: str
+    """The name under which a user replaces its prior."""
     remainder: str | None = None
     """For shares that sum to one, the name of the last, which is left out of a draw."""
     parents: Mapping[str, str] = field(default_factory=dict)
     """For each parameter of the prior that is sampled too, the name of its variable."""
 
     def __post_init__(self) -> None:
-        lower, upper = self.group.limits
-        if is_joint(self.prior) != (self.remainder is not None) or (
-            is_joint(self.prior) and self.prior.parameters["a"].size != self.size + 1
-        ):
-            shares = ", ".join((*(self.group.keys or ()), str(self.remainder)))
-            wanted = f"a Dirichlet with one a for each of {shares}"
-            raise SpecificationError(
-                f"The prior of {self.key} must be {wanted if self.remainder else 'univariate'}, "
-                f"not {self.prior}."
-            )
+        self._check_kind()
+        self._check_lengths()
+        self._check_support()
+
+    def _check_kind(self) -> None:
+        """Shares need a Dirichlet of their own length, and nothing else may have one."""
+        if self.remainder is None:
+            is_right = not is_joint(self.prior)
+            wanted = "univariate"
+        else:
+            is_right = is_joint(self.prior) and self.prior.parameters["a"].size == self.size + 1
+            wanted = f"a Dirichlet with one a for each of {', '.join(self.whole.keys or ())}"
+        if not is_right:
+            raise SpecificationError(f"The prior of {self.key} must be {wanted}, not {self.prior}.")
+
+    def _check_lengths(self) -> None:
+        length = len(self.whole.labels)
         for name, value in self.prior.parameters.items():
-            if not isinstance(value, Prior) and value.size not in (
-                1,
-                self.size + is_joint(self.prior),
-            ):
+            if not isinstance(value, Prior) and value.size not in (1, length):
                 raise SpecificationError(
                     f"The prior of {self.key} has {value.size} values of {name} for "
                     f"{', '.join(self.group.labels)}. Give one number, or {self.size}."
                 )
-        if np.any(self.prior.support[0] < lower) or np.any(self.prior.support[1] > upper):
+
+    def _check_support(self) -> None:
+        lower, upper = self.group.limits
+        lowest, highest = self.prior.support
+        if np.any(lowest < lower) or np.any(highest > upper):
             example = "Beta" if upper == 1 else "Gamma, LogNormal or HalfNormal"
             raise SpecificationError(
                 f"{self.key} lies between {lower:g} and {upper:g}, but its prior {self.prior} "
@@ -64,12 +82,14 @@ class Block:
 
     @property
     def whole(self) -> Group:
-        """The variable as PyMC and ArviZ show it."""
+        """The variable as PyMC and ArviZ show it, with the remainder of shares."""
         if self.remainder is None:
             return self.group
-        return replace(self.group, keys=(*(self.group.keys or ()), self.remainder))
+        keys = self.group.keys or ()
+        return replace(self.group, keys=(*keys, self.remainder))
 
     def completed(self, values: Floats) -> Floats:
+        """The values of `whole`, from those of a draw."""
         return values if self.remainder is None else with_remainder(values)
 
     @property
@@ -78,63 +98,80 @@ class Block:
 
     @property
     def is_stated(self) -> bool:
-        """False for the lower level of a hierarchy, whose spread is learnt and is no belief."""
-        return not (self.parents or (self.group.shrinkage and self.group.shrinkage.is_learnt))
+        """Whether the prior is a belief. That of a hierarchy's lower level is learnt instead."""
+        if self.parents:
+            return False
+        shrinkage = self.group.shrinkage
+        return shrinkage is None or not shrinkage.is_learnt
 
     def parents_in(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The values of the prior's sampled parameters, from those of all variables."""
         return {parameter: values[name] for parameter, name in self.parents.items()}
 
-    def law(self, values: Mapping[str, Floats]) -> Any:
-        """SciPy's, given the values of the other variables."""
-        return frozen(
-            self.prior.distribution, parameters_given(self.prior, self.parents_in(values))
-        )
+    def distribution(self, values: Mapping[str, Floats]) -> Any:
+        """The prior as a SciPy distribution, given the values of the other variables."""
+        parameters = parameters_given(self.prior, self.parents_in(values))
+        return frozen(self.prior.distribution, parameters)
+
+
+def _already_whole(xp: ModuleType, values: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+    return values
 
 
 @dataclass(frozen=True)
 class JointPrior:
-    """A draw is one vector: the blocks' values side by side."""
+    """The prior of all sampled variables. A draw is one vector: the blocks' values side by side."""
 
     blocks: tuple[Block, ...]
     compose: Callable[[ModuleType, Mapping[str, Tensor], Mapping[str, Tensor]], Tensor]
-    """From the vector of each whole variable and `data` to z, in NumPy or in PyTensor."""
+    """From the vector of each whole variable and `data` to theta, in NumPy or in PyTensor."""
     disassemble: Callable[[Floats], Mapping[str, Floats]]
+    """From theta to the vector of each block."""
     data: Mapping[str, Floats]
-    join: Callable[[ModuleType, Mapping[str, Tensor]], Mapping[str, Tensor]] = lambda xp, own: own
+    """The arrays that `compose` needs besides the variables."""
+    join: Callable[[ModuleType, Mapping[str, Tensor]], Mapping[str, Tensor]] = _already_whole
     """From the blocks to whole variables, of which single labels may be blocks of their own."""
-
-    def assemble(
-        self, xp: ModuleType, values: Mapping[str, Tensor], data: Mapping[str, Tensor]
-    ) -> Tensor:
-        """From the blocks' vectors to z."""
-        return self.compose(xp, self.join(xp, values), data)
 
     @property
     def labels(self) -> list[str]:
+        """The label of each entry of a draw."""
         return [label for block in self.blocks for label in block.group.labels]
+
+    @cached_property
+    def runs(self) -> dict[str, slice]:
+        """Where each block lies in a draw."""
+        return consecutive_runs(block.group for block in self.blocks)
+
+    def by_name(self, draws: Floats) -> dict[str, Floats]:
+        """Split draws into their blocks, along the last axis."""
+        return {name: draws[..., run] for name, run in self.runs.items()}
+
+    @cached_property
+    def _parent_names(self) -> set[str]:
+        return {name for block in self.blocks for name in block.parents.values()}
 
     @cached_property
     def is_parent(self) -> Mask:
         """The entries of a draw that are parameters of other priors. They come last."""
-        names = {name for block in self.blocks for name in block.parents.values()}
-        return np.repeat([b.name in names for b in self.blocks], [b.size for b in self.blocks])
+        by_block = [block.name in self._parent_names for block in self.blocks]
+        return np.repeat(by_block, [block.size for block in self.blocks])
+
+    @property
+    def _parent_blocks(self) -> list[Block]:
+        """The blocks that are parameters of other priors. Each comes after its own parents."""
+        return [block for block in self.blocks if block.name in self._parent_names]
 
     @property
     def parents_first(self) -> list[Block]:
-        """Among the parents, each already comes after its own."""
-        return sorted(self.blocks, key=lambda b: not self.is_parent[self.runs[b.name].start])
+        """The blocks in an order in which they can be drawn."""
+        children = [block for block in self.blocks if block.name not in self._parent_names]
+        return self._parent_blocks + children
 
-    def by_name(self, draws: Floats) -> dict[str, Floats]:
-        return {name: draws[..., run] for name, run in self.runs.items()}
-
-    @cached_property
-    def runs(self) -> dict[str, slice]:
-        ends = np.cumsum([block.size for block in self.blocks]).tolist()
-        return {b.name: slice(end - b.size, end) for b, end in zip(self.blocks, ends, strict=True)}
-
-    def _each(self, apply: Callable[[Prior, Floats], Floats], draws: Floats) -> Floats:
-        parts = [apply(block.prior, draws[..., self.runs[block.name]]) for block in self.blocks]
-        return np.concatenate(parts, axis=-1)
+    def assemble(
+        self, xp: ModuleType, values: Mapping[str, Tensor], data: Mapping[str, Tensor]
+    ) -> Tensor:
+        """The internal vector theta, from the vector of each block."""
+        return self.compose(xp, self.join(xp, values), data)
 
     def theta(self, draws: Floats) -> Floats:
         """The internal parameters of each row."""
@@ -144,55 +181,81 @@ class JointPrior:
     def log_density(self, draws: Floats) -> Floats:
         """The log prior density of each entry, given its parents."""
         values = self.by_name(draws)
-        return np.concatenate([b.law(values).logpdf(values[b.name]) for b in self.blocks], axis=-1)
+        by_block = [block.distribution(values).logpdf(values[block.name]) for block in self.blocks]
+        return np.concatenate(by_block, axis=-1)
 
     def to_real(self, draws: Floats) -> Floats:
-        return self._each(to_real, draws)
+        """Transform draws to the whole line, as PyMC does."""
+        values = self.by_name(draws)
+        by_block = [to_real(block.prior, values[block.name]) for block in self.blocks]
+        return np.concatenate(by_block, axis=-1)
+
+    def _from_real_with_jacobian(self, real: Floats) -> tuple[Floats, Floats]:
+        values = []
+        log_jacobians = []
+        for block in self.blocks:
+            block_values, log_jacobian = from_real(block.prior, real[..., self.runs[block.name]])
+            values.append(block_values)
+            log_jacobians.append(log_jacobian)
+        return np.concatenate(values, axis=-1), np.concatenate(log_jacobians, axis=-1)
 
     def from_real(self, real: Floats) -> Floats:
-        return self._each(lambda prior, values: from_real(prior, values)[0], real)
+        """The inverse of `to_real`."""
+        draws, _ = self._from_real_with_jacobian(real)
+        return draws
 
     def log_density_of_real(self, real: Floats) -> Floats:
-        stretch = self._each(lambda prior, values: from_real(prior, values)[1], real)
-        return self.log_density(self.from_real(real)) + stretch
+        """The log prior density of each entry on the whole line."""
+        draws, log_jacobian = self._from_real_with_jacobian(real)
+        return self.log_density(draws) + log_jacobian
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        """Independent draws from the prior, one in each row."""
         values: dict[str, Floats] = {}
         for block in self.parents_first:
-            values[block.name] = block.law(values).rvs((count, block.size), random_state=rng)
+            distribution = block.distribution(values)
+            values[block.name] = distribution.rvs((count, block.size), random_state=rng)
         return np.concatenate([values[block.name] for block in self.blocks], axis=-1)
 
     def _quantile(self, level: float) -> Floats:
-        """On the whole line, with each parent at its median."""
+        """Each entry's quantile on the whole line, with each parent at its median."""
         medians: dict[str, Floats] = {}
-        for block in self.parents_first[: self.is_parent.sum()]:
-            medians[block.name] = block.law(medians).ppf(0.5)
+        for block in self._parent_blocks:
+            medians[block.name] = block.distribution(medians).ppf(0.5)
         with np.errstate(divide="ignore"):
-            values = [block.law(medians).ppf(level) + np.zeros(block.size) for block in self.blocks]
-            return np.clip(self.to_real(np.concatenate(values)), -200, 200)
+            by_block = [
+                block.distribution(medians).ppf(level) + np.zeros(block.size)
+                for block in self.blocks
+            ]
+            real = self.to_real(np.concatenate(by_block))
+        return np.clip(real, -_FARTHEST, _FARTHEST)
 
     def start(self, theta: Floats) -> tuple[Floats, Floats]:
-        """A point on the whole line near z and well inside the priors, and a size of jitter."""
+        """A point on the whole line near theta and well inside the priors, and a size of jitter."""
         with np.errstate(all="ignore"):
             values = self.disassemble(theta)
-        near = np.concatenate([values[block.name] for block in self.blocks])
-        middle, low, high = map(self._quantile, (0.5, 0.05, 0.95))
-        with np.errstate(all="ignore"):
-            real = self.to_real(near)
-        real = np.where(
-            np.isfinite(real), real, np.where(real == -np.inf, np.maximum(low, middle - 3), middle)
-        )
-        return real, np.minimum((high - low) / 20, 0.5)
+            real = self.to_real(np.concatenate([values[block.name] for block in self.blocks]))
+        median = self._quantile(0.5)
+        low = self._quantile(0.05)
+        high = self._quantile(0.95)
+        near_lower_bound = np.maximum(low, median - _BELOW_MEDIAN)
+        fallback = np.where(real == -np.inf, near_lower_bound, median)
+        point = np.where(np.isfinite(real), real, fallback)
+        jitter = np.minimum((high - low) / _JITTER_DIVISOR, _MOST_JITTER)
+        return point, jitter
 
 
 def labelled_groups(space: ParameterSpace) -> list[tuple[Group, Any]]:
-    """Each group that users see, aliases included, with its positions in z."""
+    """Each group that users see, aliases included, with its positions in theta."""
     runs = space.runs()
-    found = [(group, np.arange(space.size)[runs[group.name]]) for group in space.groups]
-    repeated: dict[str, dict[str, int]] = {}
+    positions = np.arange(space.size)
+    groups = [(group, positions[runs[group.name]]) for group in space.groups]
+
+    alias_positions: dict[str, dict[str, int]] = {}
     for label in space.aliases:
         name, key = label.removesuffix("]").split("[")
-        repeated.setdefault(name, {})[key] = space.shown[label]
-    for name, keys in repeated.items():
-        found.append((Group(name, tuple(keys), f"{name}_distance"), np.array(list(keys.values()))))
-    return found
+        alias_positions.setdefault(name, {})[key] = space.shown[label]
+    for name, by_key in alias_positions.items():
+        group = Group(name, tuple(by_key), f"{name}_distance")
+        groups.append((group, np.array(list(by_key.values()))))
+    return groups

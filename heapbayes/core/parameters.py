@@ -1,6 +1,6 @@
 """The parameters: the internal vector that engines work on, and the labelled one users see."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import ModuleType
@@ -18,13 +18,18 @@ from heapbayes.validate.value_labels import Name, index_of
 class Recoding(Protocol):
     """A change of coordinates for a few neighbouring parameters, along the last axis."""
 
-    def natural(self, internal: Tensor, xp: ModuleType = np) -> Tensor: ...
-    def internal(self, natural: Tensor, xp: ModuleType = np) -> Tensor: ...
+    def natural(self, internal: Tensor, xp: ModuleType = np) -> Tensor:
+        """The labelled values for these internal ones."""
+        ...
+
+    def internal(self, natural: Tensor, xp: ModuleType = np) -> Tensor:
+        """The internal values for these labelled ones."""
+        ...
 
 
 @runtime_checkable
 class BoundedRecoding(Recoding, Protocol):
-    """One whose internal values have bounds, so that its labels may need a profile."""
+    """A recoding whose internal values have bounds, so that its labels may need a profile."""
 
     def beside(self, entry: int, internal: Floats) -> Floats:
         """Coordinates, with the bounds of the internal ones, that move while one label is held."""
@@ -45,24 +50,28 @@ class Shrinkage:
     """The group that holds a learnt standard deviation."""
     order: int = 0
     anchor: float | None = None
-    """Differences leave the level free. This is the sd of the last value but one."""
+    """The standard deviation of the last value but one, since differences leave the level free."""
     of_intercepts: bool = False
     """Whether the values are those of groups of people, drawn from a population of groups."""
 
     @property
     def is_learnt(self) -> bool:
+        """Whether the standard deviation is estimated from the data."""
         return self.sd_label is not None
 
 
 @dataclass(frozen=True)
 class Group:
-    """Parameters that share a name, such as `beta` or `p`. No keys means a scalar."""
+    """Parameters that share a name, such as `beta` or `p`."""
 
     name: str
     keys: tuple[str, ...] | None
+    """What stands in the brackets of each label. None means a scalar."""
     dim: str = ""
+    """The name of the keys' dimension in PyMC and ArviZ."""
     limits: tuple[float, float] = (-np.inf, np.inf)
     internal_limits: tuple[float, float] | None = None
+    """The limits of the internal values, where a `Recoding` makes them differ."""
     level: Literal["factor", "term"] | None = None
     """How the group holds the model's level, into which centring the covariates moved their
     means: as a factor of the baseline, or as a term of its log."""
@@ -71,109 +80,156 @@ class Group:
     shrinkage: Shrinkage | None = None
 
     def ending_in(self, end: str) -> "Group":
-        """A treatment arm's own copy."""
-        own = self.shrinkage
-        if own is not None and own.sd_label is not None:
-            own = replace(own, sd_label=own.sd_label + end)
-        return replace(self, name=self.name + end, shrinkage=own)
+        """A treatment arm's copy, with a suffix on its name and on that of its learnt spread."""
+        shrinkage = self.shrinkage
+        if shrinkage is not None and shrinkage.sd_label is not None:
+            shrinkage = replace(shrinkage, sd_label=shrinkage.sd_label + end)
+        return replace(self, name=self.name + end, shrinkage=shrinkage)
 
     def internal(self, xp: ModuleType, values: Tensor, offset: Tensor) -> Tensor:
-        if self.level is not None:
-            return values * xp.exp(offset) if self.level == "factor" else values + offset
-        return values if self.unit is None else values * np.array(self.unit)
+        """The internal values for labelled ones, given the `offset` that centring moved."""
+        if self.level == "factor":
+            return values * xp.exp(offset)
+        if self.level == "term":
+            return values + offset
+        if self.unit is not None:
+            return values * np.array(self.unit)
+        return values
 
     @property
     def labels(self) -> list[str]:
-        return [self.name] if self.keys is None else [f"{self.name}[{key}]" for key in self.keys]
+        """The label of each parameter, such as `beta[age]`."""
+        if self.keys is None:
+            return [self.name]
+        return [f"{self.name}[{key}]" for key in self.keys]
 
     @property
     def shown_labels(self) -> list[str]:
-        """With a factor's value labels in place of its codes, to which they still answer."""
-        return [
-            Name(f"{self.name}[{key.other}]", label) if isinstance(key, Name) else label
-            for key, label in zip(self.keys or [""] * len(self.labels), self.labels, strict=True)
-        ]
+        """The labels with a factor's value labels in place of its codes, which still find them."""
+        labels = self.labels
+        for i, key in enumerate(self.keys or ()):
+            if isinstance(key, Name):
+                labels[i] = Name(f"{self.name}[{key.other}]", labels[i])
+        return labels
+
+
+def consecutive_runs(groups: Iterable[Group]) -> dict[str, slice]:
+    """Where each group lies, by name, when their values are laid end to end."""
+    runs = {}
+    start = 0
+    for group in groups:
+        stop = start + len(group.labels)
+        runs[group.name] = slice(start, stop)
+        start = stop
+    return runs
 
 
 @dataclass(frozen=True)
 class ParameterSpace:
-    """Maps the internal vector z, with covariates centred and scaled, to labelled values.
+    """Maps the internal vector theta, with covariates centred and scaled, to labelled values.
 
     This is the only place that knows a parameter's position. The outcome's slopes come first,
-    and centring moved `centre` · z into the groups that have a `level`. An entry of z may be
-    infinite, or NaN where the data say nothing of it.
+    and centring moved `centre` · slopes into the groups that have a `level`. An entry of theta may
+    be infinite, or NaN where the data say nothing of it.
     """
 
     groups: tuple[Group, ...]
     centre: Floats
+    """The means of the outcome's scaled covariates."""
     recoded: tuple[tuple[Ints, Recoding], ...] = ()
+    """Each recoding, after the positions that it covers."""
     aliases: Mapping[str, str] = field(default_factory=dict)
     """Labels that are shown but only repeat another, as q does when it is set equal to p."""
 
     @cached_property
     def labels(self) -> list[str]:
+        """The label of each entry of theta."""
         return [label for group in self.groups for label in group.labels]
 
     @property
     def size(self) -> int:
         return len(self.labels)
 
-    def _each(self, values: list[Any]) -> Any:
-        return np.repeat(values, [len(group.labels) for group in self.groups], axis=0)
-
-    def mask(self, *names: str) -> Mask:
-        return self._each([group.name in names for group in self.groups])
-
-    def index(self, *names: str) -> Ints:
-        return np.flatnonzero(self.mask(*names))
-
-    @cached_property
-    def limits(self) -> Floats:
-        """The lower and the upper limits of the labelled values, as two rows."""
-        return self._each([group.limits for group in self.groups]).T.astype(float)
-
-    @cached_property
-    def bounds(self) -> Floats:
-        """The lower and the upper limits of z, as two rows."""
-        return self._each([g.internal_limits or g.limits for g in self.groups]).T.astype(float)
-
     @property
     def n_slopes(self) -> int:
         return len(self.centre)
 
+    def _by_parameter(self, by_group: list[Any]) -> Any:
+        """Repeat each group's entry for all of its parameters."""
+        sizes = [len(group.labels) for group in self.groups]
+        return np.repeat(by_group, sizes, axis=0)
+
+    def mask(self, *names: str) -> Mask:
+        """Which entries of theta belong to the groups with these names."""
+        return self._by_parameter([group.name in names for group in self.groups])
+
+    def index(self, *names: str) -> Ints:
+        """The positions in theta of the groups with these names."""
+        return np.flatnonzero(self.mask(*names))
+
+    def runs(self) -> dict[str, slice]:
+        """Where each group lies in theta."""
+        return consecutive_runs(self.groups)
+
+    @cached_property
+    def limits(self) -> Floats:
+        """The lower and the upper limits of the labelled values, as two rows."""
+        return self._by_parameter([group.limits for group in self.groups]).T.astype(float)
+
+    @cached_property
+    def bounds(self) -> Floats:
+        """The lower and the upper limits of theta, as two rows."""
+        by_group = [
+            group.limits if group.internal_limits is None else group.internal_limits
+            for group in self.groups
+        ]
+        return self._by_parameter(by_group).T.astype(float)
+
     @cached_property
     def units(self) -> Floats:
-        return np.concatenate([group.unit or np.ones(len(group.labels)) for group in self.groups])
+        """The factor by which scaling a covariate multiplied each parameter; 1 for most."""
+        return np.concatenate(
+            [group.unit if group.unit else np.ones(len(group.labels)) for group in self.groups]
+        )
 
     @cached_property
     def factors(self) -> Mask:
         """Positive parameters that hold the level as a factor."""
-        return self._each([group.level == "factor" for group in self.groups])
+        return self._by_parameter([group.level == "factor" for group in self.groups])
 
     @cached_property
     def terms(self) -> Mask:
         """Parameters that hold the log of the level as a term."""
-        return self._each([group.level == "term" for group in self.groups])
+        return self._by_parameter([group.level == "term" for group in self.groups])
 
     @cached_property
     def is_penalised(self) -> bool:
-        return any(group.shrinkage for group in self.groups)
+        return any(group.shrinkage is not None for group in self.groups)
 
     @cached_property
     def is_spread(self) -> Mask:
         """The learnt standard deviations, on which the likelihood does not depend."""
-        return self.mask(*(g.shrinkage.sd_label or "" for g in self.groups if g.shrinkage))
+        names = []
+        for group in self.groups:
+            if group.shrinkage is not None and group.shrinkage.sd_label is not None:
+                names.append(group.shrinkage.sd_label)
+        return self.mask(*names)
 
     @cached_property
     def is_intercept(self) -> Mask:
         """The varying intercepts."""
-        return self._each([bool(g.shrinkage and g.shrinkage.of_intercepts) for g in self.groups])
+        return self._by_parameter(
+            [group.shrinkage is not None and group.shrinkage.of_intercepts for group in self.groups]
+        )
 
     def offset(self, theta: Floats) -> Floats:
+        """The linear predictor at the covariates' means, which centring moved into the level."""
         return theta[..., : self.n_slopes] @ self.centre
 
     def natural(self, theta: Floats) -> Floats:
-        values, offset = theta / self.units, self.offset(theta)[..., None]
+        """The labelled values for internal ones, along the last axis."""
+        values = theta / self.units
+        offset = self.offset(theta)[..., None]
         with np.errstate(over="ignore", invalid="ignore"):
             values[..., self.factors] *= np.exp(-offset)
         values[..., self.terms] -= offset
@@ -181,15 +237,8 @@ class ParameterSpace:
             values[..., where] = recoding.natural(theta[..., where])
         return values
 
-    def runs(self) -> dict[str, slice]:
-        """Where each group lies in z."""
-        ends = np.cumsum([len(group.labels) for group in self.groups]).tolist()
-        return {
-            g.name: slice(end - len(g.labels), end)
-            for g, end in zip(self.groups, ends, strict=True)
-        }
-
     def internal(self, values: Floats) -> Floats:
+        """The internal values for labelled ones, along the last axis."""
         theta = values * self.units
         offset = self.offset(theta)[..., None]
         with np.errstate(over="ignore", invalid="ignore"):
@@ -201,41 +250,61 @@ class ParameterSpace:
 
     @cached_property
     def shown(self) -> pd.Series:
-        """The position in z of every label that users see."""
+        """The position in theta of every label that users see."""
         labels = [label for group in self.groups for label in group.shown_labels]
-        position = {label: i for i, label in enumerate(labels)}
-        position |= {new: position[old] for new, old in self.aliases.items()}
-        return pd.Series(list(position.values()), index_of(list(position)))
+        positions = {label: i for i, label in enumerate(labels)}
+        positions |= {alias: positions[original] for alias, original in self.aliases.items()}
+        return pd.Series(list(positions.values()), index_of(list(positions)))
 
     def series(self, values: np.ndarray, name: str | None = None) -> pd.Series:
+        """One value for each entry of theta, under the labels that users see."""
         return pd.Series(values[self.shown.to_numpy()], index=self.shown.index, name=name)
 
     def read(self, params: Mapping[str, float] | pd.Series) -> Floats:
         """The internal vector for values that a user gave by label."""
         if not isinstance(params, Mapping | pd.Series):
             raise SpecificationError("params must map labels to values, like a result's params.")
-        given = dict(params)
+        given = self._under_internal_labels(dict(params))
+        self._check_complete(given)
+        values = np.array([given[label] for label in self.labels], dtype=float)
+        theta = self.internal(values)
+        self._check_limits(values, theta)
+        return theta
+
+    def _under_internal_labels(self, given: Mapping[str, float]) -> dict[str, float]:
+        """Refuse unknown labels, and spell with its code each one that has a value label."""
         for label in given:
             if label not in self.shown:
                 raise SpecificationError(
                     f"The model has no parameter {label!r}. {suggest(label, self.labels)}"
                 )
-        spelt = {label: label.other for label in self.shown.index if isinstance(label, Name)}
-        given = {spelt.get(label, label): value for label, value in given.items()}
-        if absent := [label for label in self.labels if label not in given]:
+        with_codes: dict[str, str] = {
+            label: label.other for label in self.shown.index if isinstance(label, Name)
+        }
+        return {with_codes.get(label, label): value for label, value in given.items()}
+
+    def _check_complete(self, given: Mapping[str, float]) -> None:
+        """Each parameter needs one value: an alias may be left out, but may not differ."""
+        absent = [label for label in self.labels if label not in given]
+        if absent:
             raise SpecificationError(f"params lacks {', '.join(absent)}. Give every parameter.")
-        for new, old in self.aliases.items():
-            if abs(given.get(new, given[old]) - given[old]) > 0:
-                raise SpecificationError(f"This model sets {new} equal to {old}. Give one value.")
-        values = np.array([given[label] for label in self.labels], dtype=float)
-        theta = self.internal(values)
-        outside = (values < self.limits[0]) | (values > self.limits[1])
+        for alias, original in self.aliases.items():
+            # Unlike !=, this lets both be NaN, as a fit's are where the data say nothing.
+            if alias in given and abs(given[alias] - given[original]) > 0:
+                raise SpecificationError(
+                    f"This model sets {alias} equal to {original}. Give one value."
+                )
+
+    def _check_limits(self, values: Floats, theta: Floats) -> None:
+        lower, upper = self.limits
+        outside = (values < lower) | (values > upper)
+        # Recoded labels that are out of order show only in their internal values.
+        outside_bounds = (theta < self.bounds[0]) | (theta > self.bounds[1])
         for where, _ in self.recoded:
-            outside[where] |= (theta < self.bounds[0])[where] | (theta > self.bounds[1])[where]
+            outside[where] |= outside_bounds[where]
         if outside.any():
             i = int(outside.argmax())
             raise SpecificationError(
                 f"{self.labels[i]} = {values[i]:g} is outside its range or out of order. "
-                f"Give a value from {self.limits[0, i]:g} to {self.limits[1, i]:g}."
+                f"Give a value from {lower[i]:g} to {upper[i]:g}."
             )
-        return theta

@@ -1,9 +1,10 @@
 """Priors for single labels, and priors as parameters, laid over the variables of any model."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from types import ModuleType
+from typing import NoReturn
 
 import numpy as np
 
@@ -16,82 +17,128 @@ from heapbayes.validate.types import Floats, Tensor
 from heapbayes.validate.value_labels import other_spelling
 
 
-class _Choice:
+class _BlockSplitter:
+    """Splits blocks by the user's priors, and collects the names and parents that it meets."""
+
     def __init__(self, given: Mapping[str, Prior]) -> None:
-        self.given, self.known = given, list[str]()
+        self.given = given
+        self.known_names: list[str] = []
         self.parents: dict[str, Block] = {}
 
-    def linked(self, block: Block) -> Block:
-        """Each parameter that is a prior becomes a variable, such as `beta_sigma`."""
-        names = {parameter: f"{block.key}_{parameter}" for parameter in nested_in(block.prior)}
-        for parameter, prior in nested_in(block.prior).items():
-            name = names[parameter]
-            self.known.append(name)
-            if name in self.given:  # this checks that it keeps to the parameter's range
-                prior = self.given[name]
-                Prior(block.prior.distribution, **{**block.prior.parameters, parameter: prior})
-            self.parents[name] = self.linked(Block(Group(name, None), prior, name))
-        return replace(block, parents=names)
+    def pieces(self, block: Block) -> list[Block]:
+        """The block whole; or, if any label has a prior of its own, a block for each label."""
+        if block.remainder:
+            return [self._with_parents(block)]
+        label_priors = self._label_priors(block)
+        if all(prior is None for prior in label_priors):
+            return [self._with_parents(block)]
 
-    def _own_priors(self, block: Block) -> Iterator[Prior | None]:
-        """The treated arm follows the untreated one, unless it has a prior of its own."""
+        # The labels that keep the block's prior go on sharing its parents.
+        shared_parents: Mapping[str, str] = {}
+        if any(prior is None for prior in label_priors):
+            shared_parents = self._with_parents(block).parents
+        pieces = []
+        for i, (label, prior) in enumerate(zip(block.group.labels, label_priors, strict=True)):
+            group = Group(label, None, limits=block.group.limits)
+            key = block.key + label[label.index("[") :]
+            if prior is None:
+                pieces.append(Block(group, entry_of(block.prior, i), key, parents=shared_parents))
+            else:
+                pieces.append(self._with_parents(Block(group, prior, key)))
+        return pieces
+
+    def _label_priors(self, block: Block) -> list[Prior | None]:
+        """For each of the block's labels, the prior that the user gave it, if any."""
         names = [block.key]
         if block.key not in self.given:
+            # The treated arm follows the untreated one, unless it has a prior of its own.
             names.append(block.key.removesuffix("_treated"))
+        priors = []
         for key in block.group.keys or ():
-            labels = [f"{name}[{own}]" for name in names for own in (key, other_spelling(key))]
-            self.known += labels
-            yield next((self.given[label] for label in labels if label in self.given), None)
+            spellings = key, other_spelling(key)
+            labels = [f"{name}[{spelling}]" for name in names for spelling in spellings]
+            self.known_names += labels
+            matches = [self.given[label] for label in labels if label in self.given]
+            priors.append(matches[0] if matches else None)
+        return priors
 
-    def pieces(self, block: Block) -> list[Block]:
-        """If any label has a prior of its own, each becomes a variable."""
-        if block.remainder or not any(own := list(self._own_priors(block))):
-            return [self.linked(block)]
-        parents, found = {} if all(own) else self.linked(block).parents, []
-        for i, (label, prior) in enumerate(zip(block.group.labels, own, strict=True)):
-            group, key = Group(label, None, limits=block.group.limits), label.partition("[")[2]
-            piece = Block(group, prior or entry_of(block.prior, i), f"{block.key}[{key}")
-            found.append(self.linked(piece) if prior else replace(piece, parents=parents))
-        return found
+    def _with_parents(self, block: Block) -> Block:
+        """Make a variable, such as `beta_sigma`, of each parameter that is itself a prior."""
+        parent_names = {}
+        for parameter, nested_prior in nested_in(block.prior).items():
+            name = f"{block.key}_{parameter}"
+            parent_names[parameter] = name
+            self.known_names.append(name)
+            prior = self.given.get(name, nested_prior)
+            if name in self.given:
+                _check_as_parameter(block.prior, parameter, prior)
+            self.parents[name] = self._with_parents(Block(Group(name, None), prior, name))
+        return replace(block, parents=parent_names)
 
 
-def _refuse(name: str, known: Sequence[str]) -> None:
-    stem, bracket, _ = name.partition("[")
-    if bracket and stem in known and not any(one.startswith(f"{stem}[") for one in known):
+def _check_as_parameter(prior: Prior, parameter: str, replacement: Prior) -> None:
+    """Building the prior anew refuses a replacement that leaves the parameter's range."""
+    Prior(prior.distribution, **{**prior.parameters, parameter: replacement})
+
+
+def _refuse_unknown(name: str, known_names: Sequence[str]) -> NoReturn:
+    is_label = "[" in name
+    stem = name.partition("[")[0]
+    stem_takes_labels = any(known.startswith(f"{stem}[") for known in known_names)
+    if is_label and stem in known_names and not stem_takes_labels:
         raise SpecificationError(
             f"{name} cannot have a prior of its own, since the values of {stem} are sampled "
             f"through other variables. Give a prior for {stem} as well, or for one of those that "
             "model.priors lists."
         )
-    near = [one for one in known if bool(bracket) == ("[" in one)] or known
+    candidates = [known for known in known_names if ("[" in known) == is_label]
+    if not candidates:
+        candidates = list(known_names)
+    suggestion = suggest(name, list(dict.fromkeys(candidates)))
     raise SpecificationError(
         f"The model has no prior named {name!r}. The names are labels, with or without their "
-        f"brackets, and those that model.priors lists. {suggest(name, list(dict.fromkeys(near)))}"
+        f"brackets, and those that model.priors lists. {suggestion}"
     )
 
 
-def _joined(
+def _join_pieces(
     pieces: Mapping[str, list[Block]], xp: ModuleType, values: Mapping[str, Tensor]
 ) -> dict[str, Tensor]:
-    return {
-        name: values[name] if name in values else xp.concatenate([values[b.name] for b in own])
-        for name, own in pieces.items()
-    }
+    """The values of whole variables, from those of the blocks into which some were split."""
+    whole = {}
+    for name, blocks in pieces.items():
+        if name in values:
+            whole[name] = values[name]
+        else:
+            whole[name] = xp.concatenate([values[block.name] for block in blocks])
+    return whole
 
 
 def with_own_priors(joint: JointPrior, given: Mapping[str, Prior], known: list[str]) -> JointPrior:
-    """`joint` has taken the priors that the user gave for whole groups, under the `known` names."""
-    choice = _Choice(given)
-    pieces = {block.name: choice.pieces(block) for block in joint.blocks}
-    for name in given.keys() - {*known, *choice.known}:
-        _refuse(name, [*known, *choice.known])
-    blocks = (*(block for own in pieces.values() for block in own), *choice.parents.values())
+    """Add the user's priors for single labels, and a variable for each prior within a prior.
+
+    `joint` has already taken the priors that were given for whole groups, under the `known` names.
+    """
+    splitter = _BlockSplitter(given)
+    pieces = {block.name: splitter.pieces(block) for block in joint.blocks}
+    known_names = [*known, *splitter.known_names]
+    for name in given:
+        if name not in known_names:
+            _refuse_unknown(name, known_names)
+    parents = splitter.parents
 
     def disassemble(theta: Floats) -> dict[str, Floats]:
-        whole, found = joint.disassemble(theta), dict.fromkeys(choice.parents, np.full(1, np.nan))
-        for name, own in pieces.items():
-            parts = np.split(whole[name], len(own))
-            found |= {block.name: part for block, part in zip(own, parts, strict=True)}
-        return found
+        whole = joint.disassemble(theta)
+        values = {name: np.full(1, np.nan) for name in parents}  # theta does not hold them
+        for name, blocks in pieces.items():
+            for block, part in zip(blocks, np.split(whole[name], len(blocks)), strict=True):
+                values[block.name] = part
+        return values
 
-    return replace(joint, blocks=blocks, disassemble=disassemble, join=partial(_joined, pieces))
+    children = [block for blocks in pieces.values() for block in blocks]
+    return replace(
+        joint,
+        blocks=(*children, *parents.values()),
+        disassemble=disassemble,
+        join=partial(_join_pieces, pieces),
+    )

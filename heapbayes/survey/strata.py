@@ -22,74 +22,110 @@ def degrees_of_freedom(units: int, strata: int) -> float:
 
 @dataclass(frozen=True)
 class Strata:
-    """An entry is a cluster; or, without clusters, a row that stands for `copies` people."""
+    """The strata of a design's entries.
+
+    An entry is a cluster; or, without clusters, a row that stands for `copies` people.
+    """
 
     of: Ints
     """The stratum of each entry."""
     copies: Ints
+    """The number of units in each entry."""
     sizes: Ints
     """The units of each stratum in the whole design, those that hold nobody included."""
 
     @property
     def is_lonely(self) -> Mask:
+        """By stratum, whether it has only one unit."""
         return self.sizes == 1
 
     @cached_property
     def factors(self) -> Floats:
-        """n / (n − 1), by stratum. A lonely one has no variance within it."""
-        return self.sizes / np.maximum(self.sizes - 1, 1) * ~self.is_lonely
+        """n / (n − 1), by stratum; and 0 for a lonely one, which has no variance within it."""
+        return np.where(self.is_lonely, 0.0, self.sizes / np.maximum(self.sizes - 1, 1))
 
     def sums(self, entries: sparse.csr_array) -> sparse.csr_array:
-        """From a row for each entry to a row for each stratum."""
-        places = self.of, np.arange(len(self.of))
-        return sparse.csr_array((np.ones(len(self.of)), places)) @ entries
+        """Add up a row for each entry into a row for each stratum."""
+        count = len(self.of)
+        membership = sparse.csr_array((np.ones(count), (self.of, np.arange(count))))
+        return membership @ entries
 
     def variance(self, squares: Floats, totals: Floats) -> Floats:
-        """From the units' summed products, each times its factor, and the strata's totals.
+        """The variance of a total over all units.
 
-        A lonely unit is centred on the mean of all units.
+        `squares` is the sum of the units' outer products, each times its stratum's factor, and
+        `totals` has a row for each stratum. A lonely unit is centred on the mean of all units.
         """
-        lonely = totals[self.is_lonely] - totals.sum(axis=0) / self.sizes.sum()
-        return squares - (totals.T * (self.factors / self.sizes)) @ totals + lonely.T @ lonely
+        within_strata = squares - (totals.T * (self.factors / self.sizes)) @ totals
+        mean_of_units = totals.sum(axis=0) / self.sizes.sum()
+        lonely_deviations = totals[self.is_lonely] - mean_of_units
+        return within_strata + lonely_deviations.T @ lonely_deviations
 
     @cached_property
     def _members(self) -> list[Ints]:
-        return np.split(np.argsort(self.of, kind="stable"), np.cumsum(np.bincount(self.of))[:-1])
+        """The entries of each stratum."""
+        by_stratum = np.argsort(self.of, kind="stable")
+        ends = np.cumsum(np.bincount(self.of))
+        return np.split(by_stratum, ends[:-1])
 
     def rao_wu(self, rng: np.random.Generator) -> Floats:
         """What multiplies each entry's weight when n − 1 of a stratum's n units are drawn.
 
         A lonely unit counts twice or not at all, which gives it the variance that it has above.
         """
-        drawn = np.empty(len(self.of))
+        counted = np.empty(len(self.of))
         for members, size in zip(self._members, self.sizes.tolist(), strict=True):
             if size == 1:
-                drawn[members] = 2 * rng.integers(2)
-            else:  # the last outcome is a unit that holds nobody
-                chances = np.r_[self.copies[members] / size, 0]
-                drawn[members] = rng.multinomial(size - 1, chances)[:-1] * size / (size - 1)
-        return drawn / self.copies
+                counted[members] = 2 * rng.integers(2)
+            else:
+                # NumPy gives the last outcome what is left: here, the units that hold nobody.
+                probabilities = np.r_[self.copies[members] / size, 0]
+                times_drawn = rng.multinomial(size - 1, probabilities)[:-1]
+                counted[members] = times_drawn * size / (size - 1)
+        return counted / self.copies
 
     def left_out(
         self, weights: sparse.csr_array, groups: int, rng: np.random.Generator
     ) -> sparse.csr_array:
         """What each replicate of Kott's (2001) jackknife takes from `weights`, a row an entry.
 
-        The rest of a stratum makes up for the units that go. In a stratum with fewer units than
-        there are groups, a unit loses only part of its weight, or the variance would be too large.
+        Each replicate leaves out one of `groups` groups of units, and the rest of a stratum makes
+        up for the units that go.
         """
-        entry = np.arange(len(self.of)).repeat(self.copies)
-        empty = self.sizes - np.bincount(self.of, self.copies).astype(np.int64)
-        stratum = np.r_[self.of[entry], np.arange(len(empty)).repeat(empty)]
-        order = np.lexsort((rng.random(len(stratum)), rng.permutation(len(empty))[stratum]))
-        group = np.argsort(order) % groups
-        gone = np.zeros((groups, len(empty)))
-        np.add.at(gone, (group, stratum), 1)
-        size, rest = self.sizes, np.maximum(self.sizes - gone, 1)
-        part = np.sqrt(groups / (groups - 1) / (size * rest))
-        raised = gone * np.where(size < groups, part, 1 / rest) * ~self.is_lonely
-        lowered = np.where((size < groups) & ~self.is_lonely, size * raised, 1 + raised)
-        group, stratum = group[: len(entry)], stratum[: len(entry)]
-        own = lowered[group, stratum] / self.copies[entry]
-        taken = sparse.csr_array((own, (group, entry)), (groups, len(self.of))) @ weights
-        return taken - sparse.csr_array(raised) @ self.sums(weights)
+        # The units that hold anyone come first, and then those that hold nobody.
+        unit_entry = np.arange(len(self.of)).repeat(self.copies)
+        empty_units = self.sizes - np.bincount(self.of, self.copies).astype(np.int64)
+        unit_stratum = np.r_[self.of[unit_entry], np.arange(len(self.sizes)).repeat(empty_units)]
+        unit_group = self._deal_units(unit_stratum, groups, rng)
+
+        units_left_out = np.zeros((groups, len(self.sizes)))
+        np.add.at(units_left_out, (unit_group, unit_stratum), 1)
+        added, removed = self._jackknife_shares(units_left_out)
+
+        group = unit_group[: len(unit_entry)]
+        stratum = unit_stratum[: len(unit_entry)]
+        share_of_entry = removed[group, stratum] / self.copies[unit_entry]
+        taken = sparse.csr_array((share_of_entry, (group, unit_entry)), (groups, len(self.of)))
+        return taken @ weights - sparse.csr_array(added) @ self.sums(weights)
+
+    def _deal_units(self, unit_stratum: Ints, groups: int, rng: np.random.Generator) -> Ints:
+        """The group of each unit, when shuffled strata of shuffled units are dealt out in turn."""
+        order_in_stratum = rng.random(len(unit_stratum))
+        order_of_strata = rng.permutation(len(self.sizes))
+        order = np.lexsort((order_in_stratum, order_of_strata[unit_stratum]))
+        return np.argsort(order) % groups
+
+    def _jackknife_shares(self, units_left_out: Floats) -> tuple[Floats, Floats]:
+        """The share of weight that every unit gains, and that a unit which is left out then loses.
+
+        Both are by group and stratum. In a stratum with fewer units than there are groups, a unit
+        loses only part of its weight, or the variance would be too large.
+        """
+        groups = len(units_left_out)
+        units_kept = np.maximum(self.sizes - units_left_out, 1)
+        is_small = self.sizes < groups
+        partial_share = np.sqrt(groups / (groups - 1) / (self.sizes * units_kept))
+        added = units_left_out * np.where(is_small, partial_share, 1 / units_kept)
+        added[:, self.is_lonely] = 0
+        removed = np.where(is_small & ~self.is_lonely, self.sizes * added, 1 + added)
+        return added, removed
