@@ -1,48 +1,74 @@
 """The maximum of a likelihood, with profile intervals where Wald's would not hold."""
 
-from dataclasses import asdict, astuple
-from functools import cached_property, partial
+from dataclasses import asdict
+from functools import partial
 from typing import Self, cast
 
 import numpy as np
 import pandas as pd
 
 from heapbayes.core.problem import Problem
-from heapbayes.core.protocol import FullLikelihood, Profiled, SmoothRecords, Surrogate
-from heapbayes.core.replicates import Replication, generator, in_threads, one_blas_thread
+from heapbayes.core.protocol import SmoothRecords
+from heapbayes.core.replicates import Replication, generator, one_blas_thread
 from heapbayes.errors import ConvergenceWarning, warn
 from heapbayes.mle.bootstrap import (
     Bootstrap,
     Estimator,
-    estimate,
     parametric,
-    perturbed,
+    perturbed_estimates,
     reweighted_estimate,
 )
 from heapbayes.mle.covariance import Covariance, covariance, effective_parameters
-from heapbayes.mle.estimate import SCALES, PointEstimate
+from heapbayes.mle.delta_method import TRANSFORMS, delta_interval
+from heapbayes.mle.estimate import PointEstimate
 from heapbayes.mle.optimise import Maximum, maximum_likelihood
-from heapbayes.mle.penalised import Penalised
-from heapbayes.mle.profile import End, Profile, difference_interval
-from heapbayes.mle.recoded_profile import RecodedProfile
+from heapbayes.mle.profile import End, difference_interval
+from heapbayes.mle.profile_ends import ProfileEnds
 from heapbayes.mle.separation import refuse_separation
-from heapbayes.mle.surrogate_hessian import SurrogateHessian
-from heapbayes.results.inference import RANGES, Arrays, Metadata, Scale
+from heapbayes.results.inference import Arrays, Metadata, Scale
+from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate.options import choice
 from heapbayes.validate.types import Floats, Mask, Quantity, Seed
+
+_FEW_CLUSTERS = 30
+"""With fewer, the sandwich is noticeably biased downwards."""
+_NEAR_BOUND = 3.0
+"""Within this many standard errors of a bound, a normal distribution would spill over it."""
+_OVERFLOWING_OFFSET = 300
+"""A baseline is scaled by exp(offset). Not far beyond this, its variance overflows."""
 
 _NOT_CONVERGED = (
     "The optimiser did not converge, so these are not the maximum-likelihood estimates. "
     "Simplify the model, or use sample()."
 )
-_FEW_CLUSTERS = 30
-_MANY_PATTERNS = 20_000
-_MAX_SKEW = 1.5
-_NEAR_BOUND = 3.0
-"""In standard errors."""
+_REMARKS_EXPLAINED = {
+    "on bound": "On a limit of its range, where no Wald error holds",
+    "infinite": "Infinite, as when everyone still at risk exits or nobody uses a grid",
+    "undefined": "Undefined, because nobody is still at risk",
+    "not determined": "Not determined by these data, so other values fit as well",
+}
+
+
+def _sandwich_in_words(design: SampleDesign) -> str:
+    """The kind of sandwich that gives the standard errors; empty for a simple random sample."""
+    words = "" if design.is_simple else "sandwich"
+    if design.cluster is not None:
+        words += f" by {design.occupied:,} clusters"
+        if design.empty_clusters:
+            words += f", of {design.size:,} in the design"
+    if design.strata is not None:
+        words += ", within strata"
+    return words
+
+
+def _warn_of_few_clusters(design: SampleDesign) -> None:
+    if design.cluster is not None and design.strata is None and design.occupied < _FEW_CLUSTERS:
+        warn(f"With only {design.occupied} clusters, errors and p-values tend to be too small.")
 
 
 class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
+    """The estimate that maximises a likelihood, which may be weighted or penalised."""
+
     heading = "maximum likelihood"
     without_a_maximum = "use sample(), whose prior keeps the slope finite"
 
@@ -52,48 +78,55 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
         self.penalised: dict[str, float] = metadata.get("penalised", {})
         """Under penalties: the marginal likelihood, and the effective parameters."""
         self.value = self.penalised.get("marginal", self.loglike)
+        """What was maximised."""
+        self.design: str = metadata["design"]
+        """The kind of sandwich, in words; empty where the errors are model-based."""
+
         if self.penalised:
             self.heading = f"penalised {self.heading.removeprefix('maximum ')}"
-        self.design: str = metadata["design"]
-        if not self.stand_in_for_engine and (self.penalised or self.design):
-            self.stand_in_for_engine = (
-                "penalised fit" if self.penalised else "pseudo-likelihood fit"
-            )
-        self._ends = {
-            tuple(key): [End(value, np.array(theta), reliable) for value, theta, reliable in ends]
-            for key, *ends in metadata.get("profiles", [])
-        }
+        if not self.stand_in_for_engine:
+            if self.penalised:
+                self.stand_in_for_engine = "penalised fit"
+            elif self.design:
+                self.stand_in_for_engine = "pseudo-likelihood fit"
+
+        self.profile_ends = ProfileEnds(
+            problem,
+            self.theta,
+            self.value,
+            self.covariance,
+            is_penalised=bool(self.penalised),
+            is_sandwich=bool(self.design),
+        )
+        self.profile_ends.restore(metadata.get("profiles", []))
 
     @classmethod
-    def of(cls, problem: Problem[SmoothRecords], found: Maximum | None = None) -> Self:
-        likelihood, sample_design = problem.records.likelihood, problem.records.sample_design
+    def of(cls, problem: Problem[SmoothRecords], maximum: Maximum | None = None) -> Self:
+        """Fit a problem, starting with the search unless its `maximum` is known already."""
+        likelihood = problem.records.likelihood
+        sample_design = problem.records.sample_design
         with one_blas_thread():
-            found = found or maximum_likelihood(likelihood)
-            spread = cls.covariance_at(problem, found)
-            refuse_separation(likelihood, found, spread, cls.without_a_maximum)
-        if not found.converged:
+            if maximum is None:
+                maximum = maximum_likelihood(likelihood)
+            covariance = cls.covariance_at(problem, maximum)
+            refuse_separation(likelihood, maximum, covariance, cls.without_a_maximum)
+        if not maximum.converged:
             warn(_NOT_CONVERGED, ConvergenceWarning)
-        design = "" if sample_design.is_simple else "sandwich"
-        if sample_design.cluster is not None:
-            clusters = sample_design.occupied
-            design += f" by {clusters:,} clusters"
-            if sample_design.empty_clusters:
-                design += f", of {sample_design.size:,} in the design"
-            if clusters < _FEW_CLUSTERS and sample_design.strata is None:
-                warn(f"With only {clusters} clusters, errors and p-values tend to be too small.")
-        design += ", within strata" * (sample_design.strata is not None)
+        _warn_of_few_clusters(sample_design)
+
         metadata: Metadata = {
-            "loglike": found.value,
-            "converged": found.converged,
-            "design": design,
+            "loglike": maximum.value,
+            "converged": maximum.converged,
+            "design": _sandwich_in_words(sample_design),
         }
         if likelihood.space.is_penalised:
-            own = {
-                "marginal": found.value,
-                "df": effective_parameters(likelihood, found.theta, found.hessian),
+            metadata["penalised"] = {
+                "marginal": maximum.value,
+                "df": effective_parameters(likelihood, maximum.theta, maximum.hessian),
             }
-            metadata |= {"loglike": likelihood.value(found.theta), "penalised": own}
-        fit = cls(cast(P, problem), metadata, {"z": found.theta, **asdict(spread)})
+            metadata["loglike"] = likelihood.value(maximum.theta)
+        fit = cls(cast(P, problem), metadata, {"z": maximum.theta, **asdict(covariance)})
+
         for message in fit.overflows():
             warn(message)
         with one_blas_thread():
@@ -101,21 +134,23 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
         return fit
 
     @classmethod
-    def covariance_at(cls, problem: Problem[SmoothRecords], found: Maximum) -> Covariance:
+    def covariance_at(cls, problem: Problem[SmoothRecords], maximum: Maximum) -> Covariance:
         records = problem.records
-        return covariance(
-            records.likelihood, records.sample_design, found.theta, np.nan_to_num(found.hessian)
-        )
+        hessian = np.nan_to_num(maximum.hessian)
+        return covariance(records.likelihood, records.sample_design, maximum.theta, hessian)
 
     def state(self, with_records: bool) -> tuple[Metadata, Arrays]:
         metadata, arrays = super().state(with_records)
-        metadata |= {"loglike": self.value, "design": self.design}
+        metadata["loglike"] = self.loglike
+        metadata["design"] = self.design
         if self.penalised:
-            metadata |= {"loglike": self.loglike, "penalised": self.penalised}
+            metadata["penalised"] = self.penalised
         if not with_records:
             # Predictions for new data need these, and they cannot be found without the records.
-            metadata["profiles"] = [[key, *map(astuple, ends)] for key, ends in self._ends.items()]
+            metadata["profiles"] = self.profile_ends.state()
         return metadata, arrays
+
+    # Resampling
 
     def estimator(self) -> Estimator:
         return partial(reweighted_estimate, self.problem.records.likelihood)
@@ -125,97 +160,69 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
             return parametric(self.problem.records, self.theta, m, loop)
         return super().resample(method, m, loop)
 
+    def parameter_draws(self, count: int, seed: Seed) -> Floats:
+        # Refits would miss the part of the uncertainty that the penalties bring.
+        if self.penalised and not self._near_bound.any():
+            varies = ~self.space.is_spread
+            matrix = self.covariance.matrix * np.outer(varies, varies)
+            return generator(seed).multivariate_normal(self.theta, matrix, count, method="eigh")
+        return perturbed_estimates(self.problem.records, count, generator(seed))
+
+    # Intervals
+
     def design_effect(self, j: int) -> float:
-        """Sandwich over model-based variance; for an estimate on a bound, the others' mean."""
-        regular = self.covariance.regular
-        robust, plain = np.diag(self.covariance.matrix), np.diag(self.covariance.model_based)
-        if not self.design or not regular.any():
-            return 1.0
-        return float(
-            robust[j] / plain[j] if regular[j] else np.mean(robust[regular] / plain[regular])
-        )
-
-    def _objective(self) -> tuple[Profiled, Floats, float]:
-        """What a profile maximises, where its maximum is, and how high."""
-        likelihood = self.problem.records.likelihood
-        if not self.penalised:
-            return likelihood, self.theta, self.value
-        objective = Penalised(likelihood, self.theta)
-        return objective, self.theta, objective.value(self.theta)
-
-    @cached_property
-    def _surrogate(self) -> Surrogate | None:
-        """Of a large likelihood. Its profiles show where to look for the exact ones' ends."""
-        if self.penalised or len(self.problem.records.likelihood.weights) < _MANY_PATTERNS:
-            return None
-        with one_blas_thread():
-            return self.problem.surrogate(self.theta, self.covariance.model_based)
-
-    def _profile_target(self, j: int, level: float) -> float:
-        return float(self.problem.design.critical(level) * np.sqrt(self.design_effect(j)))
+        """The factor by which weights, clusters and strata scale the variance of parameter j."""
+        return self.covariance.design_effect(j) if self.design else 1.0
 
     def profile(self, j: int, level: float, at_mean: bool = False) -> list[End]:
-        key = j, level, at_mean and bool(self.space.centre.any())
-        if key not in self._ends:
-            plain, target = self.covariance.model_based, self._profile_target(j, level)
-            with one_blas_thread():
-                (objective, theta, value), guesses = self._objective(), {}
-                if near := self._surrogate:
-                    traced = Profile(near, theta, near.value(theta), plain, j, at_mean)
-                    guesses = {side: traced.end(side, target, rough=True) for side in (-1, 1)}
-                    objective = SurrogateHessian(cast(FullLikelihood, objective), near)
-                profile = Profile(objective, theta, value, plain, j, at_mean)
-                self._ends[key] = [profile.end(s, target, guesses.get(s)) for s in (-1, 1)]
-        return self._ends[key]
-
-    def _profile_ahead(self, which: Mask, level: float, at_mean: bool = False) -> None:
-        """A large likelihood frees Python's lock for long enough that threads pay."""
-        if which.any() and self.problem.has_records and self._surrogate:
-            each = partial(self.profile, level=level, at_mean=at_mean)
-            with one_blas_thread():
-                list(in_threads(each, np.flatnonzero(which).tolist()))
+        """The lower and the upper end of the profile interval of parameter j."""
+        return self.profile_ends.of(j, level, at_mean)
 
     @property
     @np.errstate(invalid="ignore")
     def _near_bound(self) -> Mask:
-        room = np.abs(self.theta - self.space.bounds).min(axis=0)
-        near = room < _NEAR_BOUND * np.sqrt(np.diag(self.covariance.matrix))
-        return near & ~self.space.is_spread
+        distance = np.abs(self.theta - self.space.bounds).min(axis=0)
+        errors = np.sqrt(np.diag(self.covariance.matrix))
+        return (distance < _NEAR_BOUND * errors) & ~self.space.is_spread
+
+    @property
+    def _has_limit(self) -> Mask:
+        """The labels whose range has a finite end."""
+        return np.isfinite(self.space.limits).any(axis=0)
 
     @property
     def _recoded(self) -> Mask:
-        """Labels that are functions of several entries of z, one of them on or near a bound."""
-        space, found = self.space, np.zeros(self.space.size, dtype=bool)
+        """Labels that are functions of several entries of theta, one of them on or near a bound."""
         # Without the records no profile can be found, so only a bound itself rules out Wald's.
-        awkward = self.on_bound | (self._near_bound & self.problem.has_records)
-        for where, _ in space.recoded:
-            found[where] = awkward[where].any()
-        return found & ~np.isfinite(space.limits).any(axis=0)
+        needs_profile = self.on_bound
+        if self.problem.has_records:
+            needs_profile = self.on_bound | self._near_bound
+        recoded = np.zeros(self.space.size, dtype=bool)
+        for entries, _ in self.space.recoded:
+            recoded[entries] = needs_profile[entries].any()
+        return recoded & ~self._has_limit
 
     @property
     def slopes_are_skewed(self) -> bool:
+        """Whether the slopes need profile intervals too."""
         return bool(self.on_bound.any())
 
     def profiled(self) -> Mask:
-        space = self.space
-        slopes = np.arange(space.size) < space.n_slopes
-        bounded = np.isfinite(space.limits).any(axis=0) & ~space.is_spread
-        return bounded | self.on_bound | self._recoded | (slopes & self.slopes_are_skewed)
-
-    def _labelled_ends(self, j: int, level: float) -> list[End]:
-        if not self._recoded[j]:
-            return self.profile(j, level)
-        profile = RecodedProfile(*self._objective(), j)
-        target = self._profile_target(j, level)
-        with one_blas_thread():
-            return [profile.end(side, target) for side in (-1, 1)]
+        """The labels that get a profile interval instead of Wald's."""
+        bounded = self._has_limit & ~self.space.is_spread
+        profiled = bounded | self.on_bound | self._recoded
+        if self.slopes_are_skewed:
+            profiled[: self.space.n_slopes] = True
+        return profiled
 
     def interval(self, level: float) -> tuple[Floats, Floats]:
         lower, upper = super().interval(level)
+        profiled = self.profiled()
+        recoded = self._recoded
         doubtful = np.zeros(len(lower), dtype=bool)
-        self._profile_ahead(self.profiled() & ~self._recoded, level)
-        for j in np.flatnonzero(self.profiled()).tolist():
-            ends = self._labelled_ends(j, level)
+        self.profile_ends.find_ahead(profiled & ~recoded, level)
+        for j in np.flatnonzero(profiled).tolist():
+            ends = self.profile_ends.of_recoded(j, level) if recoded[j] else self.profile(j, level)
             lower[j], upper[j] = sorted(end.value for end in ends)
             doubtful[j] = not all(end.reliable for end in ends)
         if doubtful.any():
@@ -227,73 +234,56 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
         return lower, upper
 
     def propagate(self, quantity: Quantity, level: float, scale: Scale) -> tuple[Floats, ...]:
-        (forward, back), limits, estimates = SCALES[scale], RANGES[scale], quantity(self.theta)
-        critical, centre = self.problem.design.critical(level), forward(estimates)
+        estimates = quantity(self.theta)
         errors = self.delta_errors(quantity)
-        stretch = {"linear": np.ones(1), "log": estimates, "logit": estimates * (1 - estimates)}[
-            scale
-        ]
-        finite = np.isfinite(centre)
-        squares = np.tile(np.where(finite, critical * errors / stretch, 0) ** 2, (2, 1))
-        hull, plain = np.tile(estimates, (2, 1)), np.zeros_like(squares)
-        # The delta method cannot see a parameter on a bound, so its profile interval is added.
-        # Near a bound it misjudges one side, so the interval is stretched to hold the profile's.
-        awkward = (self._near_bound | ~self.regular) & ~np.isnan(self.theta)
-        self._profile_ahead(awkward, level, at_mean=True)
-        for j in np.flatnonzero(awkward).tolist():
-            for end in self.profile(j, level, at_mean=True):
-                there = quantity(end.theta)
-                hull = np.array([np.fmin(hull[0], there), np.fmax(hull[1], there)])
-                if not self.regular[j]:
-                    gap = forward(there) - centre
-                    squares += np.where([gap < 0, gap > 0] & np.isfinite(gap), gap**2, 0)
-                    plain += np.where([gap < 0, gap > 0], (there - estimates) ** 2, 0)
-        # Next to zero a log scale blows an error up without limit, so the skew is capped.
-        farthest = _MAX_SKEW * np.sqrt((critical * errors) ** 2 + plain)
-        lower = np.fmin(
-            np.fmax(back(centre - np.sqrt(squares[0])), estimates - farthest[0]), hull[0]
-        )
-        upper = np.fmax(
-            np.fmin(back(centre + np.sqrt(squares[1])), estimates + farthest[1]), hull[1]
-        )
-        undefined = np.isnan(estimates)
-        return (
+
+        irregular = ~self.regular & ~np.isnan(self.theta)
+        near_bound = self.regular & self._near_bound
+        self.profile_ends.find_ahead(irregular | near_bound, level, at_mean=True)
+        lower, upper = delta_interval(
+            quantity,
             estimates,
-            np.where(finite, errors, np.nan),
-            np.where(undefined, limits[0], lower),
-            np.where(undefined, limits[1], upper),
+            errors,
+            self.problem.design.critical(level),
+            scale,
+            irregular_ends=self._thetas_at_ends(irregular, level),
+            near_bound_ends=self._thetas_at_ends(near_bound, level),
         )
+
+        inside_range = np.isfinite(TRANSFORMS[scale].forward(estimates))
+        return estimates, np.where(inside_range, errors, np.nan), lower, upper
+
+    def _thetas_at_ends(self, parameters: Mask, level: float) -> list[Floats]:
+        """The parameter vectors at both ends of these parameters' profile intervals."""
+        thetas = []
+        for j in np.flatnonzero(parameters).tolist():
+            thetas += [end.theta for end in self.profile(j, level, at_mean=True)]
+        return thetas
 
     @np.errstate(all="ignore")
     def contrast_interval(self, after: int, before: int, level: float, log: bool) -> Floats:
-        """For a difference or a log ratio, from both profile intervals."""
-        space, matrix = self.space, self.covariance.matrix
+        """The interval of two parameters' difference or log ratio, from both profile intervals."""
+        first = self._estimate_and_ends(after, level)
+        second = self._estimate_and_ends(before, level)
+        if log:
+            first = np.log(first)
+            second = np.log(second)
+        matrix = self.covariance.matrix
+        correlation = matrix[after, before] / np.sqrt(matrix[after, after] * matrix[before, before])
+        return difference_interval(first, second, np.nan_to_num(correlation))
 
-        def triple(j: int) -> Floats:
-            if np.isnan(self.theta[j]):
-                values = np.r_[np.nan, space.bounds[:, j]]
-            else:
-                ends = self.profile(j, level, at_mean=True)
-                at_limit = [end.value in space.limits[:, j] for end in ends]
-                values = np.where(at_limit, [e.value for e in ends], [e.theta[j] for e in ends])
-                values = np.r_[self.theta[j], values]
-            return np.log(values) if log else values
+    def _estimate_and_ends(self, j: int, level: float) -> Floats:
+        """The estimate of theta[j], and the lower and upper end of its profile interval."""
+        if np.isnan(self.theta[j]):
+            return np.r_[np.nan, self.space.bounds[:, j]]
+        values = [self.theta[j]]
+        for end in self.profile(j, level, at_mean=True):
+            # A search stops short of a limit that it cannot reach, and reports the limit itself.
+            is_at_limit = end.value in self.space.limits[:, j]
+            values.append(end.value if is_at_limit else end.theta[j])
+        return np.array(values)
 
-        together = matrix[after, before] / np.sqrt(matrix[after, after] * matrix[before, before])
-        return difference_interval(triple(after), triple(before), np.nan_to_num(together))
-
-    def parameter_draws(self, count: int, seed: Seed) -> Floats:
-        if self.penalised and not self._near_bound.any():  # refits would miss the penalty's part
-            spread = self.covariance.matrix * np.outer(*[~self.space.is_spread] * 2)
-            return generator(seed).multivariate_normal(self.theta, spread, count, method="eigh")
-        records, rng = self.problem.records, generator(seed)
-        task = partial(estimate, partial(perturbed, records.likelihood, records.sample_design))
-        found = Replication(count, rng).run(task, "Drawing parameters").values
-        while len(found) < count:
-            found = np.vstack(
-                [found, Replication(count, rng).run(task, "Drawing parameters").values]
-            )
-        return found[:count]
+    # Measures of fit
 
     @property
     def free_parameters(self) -> float:
@@ -307,13 +297,16 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
     def bic(self) -> float:
         return float(np.log(self.problem.sample_size) * self.free_parameters - 2 * self.loglike)
 
+    # Words
+
     def facts(self) -> list[str]:
-        used = f"; {self.free_parameters:.1f} effective parameters" * bool(self.penalised)
         if self.design:
-            return [f"Log pseudo-likelihood {self.loglike:,.3f}{used}"]
-        return [
-            f"Log-likelihood {self.loglike:,.3f}, AIC {self.aic:,.1f}, BIC {self.bic:,.1f}{used}"
-        ]
+            fact = f"Log pseudo-likelihood {self.loglike:,.3f}"
+        else:
+            fact = f"Log-likelihood {self.loglike:,.3f}, AIC {self.aic:,.1f}, BIC {self.bic:,.1f}"
+        if self.penalised:
+            fact += f"; {self.free_parameters:.1f} effective parameters"
+        return [fact]
 
     def in_words(self) -> list[str]:
         if not self.penalised:
@@ -324,16 +317,25 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
         ]
 
     def method(self, level: float) -> str:
-        profiled = self.profiled()
-        method = "profile likelihood" if profiled.any() else "Wald"
-        if profiled.any() and not profiled.all():
-            kinds = ["slopes"] * bool(profiled[: self.space.n_slopes].any())
-            kinds += ["cuts"] * bool(self._recoded.any())
-            method += f" for {' and '.join([*kinds, 'bounded parameters'])}, Wald for the others"
         errors = f"Errors: {self.design}. " if self.design else ""
-        return f"{errors}{level * 100:g}% intervals: {method}"
+        return f"{errors}{level * 100:g}% intervals: {self._intervals_in_words()}"
+
+    def _intervals_in_words(self) -> str:
+        profiled = self.profiled()
+        if not profiled.any():
+            return "Wald"
+        if profiled.all():
+            return "profile likelihood"
+        kinds = []
+        if profiled[: self.space.n_slopes].any():
+            kinds.append("slopes")
+        if self._recoded.any():
+            kinds.append("cuts")
+        kinds.append("bounded parameters")
+        return f"profile likelihood for {' and '.join(kinds)}, Wald for the others"
 
     def _remarks(self) -> np.ndarray:
+        """For each parameter, the first reason why it has no standard error, or empty text."""
         return np.select(
             [np.isnan(self.theta), np.isinf(self.estimates()), self.on_bound, ~self.regular],
             ["undefined", "infinite", "on bound", "not determined"],
@@ -344,8 +346,9 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
         return {"note": self.space.series(self._remarks())}
 
     def overflows(self) -> list[str]:
+        """A note, if the baselines at covariates of zero cannot be held in floating point."""
         space = self.space
-        if not space.factors.any() or abs(space.offset(self.theta)) < 300:
+        if not space.factors.any() or abs(space.offset(self.theta)) < _OVERFLOWING_OFFSET:
             return []
         return [
             "Covariates of zero lie so far from the data that the baselines there are beyond "
@@ -354,24 +357,22 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
         ]
 
     def notes(self) -> list[str]:
-        notes = ([] if self.converged else [_NOT_CONVERGED]) + self.overflows()
+        notes = []
+        if not self.converged:
+            notes.append(_NOT_CONVERGED)
+        notes += self.overflows()
         notes += self.findings
         remarks = self._remarks()
-        for remark, words in (
-            ("on bound", "On a limit of its range, where no Wald error holds"),
-            ("infinite", "Infinite, as when everyone still at risk exits or nobody uses a grid"),
-            ("undefined", "Undefined, because nobody is still at risk"),
-            ("not determined", "Not determined by these data, so other values fit as well"),
-        ):
+        for remark, explanation in _REMARKS_EXPLAINED.items():
             if labels := self.labels(remarks == remark):
-                notes.append(f"{words}: {', '.join(labels)}.")
+                notes.append(f"{explanation}: {', '.join(labels)}.")
         return notes
 
     def caveats(self) -> dict[str, str]:
-        remarks = self.space.series(self._remarks())
-        words = {"on bound": "on a bound"}
-        return {
-            label: f"the estimate is {words.get(remark, remark)}"
-            for label, remark in remarks.items()
-            if remark
-        }
+        caveats = {}
+        for label, remark in self.space.series(self._remarks()).items():
+            if remark == "on bound":
+                caveats[label] = "the estimate is on a bound"
+            elif remark:
+                caveats[label] = f"the estimate is {remark}"
+        return caveats

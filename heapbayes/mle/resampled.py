@@ -1,4 +1,4 @@
-"""Errors and intervals from the estimates of resampled data."""
+"""Standard errors and intervals from the estimates of resampled data."""
 
 from dataclasses import asdict
 
@@ -13,6 +13,8 @@ from heapbayes.validate.types import Floats, Quantity
 
 
 class Resampled(Uncertainty):
+    """The uncertainty of an estimate, as a bootstrap or a jackknife measures it."""
+
     def __init__(
         self,
         space: ParameterSpace,
@@ -21,21 +23,28 @@ class Resampled(Uncertainty):
         doubts: list[str],
         design: DesignSpec,
     ) -> None:
-        self.space, self.theta, self.replicates, self.doubts = space, theta, replicates, doubts
+        self.space = space
+        self.theta = theta
+        self.replicates = replicates
+        self.doubts = doubts
         self.design = design
 
     def _ends(self, estimates: Floats, values: Floats, level: float) -> Floats:
-        found = self.replicates
-        ends = np.array(found.interval(estimates, values, level, self.design.df))
-        return ends if found.method == "jackknife" else self.design.widened(estimates, ends, level)
+        """The lower and upper ends, as two rows, from a quantity's value in each replicate."""
+        ends = np.array(self.replicates.interval(estimates, values, level, self.design.df))
+        if self.replicates.method == "jackknife":
+            return ends  # Student's t has allowed for the design's degrees of freedom already
+        return self.design.widened(estimates, ends, level)
 
     @property
     def values(self) -> Floats:
+        """The labelled parameters, with a row for each replicate."""
         return self.space.natural(self.replicates.theta)
 
     @property
     def labelled_covariance(self) -> Floats:
         values = self.values
+        # pandas leaves missing values out pair by pair.
         finite = pd.DataFrame(np.where(np.isfinite(values), values, np.nan))
         matrix = finite.cov().to_numpy() * self.replicates.shrink**2
         np.fill_diagonal(matrix, self.replicates.errors(values) ** 2)
@@ -46,27 +55,32 @@ class Resampled(Uncertainty):
         return lower, upper
 
     def propagate(self, quantity: Quantity, level: float, scale: Scale) -> tuple[Floats, ...]:
-        estimates, values = (
-            quantity(self.theta),
-            np.array([quantity(theta) for theta in self.replicates.theta]),
-        )
-        ends = self._ends(estimates, values, level)
-        return estimates, self.replicates.errors(values), *np.clip(ends, *RANGES[scale])
+        estimates = quantity(self.theta)
+        values = np.array([quantity(theta) for theta in self.replicates.theta])
+        lowest, highest = RANGES[scale]
+        lower, upper = np.clip(self._ends(estimates, values, level), lowest, highest)
+        return estimates, self.replicates.errors(values), lower, upper
 
     def method(self, level: float) -> str:
-        found = self.replicates
-        size = f" with M = {found.m:,}" if found.method == "moon" else ""
-        method = f"{found.name}{size}, {len(found.theta):,} replicates"
+        replicates = self.replicates
+        is_subsampled = replicates.method == "moon"
+        method = replicates.name
+        if is_subsampled:
+            method += f" with M = {replicates.m:,}"
+        method += f", {len(replicates.theta):,} replicates"
         if self.design.sizes:
-            method += ", across strata" if found.method == "moon" else ", within strata"
+            method += ", across strata" if is_subsampled else ", within strata"
         return f"Errors and {level * 100:g}% intervals: {method}"
 
     def degrees_of_freedom(self) -> float:
-        return len(self.replicates.theta) - 1 if self.replicates.method == "jackknife" else np.inf
+        if self.replicates.method == "jackknife":
+            return len(self.replicates.theta) - 1
+        return np.inf
 
     def error_notes(self) -> list[str]:
         return self.replicates.notes(self.space) + self.doubts
 
     def state(self, with_records: bool) -> tuple[Metadata, Arrays]:
         saved = asdict(self.replicates)
-        return {"bootstrap": saved}, {"replicates": saved.pop("theta")}
+        thetas = saved.pop("theta")
+        return {"bootstrap": saved}, {"replicates": thetas}

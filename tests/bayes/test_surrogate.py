@@ -15,7 +15,7 @@ from heapbayes.compiled.routines import GRADIENT
 from heapbayes.families.model import problem_of
 from heapbayes.families.shared.problem import WindowedProblem
 from heapbayes.likelihood import surrogate
-from heapbayes.mle import maximum
+from heapbayes.mle import profile_ends
 from heapbayes.results.base import inference_of
 
 SHAPE = {"heaping": hb.Heaps([3]), "flat": [(1, 5)], "censor": 6, "frailty": None}
@@ -164,9 +164,9 @@ def census():
 def test_profiles_that_a_surrogate_guides_are_the_exact_ones(census, monkeypatch):
     fit = census.fit()
     guided = fit.conf_int()
-    assert inference_of(fit).estimate._surrogate is not None  # noqa: SLF001
+    assert inference_of(fit).estimate.profile_ends.surrogate is not None
     assert pickle.loads(pickle.dumps(fit)).conf_int().equals(guided)
-    monkeypatch.setattr(maximum, "_MANY_PATTERNS", np.inf)
+    monkeypatch.setattr(profile_ends, "_MANY_PATTERNS", np.inf)
     plain = census.fit().conf_int()
     width = (plain.upper - plain.lower).clip(upper=1)
     assert ((guided - plain).fillna(0).abs().max(axis=1) < 1e-3 * width).all()
