@@ -6,13 +6,13 @@ import re
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from heapbayes.errors import SpecificationError
-from heapbayes.report.estimates import Estimates
+from heapbayes.report.estimates import Estimates, has_named_index
 from heapbayes.report.latex import escape
 
 if TYPE_CHECKING:
@@ -21,15 +21,15 @@ if TYPE_CHECKING:
 
 LAYOUT = "\t\n"
 """The control characters that only lay text out, and that a page or a CSV file can hold."""
-_WIDTH = 100
-_FIELDS = ["title", "facts", "notes", "code", "decimals", "_draw"]
+_LINE_WIDTH = 100
 
 
 def number(value: Any) -> str:
-    """Four significant digits; a missing number is a word, never a bare NaN."""
+    """A value as text, with four significant digits. A missing number is "n/a", never NaN."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, numbers.Integral):
+        # Four digits take no comma, since they may be a year.
         return f"{value:,}" if abs(int(value)) >= 10_000 else str(value)
     if not isinstance(value, numbers.Real):
         return str(value)
@@ -38,9 +38,9 @@ def number(value: Any) -> str:
         return "n/a"
     if 1e4 <= abs(value) < 1e9:
         return f"{value:,.0f}"
-    return (
-        f"{value:.0f}" if value.is_integer() and abs(value) < 1e4 else f"{value:#.4g}".rstrip(".")
-    )
+    if value.is_integer() and abs(value) < 1e4:
+        return f"{value:.0f}"
+    return f"{value:#.4g}".rstrip(".")
 
 
 def printable(text: str, keep: str = "") -> str:
@@ -54,45 +54,6 @@ def printable(text: str, keep: str = "") -> str:
         return character if character in keep else repr(character)[1:-1]
 
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", spelt_out, text)
-
-
-def _grid(frame: "Table") -> tuple[list[str], list[list[str]], list[bool]]:
-    """The header, the cells as text, and which columns align right."""
-    header, cells, right = [], [], []
-    if any(name is not None for name in frame.index.names):
-        for level, name in enumerate(frame.index.names):
-            header.append(str(name))
-            cells.append([str(value) for value in frame.index.get_level_values(level)])
-            right.append(False)
-    for name, column in frame.items():
-        shown = [number(value) for value in column]
-        if (digits := frame.decimals.get(name)) is not None:
-            shown = [f"{x:z,.{digits}f}" if np.isfinite(x) else number(x) for x in column]
-        if any(shown):
-            header.append(str(name))
-            cells.append(shown)
-            right.append(column.dtype.kind in "iuf")
-    return header, [list(row) for row in zip(*cells, strict=True)], right
-
-
-def _wrap(text: str, prefix: str = "") -> str:
-    return textwrap.fill(
-        printable(text),
-        _WIDTH,
-        initial_indent=prefix,
-        subsequent_indent="  ",
-        break_long_words=False,
-    )
-
-
-def _spreadsheet_safe(value: Any) -> Any:
-    """Text that neither a spreadsheet nor a terminal will run. Other values stay as they are."""
-    if not isinstance(value, str):
-        return value
-    # A leading apostrophe keeps a spreadsheet from reading a formula.
-    if re.match(r"[=+\-@\t\r]", value):
-        value = "'" + value
-    return printable(value, keep=LAYOUT)
 
 
 class Table(Estimates):
@@ -112,7 +73,7 @@ class Table(Estimates):
         The decimals with which some columns are printed.
     """
 
-    _metadata = _FIELDS
+    _metadata = ["title", "facts", "notes", "code", "decimals", "_draw"]  # noqa: RUF012
     title: str = ""
     facts: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
@@ -142,19 +103,10 @@ class Table(Estimates):
         return self._draw(pd.DataFrame(self), ax=ax, **options)
 
     def __repr__(self) -> str:
-        header, rows, right = _grid(self)
-        rows = [[printable(cell) for cell in row] for row in (header, *rows)] if header else []
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        body = "\n".join(
-            "  ".join(
-                cell.rjust(width) if flush else cell.ljust(width)
-                for cell, width, flush in zip(row, widths, right, strict=True)
-            ).rstrip()
-            for row in rows
-        )
-        heading = "\n".join(map(_wrap, (self.title, *self.facts)))
-        notes = "\n".join(_wrap(note, "* ") for note in self.notes)
-        code = "\n".join(map(printable, self.code.splitlines()))
+        heading = "\n".join(_wrapped(line) for line in (self.title, *self.facts))
+        body = _text_grid(_grid(self))
+        notes = "\n".join(_wrapped(note, bullet="* ") for note in self.notes)
+        code = "\n".join(printable(line) for line in self.code.splitlines())
         return "\n\n".join(part for part in (heading, body, notes, code) if part)
 
     def _repr_html_(self) -> str:
@@ -168,14 +120,18 @@ class Table(Estimates):
         str
             The LaTeX.
         """
-        header, rows, right = _grid(self)
-
-        def row(cells: list[str]) -> str:
-            return " & ".join(escape(printable(cell)) for cell in cells) + r" \\"
-
-        columns = "".join("r" if flush else "l" for flush in right)
-        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", row(header), r"\midrule"]
-        return "\n".join([*lines, *map(row, rows), r"\bottomrule", r"\end{tabular}", ""])
+        grid = _grid(self)
+        alignments = "".join("r" if is_numeric else "l" for is_numeric in grid.is_numeric)
+        lines = [
+            rf"\begin{{tabular}}{{{alignments}}}",
+            r"\toprule",
+            _latex_row(grid.header),
+            r"\midrule",
+            *map(_latex_row, grid.rows),
+            r"\bottomrule",
+            r"\end{tabular}",
+        ]
+        return "\n".join(lines) + "\n"
 
     def as_csv(self) -> str:
         """Every digit, with a missing number left blank.
@@ -185,35 +141,9 @@ class Table(Estimates):
         str
             The text of the file.
         """
-        named = any(name is not None for name in self.index.names)
-        frame = pd.DataFrame(self).reset_index(drop=not named).map(_spreadsheet_safe)
-        return frame.rename(columns=_spreadsheet_safe).to_csv(index=False, lineterminator="\n")
-
-
-def as_html(table: Table) -> str:
-    header, rows, right = _grid(table)
-
-    def text(value: str) -> str:
-        escaped = html.escape(printable(value, keep=LAYOUT))
-        # The span keeps a notebook's MathJax from pairing dollar signs.
-        return escaped.replace("$", '<span class="tex2jax_ignore">$</span>')
-
-    def row(tag: str, cells: list[str]) -> str:
-        joined = "".join(
-            f'<{tag} style="text-align:{"right" if flush else "left"}">{text(cell)}</{tag}>'
-            for cell, flush in zip(cells, right, strict=True)
-        )
-        return f"<tr>{joined}</tr>"
-
-    heading = "<br>".join([f"<strong>{text(table.title)}</strong>", *map(text, table.facts)])
-    body = "\n".join(row("td", cells) for cells in rows)
-    grid = f"<table><thead>{row('th', header)}</thead><tbody>{body}</tbody></table>"
-    notes = "".join(f"<li>{text(note)}</li>" for note in table.notes)
-    return (
-        '<div class="heapbayes tex2jax_ignore mathjax_ignore">'
-        f"<p>{heading}</p>{grid if header else ''}{f'<ul>{notes}</ul>' if notes else ''}"
-        f"{f'<pre>{text(table.code)}</pre>' if table.code else ''}</div>"
-    )
+        frame = pd.DataFrame(self).reset_index(drop=not has_named_index(self))
+        frame = frame.map(_spreadsheet_safe).rename(columns=_spreadsheet_safe)
+        return frame.to_csv(index=False, lineterminator="\n")
 
 
 def titled(
@@ -225,18 +155,19 @@ def titled(
     code: str = "",
     decimals: Mapping[Any, int] | None = None,
 ) -> Table:
+    """A `Table` of a frame's figures. `draw` makes its plot, from the frame and an `ax`."""
     table = Table(frame)
-    for name, value in zip(
-        _FIELDS,
-        (title, (*facts,), (*notes,), code, dict(decimals or {}), draw),
-        strict=True,
-    ):
-        object.__setattr__(table, name, value)
+    table.title = title
+    table.facts = tuple(facts)
+    table.notes = tuple(notes)
+    table.code = code
+    table.decimals = {} if decimals is None else dict(decimals)
+    table._draw = draw  # noqa: SLF001
     return table
 
 
 class Printed:
-    """Base of results that show themselves as tables."""
+    """The base of results that show themselves as tables."""
 
     def _tables(self) -> list[Table]:
         return []
@@ -246,3 +177,107 @@ class Printed:
 
     def _repr_html_(self) -> str:
         return "\n".join(map(as_html, self._tables()))
+
+
+class _Grid(NamedTuple):
+    """A table's cells as text, not yet escaped."""
+
+    header: list[str]
+    rows: list[list[str]]
+    is_numeric: list[bool]
+    """By column. Numbers align right, and all else left."""
+
+
+def _grid(table: Table) -> _Grid:
+    """The cells of a named index, and of each column that is not blank throughout."""
+    header = []
+    columns = []
+    is_numeric = []
+    if has_named_index(table):
+        for level, name in enumerate(table.index.names):
+            header.append(str(name))
+            columns.append([str(label) for label in table.index.get_level_values(level)])
+            is_numeric.append(False)
+    for name, column in table.items():
+        decimals = table.decimals.get(name)
+        cells = [_cell(value, decimals) for value in column]
+        if any(cells):
+            header.append(str(name))
+            columns.append(cells)
+            is_numeric.append(column.dtype.kind in "iuf")
+    rows = [list(row) for row in zip(*columns, strict=True)]
+    return _Grid(header, rows, is_numeric)
+
+
+def _cell(value: Any, decimals: int | None) -> str:
+    if decimals is not None and np.isfinite(value):
+        return f"{value:z,.{decimals}f}"
+    return number(value)
+
+
+def _wrapped(text: str, bullet: str = "") -> str:
+    return textwrap.fill(
+        printable(text),
+        _LINE_WIDTH,
+        initial_indent=bullet,
+        subsequent_indent="  ",
+        break_long_words=False,
+    )
+
+
+def _text_grid(grid: _Grid) -> str:
+    """The header and the rows, with each column padded to its widest cell."""
+    rows = [list(map(printable, row)) for row in (grid.header, *grid.rows)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        padded = []
+        for cell, width, is_numeric in zip(row, widths, grid.is_numeric, strict=True):
+            padded.append(cell.rjust(width) if is_numeric else cell.ljust(width))
+        lines.append("  ".join(padded).rstrip())
+    return "\n".join(lines)
+
+
+def _latex_row(cells: list[str]) -> str:
+    return " & ".join(escape(printable(cell)) for cell in cells) + r" \\"
+
+
+def _spreadsheet_safe(value: Any) -> Any:
+    """Text that neither a spreadsheet nor a terminal will run. Other values stay as they are."""
+    if not isinstance(value, str):
+        return value
+    # A leading apostrophe keeps a spreadsheet from reading a formula.
+    if re.match(r"[=+\-@\t\r]", value):
+        value = "'" + value
+    return printable(value, keep=LAYOUT)
+
+
+def as_html(table: Table) -> str:
+    """The table with its heading, notes and code, for a notebook or a page."""
+    heading = [f"<strong>{_html_text(table.title)}</strong>", *map(_html_text, table.facts)]
+    parts = [f"<p>{'<br>'.join(heading)}</p>"]
+    grid = _grid(table)
+    if grid.header:
+        head = _html_row("th", grid.header, grid.is_numeric)
+        body = "\n".join(_html_row("td", row, grid.is_numeric) for row in grid.rows)
+        parts.append(f"<table><thead>{head}</thead><tbody>{body}</tbody></table>")
+    if table.notes:
+        items = "".join(f"<li>{_html_text(note)}</li>" for note in table.notes)
+        parts.append(f"<ul>{items}</ul>")
+    if table.code:
+        parts.append(f"<pre>{_html_text(table.code)}</pre>")
+    return f'<div class="heapbayes tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _html_text(text: str) -> str:
+    escaped = html.escape(printable(text, keep=LAYOUT))
+    # The span keeps a notebook's MathJax from pairing dollar signs.
+    return escaped.replace("$", '<span class="tex2jax_ignore">$</span>')
+
+
+def _html_row(tag: str, cells: list[str], is_numeric: list[bool]) -> str:
+    elements = []
+    for cell, aligns_right in zip(cells, is_numeric, strict=True):
+        side = "right" if aligns_right else "left"
+        elements.append(f'<{tag} style="text-align:{side}">{_html_text(cell)}</{tag}>')
+    return f"<tr>{''.join(elements)}</tr>"
