@@ -1,20 +1,21 @@
 """Reverse-mode derivatives of a small NumPy function, at compiled speed and with no compiling.
 
-The function runs once on `Traced` arrays, which write down each scalar operation. Two fixed
-loops then replay that record, forwards for the values and backwards for the gradient. This is
-how priors, baselines and kernels reach the sampler, whoever wrote them.
+The function runs once on `Traced` arrays, which write down each scalar operation as a node. Two
+fixed loops then replay that record, forwards for the values and backwards for the gradient. This
+is how priors, baselines and kernels reach the sampler, whoever wrote them.
 """
 
 import math
 import operator
 from collections.abc import Callable, Sequence
 from itertools import accumulate
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from heapbayes.compiled.jit import compiled
+from heapbayes.compiled.slots import FloatVector, UInt8Vector, UInt32Vector
 from heapbayes.errors import SpecificationError
 from heapbayes.validate.types import Floats, Ints
 
@@ -22,67 +23,128 @@ GIVEN, ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, MINIMUM, MAXIMUM = range(8)
 EXP, EXPM1, LOG, LOG1P, SOFTPLUS = range(8, 13)
 LINEAR = 13
 """A sum of nodes times numbers. Its `left` and `right` are where its terms begin and end."""
-_OPERATIONS = {
-    **{"add": ADD, "subtract": SUBTRACT, "multiply": MULTIPLY, "divide": DIVIDE, "power": POWER},
-    **{"minimum": MINIMUM, "maximum": MAXIMUM},
-    **{"exp": EXP, "expm1": EXPM1, "log": LOG, "log1p": LOG1P},
+_ARITHMETIC = {
+    "add": ADD,
+    "subtract": SUBTRACT,
+    "multiply": MULTIPLY,
+    "divide": DIVIDE,
+    "power": POWER,
 }
-_ZERO, _ONE = 0, 1
-"""The first two nodes. Sums and products with them are not recorded."""
+_FUNCTIONS = {
+    "minimum": MINIMUM,
+    "maximum": MAXIMUM,
+    "exp": EXP,
+    "expm1": EXPM1,
+    "log": LOG,
+    "log1p": LOG1P,
+}
+_OPERATIONS = _ARITHMETIC | _FUNCTIONS
+
+_ZERO, _ONE, FIRST_INPUT = range(3)
+"""The first nodes are 0, 1 and the inputs. Sums with 0 and products with 0 or 1 get no node."""
+_NEW = -1
+"""Stands for a node that has yet to be recorded."""
+_TERMS_PER_NODE = 3
+"""So many terms of a linear node cost about as much as another node."""
+
+
+class Steps(NamedTuple):
+    """Each node's operation and its two operands; and the terms of all the linear nodes."""
+
+    operation: UInt8Vector
+    left: UInt32Vector
+    right: UInt32Vector
+    term_nodes: UInt32Vector
+    term_numbers: FloatVector
 
 
 class _Record:
+    """The nodes that a function has made so far."""
+
     def __init__(self) -> None:
-        self.parts: list[tuple[np.ndarray, ...]] = []
-        self.terms: list[tuple[Ints, Floats]] = [(np.zeros(0, dtype=int), np.zeros(0))]
-        self.size = self._term_count = 0
+        self.size = 0
+        self._operations: list[np.ndarray] = []
+        self._lefts: list[Ints] = []
+        self._rights: list[Ints] = []
+        self._constants: list[Floats] = []
+        self._term_count = 0
+        self._term_nodes: list[Ints] = [np.zeros(0, dtype=int)]
+        self._term_numbers: list[Floats] = [np.zeros(0)]
         self.append(GIVEN, np.zeros(2, dtype=int), 0, np.array([0.0, 1.0]))
 
-    def append(self, operation: int, left: Ints, right: Any, value: Any = 0.0) -> Ints:
-        self.parts.append(tuple(np.broadcast_arrays(operation, left, right, value)))
-        self.size += len(left)
-        return np.arange(self.size - len(left), self.size)
+    def append(self, operation: int, left: Ints, right: Any, constant: Any = 0.0) -> Ints:
+        """Record a node for each entry of `left`, and return their numbers."""
+        count = len(left)
+        self._operations.append(np.full(count, operation))
+        self._lefts.append(left)
+        self._rights.append(np.full(count, right))
+        self._constants.append(np.full(count, constant))
+        self.size += count
+        return np.arange(self.size - count, self.size)
 
     def nodes_of(self, operand: Any) -> Ints:
+        """The nodes of a traced array, or new ones for an array of numbers."""
         if isinstance(operand, Traced):
             return operand.nodes
         values = np.asarray(operand, dtype=float)
         nodes = np.where(values == 0, _ZERO, _ONE)
-        other = (values != 0) & (values != 1)
-        nodes[other] = self.append(GIVEN, nodes[other], 0, values[other])
+        is_new = (values != 0) & (values != 1)
+        nodes[is_new] = self.append(GIVEN, nodes[is_new], 0, values[is_new])
         return nodes
 
     def apply(self, operation: int, left: Any, right: Any = 0) -> "Traced":
+        """Record an elementwise operation, wherever its result is not a node already."""
         a, b = np.broadcast_arrays(self.nodes_of(left), self.nodes_of(right))
-        nodes = np.full(a.shape, -1)
-        if operation in (ADD, SUBTRACT):
-            nodes = np.where(b == _ZERO, a, np.where((a == _ZERO) & (operation == ADD), b, -1))
+        if operation == ADD:
+            nodes = np.where(b == _ZERO, a, np.where(a == _ZERO, b, _NEW))
+        elif operation == SUBTRACT:
+            nodes = np.where(b == _ZERO, a, _NEW)
         elif operation == MULTIPLY:
-            nodes = np.select(
-                [(a == _ZERO) | (b == _ZERO), a == _ONE, b == _ONE], [_ZERO, b, a], -1
-            )
-        new = nodes < 0
-        nodes[new] = self.append(operation, a[new], b[new])
+            is_zero = (a == _ZERO) | (b == _ZERO)
+            nodes = np.select([is_zero, a == _ONE, b == _ONE], [_ZERO, b, a], _NEW)
+        else:
+            nodes = np.full(a.shape, _NEW)
+        is_new = nodes == _NEW
+        nodes[is_new] = self.append(operation, a[is_new], b[is_new])
         return Traced(self, nodes)
 
     def combine(self, nodes: Ints, numbers: Floats) -> "Traced":
-        """The sums of their products along the last axis."""
+        """Record the sums of nodes times numbers, along the last axis."""
         nodes, numbers = np.broadcast_arrays(nodes, numbers)
         is_used = (numbers != 0) & (nodes != _ZERO)
         counts = is_used.sum(axis=-1).ravel()
-        ends, found = self._term_count + np.cumsum(counts), np.full(len(counts), _ZERO)
-        found[counts > 0] = self.append(LINEAR, (ends - counts)[counts > 0], ends[counts > 0])
-        self.terms.append((nodes[is_used], numbers[is_used]))
+        ends = self._term_count + np.cumsum(counts)
+        starts = ends - counts
+        has_terms = counts > 0
+        sums = np.full(len(counts), _ZERO)
+        sums[has_terms] = self.append(LINEAR, starts[has_terms], ends[has_terms])
+        self._term_nodes.append(nodes[is_used])
+        self._term_numbers.append(numbers[is_used])
         self._term_count += int(counts.sum())
-        return Traced(self, found.reshape(nodes.shape[:-1]))
+        return Traced(self, sums.reshape(nodes.shape[:-1]))
+
+    def steps(self) -> Steps:
+        return Steps(
+            operation=np.concatenate(self._operations).astype(np.uint8),
+            left=np.concatenate(self._lefts).astype(np.uint32),
+            right=np.concatenate(self._rights).astype(np.uint32),
+            term_nodes=np.concatenate(self._term_nodes).astype(np.uint32),
+            term_numbers=np.concatenate(self._term_numbers),
+        )
+
+    def constants(self) -> Floats:
+        """The value of each node that is a constant, and zero for the others."""
+        return np.concatenate(self._constants)
 
 
 class Traced(NDArrayOperatorsMixin):
     """Stands for an array of floats, in the arithmetic and the few functions listed here."""
 
     def __init__(self, record: _Record, nodes: Ints) -> None:
-        self.record, self.nodes = record, np.asarray(nodes)
-        self.shape, self.ndim = self.nodes.shape, self.nodes.ndim
+        self.record = record
+        self.nodes = np.asarray(nodes)
+        self.shape = self.nodes.shape
+        self.ndim = self.nodes.ndim
 
     def __len__(self) -> int:
         return len(self.nodes)
@@ -104,12 +166,15 @@ class Traced(NDArrayOperatorsMixin):
         return [Traced(self.record, part) for part in nodes]
 
     def _stacked(self, parts: Sequence["Traced"], axis: int | None) -> "Traced":
-        return Traced(self.record, np.stack([part.nodes for part in parts], axis or 0))
+        nodes = [part.nodes for part in parts]
+        return Traced(self.record, np.stack(nodes, 0 if axis is None else axis))
 
     def sum(self, axis: int | None = None, keepdims: bool = False) -> "Traced":
         nodes = self.nodes.ravel() if axis is None else np.moveaxis(self.nodes, axis, -1)
         total = self.record.combine(nodes, np.ones(1))
-        return total.reshape(self.nodes.sum(axis, keepdims=True).shape) if keepdims else total
+        if keepdims:
+            return total.reshape(self.nodes.sum(axis, keepdims=True).shape)
+        return total
 
     def mean(self) -> "Traced":
         return self.sum() / self.nodes.size
@@ -121,66 +186,84 @@ class Traced(NDArrayOperatorsMixin):
         return self._stacked(list(accumulate(self._along(axis), operator.mul)), axis)
 
     def sorted(self) -> "Traced":
+        """A bubble sort, whose steps do not depend on the values."""
         parts = self._along(0)
         for last in reversed(range(len(parts))):
             for i in range(last):
-                parts[i : i + 2] = np.minimum(*parts[i : i + 2]), np.maximum(*parts[i : i + 2])
+                smaller = np.minimum(parts[i], parts[i + 1])
+                larger = np.maximum(parts[i], parts[i + 1])
+                parts[i] = smaller
+                parts[i + 1] = larger
         return self._stacked(parts, 0)
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *given: Any, **options: Any) -> Any:
-        name, x, y = ufunc.__name__, given[0], given[-1]
-        if method != "__call__" or options:
-            raise _unknown(f"{name}.{method}" if not options else f"{name}, in place")
+    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
+        name = ufunc.__name__
+        if options:
+            raise _cannot_follow(f"{name}, in place")
+        if method != "__call__":
+            raise _cannot_follow(f"{name}.{method}")
         if name in _OPERATIONS:
-            return self.record.apply(_OPERATIONS[name], *given)
-        composed: dict[str, Callable[[], Any]] = {
-            "negative": lambda: 0 - x,
-            "square": lambda: x * x,
-            "sqrt": lambda: x**0.5,
-            "absolute": lambda: np.maximum(x, -x),
-            "logaddexp": lambda: x + self.record.apply(SOFTPLUS, y - x),
-            "matmul": lambda: _product(x, y),
+            return self.record.apply(_OPERATIONS[name], *operands)
+        composed: dict[str, Callable[..., Any]] = {
+            "negative": lambda x: 0 - x,
+            "square": lambda x: x * x,
+            "sqrt": lambda x: x**0.5,
+            "absolute": lambda x: np.maximum(x, -x),
+            "logaddexp": lambda x, y: x + self.record.apply(SOFTPLUS, y - x),
+            "matmul": _matrix_product,
         }
         if name not in composed:
-            raise _unknown(name)
-        return composed[name]()
+            raise _cannot_follow(name)
+        return composed[name](*operands)
 
-    def __array_function__(self, function: Any, types: Any, given: Any, options: Any) -> Any:
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
         name = function.__name__
+        first, *others = arguments
         if name in ("concatenate", "stack"):
-            nodes = [self.record.nodes_of(part) for part in given[0]]
-            return Traced(self.record, function(nodes, *given[1:], **options))
+            nodes = [self.record.nodes_of(part) for part in first]
+            return Traced(self.record, function(nodes, *others, **options))
         if name == "dot":
-            return _product(*given)
-        if name not in ("sum", "mean", "cumsum", "cumprod", "sort"):
-            raise _unknown(name)
-        return getattr(self, "sorted" if name == "sort" else name)(*given[1:], **options)
+            return _matrix_product(*arguments)
+        if name == "sort":
+            return self.sorted(*others, **options)
+        if name in ("sum", "mean", "cumsum", "cumprod"):
+            return getattr(self, name)(*others, **options)
+        raise _cannot_follow(name)
 
 
-def _product(left: Any, right: Any) -> Any:
+def _matrix_product(left: Any, right: Any) -> Any:
     if isinstance(left, Traced) and isinstance(right, Traced):
-        return (left * right).sum(-1) if right.ndim == 1 else (left[..., None] * right).sum(-2)
-    traced = left if isinstance(left, Traced) else right
-    a, b = (one.nodes if one is traced else np.asarray(one, float) for one in (left, right))
-    if b.ndim > 1:
-        a, b = a[..., None, :], b.T
-    nodes, numbers = cast(tuple[Ints, Floats], (a, b) if traced is left else (b, a))
-    return traced.record.combine(nodes, numbers)
+        if right.ndim == 1:
+            return (left * right).sum(-1)
+        return (left[..., None] * right).sum(-2)
+    if isinstance(left, Traced):
+        nodes, numbers = _aligned(left.nodes, np.asarray(right, float))
+        return left.record.combine(nodes, numbers)
+    numbers, nodes = _aligned(np.asarray(left, float), right.nodes)
+    return right.record.combine(nodes, numbers)
 
 
-def _unknown(name: str) -> SpecificationError:
+def _aligned(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The factors of a matrix product, arranged so that it sums along the last axis of both."""
+    if right.ndim > 1:
+        return left[..., None, :], right.T
+    return left, right
+
+
+def _cannot_follow(name: str) -> SpecificationError:
     return SpecificationError(
         f"The sampler cannot follow {name} in a part of the model. Write it with arithmetic, "
-        f"indexing, sums, concatenate and {', '.join(list(_OPERATIONS)[5:])}."
+        f"indexing, sums, concatenate and {', '.join(_FUNCTIONS)}."
     )
 
 
 @compiled()
-def forwards(steps: Any, given: Floats, point: Floats) -> Floats:
+def forwards(steps: Steps, constants: Floats, point: Floats) -> Floats:
+    """The value of every node, with `point` as the inputs."""
     operation, left, right, term_nodes, term_numbers = steps
-    value = given.copy()
+    value = constants.copy()
     for i in range(len(point)):
-        value[2 + i] = point[i]
+        value[FIRST_INPUT + i] = point[i]
     for i in range(len(value)):
         kind = operation[i]
         if kind == LINEAR:
@@ -189,7 +272,8 @@ def forwards(steps: Any, given: Floats, point: Floats) -> Floats:
                 total += term_numbers[t] * value[term_nodes[t]]
             value[i] = total
             continue
-        a, b = value[left[i]], value[right[i]]
+        a = value[left[i]]
+        b = value[right[i]]
         if kind == MULTIPLY:
             value[i] = a * b
         elif kind == ADD:
@@ -200,8 +284,10 @@ def forwards(steps: Any, given: Floats, point: Floats) -> Floats:
             value[i] = a / b
         elif kind == POWER:
             value[i] = a**b
-        elif kind == MINIMUM or kind == MAXIMUM:  # noqa: SIM109
-            value[i] = a if (a < b) == (kind == MINIMUM) else b
+        elif kind == MINIMUM:
+            value[i] = a if a < b else b
+        elif kind == MAXIMUM:
+            value[i] = b if a < b else a
         elif kind == EXP:
             value[i] = math.exp(a)
         elif kind == EXPM1:
@@ -216,39 +302,55 @@ def forwards(steps: Any, given: Floats, point: Floats) -> Floats:
 
 
 @compiled()
-def backwards(steps: Any, value: Floats, outputs: Ints, pull: Floats) -> Floats:
+def backwards(steps: Steps, value: Floats, outputs: Ints, in_outputs: Floats) -> Floats:
+    """A function's derivative in every node, given its derivatives in the output nodes."""
     operation, left, right, term_nodes, term_numbers = steps
-    slope = np.zeros(len(value))
+    derivative = np.zeros(len(value))
     for i in range(len(outputs)):
-        slope[outputs[i]] += pull[i]
-    for i in range(len(value) - 1, 1, -1):
-        kind, own = operation[i], slope[i]
-        if own == 0 or kind == GIVEN:
+        derivative[outputs[i]] += in_outputs[i]
+    for i in range(len(value) - 1, _ONE, -1):
+        kind = operation[i]
+        in_node = derivative[i]
+        if in_node == 0 or kind == GIVEN:
             continue
         if kind == LINEAR:
             for t in range(left[i], right[i]):
-                slope[term_nodes[t]] += own * term_numbers[t]
+                derivative[term_nodes[t]] += in_node * term_numbers[t]
             continue
-        a, b, in_a, in_b = value[left[i]], value[right[i]], 1.0, 0.0
+        a = value[left[i]]
+        b = value[right[i]]
+        in_a = 1.0
+        in_b = 0.0
         if kind == MULTIPLY:
-            in_a, in_b = b, a
-        elif kind <= SUBTRACT:
-            in_b = 1.0 if kind == ADD else -1.0
+            in_a = b
+            in_b = a
+        elif kind == ADD:
+            in_b = 1.0
+        elif kind == SUBTRACT:
+            in_b = -1.0
         elif kind == DIVIDE:
-            in_a, in_b = 1 / b, -value[i] / b
+            in_a = 1 / b
+            in_b = -value[i] / b
         elif kind == POWER:
-            in_a, in_b = b * a ** (b - 1), value[i] * math.log(a) if a > 0 else 0.0
-        elif kind <= MAXIMUM:
-            in_a, in_b = (1.0, 0.0) if value[i] == a else (0.0, 1.0)
-        elif kind <= EXPM1:
-            in_a = value[i] if kind == EXP else math.exp(a)
-        elif kind <= LOG1P:
-            in_a = 1 / a if kind == LOG else 1 / (1 + a)
-        else:
+            in_a = b * a ** (b - 1)
+            in_b = value[i] * math.log(a) if a > 0 else 0.0
+        elif kind == MINIMUM or kind == MAXIMUM:  # noqa: SIM109 (`in` compiles to a loop)
+            if value[i] != a:
+                in_a = 0.0
+                in_b = 1.0
+        elif kind == EXP:
+            in_a = value[i]
+        elif kind == EXPM1:
+            in_a = math.exp(a)
+        elif kind == LOG:
+            in_a = 1 / a
+        elif kind == LOG1P:
+            in_a = 1 / (1 + a)
+        else:  # SOFTPLUS
             in_a = -math.expm1(-value[i])
-        slope[left[i]] += own * in_a
-        slope[right[i]] += own * in_b
-    return slope
+        derivative[left[i]] += in_node * in_a
+        derivative[right[i]] += in_node * in_b
+    return derivative
 
 
 class Tape:
@@ -257,23 +359,24 @@ class Tape:
     def __init__(self, function: Callable[[Any], Any], size: int) -> None:
         record = _Record()
         inputs = record.append(GIVEN, np.zeros(size, dtype=int), 0)
+        self._inputs = slice(FIRST_INPUT, FIRST_INPUT + size)
         self.outputs = record.nodes_of(function(Traced(record, inputs)))
-        operation, left, right, given = map(np.concatenate, zip(*record.parts, strict=True))
-        nodes, numbers = map(np.concatenate, zip(*record.terms, strict=True))
-        places = (one.astype(np.uint32) for one in (left, right, nodes))
-        self.steps = operation.astype(np.uint8), *places, numbers
-        # A term costs about a third of a node.
-        self.given, self._size, self.length = given, size, record.size + len(nodes) // 3
+        self.steps = record.steps()
+        self.constants = record.constants()
+        self.length = record.size + len(self.steps.term_nodes) // _TERMS_PER_NODE
+        """The cost of one replay, in nodes."""
 
     def __call__(self, point: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
         """The outputs, and the map from a gradient in them to the gradient in the point."""
-        values = forwards(self.steps, self.given, np.array(point, dtype=float))
+        values = forwards(self.steps, self.constants, np.array(point, dtype=float))
 
         def pull_back(gradient: Floats) -> Floats:
-            return backwards(self.steps, values, self.outputs, gradient)[2 : 2 + self._size]
+            return backwards(self.steps, values, self.outputs, gradient)[self._inputs]
 
         return values[self.outputs], pull_back
 
     def of_rows(self, points: Floats) -> Floats:
+        """The outputs for each row of `points`."""
         points = np.require(points, float, ["C", "W"])
-        return np.array([forwards(self.steps, self.given, one)[self.outputs] for one in points])
+        rows = [forwards(self.steps, self.constants, point)[self.outputs] for point in points]
+        return np.array(rows)

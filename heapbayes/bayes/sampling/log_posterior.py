@@ -5,7 +5,7 @@ The priors and the parts are replayed from a tape, so no model waits for a compi
 
 import ctypes
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import carray, types
@@ -20,81 +20,116 @@ from heapbayes.compiled.routines import (
     c_function,
     call,
     dot,
-    matrix,
-    vector,
+    unpack,
 )
+from heapbayes.compiled.slots import FloatMatrix, FloatVector, IntVector
 from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.priors import from_real, log_kernel
 from heapbayes.core.protocol import Differentiable, Reparametrisation
 from heapbayes.validate.types import Floats, Tensor
 
 _CHEAP_BELOW = 30_000
-_forwards, _backwards = tape.forwards.dispatcher, tape.backwards.dispatcher
+_forwards = tape.forwards.dispatcher
+_backwards = tape.backwards.dispatcher
 
 
-@c_function(types.int64(types.int64, FLOATS, FLOATS, FLOATS, TABLE), tape)
-def _log_density(size: int, given: Any, slopes: Any, value: Any, table: Any) -> int:
-    """As nutpie calls it. To return 1 is to say that the point is impossible."""
-    steps = (
-        vector(table, 0, np.uint8),
-        vector(table, 1, np.uint32),
-        vector(table, 2, np.uint32),
-        vector(table, 3, np.uint32),
-        vector(table, 4, np.float64),
-    )
-    outputs, likelihood = vector(table, 6, np.int64), vector(table, 7, np.int64)
-    point, root = vector(table, 8, np.float64).copy(), matrix(table, 9, np.float64)
-    if not len(root):
-        add_multiple(point, 1.0, carray(given, size))
-    for row in range(len(root)):
-        add_multiple(point, given[row], root[row])
-    nodes = _forwards(steps, vector(table, 5, np.float64), point)
-    inputs, pull = np.empty(len(outputs)), np.zeros(len(outputs))
+class _Data(NamedTuple):
+    steps: tape.Steps
+    constants: FloatVector
+    outputs: IntVector
+    """The tape's nodes that hold the likelihood's inputs, and last the log prior."""
+    likelihood_address: int
+    likelihood_table: int
+    centre: FloatVector
+    root: FloatMatrix
+    """The sampler's position w stands for the point centre + w @ root. Empty is the identity."""
+
+
+@c_function(types.int64(types.int64, FLOATS, FLOATS, FLOATS, TABLE), tape, reads=_Data)
+def _log_density(size: int, position: Any, gradient: Any, value: Any, table: Any) -> int:
+    """Write the log density and its gradient, as nutpie asks. Return 1 at an impossible point."""
+    data = unpack(_Data, table)
+    is_whitened = len(data.root) > 0
+    point = data.centre.copy()
+    if is_whitened:
+        for row in range(len(data.root)):
+            add_multiple(point, position[row], data.root[row])
+    else:
+        add_multiple(point, 1.0, carray(position, size))
+
+    nodes = _forwards(data.steps, data.constants, point)
+    outputs = np.empty(len(data.outputs))
     for i in range(len(outputs)):
-        inputs[i] = nodes[outputs[i]]
-    value[0] = inputs[-1] + call(likelihood[0], likelihood[1], GRADIENT, inputs, pull)
-    pull[-1] = 1.0
-    found, check = _backwards(steps, nodes, outputs, pull)[2 : 2 + size], value[0]
+        outputs[i] = nodes[data.outputs[i]]
+    in_outputs = np.zeros(len(outputs))
+    log_prior = outputs[-1]
+    log_likelihood = call(
+        data.likelihood_address, data.likelihood_table, GRADIENT, outputs, in_outputs
+    )
+    value[0] = log_prior + log_likelihood
+
+    in_outputs[-1] = 1.0
+    in_nodes = _backwards(data.steps, nodes, data.outputs, in_outputs)
+    in_point = in_nodes[tape.FIRST_INPUT : tape.FIRST_INPUT + size]
+    sum_of_all = value[0]  # it is finite only if every term is
     for i in range(size):
-        slopes[i] = dot(root[i], found) if len(root) else found[i]
-        check += slopes[i]
-    return 0 if math.isfinite(check) else 1
+        gradient[i] = dot(data.root[i], in_point) if is_whitened else in_point[i]
+        sum_of_all += gradient[i]
+    return 0 if math.isfinite(sum_of_all) else 1
 
 
-_from_python = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, *[ctypes.c_void_p] * 4)(
-    _log_density.address
-)
+_POINTER = ctypes.c_void_p
+_C_TYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, _POINTER, _POINTER, _POINTER, _POINTER)
+_log_density_from_python = _C_TYPE(_log_density.address)
+
+
+def _values_of(joint: JointPrior, real: Tensor) -> dict[str, Tensor]:
+    """Each variable on its own scale, from all of them on the whole line."""
+    values = {}
+    for block in joint.blocks:
+        values[block.name], _ = from_real(block.prior, real[joint.runs[block.name]])
+    return values
+
+
+def _log_prior_kernel(joint: JointPrior, real: Tensor, values: dict[str, Tensor]) -> Tensor:
+    """The log prior on the whole line, up to a constant."""
+    return sum(
+        log_kernel(block.prior, real[joint.runs[block.name]], block.parents_in(values)).sum()
+        for block in joint.blocks
+    )
 
 
 class Density:
-    """Takes the sampled variables, each on the whole line; or the coordinates of `chart`."""
+    """The log posterior of the sampled variables, each on the whole line.
+
+    With a `reparametrisation`, it is the density of that one's coordinates.
+    """
 
     def __init__(
-        self, joint: JointPrior, likelihood: Differentiable, chart: Reparametrisation | None
+        self,
+        joint: JointPrior,
+        likelihood: Differentiable,
+        reparametrisation: Reparametrisation | None,
     ) -> None:
-        def values_of(real: Tensor) -> dict[str, Tensor]:
-            return {b.name: from_real(b.prior, real[joint.runs[b.name]])[0] for b in joint.blocks}
+        self._size = sum(block.size for block in joint.blocks)
+        origin = np.zeros(self._size)
+        kernel_at_origin = _log_prior_kernel(joint, origin, _values_of(joint, origin))
+        constant = joint.log_density_of_real(origin).sum() - kernel_at_origin
 
-        def log_prior(real: Tensor, values: dict[str, Tensor]) -> Tensor:
-            return sum(
-                log_kernel(b.prior, real[joint.runs[b.name]], b.parents_in(values)).sum()
-                for b in joint.blocks
-            )
-
-        size = sum(block.size for block in joint.blocks)
-        origin = np.zeros(size)
-        constant = joint.log_density_of_real(origin).sum() - log_prior(origin, values_of(origin))
-
-        def outputs(point: Tensor) -> Tensor:
-            real, stretch = (point, 0.0) if chart is None else chart.forward(point)
-            values = values_of(real)
+        def inputs_and_log_prior(point: Tensor) -> Tensor:
+            real = point
+            log_jacobian = 0.0
+            if reparametrisation is not None:
+                real, log_jacobian = reparametrisation.forward(point)
+            values = _values_of(joint, real)
             inputs = likelihood.inputs(joint.assemble(np, values, joint.data))
-            prior = log_prior(real, values) + stretch + constant
-            return np.concatenate([inputs, prior.reshape(1)])
+            log_prior = _log_prior_kernel(joint, real, values) + log_jacobian + constant
+            return np.concatenate([inputs, log_prior.reshape(1)])
 
-        self._tape, self._size = tape.Tape(outputs, size), size
-        self._likelihood, self._of_inputs = likelihood, likelihood.routine()
-        self._plain = self.routine(origin, np.zeros((0, 0)))
+        self._tape = tape.Tape(inputs_and_log_prior, self._size)
+        self._likelihood = likelihood
+        self._likelihood_routine = likelihood.routine()
+        self._unwhitened = self.routine(origin, np.zeros((0, 0)))
 
     @property
     def is_cheap(self) -> bool:
@@ -102,14 +137,28 @@ class Density:
         return self._likelihood.cost + self._tape.length < _CHEAP_BELOW
 
     def routine(self, centre: Floats, root: Floats) -> CFunction:
-        """In coordinates w, for the point centre + w @ root. An empty root is the identity."""
-        own = self._tape
-        whole = (np.array(one, np.int64) for one in (own.outputs, self._of_inputs.addresses))
-        arrays: tuple[Any, ...] = *own.steps, own.given, *whole, centre, root
-        return CFunction(_log_density, *arrays, callee=self._of_inputs)
+        """The density of w, at the point centre + w @ root. An empty root is the identity."""
+        data = _Data(
+            steps=self._tape.steps,
+            constants=self._tape.constants,
+            outputs=self._tape.outputs,
+            likelihood_address=self._likelihood_routine.address,
+            likelihood_table=self._likelihood_routine.table_address,
+            centre=centre,
+            root=root,
+        )
+        return CFunction(_log_density, data, callee=self._likelihood_routine)
 
     def __call__(self, point: Floats) -> tuple[float, Floats]:
-        given, found = np.array(point, dtype=float).reshape(self._size), np.empty(self._size + 1)
-        slopes, table = found.ctypes.data, self._plain.addresses[1]
-        _from_python(self._size, given.ctypes.data, slopes, slopes + found[:-1].nbytes, table)
-        return float(found[-1]), found[:-1]
+        """The log density and its gradient."""
+        point = np.array(point, dtype=float).reshape(self._size)
+        gradient = np.empty(self._size)
+        value = ctypes.c_double()
+        _log_density_from_python(
+            self._size,
+            point.ctypes.data,
+            gradient.ctypes.data,
+            ctypes.addressof(value),
+            self._unwhitened.table_address,
+        )
+        return value.value, gradient
