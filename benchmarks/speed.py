@@ -145,7 +145,7 @@ def workers() -> Rows:
 
 def growth() -> Rows:
     gradient = (
-        "from heapbayes.bayes.density import Density\n"
+        "from heapbayes.bayes.sampling.log_posterior import Density\n"
         "from heapbayes.core.replicates import one_blas_thread\n"
         "one_blas_thread()  # as while sampling\n"
         "from heapbayes.families.model import problem_of\n"

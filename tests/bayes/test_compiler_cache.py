@@ -19,8 +19,8 @@ from tests.disk import full_disk
 SOURCE = """
 from numba import types
 
-from heapbayes.core.jit import compiled
-from heapbayes.core.routines import c_function
+from heapbayes.compiled.jit import compiled
+from heapbayes.compiled.routines import c_function
 
 
 @compiled()

@@ -42,7 +42,7 @@ def test_the_loops_run_where_no_cache_can_be_written():
         "import numba.core.caching as caching, numpy as np\n"
         "def refuse(self): raise PermissionError\n"
         "caching._CacheLocator.ensure_cache_path = refuse\n"
-        "from heapbayes.core.tape import Tape\n"
+        "from heapbayes.compiled.tape import Tape\n"
         "assert Tape(np.exp, 1)(np.zeros(1))[0] == 1"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
