@@ -72,7 +72,7 @@ class Gamma(Link):
         return xp.exp(logit) if self.variance == 1 else xp.log1p(xp.exp(logit))
 
 
-def _log_normal_cdf(pt: ModuleType, score: Tensor) -> Tensor:
+def log_normal_cdf(pt: ModuleType, score: Tensor) -> Tensor:
     depth = pt.abs(score) / np.sqrt(2)
     log_tail = pt.log(pt.erfcx(depth) / 2) - depth * depth
     return pt.switch(score < 0, log_tail, pt.log1p(-pt.erfc(score / np.sqrt(2)) / 2 * (score >= 0)))
@@ -85,7 +85,7 @@ class Probit(Link):
 
     def log_survival(self, xp: ModuleType, u: Tensor, v: Tensor) -> Tensor:
         if xp is not np:
-            return _log_normal_cdf(xp, -xp.log(u + _TINY))
+            return log_normal_cdf(xp, -xp.log(u + _TINY))
         with np.errstate(divide="ignore"):
             return log_ndtr(-np.log(u))
 
@@ -102,8 +102,8 @@ class Probit(Link):
         """In the nearer tail, where a difference keeps its digits."""
         start, stop = pt.log(low + _TINY), pt.log(high + _TINY)
         return (
-            _log_normal_cdf(pt, pt.switch(stop < 0, stop, -start)),
-            _log_normal_cdf(pt, pt.switch(stop < 0, start, -stop)),
+            log_normal_cdf(pt, pt.switch(stop < 0, stop, -start)),
+            log_normal_cdf(pt, pt.switch(stop < 0, start, -stop)),
         )
 
 
