@@ -8,7 +8,7 @@ import pandas as pd
 
 from heapbayes.bayes.importance import resampled_in_order
 from heapbayes.bayes.prior_influence import NOTICEABLE, keeps_its_prior, prior_pull
-from heapbayes.bayes.sampling.whitening import MOST_WHITENED
+from heapbayes.bayes.sampling.settings import NUTS, Case
 from heapbayes.bayes.sandwich import scale_to_sandwich
 from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.problem import Problem
@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 
 _MAX_RHAT = 1.01
 _MIN_ESS = 400
-_SMALL_COST = 10_000
 _PRIOR_DRAWS = 20_000
 _DEFAULT_DRAWS = 4000
 """Whoever asks for fewer wants a quick look."""
@@ -91,17 +90,20 @@ class Draws[P: Problem[Rows]](Estimate[P]):
         return found
 
     def remedy(self) -> dict[str, Any]:
-        """A curved ridge takes short steps and long paths. Small models can afford those, and
-        learnt variances and nested priors often need them."""
-        if self.without_likelihood is not None or self.sampled.shape[-1] > MOST_WHITENED:
+        """The settings for a second try, or none if there should be no second try."""
+        if self.without_likelihood is not None:
             return {}
-        has_levels = self.space.is_spread.any() or self.joint.is_parent.any()
-        if not (has_levels or self.problem.differentiable().cost < _SMALL_COST):
+        from heapbayes.bayes.sampling.plan import allows_second_try
+
+        if not allows_second_try(self.problem, self.joint):
             return {}
-        r_hat, bulk, tail, divergences = self.diagnostics().iloc[:4]
-        if not (r_hat <= _MAX_RHAT and min(bulk, tail) >= _MIN_ESS):
-            return {"target_accept": 0.995, "mindepth": 7}
-        return {"target_accept": 0.995} if divergences else {}
+        diagnostics = self.diagnostics()
+        effective_draws = min(diagnostics["min_ess_bulk"], diagnostics["min_ess_tail"])
+        if not (diagnostics["max_rhat"] <= _MAX_RHAT and effective_draws >= _MIN_ESS):
+            return NUTS[Case.AFTER_POOR_MIXING]
+        if diagnostics["divergences"]:
+            return NUTS[Case.AFTER_DIVERGENCES]
+        return {}
 
     @classmethod
     def _of_run(cls, problem: Problem[Rows], run: Chains, options: dict[str, Any]) -> Self:

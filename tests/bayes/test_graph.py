@@ -138,12 +138,13 @@ def test_default_priors_do_not_depend_on_a_covariates_unit():
 @pytest.mark.parametrize("frailty", [False, True])
 def test_the_samplers_coordinates_carry_their_jacobian(neonatal, frailty):
     model = acgy_model() if frailty else neonatal
-    joint, chart = problem_of(model).joint_prior(), problem_of(model).reparametrisation()
-    density = Density(joint, problem_of(model).differentiable(), chart)
-    w = chart.inverse(joint.start(problem_of(model).records.likelihood.start())[0])
+    joint = problem_of(model).joint_prior()
+    reparametrisation = problem_of(model).reparametrisation()
+    density = Density(joint, problem_of(model).differentiable(), reparametrisation)
+    w = reparametrisation.inverse(joint.start(problem_of(model).records.likelihood.start())[0])
 
     def forward(w):
-        return chart.forward(w)[0]
+        return reparametrisation.forward(w)[0]
 
     steps = 1e-6 * np.eye(len(w))
     slopes = np.array([forward(w + step) - forward(w - step) for step in steps]) / 2e-6
@@ -153,7 +154,7 @@ def test_the_samplers_coordinates_carry_their_jacobian(neonatal, frailty):
     )
     expected += joint.log_density_of_real(real).sum() + np.linalg.slogdet(slopes)[1]
     assert density(w)[0] == pytest.approx(expected, abs=1e-5)
-    np.testing.assert_allclose(chart.inverse(real), w)
+    np.testing.assert_allclose(reparametrisation.inverse(real), w)
 
 
 @pytest.mark.parametrize("counts", [True, False])

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import logsumexp, xlogy
 
 import heapbayes as hb
-from heapbayes.bayes.sampling import log_posterior
+from heapbayes.bayes.sampling import plan
 from tests.designs import SURVEY, acgy_model, clustered_survey
 
 SMALL = pd.DataFrame({"y": [0, 1, 2, 3], "n": [30, 14, 28, 90]})
@@ -75,7 +75,7 @@ def test_means_match_quadrature(small):
 
 
 def test_the_route_of_large_models_matches_quadrature_too(monkeypatch):
-    monkeypatch.setattr(log_posterior, "_CHEAP_BELOW", 0)
+    monkeypatch.setattr(plan, "_CHEAP_BELOW", 0)
     posterior = small_model().sample(seed=0, cores=1)
     _, means, deviations = quadrature()
     assert (

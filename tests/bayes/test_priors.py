@@ -12,7 +12,8 @@ from scipy import special, stats
 import heapbayes as hb
 from heapbayes.bayes.sampling import sampler
 from heapbayes.bayes.sampling.log_posterior import Density
-from heapbayes.bayes.sampling.nesting import Nesting
+from heapbayes.bayes.sampling.noncentring import NestedNoncentring
+from heapbayes.bayes.sampling.plan import choose_plan
 from heapbayes.core.prior_families import log_gamma
 from heapbayes.families.model import problem_of
 from tests.designs import TABLE_1, acgy_model
@@ -76,16 +77,20 @@ def test_the_sampler_has_pymcs_density_for_nested_priors(priors):
         assert density(real)[0] == pytest.approx(sum(one.sum() for one in logp(*point)), abs=1e-5)
 
 
-def test_the_nested_chart_has_its_jacobian():
+def test_the_nested_reparametrisation_has_its_jacobian():
     problem = problem_of(acgy_model(100, priors=NESTED[0]))
     joint = problem.joint_prior()
     start = joint.start(problem.start())
-    chart = Nesting.of(joint, Density(joint, problem.differentiable(), None), *start)
+    reparametrisation = NestedNoncentring.of(
+        joint, Density(joint, problem.differentiable(), None), *start
+    )
     w = start[0] + np.linspace(-1, 1, len(start[0]))
-    real, stretch = chart.forward(w)
-    slopes = [(chart.forward(w + step)[0] - real) / 1e-6 for step in 1e-6 * np.eye(len(w))]
+    real, stretch = reparametrisation.forward(w)
+    slopes = [
+        (reparametrisation.forward(w + step)[0] - real) / 1e-6 for step in 1e-6 * np.eye(len(w))
+    ]
     assert stretch == pytest.approx(np.linalg.slogdet(slopes)[1], rel=1e-3) and stretch != 0
-    np.testing.assert_allclose(chart.inverse(real), w)
+    np.testing.assert_allclose(reparametrisation.inverse(real), w)
 
 
 def test_a_nested_posterior_is_that_of_quadrature(tmp_path):
@@ -227,17 +232,19 @@ def learnt_model():
     return hb.HeapedOrdinal("duration ~ age + (1 | g)", data, **options)
 
 
-def test_the_chart_of_learnt_terms_has_its_jacobian_and_its_inverse():
+def test_the_reparametrisation_of_learnt_terms_has_its_jacobian_and_its_inverse():
     problem = problem_of(learnt_model())
     joint = problem.joint_prior()
     start = joint.start(problem.start())
-    chart = sampler.chart_for(problem, joint, *start)
-    w = chart.inverse(start[0]) + np.random.default_rng(0).normal(0, 0.5, len(start[0]))
-    real, stretch = chart.forward(w)
-    slopes = [(chart.forward(w + step)[0] - real) / 1e-7 for step in 1e-7 * np.eye(len(w))]
+    reparametrisation = choose_plan(problem, joint).reparametrisation
+    w = reparametrisation.inverse(start[0]) + np.random.default_rng(0).normal(0, 0.5, len(start[0]))
+    real, stretch = reparametrisation.forward(w)
+    slopes = [
+        (reparametrisation.forward(w + step)[0] - real) / 1e-7 for step in 1e-7 * np.eye(len(w))
+    ]
     assert stretch == pytest.approx(np.linalg.slogdet(slopes)[1], abs=1e-3) and abs(stretch) > 1
-    np.testing.assert_allclose(chart.inverse(real), w, atol=1e-8)
-    density = Density(joint, problem.differentiable(), chart)
+    np.testing.assert_allclose(reparametrisation.inverse(real), w, atol=1e-8)
+    density = Density(joint, problem.differentiable(), reparametrisation)
     plain = Density(joint, problem.differentiable(), None)
     assert density(w)[0] == pytest.approx(plain(real)[0] + stretch)
 

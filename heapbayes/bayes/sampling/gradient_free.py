@@ -15,7 +15,8 @@ from pytensor.graph import Apply, Op
 
 from heapbayes.bayes.graph import build_model
 from heapbayes.bayes.precision import double_precision
-from heapbayes.bayes.sampling.sampler import initial_values, joined_draws, statistics
+from heapbayes.bayes.sampling.settings import RANDOM_WALK_TUNE
+from heapbayes.bayes.sampling.traces import initial_values, joined_draws, statistics
 from heapbayes.compiled.progress import progress_bar
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Chains, Rows
@@ -66,7 +67,7 @@ def walk_chains(
     joint, rng = problem.joint_prior(), np.random.default_rng(run.seed)
     size = len(joint.labels)
     thin = math.ceil(_STEPS_PER_PARAMETER * size) + 1
-    tune = thin * whole_number("tune", options.get("tune", 200), 1)
+    tune = thin * whole_number("tune", options.get("tune", RANDOM_WALK_TUNE), 1)
     centre = joint.start(theta)[0]
     steps = 1e-6 * np.eye(size)
     slopes = (

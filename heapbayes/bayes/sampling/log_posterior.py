@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import carray, types
 
+from heapbayes.bayes.sampling.whitening import Whitening
 from heapbayes.compiled import tape
 from heapbayes.compiled.routines import (
     FLOATS,
@@ -28,7 +29,6 @@ from heapbayes.core.priors import from_real, log_kernel
 from heapbayes.core.protocol import Differentiable, Reparametrisation
 from heapbayes.validate.types import Floats, Tensor
 
-_CHEAP_BELOW = 30_000
 _forwards = tape.forwards.dispatcher
 _backwards = tape.backwards.dispatcher
 
@@ -42,7 +42,7 @@ class _Data(NamedTuple):
     likelihood_table: int
     centre: FloatVector
     root: FloatMatrix
-    """The sampler's position w stands for the point centre + w @ root. Empty is the identity."""
+    """These two are a `Whitening`, from the sampler's position to the tape's inputs."""
 
 
 @c_function(types.int64(types.int64, FLOATS, FLOATS, FLOATS, TABLE), tape, reads=_Data)
@@ -129,23 +129,23 @@ class Density:
         self._tape = tape.Tape(inputs_and_log_prior, self._size)
         self._likelihood = likelihood
         self._likelihood_routine = likelihood.routine()
-        self._unwhitened = self.routine(origin, np.zeros((0, 0)))
+        self._unwhitened = self.routine(Whitening.shift(origin))
 
     @property
-    def is_cheap(self) -> bool:
-        """Then a long warm-up costs less than finding the mode's Hessian is worth."""
-        return self._likelihood.cost + self._tape.length < _CHEAP_BELOW
+    def cost(self) -> int:
+        """Roughly, the numbers that one gradient touches."""
+        return self._likelihood.cost + self._tape.length
 
-    def routine(self, centre: Floats, root: Floats) -> CFunction:
-        """The density of w, at the point centre + w @ root. An empty root is the identity."""
+    def routine(self, whitening: Whitening) -> CFunction:
+        """The density as a C function of the whitened coordinates."""
         data = _Data(
             steps=self._tape.steps,
             constants=self._tape.constants,
             outputs=self._tape.outputs,
             likelihood_address=self._likelihood_routine.address,
             likelihood_table=self._likelihood_routine.table_address,
-            centre=centre,
-            root=root,
+            centre=whitening.centre,
+            root=whitening.root,
         )
         return CFunction(_log_density, data, callee=self._likelihood_routine)
 

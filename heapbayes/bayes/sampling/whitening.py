@@ -4,65 +4,59 @@ They spare a large model most of its warm-up. The map is linear, so the posterio
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 
-from heapbayes.validate.types import Floats, Ints
+from heapbayes.validate.types import Floats
 
 type LogDensity = Callable[[Floats], tuple[float, Floats]]
 
-MOST_WHITENED = 400
-"""Past so many variables, their Hessian costs more than the warm-up that it would spare."""
-_STEP = 1e-5
+_DIFFERENCE_STEP = 1e-5
 _WIDEST = 10.0
 """A cap on a direction's scale, in units of the starting jitter, where the mode is flat."""
+_ROUGH_SEARCH = {"maxiter": 40, "gtol": 1e-2}
+"""The mode need not be found exactly: the sampler's own adaptation makes up the rest."""
 
 
-@dataclass(frozen=True)
-class Whitened:
-    density: LogDensity
+class Whitening(NamedTuple):
+    """The map from w to the point centre + w @ root. An empty root is the identity."""
+
     centre: Floats
     root: Floats
 
-    def original(self, points: Floats) -> Floats:
-        return self.centre + points @ self.root
+    @classmethod
+    def shift(cls, centre: Floats) -> "Whitening":
+        """The map that only moves the origin."""
+        return cls(centre, np.zeros((0, 0)))
 
-    def __call__(self, point: Floats) -> tuple[float, Floats]:
-        value, gradient = self.density(self.original(point))
-        return value, self.root @ gradient
+    def point(self, w: Floats) -> Floats:
+        if len(self.root) == 0:
+            return self.centre + w
+        return self.centre + w @ self.root
 
 
-def whiten(density: LogDensity, start: Floats, scale: Floats) -> Whitened:
-    scaled = Whitened(density, start, np.diag(scale))
+def whiten(density: LogDensity, start: Floats, scale: Floats) -> Whitening:
+    """Find the mode from `start`, and a root of its covariance. `scale` has rough sizes."""
+    scaled = Whitening(start, np.diag(scale))
 
-    def loss(point: Floats) -> tuple[float, Floats]:
-        value, gradient = scaled(point)
-        return (-value, -gradient) if np.isfinite(value) else (np.inf, np.zeros_like(point))
+    def loss(w: Floats) -> tuple[float, Floats]:
+        value, gradient = density(scaled.point(w))
+        if not np.isfinite(value):
+            return np.inf, np.zeros_like(w)
+        return -value, -(scaled.root @ gradient)
 
-    def curvature(point: Floats) -> Floats:
-        steps = _STEP * np.eye(len(point))
-        change = np.array([loss(point + step)[1] for step in steps]) - loss(point)[1]
-        return np.nan_to_num(change + change.T) / (2 * _STEP)
+    def hessian(w: Floats) -> Floats:
+        steps = _DIFFERENCE_STEP * np.eye(len(w))
+        change = np.array([loss(w + step)[1] for step in steps]) - loss(w)[1]
+        return np.nan_to_num(change + change.T) / (2 * _DIFFERENCE_STEP)
 
-    # The mode need not be found exactly: the sampler's own adaptation makes up the rest.
-    options = {"maxiter": 40, "gtol": 1e-2}
+    origin = np.zeros(len(start))
     mode = minimize(
-        loss, 0 * start, jac=True, hess=curvature, method="trust-exact", options=options
+        loss, origin, jac=True, hess=hessian, method="trust-exact", options=_ROUGH_SEARCH
     ).x
-    sizes, directions = np.linalg.eigh(curvature(mode))
-    root = (directions / np.sqrt(np.maximum(np.abs(sizes), _WIDEST**-2))) @ directions.T
-    return Whitened(density, scaled.original(mode), root * scale)
-
-
-def whiten_given(density: LogDensity, start: Floats, free: Ints, scale: Floats) -> Whitened:
-    """Over the `free` entries, whose scales are `scale`, with the others held at `start`."""
-
-    def given(point: Floats) -> tuple[float, Floats]:
-        whole = start.copy()
-        whole[free] = point
-        value, gradient = density(whole)
-        return value, gradient[free]
-
-    return whiten(given, start[free], scale)
+    curvatures, directions = np.linalg.eigh(hessian(mode))
+    curvatures = np.maximum(np.abs(curvatures), _WIDEST**-2)
+    root = (directions / np.sqrt(curvatures)) @ directions.T
+    return Whitening(scaled.point(mode), root * scale)
