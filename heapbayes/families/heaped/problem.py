@@ -7,7 +7,6 @@ from typing import Any, Self, cast
 import numpy as np
 import pandas as pd
 
-from heapbayes.bayes.sampling.charts import chained
 from heapbayes.coding.codes import describe_recode
 from heapbayes.coding.durations import with_durations_in_numbers
 from heapbayes.coding.tabulated import weighted_table_warning
@@ -414,8 +413,8 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
         )
 
     def reparametrisation(self) -> Reparametrisation | None:
-        centring, totals = super().reparametrisation(), self.records.likelihood.support.totals
-        return chained(find_ridge(self.structure, self.joint_prior(), totals), centring)
+        totals = self.records.likelihood.support.totals
+        return find_ridge(self.structure, self.joint_prior(), totals)
 
     def observed(self) -> Observed:
         return observe(self.records)

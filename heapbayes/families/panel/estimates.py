@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import stdtrit
 
 from heapbayes.bayes.draws import Draws
 from heapbayes.core.problem import Problem
-from heapbayes.core.protocol import Chains, Rows, SmoothRecords
+from heapbayes.core.protocol import SmoothRecords
 from heapbayes.core.replicates import Replication, one_blas_thread
 from heapbayes.errors import ConvergenceWarning, DataError, warn
 from heapbayes.families.panel.gmm import reweighted_two_step, second_step
@@ -248,11 +248,6 @@ class PanelDraws(Draws[PanelProblem]):
     without_likelihood = (
         "This is a pseudo-posterior, from a composite likelihood scaled to the sandwich variance."
     )
-
-    @classmethod
-    def run(cls, problem: Problem[Rows], run: Chains, options: dict[str, Any]) -> Any:
-        """There is no ridge here, so longer steps are safe."""
-        return super().run(problem, run, {"target_accept": 0.8} | options)
 
     def diagnose(self) -> list[str]:
         if self.problem.is_steep(self.centre):

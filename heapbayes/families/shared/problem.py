@@ -7,13 +7,11 @@ from typing import Any, Protocol, Self
 import numpy as np
 import pandas as pd
 
-from heapbayes.bayes.sampling.centring import Centring
-from heapbayes.bayes.sampling.whitening import MOST_WHITENED
 from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.parameters import ParameterSpace
 from heapbayes.core.parts import DefaultPrior, Part
 from heapbayes.core.problem import Problem
-from heapbayes.core.protocol import Records, Reparametrisation
+from heapbayes.core.protocol import Records
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.errors import SpecificationError
 from heapbayes.families.model import Params
@@ -81,17 +79,14 @@ class WindowedProblem[R: WindowedRecords](Problem[R]):
         is_regular = (theta > self.space.bounds[0]) & (theta < self.space.bounds[1])
         return np.where(is_regular, theta, self.records.likelihood.start())
 
-    def reparametrisation(self) -> Reparametrisation | None:
-        if not self.space.is_spread.any() or len(self.joint_prior().labels) <= MOST_WHITENED:
-            return None
+    def normal_approximation(self) -> tuple[Floats, Floats]:
+        """The mean and the covariance of theta at the mode, with the learnt variances held."""
         records, theta = self.records, self.mode.theta
         spread = covariance(
             records.likelihood, records.sample_design, theta, self.mode.hessian
         ).model_based
         spread *= np.outer(*[~self.space.is_spread] * 2) / records.likelihood.dispersion
-        centre = np.nan_to_num(self._inside(theta), posinf=1.0)
-        draws = np.random.default_rng(0).multivariate_normal(centre, spread, 400, method="eigh")
-        return Centring.of(self.joint_prior(), draws)
+        return np.nan_to_num(self._inside(theta), posinf=1.0), spread
 
     def read(self, params: Params) -> Floats:
         return self.space.read(params)
