@@ -24,7 +24,8 @@ from heapbayes.correction.column import Column, as_formula
 from heapbayes.correction.rules import RULES
 from heapbayes.correction.search import SchemeSearch
 from heapbayes.correction.wide_moves import WideMoves
-from heapbayes.families.heaped.moved import transfers
+from heapbayes.families.heaped.specification import OrdinalSpecification
+from heapbayes.likelihood.transfers import true_given_report
 
 TAKEN_OUT = {
     "ladder_cost": 0,
@@ -55,11 +56,11 @@ TAKEN_OUT_IF_WIDE = {
 
 def distances_of(search: SchemeSearch, true: np.ndarray) -> tuple[float, float]:
     """The total variation and Kolmogorov's distance, on the classes of the chosen scheme."""
-    values = search.best.scheme.laid_out(search.values, search.table)
+    values = search.table.laid_out(search.best.parts)
     fit = search.fit(search.best, values)
     size = values.periods + 1
-    reported = np.bincount(fit.likelihood.cells // 2, fit.likelihood.weights, size)
-    corrected = reported @ transfers(fit.likelihood, fit.mode.theta)
+    reported = np.bincount(fit.likelihood.observations.lowest, fit.likelihood.weights, size)
+    corrected = reported @ true_given_report(fit.likelihood, fit.mode.theta)
     periods = np.clip(values.period_of(true), 0, values.periods)
     gaps = (corrected - np.bincount(periods, minlength=size)) / len(true)
     return 50 * np.abs(gaps).sum(), 100 * np.abs(gaps.cumsum()).max()
@@ -75,7 +76,7 @@ def searches(column: Column) -> Iterator[tuple[SchemeSearch, dict[str, object]]]
     yield usual, {"constant": "none", "changed": False, "tried": len(usual.standings)}
     for constant, value in changes.items():
         search = column.search(rules=replace(RULES, **{constant: value}))
-        search.fits = usual.fits
+        search.table = usual.table
         with threadpool_limits(1):
             changed = search.run() != usual.best
         yield search, {"constant": constant, "changed": changed, "tried": len(search.standings)}
@@ -85,7 +86,7 @@ def sample(kind: str, name: str, size: int, seed: int) -> list[dict[str, object]
     true, table = getattr(columns, kind)[name].draw(size, seed)
     options = {"counts": "n", "baseline": hb.Smooth("auto")}
     rows = []
-    for search, row in searches(Column("y ~ 1", table, hb.HeapedOrdinal, options)):
+    for search, row in searches(Column("y ~ 1", table, OrdinalSpecification, options)):
         tv, ks = distances_of(search, true)
         rows.append(row | {"kind": kind, "name": name, "size": size, "tv": tv, "ks": ks})
     return rows
@@ -95,7 +96,7 @@ def real_sample(name: str) -> list[dict[str, object]]:
     """Only whether the choice changes can be told on a real survey."""
     outcome, data, options = real_surveys()[name]
     options = options | {"missing": "drop", "baseline": hb.Smooth("auto")}
-    column = Column(as_formula(outcome, data), data, hb.HeapedOrdinal, options)
+    column = Column(as_formula(outcome, data), data, OrdinalSpecification, options)
     column.recode(dict.fromkeys(column.codes()))
     return [row | {"kind": "REAL", "name": name} for _, row in searches(column)]
 

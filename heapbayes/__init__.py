@@ -28,6 +28,7 @@ from heapbayes.io.readers import read_table
 from heapbayes.mle.fit import Fit
 from heapbayes.mle.hypothesis import HypothesisTest
 from heapbayes.mle.vuong import vuong
+from heapbayes.parts.alternative import Alternative
 from heapbayes.parts.baseline import Smooth
 from heapbayes.parts.grids import Grids
 from heapbayes.parts.heaps import Heaps, stata_options
@@ -47,6 +48,7 @@ __version__ = "0.1.0"
 _IN_PYMC = {"Heaped": "heaped", "FrailtyHazard": "survival"}
 
 __all__ = [
+    "Alternative",
     "ConvergenceWarning",
     "DataError",
     "Fit",

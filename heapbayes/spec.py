@@ -16,7 +16,6 @@ from heapbayes.errors import DataError, SpecificationError
 from heapbayes.families.heaped.fit import HeapedFit
 from heapbayes.families.heaped.model import HeapedHazard, HeapedModel, HeapedOrdinal
 from heapbayes.families.heaped.posterior import HeapedPosterior
-from heapbayes.families.heaped.records import Roles
 from heapbayes.families.instrumented.model import InstrumentedDuration
 from heapbayes.families.instrumented.results import RankFit, RankPosterior
 from heapbayes.families.panel.model import IntervalPanel
@@ -26,6 +25,7 @@ from heapbayes.families.spells.results import SpellsFit, SpellsPosterior
 from heapbayes.formula.formula import Formula, require_safe_formulas
 from heapbayes.io.readers import Data, DataFile
 from heapbayes.io.text import decode
+from heapbayes.parts.alternative import Alternative
 from heapbayes.report.archive import read_archive
 from heapbayes.report.files import PathLike
 from heapbayes.validate.options import choice, suggest
@@ -53,6 +53,18 @@ _DATASETS: dict[str, Any] = {
     for name in ("neonatal", "acgy", "pgz", "brackets", "bonus", "births")
 }
 _MAX_SIMULATED_ROWS = 10_000_000
+_PLAIN_TABLES = ("cuts", "recode")
+"""Arguments whose table holds values, and names no part."""
+_COLUMN_ARGUMENTS = (
+    "event",
+    "treatment",
+    "separate",
+    "counts",
+    "weights",
+    "strata",
+    "cluster",
+    "entry",
+)
 
 
 def _construct(maker: Any, arguments: dict[str, Any], title: str | None = None) -> Any:
@@ -66,6 +78,12 @@ def _construct(maker: Any, arguments: dict[str, Any], title: str | None = None) 
     return maker(**arguments)
 
 
+def _none_if_said(name: str, value: Any) -> Any:
+    """TOML has no None, so these arguments take false or "none" for it."""
+    says_none = value is False or str(value).casefold() == "none"
+    return None if says_none and name in ("frailty", "heaping") else value
+
+
 def _component(table: Any, default: str | None = None) -> Any:
     if not isinstance(table, dict):
         return table
@@ -76,24 +94,24 @@ def _component(table: Any, default: str | None = None) -> Any:
     maker = known[choice("kind", table.pop("kind", default), list(known))]
     if maker is Prior:
         table = {name: _component(value, "Prior") for name, value in table.items()}
+    if maker is Alternative:
+        table = {name: _component(_none_if_said(name, value)) for name, value in table.items()}
     return _construct(maker, table)
 
 
 def _arguments(table: dict[str, Any]) -> dict[str, Any]:
     """A constructor's arguments from plain values, with the formula checked before it can run."""
     require_safe_formulas(table)
-    arguments = {
-        n: v if n in ("priors", "cuts", "recode") else _component(v) for n, v in table.items()
-    }
-    for name in ("frailty", "heaping"):
-        # TOML has no None.
-        if arguments.get(name) is False or str(arguments.get(name, "")).casefold() == "none":
-            arguments[name] = None
-    if "priors" in table:
-        priors = table["priors"]
-        if isinstance(priors, dict):
-            priors = {name: _component(prior, "Prior") for name, prior in priors.items()}
-        arguments["priors"] = priors
+    arguments: dict[str, Any] = {}
+    for name, value in table.items():
+        if name == "priors" and isinstance(value, dict):
+            arguments[name] = {label: _component(prior, "Prior") for label, prior in value.items()}
+        elif name == "alternatives" and isinstance(value, list):
+            arguments[name] = [_component(item, "Alternative") for item in value]
+        elif name in _PLAIN_TABLES:
+            arguments[name] = value
+        else:
+            arguments[name] = _component(_none_if_said(name, value))
     return arguments
 
 
@@ -154,7 +172,7 @@ def _births(data: Data, options: Any, arguments: dict[str, Any]) -> Data:
     formulas = (arguments.get(key) for key in ("formula", "rounding"))
     parsed = [Formula(text, with_groups=True) for text in formulas if isinstance(text, str)]
     names = [name for formula in parsed for name in formula.columns]
-    names += [name for name in Roles.of("age", arguments).columns if isinstance(name, str)]
+    names += [arguments[role] for role in _COLUMN_ARGUMENTS if isinstance(arguments.get(role), str)]
     keep = [name for name in names if name not in ADDED]
     return _construct(dhs_births, {"keep": keep} | options | {"data": data}, "dhs")
 

@@ -7,11 +7,10 @@ from typing import Any, Self, cast
 
 import pandas as pd
 
-from heapbayes.coding.codes import read_recode
 from heapbayes.coding.decoding import Decoded, Uses
 from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.parameters import ParameterSpace
-from heapbayes.core.priors import Prior, read_priors
+from heapbayes.core.priors import Prior
 from heapbayes.core.protocol import (
     Criterion,
     Differentiable,
@@ -22,11 +21,12 @@ from heapbayes.core.protocol import (
     SmoothRecords,
     Surrogate,
 )
+from heapbayes.core.specification import Specification
 from heapbayes.errors import DataError, SpecificationError, warn
 from heapbayes.formula.covariates import Covariates
 from heapbayes.formula.formula import Formula, require_safe_formulas
 from heapbayes.io.readers import Data, as_frame
-from heapbayes.survey.design import ROLES, DesignSpec
+from heapbayes.survey.design import DesignSpec
 from heapbayes.survey.out_of_domain import OutOfDomain
 from heapbayes.validate import columns
 from heapbayes.validate.types import Floats
@@ -36,21 +36,20 @@ class Problem[R: Rows](ABC):
     """A specification and its checked records, of type R. Make one by `build` or `restore`."""
 
     covariates: Covariates
-    out_of_domain = OutOfDomain.none_in(pd.DataFrame())
     nobs: int
     notes: tuple[str, ...]
-    takes_groups = False
-    """Whether its formula may have varying intercepts."""
-    _records: R | None = None
 
-    def __init__(self, formula: str, priors: Mapping[str, Prior] | None, **options: Any) -> None:
-        """A subclass checks here the arguments that do not depend on the data."""
-        self.formula = Formula(formula, with_groups=self.takes_groups)
-        self.priors = read_priors(priors)
-        # A saved file may be without some of the design's arguments.
-        self.options: dict[str, Any] = options | {role: options.get(role) for role in ROLES}
-        self.options["recode"] = read_recode(options.get("recode"))
-        self.design = DesignSpec(self.options)
+    def __init__(self, specification: Specification) -> None:
+        self.specification = specification
+        self.formula = specification.parsed_formula
+        self.design = DesignSpec(specification.design_columns)
+        self.out_of_domain = OutOfDomain.none_in(pd.DataFrame())
+        self._records: R | None = None
+
+    @property
+    def priors(self) -> Mapping[str, Prior]:
+        """Those that the user gave."""
+        return self.specification.priors
 
     @property
     def formulas(self) -> list[Formula]:
@@ -59,7 +58,7 @@ class Problem[R: Rows](ABC):
     def new_rows(self, data: Data, names: list[str]) -> pd.DataFrame:
         """These columns of a table to predict for, with codes read as the fitted data's were."""
         table = columns.select(as_frame(data, names), names)
-        decoded = Decoded(table, self.options["recode"], Uses(formulas=self.formulas))
+        decoded = Decoded(table, self.specification.recode, Uses(formulas=self.formulas))
         return columns.new_rows(decoded.new_rows(), names)
 
     @property
@@ -70,7 +69,7 @@ class Problem[R: Rows](ABC):
     def describe(self) -> list[str]: ...
 
     @abstractmethod
-    def take(self, data: Data, missing: str) -> list[str]:
+    def read_data(self, data: Data, missing: str) -> list[str]:
         """Check the data and learn from them; return any warnings."""
 
     @abstractmethod
@@ -79,7 +78,7 @@ class Problem[R: Rows](ABC):
 
     @abstractmethod
     def restore_state(self, fitted_state: dict[str, Any], frame: pd.DataFrame | None) -> None:
-        """Take back `learnt`, and the records from a table that was checked before."""
+        """Take back `fitted_state`, and the records from a table that was checked before."""
 
     @abstractmethod
     def joint_prior(self) -> JointPrior: ...
@@ -100,7 +99,7 @@ class Problem[R: Rows](ABC):
         return False
 
     def surrogate(self, theta: Floats, covariance: Floats) -> Surrogate | None:
-        """A cheap stand-in for the likelihood about z, where the records allow one."""
+        """A cheap stand-in for the likelihood about theta, where the records allow one."""
         return None
 
     def start(self) -> Floats:
@@ -116,7 +115,7 @@ class Problem[R: Rows](ABC):
 
     def learn_design(self, whole: pd.DataFrame, fitted: pd.DataFrame) -> list[str]:
         """`whole` has every row that the user gave. Returns any warning."""
-        self.design, warnings = DesignSpec.learn(self.options, whole, fitted)
+        self.design, warnings = DesignSpec.learn(self.specification.design_columns, whole, fitted)
         return warnings
 
     def remarks(self) -> list[str]:
@@ -128,52 +127,63 @@ class Problem[R: Rows](ABC):
         return []
 
     @classmethod
-    def build(cls, data: Data, missing: str, **arguments: Any) -> Self:
-        """The priors are checked now, and what the results will note is warned of."""
-        problem = cls(**arguments)
-        warnings = problem.take(data, missing)
-        problem.notes = (*warnings, *problem.remarks())
-        if problem.priors:
-            problem.joint_prior()
+    def build(cls, specification: Specification, data: Data, missing: str) -> Self:
+        problem = cls(specification)
+        problem.finish(problem.read_data(data, missing))
+        return problem
+
+    def finish(self, warnings: list[str]) -> None:
+        """The last step of building: check the priors, and warn of what the results will note."""
+        self.notes = (*warnings, *self.remarks())
+        if self.priors:
+            self.joint_prior()
         for message in warnings:
             warn(message)
         try:
-            require_safe_formulas(problem.state()["arguments"])
+            require_safe_formulas(self.specification.arguments())
         except SpecificationError as refusal:
             warn(f"This model can be fitted, but its results cannot be saved. {refusal}")
-        return problem
+
+    def saved_specification(self) -> Specification:
+        """The specification, with any argument filled in that was left to the data."""
+        return self.specification
 
     def state(self) -> dict[str, Any]:
         """Plain values for `restore`."""
-        shared = {"covariates": self.covariates.state(), "nobs": self.nobs, "notes": self.notes}
-        shared["has_outsiders"] = bool(self.out_of_domain.outside.any())
-        shared["stratum_sizes"] = self.design.sizes
-        shared["occupied_units"] = self.design.occupied
+        shared = {
+            "covariates": self.covariates.state(),
+            "nobs": self.nobs,
+            "notes": self.notes,
+            "has_outsiders": bool(self.out_of_domain.outside.any()),
+            "stratum_sizes": self.design.sizes,
+            "occupied_units": self.design.occupied,
+        }
         return {
-            "arguments": {"formula": self.formula.text, "priors": self.priors, **self.options},
+            "arguments": self.saved_specification().arguments(),
             "learnt": shared | self.fitted_state(),
         }
 
     @classmethod
     def restore(
-        cls, arguments: dict[str, Any], fitted_state: dict[str, Any], table: pd.DataFrame | None
+        cls, specification: Specification, fitted_state: dict[str, Any], table: pd.DataFrame | None
     ) -> Self:
-        problem = cls(**arguments)
-        problem.nobs, problem.notes = fitted_state["nobs"], tuple(fitted_state["notes"])
-        sizes = tuple(fitted_state.get("stratum_sizes", ()))
-        problem.design = DesignSpec(problem.options, sizes, fitted_state.get("occupied_units"))
-        frame = None if table is None else problem.rows_in_use(table, fitted_state)
+        """From what `state` gave, and the saved rows if there are any."""
+        problem = cls(specification)
+        names = specification.design_columns
+        problem.nobs = fitted_state["nobs"]
+        problem.notes = tuple(fitted_state["notes"])
+        sizes = tuple(fitted_state["stratum_sizes"])
+        problem.design = DesignSpec(names, sizes, fitted_state["occupied_units"])
+        frame = None
+        if table is not None:
+            problem.out_of_domain = OutOfDomain.none_in(table)
+            if fitted_state["has_outsiders"]:
+                problem.out_of_domain = OutOfDomain.among(table, names)
+            frame = problem.out_of_domain.in_domain
         problem.covariates = Covariates.restore(problem.formula, fitted_state["covariates"], frame)
         problem.restore_state(fitted_state, frame)
         problem.notes = tuple(dict.fromkeys([*problem.notes, *problem.covariates.notes]))
         return problem
-
-    def rows_in_use(self, table: pd.DataFrame, fitted_state: dict[str, Any]) -> pd.DataFrame:
-        """The rows of a saved `table` that enter the fit."""
-        # A result that does not say so counted its rows of weight zero, and must go on doing so.
-        apart = fitted_state.get("has_outsiders", False)
-        self.out_of_domain = OutOfDomain.among(table, self.options if apart else {})
-        return self.out_of_domain.in_domain
 
     @property
     def table(self) -> pd.DataFrame:
@@ -200,6 +210,6 @@ class Problem[R: Rows](ABC):
 
     def with_priors(self, priors: Mapping[str, Prior]) -> Self:
         other = copy.copy(self)
-        other.priors = self.priors | read_priors(priors)
+        other.specification = self.specification.with_priors(priors)
         other.joint_prior()
         return other

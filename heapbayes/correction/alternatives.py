@@ -1,22 +1,24 @@
-"""The schemes that lost the search: their weights, and how their corrections differ."""
+"""The schemes that lost the search: their weights, and which of them a model keeps."""
 
 from collections import defaultdict
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from heapbayes.correction.candidate import Candidate
 from heapbayes.correction.search import SchemeSearch
-from heapbayes.families.heaped.moved import transfers
-from heapbayes.families.heaped.rivals import Alternative
-from heapbayes.parts.values import Range, in_unit
+from heapbayes.families.heaped.specification import HeapedSpecification
+from heapbayes.parts.alternative import Alternative
+from heapbayes.parts.baseline import Smooth, is_penalised_spline
+from heapbayes.parts.values import in_unit
 
-_NEGLIGIBLE = 1e-3
-"""A difference in P(true value | report) that is no more than the optimiser's tolerance."""
+_WEIGHT_DIGITS = 5
+"""Enough that no interval moves, and few enough to read in a model file."""
 
 
-class Alternatives:
+class Weighing:
+    """The weight of each scheme that a finished search has tried."""
+
     def __init__(self, search: SchemeSearch) -> None:
         self._search = search
         self._chosen = search.best
@@ -76,27 +78,30 @@ class Alternatives:
         table = pd.DataFrame(rows)
         return table.sort_values(["chosen", "score"], ascending=False, ignore_index=True)
 
-    def _transfers(self, scheme: Candidate, values: Range) -> sparse.csr_array:
-        fit = self._search.fit(scheme, values)
-        cells = fit.likelihood.cells
-        is_exact = (cells % 2 == 1) | (cells == 2 * values.periods)
-        return transfers(fit.likelihood.reweighted(1.0 * is_exact), fit.mode.theta)
-
-    def rivals(self, values: Range) -> list[Alternative]:
-        """On the periods of the final model, whose `values` these are."""
-        chosen_transfers = self._transfers(self._chosen, values)
-        rivals = []
+    def alternatives(self, model: HeapedSpecification) -> list[Alternative]:
+        """The schemes with any weight to speak of, for a model that has adopted the chosen one."""
+        alternatives = []
         for scheme, weight in self._weights.items():
             if scheme == self._chosen or weight < self._search.rules.smallest_weight:
                 continue
-            difference = (self._transfers(scheme, values) - chosen_transfers).tocoo()
-            # A report is kept or dropped whole, so that its differences still add up to zero.
-            kept = np.isin(difference.row, difference.row[np.abs(difference.data) > _NEGLIGIBLE])
-            reports = difference.row[kept].tolist()
-            true_values = difference.col[kept].tolist()
-            entries = reports, true_values, difference.data[kept].tolist()
             disputed = None
             if scheme in self._disputed:
-                disputed = float(in_unit(self._disputed[scheme], self._unit))
-            rivals.append(Alternative(scheme.name(self._unit), weight, entries, disputed))
-        return rivals
+                disputed = in_unit(np.array(self._disputed[scheme]), self._unit).item()
+            alternative = Alternative(
+                scheme.heaping(self._unit),
+                weight=round(weight, _WEIGHT_DIGITS),
+                spikes=in_unit(np.array(scheme.spikes, dtype=int), self._unit).tolist(),
+                baseline=_baseline_beside(model, scheme),
+                disputed=disputed,
+            )
+            alternatives.append(alternative)
+        return alternatives
+
+
+def _baseline_beside(model: HeapedSpecification, scheme: Candidate) -> Smooth | None:
+    """The scheme's own spline, where the model's baseline will not do for it; or else None."""
+    if is_penalised_spline(model.baseline):
+        return None if scheme.baseline == model.baseline else scheme.baseline
+    # A free baseline could mimic any rounding.
+    is_free = model.baseline == "free" and not model.flat
+    return scheme.baseline if is_free else None

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from heapbayes.families.heaped.structure import PartsSpec
+from heapbayes.families.heaped.scheme import PartsSpec
 from heapbayes.parts.baseline import Smooth
 from heapbayes.parts.ladders import is_multiple
 from heapbayes.parts.preference import Preference
@@ -82,7 +82,7 @@ class Candidate:
         return Smooth("auto", axis=self.axis)
 
     @property
-    def scheme(self) -> PartsSpec:
+    def parts(self) -> PartsSpec:
         return PartsSpec(self.heaping(), self.baseline, (), self.spikes)
 
     def name(self, unit: float) -> str:

@@ -1,15 +1,14 @@
-"""A column as a heaped model will read it, before there is a model."""
+"""A column as a heaped model will read it, while its unit and its scheme are being chosen."""
 
-import inspect
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from heapbayes.coding.codes import codes_in_words, is_settled, meanings_for, read_recode
-from heapbayes.coding.durations import with_durations_in_numbers
+from heapbayes.coding.codes import codes_in_words, is_settled, meanings_for
+from heapbayes.coding.ranks import counts_by_rank
 from heapbayes.coding.resolution import FINEST_UNIT, is_off_the_grid
 from heapbayes.correction.candidate import Candidate
 from heapbayes.correction.rules import RULES, SearchRules
@@ -17,35 +16,36 @@ from heapbayes.correction.search import SchemeSearch
 from heapbayes.correction.strays import far_above, far_below, finest_unit, unit_of_most
 from heapbayes.errors import DataError, SpecificationError
 from heapbayes.families.heaped.frequency_table import FrequencyTable
-from heapbayes.families.heaped.model import HeapedModel
-from heapbayes.families.heaped.records import Roles, counts_by_rank, read_reports
-from heapbayes.families.heaped.source import codes_among, recoded_outcome
-from heapbayes.families.heaped.structure import PartsSpec, choose_range, given_ends, read_resolution
-from heapbayes.formula.formula import Formula
-from heapbayes.io.readers import Data, as_frame
-from heapbayes.likelihood.links import LINKS
-from heapbayes.parts.baseline import is_penalised_spline
+from heapbayes.families.heaped.reports import choose_range, read_reports
+from heapbayes.families.heaped.specification import HeapedSpecification
+from heapbayes.families.heaped.suspects import codes_among
+from heapbayes.families.heaped.table import UserTable
+from heapbayes.io.readers import Data
+from heapbayes.parts.baseline import Smooth, is_penalised_spline
 from heapbayes.parts.values import as_text, in_unit, readable
-from heapbayes.survey.out_of_domain import OutOfDomain
 from heapbayes.validate import columns
 from heapbayes.validate.codebook import Code, as_code
 from heapbayes.validate.options import listed, suggest
 from heapbayes.validate.types import Floats
 
-type Options = dict[str, Any]
+type Arguments = dict[str, Any]
+"""A model's keywords, as a user would write them in a call or a model file."""
 
 _FEWEST_GROUPS = 6
 """Fewer values may be evenly spaced by chance."""
 
 
 def as_formula(text: str, data: Data) -> str:
+    """A formula as it is, and a column's name as a formula without covariates."""
     if not isinstance(text, str):
         raise SpecificationError(
             f'Give a column\'s name, such as "cigs", or a formula, not a {type(text).__name__}.'
         )
-    if "~" in text and not (isinstance(data, pd.DataFrame) and text in data.columns):
+    is_a_column = isinstance(data, pd.DataFrame) and text in data.columns
+    if "~" in text and not is_a_column:
         return text
-    return f"{text if text.isidentifier() else f'`{text}`'} ~ 1"
+    name = text if text.isidentifier() else f"`{text}`"
+    return f"{name} ~ 1"
 
 
 def _counted(values: Floats, people: Floats) -> dict[Code, int]:
@@ -53,66 +53,74 @@ def _counted(values: Floats, people: Floats) -> dict[Code, int]:
     return dict(zip(keys, people.astype(int).tolist(), strict=True))
 
 
-def _with_defaults(kind: type[HeapedModel], given: Options) -> Options:
-    known = {
-        n: one.default
-        for n, one in inspect.signature(kind).parameters.items()
-        if one.kind is one.KEYWORD_ONLY
-    }
-    for name in given.keys() - known.keys():
-        raise SpecificationError(f"correct has no option {name!r}. {suggest(name, known)}")
-    return known | given
+def _refuse_unknown(given: Arguments, kind: type[HeapedSpecification]) -> None:
+    known = [field.name for field in fields(kind) if field.name != "formula"]
+    known.append("missing")
+    for name in given:
+        if name not in known:
+            raise SpecificationError(f"correct has no option {name!r}. {suggest(name, known)}")
 
 
 class Column:
-    """The outcome as the model will read it. `chosen` gathers the options that were left open."""
+    """The outcome of a model whose arguments are partly `given`, and partly still to be `chosen`.
 
-    def __init__(self, formula: str, data: Data, kind: type[HeapedModel], given: Options) -> None:
+    The user's data are read once. They are decoded again only when a code gets a new meaning.
+    """
+
+    def __init__(
+        self, formula: str, data: Data, kind: type[HeapedSpecification], given: Arguments
+    ) -> None:
+        _refuse_unknown(given, kind)
         self.formula = formula
         self.given = given
-        self.options = _with_defaults(kind, given)
-        self.chosen: Options = {}
-        rounding = self.options["rounding"] or "~ 1"
-        self._formulas = [Formula(text, with_groups=True) for text in (formula, rounding)]
-        self.roles = Roles.of(self._formulas[0].require_outcome(), self.options)
-        names = [*self.roles.columns, *self._formulas[0].columns, *self._formulas[1].columns]
-        table = columns.select(as_frame(data, names), names)
-        self.table = with_durations_in_numbers(table, self.roles.outcome, self.roles.entry)[0]
-        self.options["recode"] = read_recode(self.options["recode"])
-        self._read()
+        self.chosen: Arguments = {}
+        arguments = dict(given)
+        self._missing = arguments.pop("missing", "raise")
+        # Steps and ends can be checked only once the unit is known.
+        self.specification = kind.unchecked(formula, **arguments)
+        self.name = self.specification.outcome
+        self._user_table = UserTable(self.specification, data)
+        self._decode()
 
-    def _choose(self, **options: Any) -> None:
-        self.options |= options
-        self.chosen |= options
+    def choose(self, **arguments: Any) -> None:
+        self.specification = replace(self.specification, **arguments)
+        self.chosen |= arguments
 
-    def _read(self) -> None:
+    def _decode(self) -> None:
+        specification = self.specification
+        self.table = self._user_table.checked(specification, self._missing, whole_or_ranks=False)
+        self.outcome = self.table.frame[self.name]
+        self._count()
+
+    def _count(self) -> None:
         """Until the unit is chosen, the reports are counted in the finest that any of them has."""
-        recode = self.options["recode"]
-        table, self.notes = recoded_outcome(self.table, self.roles, recode, self._formulas)
-        frame = OutOfDomain.checked(table, self.options, self.options["missing"])[0].in_domain
-        self.outcome = frame[self.roles.outcome]
-        self.unit = read_resolution(self.options["resolution"])
+        frame = self.table.frame
+        self.unit = self.specification.unit
         if not counts_by_rank(self.outcome):
             self._values = columns.non_negative(self.outcome)
-            if self.options["resolution"] is None:
+            if self.specification.resolution is None:
                 self.unit = finest_unit(np.unique(self._values)) or FINEST_UNIT
                 on_grid = np.round(self._values / self.unit) * self.unit
-                frame = frame.assign(**{self.roles.outcome: on_grid})
-        self.reports = read_reports(frame, self.roles, self.settings)
+                frame = frame.assign(**{self.name: on_grid})
+        self.reports = read_reports(frame, self._in_units_of(self.unit))
+
+    def _in_units_of(self, unit: float) -> HeapedSpecification:
+        return replace(self.specification, resolution=unit)
 
     @property
-    def settings(self) -> Options:
-        return self.options | {"resolution": self.unit}
+    def notes(self) -> list[str]:
+        """What was found in decoding the column."""
+        return self.table.code_warnings
 
     def codes(self) -> dict[Any, int]:
-        return codes_among(self.reports, self.settings)
+        return codes_among(self.reports, self._in_units_of(self.unit))
 
     def recode(self, meanings: dict[Any, float | None]) -> None:
-        self._choose(recode=self.options["recode"] | meanings)
-        self._read()
+        self.choose(recode=self.specification.recode | meanings)
+        self._decode()
 
-    def _tally(self) -> tuple[Floats, Floats]:
-        """The distinct values, and the people who gave each."""
+    def _people_by_value(self) -> tuple[Floats, Floats]:
+        """The distinct values in the outcome's own unit, and the people who gave each."""
         values, place = np.unique(self._values, return_inverse=True)
         return values, np.bincount(place, self.reports.counts)
 
@@ -121,10 +129,8 @@ class Column:
         entry = self.reports.entry
         if entry is not None and is_off_the_grid(entry * self.unit, unit).any():
             return False
-        settings = self.options | {"resolution": unit}
         try:
-            given_ends(settings)
-            PartsSpec.of(settings)
+            self._in_units_of(unit).check_against_unit()
         except SpecificationError:
             return False
         return True
@@ -134,20 +140,21 @@ class Column:
         if counts_by_rank(self.outcome):
             return []
         warnings = self._leave_out_far_values()
-        if self.options["resolution"] is None:
+        if self.specification.resolution is None:
             warnings += self._choose_unit()
         return warnings
 
     def _leave_out_far_values(self) -> list[str]:
-        values, people = self._tally()
+        specification = self.specification
+        values, people = self._people_by_value()
         is_far = np.zeros(len(values), dtype=bool)
-        if self.options["censor"] is None and self.options["maximum"] is None:
+        if specification.censor is None and specification.maximum is None:
             is_far |= far_above(values, people, self.unit)
-        if self.options["start"] is None:
+        if specification.start is None:
             is_far |= far_below(values, people, self.unit)
-        meanings = meanings_for(self.options["recode"], self.roles.outcome, is_outcome=True)
+        meanings = meanings_for(specification.recode, self.name, is_outcome=True)
         for place in np.flatnonzero(is_far):
-            is_spike = values[place] in listed(self.options["spikes"])
+            is_spike = values[place] in listed(specification.spikes)
             is_far[place] = not (is_spike or is_settled(values[place], meanings))
         if not is_far.any():
             return []
@@ -156,28 +163,29 @@ class Column:
         self.recode(dict.fromkeys(strays))
         first = next(iter(strays))
         return [
-            f"{self.roles.outcome!r} runs from {as_text(low)} to {as_text(high)}, apart from "
+            f"{self.name!r} runs from {as_text(low)} to {as_text(high)}, apart from "
             f"{codes_in_words(strays)}. So far a value is likelier an error than an answer, and is "
             f"left out. recode={{{first}: {first}}} would keep that one."
         ]
 
     def _choose_unit(self) -> list[str]:
-        values, people = self._tally()
-        unit, is_off = unit_of_most(values, people, self.roles.outcome, self._suits)
+        values, people = self._people_by_value()
+        unit, is_off = unit_of_most(values, people, self.name, self._suits)
         if unit != 1:
-            self._choose(resolution=unit)
-            if self.options["continuous"] is None:
-                self._choose(continuous=True)
-        self.options["resolution"] = unit
+            self.choose(resolution=unit)
+            if self.specification.continuous is None:
+                self.choose(continuous=True)
+        # A unit of one goes without saying, so it is not among what was chosen.
+        self.specification = self._in_units_of(unit)
         if not is_off.any():
             if unit != self.unit:
-                self._read()
+                self._count()
             return []
         strays = _counted(values[is_off], people[is_off])
         nearest = in_unit(np.round(values[is_off] / unit).astype(np.int64), unit)
         self.recode(dict(zip(strays, nearest.tolist(), strict=True)))
         return [
-            f"{self.roles.outcome!r} is recorded in units of {readable(unit)}, apart from "
+            f"{self.name!r} is recorded in units of {readable(unit)}, apart from "
             f"{codes_in_words(strays)}. Each is read as the nearest multiple. If the unit is "
             "finer, give it as resolution=."
         ]
@@ -191,7 +199,7 @@ class Column:
             return []
         width = readable(spacing * self.unit)
         return [
-            f"The values of {self.roles.outcome!r} are multiples of {width}, and are taken as "
+            f"The values of {self.name!r} are multiples of {width}, and are taken as "
             "rounded to the nearest. If they are groups named by their lower ends, that is wrong: "
             f"pass resolution={width}, and shares at those ends are then the reported ones."
         ]
@@ -200,25 +208,30 @@ class Column:
         self, tick: Callable[[], None] = lambda: None, rules: SearchRules = RULES
     ) -> SchemeSearch:
         """One that has yet to run. It leaves alone the spikes and the axis that were given."""
-        given = Candidate(spikes=PartsSpec.of(self.settings | {"heaping": None}).spikes)
+        specification = replace(self.specification, resolution=self.unit, heaping=None)
+        link = specification.table_link
+        given = Candidate(spikes=specification.parts.spikes)
         settled = {"spikes"} & self.given.keys()
-        baseline = self.options["baseline"]
-        if is_penalised_spline(baseline) and baseline.axis is not None:
+        baseline = specification.baseline
+        if isinstance(baseline, Smooth) and baseline.axis is not None:
             given = replace(given, axis=baseline.axis)
             settled.add("axis")
-        values = choose_range(self.settings, None, self.outcome, self.reports)
+        values = choose_range(specification, None, self.outcome, self.reports)
         if not self.reports.ended.any():
             raise DataError(
-                f"Every record is censored by {self.roles.event!r}, so there is no report to tell "
-                "rounding by. Check that 1 marks an event."
+                f"Every record is censored by {specification.event!r}, so there is no report to "
+                "tell rounding by. Check that 1 marks an event."
             )
-        table = FrequencyTable(self.reports, values)
-        law = LINKS[self.options.get("link", "cloglog")]
-        return SchemeSearch(table, values, law, given, settled, rules, tick)
+        return SchemeSearch(FrequencyTable(self.reports, values), link, given, settled, rules, tick)
+
+    def leave_out_rounding(self) -> None:
+        """Rows that lacked only the covariates of `rounding=` come back."""
+        self.choose(rounding=None)
+        self._decode()
 
     def adopt(self, scheme: Candidate) -> None:
-        self._choose(heaping=scheme.heaping(self.unit))
-        if is_penalised_spline(self.options["baseline"]):
-            self._choose(baseline=scheme.baseline)
+        self.choose(heaping=scheme.heaping(self.unit))
+        if is_penalised_spline(self.specification.baseline):
+            self.choose(baseline=scheme.baseline)
         if scheme.spikes:
-            self._choose(spikes=in_unit(np.array(scheme.spikes), self.unit).tolist())
+            self.choose(spikes=in_unit(np.array(scheme.spikes), self.unit).tolist())

@@ -1,6 +1,7 @@
 """One call from a survey column to a corrected answer."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,18 @@ import pandas as pd
 from heapbayes.coding.codes import codes_in_words, remedy_for
 from heapbayes.compiled.progress import progress_bar
 from heapbayes.core.replicates import one_blas_thread
-from heapbayes.correction.alternatives import Alternatives
-from heapbayes.correction.column import Column, Options, as_formula
+from heapbayes.correction.alternatives import Weighing
+from heapbayes.correction.column import Arguments, Column, as_formula
 from heapbayes.errors import DataError, warn
-from heapbayes.families.heaped.estimates import HeapedEstimate
 from heapbayes.families.heaped.fit import HeapedFit
-from heapbayes.families.heaped.model import HeapedHazard, HeapedModel, HeapedOrdinal
-from heapbayes.families.heaped.structure import AUTO
-from heapbayes.families.model import problem_of
+from heapbayes.families.heaped.frequency_table import FrequencyTable
+from heapbayes.families.heaped.layout import SearchRecord
+from heapbayes.families.heaped.model import HeapedModel, model_of
+from heapbayes.families.heaped.problem import HeapedProblem
+from heapbayes.families.heaped.scheme import AUTO
+from heapbayes.families.heaped.specification import HazardSpecification, OrdinalSpecification
 from heapbayes.io.readers import Data
 from heapbayes.parts.values import as_text, in_unit
-from heapbayes.results.inference import Inference
 
 _FEW_CODES = 0.05
 """More than this share of codes is likelier to mean "none" or "never" than "no answer"."""
@@ -35,8 +37,8 @@ def correct(
     the unit, the range, and `Smooth("auto")` with its axis as the baseline. The result is a fit of
     `HeapedOrdinal`, or with `event=` or `entry=` of `HeapedHazard` without frailty. It prints the
     answer first. The intervals of `corrected`, `share`, `mean` and `quantile` include the choice
-    among its `candidates`. Where it infers a unit other than one, it takes the truth as
-    `continuous`.
+    among its `candidates`, which its model keeps as `alternatives`. Where it infers a unit other
+    than one, it takes the truth as `continuous`.
 
     A few values that stand apart like codes, or lie far from all others, are left out with a
     warning. Many codes are refused, since they may mean "none": say what they are in `recode=`.
@@ -69,20 +71,23 @@ def correct(
     return corrected_fit(as_formula(formula, data), data, progress, options)[0]
 
 
-def _with_own_defaults(given: Options) -> tuple[type[HeapedHazard | HeapedOrdinal], Options]:
-    """The kind of model, and the arguments in which `correct` differs from that model's own."""
-    is_hazard = any(given.get(role) for role in ("event", "entry")) or "frailty" in given
-    defaults: Options = {"frailty": None} if is_hazard else {}
+def _is_hazard(given: Arguments) -> bool:
+    return bool(given.get("event") or given.get("entry")) or "frailty" in given
+
+
+def _with_own_defaults(given: Arguments) -> Arguments:
+    """With the arguments in which `correct` differs from a model's own defaults."""
+    defaults: Arguments = {"frailty": None} if _is_hazard(given) else {}
     defaults["missing"] = "drop"
     if not given.get("flat"):
         defaults["baseline"] = AUTO
-    return HeapedHazard if is_hazard else HeapedOrdinal, defaults | given
+    return defaults | given
 
 
 def _leave_out_codes(column: Column) -> None:
     if not (codes := column.codes()):
         return
-    finding = f"{column.roles.outcome!r} has values that stand apart like codes"
+    finding = f"{column.name!r} has values that stand apart like codes"
     if sum(codes.values()) > _FEW_CODES * column.reports.counts.sum():
         raise DataError(f"{finding}: {codes_in_words(codes)}.\n{remedy_for(codes)}")
     warn(f"{finding}, so they are left out: {codes_in_words(codes)}. {remedy_for(codes)}")
@@ -93,17 +98,13 @@ def _refuse_a_constant(column: Column, distinct: np.ndarray) -> None:
     if len(distinct) == 1:
         value = as_text(in_unit(distinct[0], column.unit))
         raise DataError(
-            f"Every answer in {column.roles.outcome!r} is {value}, so there is nothing to tell "
+            f"Every answer in {column.name!r} is {value}, so there is nothing to tell "
             "rounding by. Check that this is the right column."
         )
 
 
-def corrected_fit(
-    formula: str, data: Data, progress: bool, given: Options
-) -> tuple[HeapedFit[HeapedModel], Options]:
-    """The fit, and the options that build its model again."""
-    kind, options = _with_own_defaults(given)
-    column = Column(formula, data, kind, options)
+def _prepare(column: Column, given: Arguments) -> list[str]:
+    """Settle the codes, the strays and the unit. Returns what was warned of."""
     _leave_out_codes(column)
     remarks = column.settle_strays()
     distinct = np.unique(column.reports.value)
@@ -113,29 +114,52 @@ def corrected_fit(
         warn(remark)
     if len(distinct) == 2:
         # Two values show no heap, and two adjacent ones leave a spline nothing to describe.
-        options.setdefault("heaping", None)
+        if "heaping" not in given:
+            column.choose(heaping=None)
         if np.ptp(distinct) == 1 and "baseline" not in given:
-            options["baseline"] = "free"
+            column.choose(baseline="free")
+    return remarks
+
+
+def _choose_scheme(
+    column: Column, tick: Callable[[], None]
+) -> tuple[pd.DataFrame, FrequencyTable | None]:
+    """Search, unless the rounding is settled. Returns the schemes tried, and the table of fits."""
+    if "heaping" in column.given or "heaping" in column.chosen:
+        heaping = column.specification.heaping
+        name = "no heaping" if heaping is None else str(heaping)
+        only = {"scheme": name, "log_evidence": 0.0, "weight": 1.0, "chosen": True}
+        return pd.DataFrame([only]), None
+    search = column.search(tick)
+    column.adopt(search.run())
+    weighing = Weighing(search)
+    alternatives = weighing.alternatives(column.specification)
+    if alternatives and "alternatives" not in column.given:
+        column.choose(alternatives=alternatives)
+    return weighing.table(), search.table
+
+
+def corrected_fit(
+    formula: str, data: Data, progress: bool, given: Arguments
+) -> tuple[HeapedFit[HeapedModel], Arguments]:
+    """The fit, and the arguments that build its model again."""
+    arguments = _with_own_defaults(given)
+    kind = HazardSpecification if _is_hazard(given) else OrdinalSpecification
+    column = Column(formula, data, kind, arguments)
+    remarks = _prepare(column, given)
 
     fits_done = itertools.count(1)
     with progress_bar("Trying schemes", _USUAL_FITS, progress) as show, one_blas_thread():
-        search = None
-        if "heaping" not in options:
-            search = column.search(lambda: show(min(next(fits_done), _USUAL_FITS - 1)))
-            column.adopt(search.run())
-        options |= column.chosen
-        if "heaping" not in given and options["heaping"] is None and options.get("rounding"):
+        tried, frequencies = _choose_scheme(
+            column, lambda: show(min(next(fits_done), _USUAL_FITS - 1))
+        )
+        found_no_rounding = "heaping" not in given and column.specification.heaping is None
+        if found_no_rounding and given.get("rounding"):
             warn("No rounding stands out, so rounding= has nothing to explain and is left out.")
-            options["rounding"] = None
-        model = kind(formula, data, **options)
-        problem = problem_of(model)
-        estimate = HeapedEstimate.of(problem)
-        if search is None:
-            name = str(options["heaping"] or "no heaping")
-            row = {"scheme": name, "log_evidence": 0.0, "weight": 1.0, "chosen": True}
-            estimate.diagnosis.chose(pd.DataFrame([row]), [], remarks)
-        else:
-            alternatives = Alternatives(search)
-            rivals = alternatives.rivals(problem.values)
-            estimate.diagnosis.chose(alternatives.table(), rivals, remarks)
-    return HeapedFit(model, Inference.of(estimate)), options
+            column.leave_out_rounding()
+            frequencies = None
+        search = SearchRecord(tried.to_dict("list"), remarks)
+        specification = column.specification.checked()
+        problem = HeapedProblem.after_search(specification, column.table, frequencies, search)
+        fit = model_of(problem).fit()
+    return fit, arguments | column.chosen

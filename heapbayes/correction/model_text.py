@@ -6,32 +6,43 @@ from typing import Any
 
 import numpy as np
 
+from heapbayes.core.parts import Option
+from heapbayes.core.priors import Prior
+
 
 def _key(text: str) -> str:
-    return text if text.isascii() and text.isidentifier() else json.dumps(text, ensure_ascii=False)
+    is_bare = text.isascii() and text.isidentifier()
+    return text if is_bare else json.dumps(text, ensure_ascii=False)
+
+
+def _inline_table(entries: Mapping[Any, Any]) -> str:
+    pairs = [f"{_key(str(key))} = {_toml(value)}" for key, value in entries.items()]
+    return f"{{ {', '.join(pairs)} }}"
 
 
 def _toml(value: Any) -> str:
-    if hasattr(value, "arguments"):
-        value = {"kind": type(value).__name__, **value.arguments()}
+    """TOML has no None. An argument says "none" for it, and `recode` says "missing"."""
+    if isinstance(value, Option | Prior):
+        return _inline_table({"kind": type(value).__name__, **value.arguments()})
     if isinstance(value, Mapping):
-        pairs = (
-            f"{_key(str(k))} = {_toml('missing' if v is None else v)}" for k, v in value.items()
-        )
-        return f"{{ {', '.join(pairs)} }}"
+        return _inline_table({key: "missing" if new is None else new for key, new in value.items()})
     if isinstance(value, list | tuple | np.ndarray):
-        return f"[{', '.join(map(_toml, value))}]"
+        items = [_toml(item) for item in value]
+        if any(isinstance(item, Option) for item in value):
+            return "[\n" + "".join(f"    {item},\n" for item in items) + "]"
+        return f"[{', '.join(items)}]"
     return json.dumps("none" if value is None else value, ensure_ascii=False)
 
 
-def model_file(model: str, data: str, formula: str, options: Mapping[str, Any]) -> str:
-    keys = {"model": model, "data": data, "formula": formula, **options}
+def model_file(model: str, data: str, formula: str, arguments: Mapping[str, Any]) -> str:
+    keys = {"model": model, "data": data, "formula": formula, **arguments}
     return "\n".join(f"{key} = {_toml(value)}" for key, value in keys.items())
 
 
-def python_call(model: str, formula: str, options: Mapping[str, Any]) -> str:
+def python_call(model: str, formula: str, arguments: Mapping[str, Any]) -> str:
     """With `data` the table that holds the columns."""
-    listed = (
-        f"{name}={'hb.' * hasattr(value, 'arguments')}{value!r}" for name, value in options.items()
-    )
-    return f"hb.{model}({json.dumps(formula, ensure_ascii=False)}, data, {', '.join(listed)})"
+    keywords = []
+    for name, value in arguments.items():
+        package = "hb." if isinstance(value, Option | Prior) else ""
+        keywords.append(f"{name}={package}{value!r}")
+    return f"hb.{model}({json.dumps(formula, ensure_ascii=False)}, data, {', '.join(keywords)})"

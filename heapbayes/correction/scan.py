@@ -25,8 +25,8 @@ from heapbayes.correction.detection import (
 from heapbayes.correction.model_text import model_file, python_call
 from heapbayes.correction.search import SchemeSearch
 from heapbayes.errors import DataError, warn
-from heapbayes.families.heaped.model import HeapedOrdinal
-from heapbayes.families.heaped.structure import AUTO
+from heapbayes.families.heaped.scheme import AUTO
+from heapbayes.families.heaped.specification import OrdinalSpecification
 from heapbayes.parts.grids import Grids
 from heapbayes.parts.heaps import Heaps
 from heapbayes.parts.preference import Preference
@@ -230,7 +230,7 @@ def _table(column: Column, fdr: float) -> tuple[pd.DataFrame, float, bool]:
     reports = column.reports
     span = int(np.ptp(reports.value))
     if span < 4:
-        raise DataError(_TOO_FEW.format(column.roles.outcome))
+        raise DataError(_TOO_FEW.format(column.name))
     grain = 10 ** max(math.ceil(math.log10(span / limits.MAX_PERIODS)), 0)
     values = (reports.value + grain // 2) // grain
     people = np.bincount(values - values.min(), reports.row_weights)
@@ -311,7 +311,9 @@ def scan(
     if blank.any():
         absent = blank.sum() if counts is None else frame[names["counts"]][blank].sum()
         notes.append(f"Left out {columns.plural(int(absent), 'missing value')}.")
-    column = Column(as_formula(name, frame), frame, HeapedOrdinal, given | {"baseline": AUTO})
+    column = Column(
+        as_formula(name, frame), frame, OrdinalSpecification, given | {"baseline": AUTO}
+    )
     for note in column.notes:
         notes.append(note)
         warn(note)

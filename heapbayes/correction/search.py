@@ -11,8 +11,8 @@ from heapbayes.correction.moves import Moves
 from heapbayes.correction.rules import SearchRules
 from heapbayes.correction.wide_moves import WideMoves
 from heapbayes.families.heaped.frequency_table import FrequencyTable, TableFit
-from heapbayes.families.heaped.moved import transfers
 from heapbayes.likelihood.links import Link
+from heapbayes.likelihood.transfers import true_given_report
 from heapbayes.parts.ladders import is_multiple
 from heapbayes.parts.splines import POWERS
 from heapbayes.parts.values import MOST_SINGLE_VALUES, Range
@@ -34,14 +34,13 @@ class SchemeSearch:
     def __init__(
         self,
         table: FrequencyTable,
-        values: Range,
-        law: Link,
+        link: Link,
         given: Candidate,
         settled: set[str],
         rules: SearchRules,
         tick: Callable[[], None],
     ) -> None:
-        self.values = values
+        self.values = values = table.range
         self.rules = rules
         self.settled = settled
         kind = Moves if values.periods <= MOST_SINGLE_VALUES else WideMoves
@@ -49,22 +48,18 @@ class SchemeSearch:
         self.table = table
         self.best = given
         self.standings = {given: Standing()}
-        self._law = law
+        self._link = link
         self._tick = tick
-        self.fits: dict[Candidate, dict[tuple[int, ...], TableFit]] = {}
-        """By scheme, and by the edges of the classes."""
         self._visited = {given}
         self._shortfalls: dict[frozenset, float] = {}
         """By move, how much the best scheme must yet gain before that move is tried again."""
 
     def fit(self, scheme: Candidate, values: Range) -> TableFit:
-        """From a cold start, since another scheme's fit would hand on its false waves."""
-        fits = self.fits.setdefault(scheme, {})
-        if values.edges not in fits:
-            structure = scheme.scheme.structure(values, POWERS[scheme.axis], self._law)
-            fits[values.edges] = self.table.fit(structure, near=next(iter(fits.values()), None))
+        fits_before = self.table.n_fits
+        fit = self.table.fit(scheme.parts, values, POWERS[scheme.axis], self._link)
+        if self.table.n_fits > fits_before:
             self._tick()
-        return fits[values.edges]
+        return fit
 
     def _evidence_for(self, scheme: Candidate) -> tuple[float, float]:
         """Against the best scheme; and the overdispersion of the better of the two."""
@@ -73,7 +68,7 @@ class SchemeSearch:
             return evidence, 1.0
         # A wide range is cut into classes, and evidence is comparable only on the same ones.
         both = replace(scheme.with_steps(*best.steps), spikes=scheme.spikes + best.spikes)
-        values = both.scheme.laid_out(self.values, self.table)
+        values = self.table.laid_out(both.parts)
         new_fit = self.fit(scheme, values)
         if not new_fit.mode.converged:
             return -math.inf, 1.0
@@ -104,7 +99,7 @@ class SchemeSearch:
         self.best = scheme
 
     def _best_fit(self) -> TableFit:
-        return self.fit(self.best, self.best.scheme.laid_out(self.values, self.table))
+        return self.fit(self.best, self.table.laid_out(self.best.parts))
 
     def _take(self, schemes: Iterable[Candidate], patient: bool) -> bool:
         """Move to the one that gains most. Unless `patient`, a clear gain is taken at once."""
@@ -144,8 +139,10 @@ class SchemeSearch:
         """Of the best scheme, from those that move people furthest to those that move least."""
         fit = self._best_fit()
         typical = fit.likelihood.structure.typical
-        moves = transfers(fit.likelihood, fit.mode.theta).tocoo()
-        reported = np.bincount(fit.likelihood.cells // 2, fit.likelihood.weights, len(typical))
+        moves = true_given_report(fit.likelihood, fit.mode.theta).tocoo()
+        reported = np.bincount(
+            fit.likelihood.observations.lowest, fit.likelihood.weights, len(typical)
+        )
         distance = (
             reported[moves.row] * moves.data * np.abs(typical[moves.row] - typical[moves.col])
         )

@@ -12,12 +12,14 @@ from heapbayes.bayes.precision import double_precision
 from heapbayes.core.priors import Prior
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Rows
+from heapbayes.core.specification import Specification
 from heapbayes.errors import SpecificationError
 from heapbayes.mle.fit import Fit
 from heapbayes.report.archive import Archive
 from heapbayes.report.tables import printable
 from heapbayes.results.base import Result
 from heapbayes.results.formats.reading import in_order, require_saved_estimates
+from heapbayes.results.formats.upgrades import upgraded
 from heapbayes.results.inference import Estimate, Inference
 from heapbayes.validate.options import flag
 from heapbayes.validate.types import Seed
@@ -29,16 +31,12 @@ if TYPE_CHECKING:
 type Params = Mapping[str, float] | pd.Series
 
 
-def arguments_of(scope: dict[str, Any]) -> dict[str, Any]:
-    """A constructor's arguments, from its `locals()`."""
-    return {name: value for name, value in scope.items() if name != "self"}
-
-
 class Model[Q: Problem[Rows], P: Posterior](ABC):
     """Q is the problem that the engines get, and P the result of `sample`."""
 
     _problem: Q
     _problem_class: type[Q]
+    _specification_class: ClassVar[type[Specification]]
     _posterior: ClassVar[tuple[type[Posterior], type[Draws]]]
     _fits: ClassVar[Mapping[str | None, tuple[type[Fit], type[Estimate]]]]
     """By method, if there are several: the class that users get, and the estimate inside it."""
@@ -51,14 +49,21 @@ class Model[Q: Problem[Rows], P: Posterior](ABC):
 
     @classmethod
     def _load(cls, content: Archive, arguments: dict[str, Any]) -> Result[Self]:
+        content = upgraded(content)
         saved = content.metadata
-        problem = cls._problem_class.restore(arguments, saved["model"]["learnt"], content.records)
-        is_fit = saved["engine"] == "mle"
-        kind, inside = cls._fits[saved["result"].get("method")] if is_fit else cls._posterior
-        content = in_order(content, inside.saved_labels(problem))
-        estimate = inside(problem, content.metadata["result"], content.arrays)
+        specification = cls._specification_class.read(**arguments)
+        fitted_state = saved["model"]["learnt"]
+        problem = cls._problem_class.restore(specification, fitted_state, content.records)
+        result_class: type[Result]
+        estimate_class: type[Estimate]
+        if saved["engine"] == "mle":
+            result_class, estimate_class = cls._fits[saved["result"].get("method")]
+        else:
+            result_class, estimate_class = cls._posterior
+        content = in_order(content, estimate_class.saved_labels(problem))
+        estimate = estimate_class(problem, content.metadata["result"], content.arrays)
         uncertainty = estimate.uncertainty(content.metadata["result"], content.arrays)
-        result = kind(cls._of(problem), Inference(estimate, uncertainty, content.tables))
+        result = result_class(cls._of(problem), Inference(estimate, uncertainty, content.tables))
         require_saved_estimates(result.params, content)
         return result
 
@@ -192,14 +197,14 @@ class Model[Q: Problem[Rows], P: Posterior](ABC):
         >>> post.draws.shape
         (4000, 18)
         """
-        kind, inside = self._posterior
-        found = inside.of(self._problem, draws, chains, seed, progress, **pm_sample_kwargs)
-        return cast(P, kind(self, Inference.of(found)))
+        posterior_class, draws_class = self._posterior
+        sampled = draws_class.of(self._problem, draws, chains, seed, progress, **pm_sample_kwargs)
+        return cast(P, posterior_class(self, Inference.of(sampled)))
 
     def __repr__(self) -> str:
         return "\n  ".join([type(self).__name__, *map(printable, self.describe())])
 
 
 def problem_of[Q: Problem[Rows]](model: Model[Q, Any]) -> Q:
-    """For tests and benchmarks, which look at a likelihood by itself."""
+    """What a model holds. It is not for users, so no attribute gives it."""
     return model._problem  # noqa: SLF001

@@ -5,58 +5,57 @@ that is censored at `entry`, so it is one more windowed likelihood, taken from t
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self, cast
 
 import numpy as np
 
-from heapbayes.errors import DataError
-from heapbayes.likelihood.life_table import LifeTable
+from heapbayes.likelihood.observations import Observations, Selection
+from heapbayes.likelihood.patterns import Patterns
 from heapbayes.likelihood.structure import Structure
 from heapbayes.likelihood.windowed import WindowedLikelihood
-from heapbayes.survey.sample_design import merge_rows
 from heapbayes.validate.types import Floats, Ints
 
 
+class Denominators:
+    """The distinct conditions under which the late patterns entered."""
+
+    def __init__(self, patterns: Patterns) -> None:
+        self.late = np.flatnonzero(patterns.observations.entry_or_start > 0)
+        """The patterns that enter after the start."""
+        conditions = patterns.observations.take(self.late).censored_at_entry()
+        x = patterns.x[:, self.late]
+        distinct, self.of_late = conditions.distinct(x)
+        """For each late pattern, the number of its condition."""
+        self.patterns = Patterns(patterns.structure, conditions.take(distinct), x[:, distinct])
+
+
+@dataclass(frozen=True, eq=False)
 class TruncatedLikelihood(WindowedLikelihood):
-    """`entry` is the period at which each pattern enters. At least one is above zero."""
+    """At least one of its patterns enters after the start."""
 
-    entry: Ints
-
-    def __init__(
-        self, structure: Structure, keys: Ints, x: Floats, weights: Floats, entry: Ints
-    ) -> None:
-        super().__init__(structure, keys, x, weights)
-        self.entry, self.late = entry, np.flatnonzero(entry > 0)
-        own = (self.keys - self.cells + 2 * entry)[self.late]
-        rows, self.denominator = merge_rows(own, self.x[:, self.late])
-        """For each `late` pattern, its pattern in `entered`."""
-        x, weights = self.x[:, self.late[rows]], np.zeros(len(rows))
-        self._unweighted = WindowedLikelihood(structure, own[rows], x, weights)
+    denominators: Denominators = field(kw_only=True)
 
     @cached_property
     def entered(self) -> WindowedLikelihood:
-        weights = np.bincount(self.denominator, self.weights[self.late]).astype(float)
-        return self._unweighted.restricted(self.restriction).reweighted(weights)
+        """The likelihood of the conditions, which is taken from that of the reports."""
+        late_weights = self.weights[self.denominators.late]
+        weights = np.bincount(self.denominators.of_late, late_weights).astype(float)
+        return WindowedLikelihood(self.denominators.patterns, weights, restriction=self.restriction)
 
-    @cached_property
-    def support(self) -> LifeTable:
-        return replace(self._own_support(), entries=self.entered.support.totals)
+    def _late_entries(self) -> Floats:
+        return self.entered.life_table.totals
 
-    def reweighted(self, weights: Floats) -> Self:
-        other = super().reweighted(weights)
-        vars(other).pop("entered", None)
-        return other
-
-    def take(self, rows: slice | Ints) -> Self:
-        own = self.keys[rows], self.x[:, rows], self.weights[rows], self.entry[rows]
-        return cast(Self, likelihood_of(self.structure, *own))
+    def take(self, rows: Selection) -> Self:
+        observations = self.observations.take(rows)
+        part = likelihood_of(self.structure, observations, self.x[:, rows], self.weights[rows])
+        return cast(Self, part)
 
     @np.errstate(invalid="ignore")
     def pointwise(self, theta: Floats) -> Floats:
         logs = super().pointwise(theta)
-        logs[self.late] -= self.entered.pointwise(theta)[self.denominator]
+        logs[self.denominators.late] -= self.entered.pointwise(theta)[self.denominators.of_late]
         return logs
 
     @cached_property
@@ -64,70 +63,54 @@ class TruncatedLikelihood(WindowedLikelihood):
         return super().cost + self.entered.cost
 
     def signed(self) -> WindowedLikelihood:
-        keys, x = np.r_[self.keys, self.entered.keys], np.hstack([self.x, self.entered.x])
-        weights, order = np.r_[self.weights, -self.entered.weights], np.argsort(keys, kind="stable")
-        return WindowedLikelihood(self.structure, keys[order], x[:, order], weights[order])
+        observations = self.observations.followed_by(self.entered.observations)
+        x = np.hstack([self.x, self.entered.x])
+        weights = np.r_[self.weights, -self.entered.weights]
+        order = np.argsort(observations.keys, kind="stable")
+        return likelihood_of(self.structure, observations.take(order), x[:, order], weights[order])
 
     @np.errstate(invalid="ignore")
     def pointwise_at(self, inputs: Floats) -> Floats:
         logs = super().pointwise_at(inputs)
-        logs[:, self.late] -= self.entered.pointwise_at(inputs)[:, self.denominator]
+        log_conditions = self.entered.pointwise_at(inputs)
+        logs[:, self.denominators.late] -= log_conditions[:, self.denominators.of_late]
         return logs
 
     @np.errstate(invalid="ignore")
     def derivatives(self, theta: Floats) -> tuple[float, Floats, Floats]:
-        own, entered = super().derivatives(theta), self.entered.derivatives(theta)
-        return own[0] - entered[0], own[1] - entered[1], own[2] - entered[2]
+        value, gradient, hessian = super().derivatives(theta)
+        entered_value, entered_gradient, entered_hessian = self.entered.derivatives(theta)
+        return value - entered_value, gradient - entered_gradient, hessian - entered_hessian
 
     def scores(self, theta: Floats) -> Iterator[tuple[slice, Floats]]:
+        late = self.denominators.late
         for run, rows in super().scores(theta):
-            inside = slice(*np.searchsorted(self.late, [run.start, run.stop]))
-            needed, which = np.unique(self.denominator[inside], return_inverse=True)
+            in_run = slice(*np.searchsorted(late, [run.start, run.stop]))
+            needed, of_late = np.unique(self.denominators.of_late[in_run], return_inverse=True)
             if len(needed):
-                part = self.entered.take(needed).restricted(self.restriction)
-                found = np.vstack([own for _, own in part.scores(theta)])
-                rows[self.late[inside] - run.start] -= found[which]
+                conditions = self.entered.take(needed).restricted(self.restriction)
+                condition_scores = np.vstack([scores for _, scores in conditions.scores(theta)])
+                rows[late[in_run] - run.start] -= condition_scores[of_late]
             yield run, rows
 
 
 def likelihood_of(
-    structure: Structure, keys: Ints, x: Floats, weights: Floats, entry: Ints | None
+    structure: Structure, observations: Observations, x: Floats, weights: Floats
 ) -> WindowedLikelihood:
-    if entry is None or not entry.any():
-        return WindowedLikelihood(structure, keys, x, weights)
-    return TruncatedLikelihood(structure, keys, x, weights, entry)
+    """The likelihood of observations that are in the order of their keys."""
+    weights = np.array(weights, dtype=float)
+    if observations.entry is not None and observations.entry.any():
+        patterns = Patterns(structure, observations, x)
+        return TruncatedLikelihood(patterns, weights, denominators=Denominators(patterns))
+    from_the_start = Observations(observations.cells, observations.cell, observations.group)
+    return WindowedLikelihood(Patterns(structure, from_the_start, x), weights)
 
 
 def merged_likelihood(
-    structure: Structure, keys: Ints, x: Floats, weights: Floats, entry: Ints | None
+    structure: Structure, observations: Observations, x: Floats, weights: Floats
 ) -> tuple[WindowedLikelihood, Ints]:
-    """The likelihood of rows in any order, with equal ones merged; and the pattern of each."""
-    rows, pattern = merge_rows(keys, x if entry is None else np.vstack([x, entry]))
-    own = keys[rows], x.take(rows, axis=1), np.bincount(pattern, weights).astype(float)
-    return likelihood_of(structure, *own, None if entry is None else entry[rows]), pattern
-
-
-def check_entries(likelihood: WindowedLikelihood, name: str | None) -> list[str]:
-    """Refuse a gap that the baseline cannot bridge; return a warning of one that it does."""
-    if likelihood.entry is None:
-        return []
-    structure, warnings = likelihood.structure, []
-    counted = likelihood.reweighted(np.ones(len(likelihood.keys))).support
-    step = structure.baseline.step[: structure.periods]
-    for totals, at_risk in zip(counted.totals, counted.at_risk, strict=True):
-        survivors = at_risk - totals[1::2]
-        in_step = np.bincount(step + 1, survivors)[step + 1]
-        is_gap = (survivors == 0) & (np.cumsum(at_risk[::-1])[::-1] > at_risk)
-        if len(broken := np.flatnonzero(is_gap & (step >= 0) & (in_step == 0))):
-            raise DataError(
-                f"Nobody who has entered outlives {structure.values.labels[broken[0]]}, yet others "
-                f"enter later by {name!r}, so survival up to them is not known. Raise start= to "
-                "where enough people are at risk, or bridge the gap with flat= or hb.Smooth()."
-            )
-        if len(empty := np.flatnonzero(is_gap & (at_risk == 0))):
-            first, last = (structure.values.labels[i] for i in empty[[0, -1]])
-            warnings.append(
-                f"Nobody is at risk at {len(empty)} of the values from {first} to {last}, since "
-                f"{name!r} is later. Survival past them rests on the baseline's shape alone."
-            )
-    return list(dict.fromkeys(warnings))
+    """The likelihood of rows in any order, with equal ones merged; and the pattern of each row."""
+    distinct, pattern = observations.distinct(x)
+    totals = np.bincount(pattern, weights).astype(float)
+    distinct_x = x.take(distinct, axis=1)
+    return likelihood_of(structure, observations.take(distinct), distinct_x, totals), pattern

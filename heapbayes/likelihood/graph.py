@@ -7,79 +7,88 @@ Nothing of size N × periods is built: a record has a term for each true value i
 
 import numpy as np
 
+from heapbayes.likelihood.latent import Latent, People
 from heapbayes.likelihood.windowed import WindowedLikelihood
 from heapbayes.parts.kernel import shifted
 from heapbayes.parts.windows import ranges
 from heapbayes.validate.types import Ints, Tensor
 
 
-def log_probabilities(likelihood: WindowedLikelihood, theta: Tensor) -> Tensor:
-    """The log-probability of each of the likelihood's patterns."""
+def _report_given_true(
+    likelihood: WindowedLikelihood, theta: Tensor, pattern: Ints, place: Ints
+) -> Tensor:
+    """P(report | true value), for pairs of a pattern and a place of its window."""
+    import pytensor.tensor as pt
+
+    structure = likelihood.structure
+    windows = structure.windows
+    constant = pt.as_tensor(windows.constant[place])
+    terms = windows.coefficients[place].tocoo()
+    if not terms.nnz:
+        return constant
+    by_group = [
+        structure.kernel.values(pt, theta[positions.kernel]).ravel()
+        for positions in structure.by_group
+    ]
+    pattern_of_term = pattern[terms.row]
+    group = likelihood.observations.group[pattern_of_term]
+    probability = pt.concatenate(by_group)[group * terms.shape[1] + terms.col]
+    if likelihood.regressors.has_shift:
+        shift = structure.rounding_index.at(pt, theta, likelihood.x[structure.outcome.rows :])
+        probability = shifted(probability, pt.exp(shift)[pattern_of_term])
+    return constant[terms.row].inc(terms.data * probability)
+
+
+def _log_sums(
+    likelihood: WindowedLikelihood, theta: Tensor, latent: Latent, patterns: Ints
+) -> Tensor:
+    """The log-probabilities of these patterns, each as a sum over its window."""
     import pytensor.tensor as pt
     from pytensor.gradient import disconnected_grad
 
-    structure, regressors, cell = likelihood.structure, likelihood.regressors, likelihood.cells
-    windows, law = structure.windows, structure.law
-    arm = likelihood.keys // len(windows.first)
-    variance = structure.law.variance if structure.frailty is None else theta[structure.frailty]
-    hazards = pt.stack(
-        [structure.baseline.values(pt, theta[own.baseline]) for own in structure.arms]
-    )
-    cumulative = pt.concatenate(
-        [pt.zeros((len(structure.arms), 1)), hazards.cumsum(axis=1)], 1
-    ).ravel()
-
-    def predicted(rows: slice, terms: slice, records: Ints) -> Tensor:
-        """The slopes on some rows of the covariates, plus the intercepts of some terms."""
-        x, total = regressors.x[rows][:, records], 0.0
-        if len(x):
-            total = pt.dot(theta[structure.slopes[rows]], x)
-        return sum(
-            (theta[structure.linear[codes[records]]] for codes in regressors.codes[terms]), total
-        )
-
-    def exposure(records: Ints, true: Ints) -> Tensor:
-        """H · exp(η) of some records, at the start of given true values."""
-        risk = pt.exp(predicted(slice(regressors.count), slice(regressors.terms), records))
-        return cumulative[arm[records] * (windows.latent + 1) + true] * risk
-
-    # Most censored records have one term, with no rounding in it: they survived.
-    opening, in_place = windows.opening[cell], np.diff(windows.gather.indptr)
-    is_plain = (windows.width[cell] == 1) & (in_place[opening] == 0)
-    plain, mixed = np.flatnonzero(is_plain), np.flatnonzero(~is_plain)
-    logs = [law.log_survival(pt, exposure(plain, windows.first[cell[plain]]), variance)]
-    if not len(mixed):
-        return logs[0]
+    windows = likelihood.structure.windows
+    cell = likelihood.observations.cell
+    people = People(likelihood.observations.group, likelihood.x)
 
     # An event's last place has no weight. A censored record's stands for all values from it up.
-    sizes = (windows.width - windows.ended)[cell[mixed]]
-    own, step = ranges(sizes)
-    record = mixed[own]
-    true, place = windows.first[cell[record]] + step, opening[record] + step
-    closed, rest = (np.flatnonzero((true < windows.last[cell[record]]) == flag) for flag in (1, 0))
-    low, high = (exposure(record[closed], true[closed] + end) for end in (0, 1))
-    larger, smaller = law.log_ends(pt, low, high, variance)
-    log_mass = pt.concatenate(
-        [
-            larger + pt.log(-pt.expm1(smaller - larger)),
-            law.log_survival(pt, exposure(record[rest], true[rest]), variance),
-        ]
-    )[np.argsort(np.r_[closed, rest])]
+    n_terms = (windows.width - windows.ended)[cell[patterns]]
+    sum_of_term, offset = ranges(n_terms)
+    pattern = patterns[sum_of_term]
+    true = windows.first[cell[pattern]] + offset
+    is_single_value = true < windows.last[cell[pattern]]
+    single = np.flatnonzero(is_single_value)
+    rest = np.flatnonzero(~is_single_value)
+    log_single = latent.log_mass(pt, theta, people.take(pattern[single]), true[single])
+    log_rest = latent.log_survival(pt, theta, people.take(pattern[rest]), true[rest])
+    log_mass = pt.concatenate([log_single, log_rest])[np.argsort(np.r_[single, rest])]
 
-    weight: Tensor = pt.as_tensor(windows.settled[place])
-    if (terms := windows.gather[place].tocoo()).nnz:
-        by_arm = [structure.kernel.values(pt, theta[one.kernel]).ravel() for one in structure.arms]
-        chance = pt.concatenate(by_arm)[arm[record[terms.row]] * terms.shape[1] + terms.col]
-        if regressors.has_shift:
-            everyone = np.arange(len(cell))
-            shift = predicted(
-                slice(regressors.count, None), slice(regressors.terms, None), everyone
-            )
-            chance = shifted(chance, pt.exp(shift)[record[terms.row]])
-        weight = weight[terms.row].inc(terms.data * chance)
+    place = windows.indptr[cell[pattern]] + offset
+    weight = _report_given_true(likelihood, theta, pattern, place)
 
     # The larger of a record's end terms sets a scale, on which the sum does not depend.
-    last = np.cumsum(sizes) - 1
-    scale = disconnected_grad(pt.maximum(log_mass[last - sizes + 1], log_mass[last]))
-    total = pt.zeros(len(mixed))[own].inc(weight * pt.exp(log_mass - scale[own]))
-    return pt.concatenate([*logs, scale + pt.log(total)])[np.argsort(np.r_[plain, mixed])]
+    last_term = np.cumsum(n_terms) - 1
+    first_term = last_term - n_terms + 1
+    log_scale = disconnected_grad(pt.maximum(log_mass[first_term], log_mass[last_term]))
+    terms = weight * pt.exp(log_mass - log_scale[sum_of_term])
+    return log_scale + pt.log(pt.zeros(len(patterns))[sum_of_term].inc(terms))
+
+
+def log_probabilities(likelihood: WindowedLikelihood, theta: Tensor, latent: Latent) -> Tensor:
+    """The log-probability of each of the likelihood's patterns, under this latent part."""
+    import pytensor.tensor as pt
+
+    windows = likelihood.structure.windows
+    cell = likelihood.observations.cell
+    people = People(likelihood.observations.group, likelihood.x)
+
+    # Most censored records have one term, with no rounding in it: they survived.
+    rounding_terms = np.diff(windows.coefficients.indptr)[windows.indptr[cell]]
+    has_survived = (windows.width[cell] == 1) & (rounding_terms == 0)
+    survivors = np.flatnonzero(has_survived)
+    others = np.flatnonzero(~has_survived)
+    edge = windows.first[cell[survivors]]
+    log_survivals = latent.log_survival(pt, theta, people.take(survivors), edge)
+    if not len(others):
+        return log_survivals
+    log_sums = _log_sums(likelihood, theta, latent, others)
+    return pt.concatenate([log_survivals, log_sums])[np.argsort(np.r_[survivors, others])]

@@ -37,7 +37,7 @@ class Link(Part):
     def log_survival(self, xp: ModuleType, u: Tensor, v: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def exposure(self, log_survival: Floats, v: float) -> Floats:
+    def cumulative_hazard(self, log_survival: Floats, v: float) -> Floats:
         """The inverse of `log_survival`."""
 
     @abstractmethod
@@ -65,7 +65,7 @@ class Gamma(Link):
         # A variance that is sampled is never zero.
         return -u if isinstance(v, float) and v < 1e-200 else xp.log1p(v * u) * (-1 / v)
 
-    def exposure(self, log_survival: Floats, v: float) -> Floats:
+    def cumulative_hazard(self, log_survival: Floats, v: float) -> Floats:
         return -log_survival if v < 1e-200 else np.expm1(-v * log_survival) / v
 
     def exposure_at(self, xp: ModuleType, logit: Tensor) -> Tensor:
@@ -89,7 +89,7 @@ class Probit(Link):
         with np.errstate(divide="ignore"):
             return log_ndtr(-np.log(u))
 
-    def exposure(self, log_survival: Floats, v: float) -> Floats:
+    def cumulative_hazard(self, log_survival: Floats, v: float) -> Floats:
         return np.exp(-ndtri(np.exp(log_survival)))
 
     def exposure_at(self, xp: ModuleType, logit: Tensor) -> Tensor:

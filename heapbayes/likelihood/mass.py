@@ -13,13 +13,15 @@ _FEW_VALUES = 50
 _MAX_CELLS_AT_ONCE = 2_000_000
 
 
-def true_mass(structure: Structure, theta: Floats, arm: int, index: Floats) -> Floats:
+def true_mass(structure: Structure, theta: Floats, group: int, index: Floats) -> Floats:
     """P(true value) for each linear index, as columns; the last row is all that lies beyond."""
+    latent = structure.latent
     with np.errstate(all="ignore"):
-        exposure = structure.cumulative(theta, arm)[:, None] * np.exp(index)
-        log_survival = structure.law.log_survival(np, exposure, structure.variance(theta))
+        hazard = latent.cumulative_hazard(np, latent.summed_baseline(theta, group)[:, None], index)
+        log_survival = latent.link.log_survival(np, hazard, latent.variance(theta))
         mass = np.exp(log_survival)
-        mass[:-1] *= np.where(mass[:-1] == 0, 0, -np.expm1(np.diff(log_survival, axis=0)))
+        exit_probability = -np.expm1(np.diff(log_survival, axis=0))
+        mass[:-1] *= np.where(mass[:-1] == 0, 0, exit_probability)
     return mass + 0.0  # turns −0 into 0
 
 
@@ -27,34 +29,32 @@ def _lagrange(index: Floats, count: int, degree: int) -> Iterator[tuple[Ints, Fl
     """Among even nodes, each of the few nearest to each index, with its polynomial's value."""
     position = (index - index.min()) * ((count - 1) / np.ptp(index))
     first = np.clip(position.astype(np.intp) - degree // 2, 0, count - 1 - degree)
-    near = range(degree + 1)
-    for k in near:
-        yield (
-            first + k,
-            np.asarray(math.prod((position - first - j) / (k - j) for j in near if j != k)),
-        )
+    neighbours = range(degree + 1)
+    for k in neighbours:
+        factors = ((position - first - j) / (k - j) for j in neighbours if j != k)
+        yield first + k, np.asarray(math.prod(factors))
 
 
 def _on_nodes(index: Floats, weights: Floats, count: int, degree: int) -> tuple[Floats, Floats]:
     """Even nodes, among the nearest of which Lagrange's polynomials share each weight out."""
-    shared = np.zeros((len(weights), count))
-    for node, part in _lagrange(index, count, degree):
-        shared += [np.bincount(node, row * part, count) for row in weights]
-    return np.linspace(index.min(), index.max(), count), shared
+    node_weights = np.zeros((len(weights), count))
+    for node, share in _lagrange(index, count, degree):
+        node_weights += [np.bincount(node, row * share, count) for row in weights]
+    return np.linspace(index.min(), index.max(), count), node_weights
 
 
 def nodes_for(index: Floats, count: int, degree: int) -> tuple[Floats, sparse.csc_array]:
     """The same nodes, and the share of each index in each as a matrix."""
-    nodes, parts = (
-        np.stack(own, axis=1).ravel() for own in zip(*_lagrange(index, count, degree), strict=True)
-    )
-    opening = np.arange(len(index) + 1) * (degree + 1)
-    sharing = sparse.csc_array((parts, nodes, opening), (count, len(index)))
+    neighbours = list(_lagrange(index, count, degree))
+    nodes = np.stack([node for node, _ in neighbours], axis=1).ravel()
+    shares = np.stack([share for _, share in neighbours], axis=1).ravel()
+    indptr = np.arange(len(index) + 1) * (degree + 1)
+    sharing = sparse.csc_array((shares, nodes, indptr), (count, len(index)))
     return np.linspace(index.min(), index.max(), count), sharing
 
 
 def average_mass(
-    structure: Structure, theta: Floats, arm: int, index: Floats, weights: Floats
+    structure: Structure, theta: Floats, group: int, index: Floats, weights: Floats
 ) -> Floats:
     """The weighted sum of `true_mass` over people, with a column for each row of `weights`.
 
@@ -62,31 +62,40 @@ def average_mass(
     nodes. Where the values are many, fewer nodes of a higher degree are as exact, and cheaper.
     """
     weights = np.atleast_2d(weights)
-    count, degree = (1024, 1) if structure.windows.latent <= _FEW_VALUES else (96, 3)
+    n_true = structure.windows.n_true
+    count, degree = (1024, 1) if n_true <= _FEW_VALUES else (96, 3)
     if len(index) and not np.ptp(index):
-        index, weights = index[:1], weights.sum(axis=1, keepdims=True)
+        index = index[:1]
+        weights = weights.sum(axis=1, keepdims=True)
     elif len(index) > 2 * count:
         index, weights = _on_nodes(index, weights, count, degree)
-    pieces = 1 + len(index) * structure.windows.latent // _MAX_CELLS_AT_ONCE
-    runs = zip(np.array_split(index, pieces), np.array_split(weights.T, pieces), strict=True)
-    return np.asarray(sum(true_mass(structure, theta, arm, i) @ w for i, w in runs))
+    n_pieces = 1 + len(index) * n_true // _MAX_CELLS_AT_ONCE
+    pieces = zip(np.array_split(index, n_pieces), np.array_split(weights.T, n_pieces), strict=True)
+    total = np.zeros((n_true + 1, len(weights)))
+    for piece_index, piece_weights in pieces:
+        total += true_mass(structure, theta, group, piece_index) @ piece_weights
+    return total
 
 
 def draw_true(
     structure: Structure,
     theta: Floats,
-    arm: int,
+    group: int,
     index: Floats,
     at_least: Ints | int,
     rng: np.random.Generator,
 ) -> Ints:
     """True values, counted from start, given that they are `at_least` so much."""
-    law, variance, risk = structure.law, structure.variance(theta), np.exp(index)
-    total = structure.cumulative(defined(theta), arm)
+    latent = structure.latent
+    variance = latent.variance(theta)
+    summed = latent.summed_baseline(defined(theta), group)
     with np.errstate(all="ignore"):
-        reached = law.log_survival(np, total[at_least] * risk, variance)
-        exposure = law.exposure(reached - rng.exponential(size=len(risk)), variance) / risk
-    return np.maximum(np.searchsorted(total, np.minimum(exposure, 1e300)) - 1, at_least)
+        hazard_reached = latent.cumulative_hazard(np, summed[at_least], index)
+        log_survival = latent.link.log_survival(np, hazard_reached, variance)
+        log_survival = log_survival - rng.exponential(size=len(index))
+        summed_at_exit = latent.link.cumulative_hazard(log_survival, variance) / np.exp(index)
+    true = np.searchsorted(summed, np.minimum(summed_at_exit, 1e300)) - 1
+    return np.maximum(true, at_least)
 
 
 def defined(theta: Floats) -> Floats:

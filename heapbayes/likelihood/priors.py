@@ -89,7 +89,7 @@ class Variables:
     ) -> None:
         self.space, self.given, self.known = structure.space, given, list[str]()
         self.shifts = Shifts(structure, given[SHIFT]) if SHIFT in given else None
-        self.known += [SHIFT] * (structure.n_arms > 1)
+        self.known += [SHIFT] * structure.groups.are_arms
         self.choices, self.blocks = list[_Sampled](), list[Block]()
         for part, end in structure.parts:
             own = [_choose(structure, one, end, given, self.known) for one in defaults(part)]

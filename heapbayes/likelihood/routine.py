@@ -127,7 +127,7 @@ def routine_of(
         n_inputs=n_inputs,
         n_coefficients=regressors.size,
         n_inputs_per_arm=(n_inputs - regressors.size) // n_arms,
-        n_edges=windows.latent + 1,
+        n_edges=windows.n_true + 1,
         widest_window=windows.width[used_cells].max(initial=1),
         windows=_WindowArrays(*windows.arrays),
         patterns=patterns,

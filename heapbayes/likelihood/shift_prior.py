@@ -19,12 +19,15 @@ class Shifts:
     """A positive parameter is multiplied by exp(shift), and to one on a log scale it is added."""
 
     def __init__(self, structure: Structure, prior: Prior) -> None:
-        if structure.n_arms == 1:
+        if not structure.groups.are_arms:
             raise SpecificationError(
                 "A prior for shift is about what treatment does, and this model has none. "
                 "Build it with treatment=."
             )
-        (self._before, self._after), space = (a.baseline for a in structure.arms), structure.space
+        (self._before, self._after), space = (
+            (a.baseline for a in structure.by_group),
+            structure.space,
+        )
         is_spread = space.is_spread[self._before]
         self._moved = [
             g for g in structure.baseline.groups if not space.is_spread[space.index(g.name)[0]]

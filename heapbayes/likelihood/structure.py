@@ -5,23 +5,26 @@ from functools import cached_property
 
 import numpy as np
 
-from heapbayes.core.parameters import ParameterSpace
+from heapbayes.core.parameters import Group, ParameterSpace
 from heapbayes.core.parts import Part
-from heapbayes.formula.groups import NEW
+from heapbayes.likelihood.groups import Groups
+from heapbayes.likelihood.latent import LinearIndex, ProportionalLatent
 from heapbayes.likelihood.links import Link
 from heapbayes.likelihood.predictor import Intercepts, Predictor
+from heapbayes.parts.cells import ValueCells
 from heapbayes.parts.hazards import Hazards
 from heapbayes.parts.kernel import Kernel
 from heapbayes.parts.values import Range
 from heapbayes.parts.windows import Windows
 from heapbayes.validate.types import Floats, Ints
 
-ARM_SUFFIXES = ("", "_treated")
+_REFERENCE_REACH = 10
+"""The cumulative hazard past which nobody is left, so that a reference baseline is held level."""
 
 
 @dataclass(frozen=True)
-class Arm:
-    """Where in z one treatment arm finds its parameters."""
+class GroupPositions:
+    """Where in theta one group finds its parameters."""
 
     baseline: Ints
     kernel: Ints
@@ -29,12 +32,14 @@ class Arm:
 
 @dataclass(frozen=True)
 class Structure:
-    law: Link
+    """The parts of a model, and the place of each part's parameters in theta."""
+
+    link: Link
     baseline: Hazards
     windows: Windows
     values: Range
-    n_arms: int
-    outcome: Predictor
+    groups: Groups = field(default_factory=Groups)
+    outcome: Predictor = field(default_factory=Predictor.empty)
     rounding: Predictor = field(default_factory=Predictor.empty)
 
     @property
@@ -46,36 +51,46 @@ class Structure:
         return self.windows.periods
 
     @property
+    def cells(self) -> ValueCells:
+        """Only a model of a rounded whole number has these."""
+        assert isinstance(self.windows.cells, ValueCells)
+        return self.windows.cells
+
+    @property
     def top_label(self) -> str:
-        return self.values.labels[-1] + "+" * (not self.values.is_bounded)
+        label = self.values.labels[-1]
+        return label if self.values.is_bounded else f"{label}+"
 
     @cached_property
     def typical(self) -> Ints:
         """A report in each period, and at the top: the heap in it, or else its middle."""
         values = self.values
-        found = np.r_[values.centres(self.periods).astype(np.int64), values.censor]
-        heaps = np.array(
-            [heap for heap in self.kernel.heaps if heap < values.censor], dtype=np.int64
-        )
-        found[values.period_of(heaps)] = heaps
-        return found
+        typical = np.r_[values.centres(self.periods).astype(np.int64), values.censor]
+        heaps = np.array(self.kernel.heaps, dtype=np.int64)
+        heaps = heaps[heaps < values.censor]
+        typical[values.period_of(heaps)] = heaps
+        return typical
 
     @property
     def n_slopes(self) -> int:
         return len(self.outcome.covariates)
 
     @property
+    def n_groups(self) -> int:
+        return len(self.groups)
+
+    @property
     def suffixes(self) -> tuple[str, ...]:
-        return ARM_SUFFIXES[: self.n_arms]
+        return self.groups.suffixes
 
     @property
     def parts(self) -> list[tuple[Part, str]]:
-        """In the order of z, each with the ending of its names. An arm has its own copy."""
+        """In the order of theta, each with the suffix of its names. A group has its own copy."""
         return [
             (self.outcome, ""),
-            *((self.baseline, end) for end in self.suffixes),
-            (self.law, ""),
-            *((self.kernel, end) for end in self.suffixes),
+            *((self.baseline, suffix) for suffix in self.suffixes),
+            (self.link, ""),
+            *((self.kernel, suffix) for suffix in self.suffixes),
             (self.rounding, ""),
             *((part, "") for part in self.intercepts),
         ]
@@ -87,32 +102,40 @@ class Structure:
     @property
     def has_penalised_shape(self) -> bool:
         """Whether the baseline or the rounding is penalised, as against only the intercepts."""
-        return any(group.shrinkage for group in (*self.baseline.groups, *self.kernel.groups))
+        return any(named.shrinkage for named in (*self.baseline.groups, *self.kernel.groups))
+
+    def _aliases(self) -> dict[str, str]:
+        """The kernel's other names for its labels, in each group."""
+        aliases = {}
+        for suffix in self.suffixes:
+            for alias, label in self.kernel.aliases.items():
+                aliases[alias.replace("[", f"{suffix}[")] = label.replace("[", f"{suffix}[")
+        return aliases
 
     @cached_property
     def space(self) -> ParameterSpace:
-        groups = (g.ending_in(end) for part, end in self.parts for g in part.groups)
-        outcome, kernel = self.outcome, self.kernel
-        aliases = {
-            new.replace("[", end + "["): old.replace("[", end + "[")
-            for end in self.suffixes
-            for new, old in kernel.aliases.items()
-        }
-        space = ParameterSpace(
-            tuple(groups), outcome.sign * outcome.mean / outcome.spread, aliases=aliases
-        )
-        if kernel.recoding is None:
+        named: list[Group] = []
+        for part, suffix in self.parts:
+            named += [parameters.ending_in(suffix) for parameters in part.groups]
+        centre = self.outcome.sign * self.outcome.mean / self.outcome.spread
+        space = ParameterSpace(tuple(named), centre, aliases=self._aliases())
+        if self.kernel.recoding is None:
             return space
-        places = (space.index(*(g.name + end for g in kernel.groups)) for end in self.suffixes)
-        return replace(space, recoded=tuple((where, kernel.recoding) for where in places))
+        recoded = []
+        for suffix in self.suffixes:
+            names = [parameters.name + suffix for parameters in self.kernel.groups]
+            recoded.append((space.index(*names), self.kernel.recoding))
+        return replace(space, recoded=tuple(recoded))
 
-    def where(self, part: Part, end: str = "") -> Ints:
-        return self.space.index(*(group.name + end for group in part.groups))
+    def where(self, part: Part, suffix: str = "") -> Ints:
+        """The positions in theta of a part's parameters."""
+        return self.space.index(*(parameters.name + suffix for parameters in part.groups))
 
     @cached_property
-    def arms(self) -> tuple[Arm, ...]:
+    def by_group(self) -> tuple[GroupPositions, ...]:
         return tuple(
-            Arm(self.where(self.baseline, e), self.where(self.kernel, e)) for e in self.suffixes
+            GroupPositions(self.where(self.baseline, suffix), self.where(self.kernel, suffix))
+            for suffix in self.suffixes
         )
 
     @cached_property
@@ -128,56 +151,60 @@ class Structure:
     @cached_property
     def linear(self) -> Ints:
         """The slopes, and then the varying intercepts."""
-        return np.concatenate([self.slopes, *(where[:-1] for where in self.varying.values())])
+        intercepts = [positions[:-1] for positions in self.varying.values()]
+        return np.concatenate([self.slopes, *intercepts])
 
     def with_other_groups(self, theta: Floats, rng: np.random.Generator) -> Floats:
         """With every varying intercept drawn afresh from its population."""
         theta = theta.copy()
-        for where in self.varying.values():
-            theta[where[:-1]] = rng.normal(0, theta[where[-1]], len(where) - 1)
+        for positions in self.varying.values():
+            spread = theta[positions[-1]]
+            theta[positions[:-1]] = rng.normal(0, spread, len(positions) - 1)
         return theta
 
     @cached_property
-    def law_parameters(self) -> Ints:
-        return self.where(self.law)
+    def link_parameters(self) -> Ints:
+        return self.where(self.link)
 
     @property
     def frailty(self) -> int | None:
-        """The position of the frailty variance in z."""
-        return int(self.law_parameters[0]) if len(self.law_parameters) else None
+        """The position of the frailty variance in theta."""
+        return int(self.link_parameters[0]) if len(self.link_parameters) else None
 
-    def variance(self, theta: Floats) -> float:
-        return float(self.law.values(np, theta[self.law_parameters])[0])
+    def _index_of(self, predictor: Predictor) -> LinearIndex:
+        intercepts = tuple(self.varying[part] for part in predictor.intercepts)
+        return LinearIndex(self.where(predictor), intercepts)
 
-    def _predicted(self, predictor: Predictor, slopes: Ints, theta: Floats, x: Floats) -> Floats:
-        total = theta[slopes] @ x[: len(slopes)]
-        for part, codes in zip(predictor.intercepts, x[len(slopes) :], strict=False):
-            total += np.where(codes == NEW, 0.0, theta[self.varying[part]][codes.astype(np.intp)])
-        return total
+    @cached_property
+    def latent(self) -> ProportionalLatent:
+        """The distribution of the true value."""
+        return ProportionalLatent(
+            link=self.link,
+            baseline=self.baseline,
+            index=self._index_of(self.outcome),
+            link_positions=self.link_parameters,
+            baseline_positions=tuple(positions.baseline for positions in self.by_group),
+        )
+
+    @cached_property
+    def rounding_index(self) -> LinearIndex:
+        return self._index_of(self.rounding)
 
     def index(self, theta: Floats, x: Floats) -> Floats:
         """The outcome's linear index, for covariates as the likelihood holds them."""
-        return self._predicted(self.outcome, self.slopes[: self.n_slopes], theta, x)
+        return self.latent.index.at(np, theta, x)
 
     def shift(self, theta: Floats, x: Floats) -> Floats | None:
-        """What the rounding's covariates add to the logit of each chance, if `x` holds any."""
+        """What the rounding's covariates add to each probability's logit, if `x` holds any."""
         if len(x) == self.outcome.rows:
             return None
-        slopes = self.slopes[self.n_slopes :]
-        return self._predicted(self.rounding, slopes, theta, x[self.outcome.rows :])
-
-    def cumulative(self, theta: Floats, arm: int) -> Floats:
-        """H at the start of each true value and after the last; NaN where it is undefined."""
-        total = np.concatenate(
-            [[0.0], np.cumsum(self.baseline.values(np, theta[self.arms[arm].baseline]))]
-        )
-        # What follows an infinite baseline is never reached, so it need not be defined.
-        total[np.logical_or.accumulate(total == np.inf)] = np.inf
-        return total
+        return self.rounding_index.at(np, theta, x[self.outcome.rows :])
 
     def reference(self, hazard: float) -> Floats:
         """The baseline that gives everyone the same hazard in each period."""
-        # Far in the tail the links' baselines explode; no data are there, so it is held level.
-        reach = min(self.windows.latent, max(int(10 / hazard), 1))
-        total = self.law.exposure(-hazard * np.arange(reach + 1.0), self.law.variance or 0.0)
-        return np.diff(total)[np.minimum(np.arange(self.windows.latent), reach - 1)]
+        n_true = self.windows.n_true
+        # Far in the tail the links' baselines explode, and no data are there.
+        reach = min(n_true, max(int(_REFERENCE_REACH / hazard), 1))
+        log_survival = -hazard * np.arange(reach + 1.0)
+        summed = self.link.cumulative_hazard(log_survival, self.link.variance or 0.0)
+        return np.diff(summed)[np.minimum(np.arange(n_true), reach - 1)]

@@ -20,6 +20,8 @@ from heapbayes.likelihood.expansion import (
     powers_of,
     to_coefficients,
 )
+from heapbayes.likelihood.observations import Observations
+from heapbayes.likelihood.patterns import Patterns
 from heapbayes.likelihood.windowed import WindowedLikelihood
 from heapbayes.validate.types import Floats, Ints, Tensor
 
@@ -96,7 +98,7 @@ class Surrogate:
         mixed = sum(in_slopes[:, run] @ rows for run, rows in nodes.scores(point))
         hessian[:slopes], hessian[:, :slopes] = mixed, np.transpose(mixed)
         gradient[:slopes], hessian[:slopes, :slopes] = in_slopes @ logs, self._bends @ logs
-        if len(self.kept.keys):
+        if len(self.kept.patterns):
             kept = self.kept.derivatives(theta)
             value, gradient, hessian = value + kept[0], gradient + kept[1], hessian + kept[2]
         return (
@@ -117,7 +119,10 @@ class Surrogate:
 def _pseudo_records(like: WindowedLikelihood, keys: Ints, index: Floats) -> WindowedLikelihood:
     """They have their index as their first covariate."""
     x = np.eye(len(like.x), 1) * index
-    return type(like)(like.structure, keys, x, np.ones(len(keys)))
+    cells = like.observations.cells
+    group, cell = np.divmod(keys, len(cells))
+    patterns = Patterns(like.structure, Observations(cells, cell, group), x)
+    return WindowedLikelihood(patterns, np.ones(len(keys)), has_breslow_ties=like.has_breslow_ties)
 
 
 def _on_index(theta: Floats, slopes: int) -> Floats:
@@ -151,7 +156,7 @@ def _nodes_needed(
 
 def may_have_surrogate(likelihood: WindowedLikelihood) -> bool:
     """Varying intercepts and covariates of the rounding bring more than one index."""
-    slopes, cells = likelihood.structure.n_slopes, len(np.unique(likelihood.keys))
+    slopes, cells = likelihood.structure.n_slopes, len(np.unique(likelihood.observations.keys))
     least = cells * _FEWEST_NODES * (count_of_powers(slopes) // 2 + 12)
     is_costly = likelihood.cost > max(_SAVING * least, _LEAST_COST)
     return is_costly and 0 < slopes == len(likelihood.x) <= _MOST_SLOPES
@@ -164,7 +169,7 @@ def surrogate_of(exact: WindowedLikelihood, theta: Floats, covariance: Floats) -
     if not (np.isfinite(covariance).all() and np.isfinite(centre).all()):
         return None
     is_expanded = np.einsum("ai,ai->i", spread @ whole.x, whole.x) < _SHAKY**2
-    keys, opening = np.unique(whole.keys, return_index=True)
+    keys, opening = np.unique(whole.observations.keys, return_index=True)
     runs = dict(zip(keys.tolist(), map(slice, opening, [*opening[1:], None]), strict=True))
     cells = {
         key: CellMoments.of(whole.x[:, run].compress(own, 1), whole.weights[run][own], centre)
@@ -181,7 +186,7 @@ def surrogate_of(exact: WindowedLikelihood, theta: Floats, covariance: Floats) -
     }
     if not counts:
         return None
-    is_expanded &= np.isin(whole.keys, list(counts))
+    is_expanded &= np.isin(whole.observations.keys, list(counts))
     radius = 3 * (np.sqrt(slopes) + 4)  # three times as far as a normal's draws ever go
     expansion = Expansion(
         np.repeat(list(counts), list(counts.values())),

@@ -10,6 +10,7 @@ from scipy import sparse
 from heapbayes.core.parameters import Group
 from heapbayes.core.parts import Curvature, DefaultPrior
 from heapbayes.core.priors import Prior
+from heapbayes.parts.cells import Cells, Kind
 from heapbayes.parts.kernel import Kernel
 from heapbayes.parts.windows import Windows, ranges
 from heapbayes.validate.types import Floats, Ints, Mask, Tensor
@@ -212,14 +213,16 @@ def date_windows(calendar: Calendar, cells: Spells) -> Windows:
     pair, later = ranges(np.where(ended, 1, width[kernel.cell] - place))
     targets = (np.cumsum(width) - width)[kernel.cell[pair]] + place[pair] + later
     shape = int(width.sum()), int(kernel.kind.max(initial=-1)) + 1
+    # Taken at face value, a censored spell has outlived the last month in which it was seen.
+    lowest = np.maximum(cells.end - cells.begin + ~cells.ended, 0)
+    highest = np.where(cells.ended, lowest, calendar.months)
     return Windows(
         kernel,
         calendar.months,
         calendar.months,
+        Cells(lowest, highest, np.where(cells.ended, Kind.REPORTED, Kind.CENSORED)),
         first,
         longest,
-        cells.ended,
-        np.maximum(cells.end - cells.begin + ~cells.ended, 0),
         sparse.csr_array((np.ones(len(pair)), (targets, kernel.kind[pair])), shape),
         np.zeros(shape[0]),
     )

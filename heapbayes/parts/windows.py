@@ -6,19 +6,16 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from heapbayes.parts.cells import Cells, ValueCells
 from heapbayes.parts.kernel import Kernel, ValueKernel
 from heapbayes.validate.types import Floats, Ints, Mask
-
-
-def cell_of(value: Ints, ended: Mask | bool) -> Ints:
-    """Cell 2t is "reported t or more" and cell 2t + 1 is "reported t", counted from start."""
-    return 2 * value + ended
 
 
 def ranges(sizes: Ints) -> tuple[Ints, Ints]:
     """For runs of these sizes laid end to end: each entry's run, and its place in the run."""
     run = np.arange(len(sizes)).repeat(sizes)
-    return run, np.arange(len(run)) - (np.cumsum(sizes) - sizes)[run]
+    run_starts = np.cumsum(sizes) - sizes
+    return run, np.arange(len(run)) - run_starts[run]
 
 
 @dataclass(frozen=True)
@@ -27,97 +24,130 @@ class Windows:
 
     The last place stands for that value and all above it, so it has weight only in a censored
     cell. The places of all cells are laid end to end, and P(cell | true value) at each is
-    `settled` + `gather` @ the kernel's chances.
+    `constant` + `coefficients` @ the kernel's probabilities.
     """
 
     kernel: Kernel
     periods: int
-    latent: int
+    n_true: int
     """The number of true values with a baseline, which may run past `periods`."""
+    cells: Cells
     first: Ints
     last: Ints
-    ended: Mask
-    reported: Ints
-    """Each cell's report, taken at face value."""
-    gather: sparse.csr_array
-    settled: Floats
+    coefficients: sparse.csr_array
+    constant: Floats
+
+    @property
+    def ended(self) -> Mask:
+        return self.cells.ended
 
     @cached_property
     def width(self) -> Ints:
         return self.last - self.first + 1
 
     @cached_property
-    def opening(self) -> Ints:
+    def indptr(self) -> Ints:
         """The first place of each cell, and then the number of places."""
         return np.r_[0, np.cumsum(self.width)]
 
     @cached_property
     def places(self) -> tuple[Ints, Ints]:
         """The cell and the true value of each place."""
-        cell, step = ranges(self.width)
-        return cell, self.first[cell] + step
+        cell, offset = ranges(self.width)
+        return cell, self.first[cell] + offset
 
     def weights(self, params: Floats) -> Floats:
-        return self.settled + self.gather @ self.kernel.values(np, params).ravel()
+        """P(cell | true value) at each place, under these parameters of the kernel."""
+        return self.constant + self.coefficients @ self.kernel.values(np, params).ravel()
 
     @cached_property
     def arrays(self) -> tuple[np.ndarray, ...]:
         """As the compiled likelihood takes them, each in one fixed type."""
-        whole = self.first, self.opening, self.gather.indptr, self.gather.indices
-        first, opening, starts, source = (np.array(one, dtype=np.int64) for one in whole)
-        shares = np.array(self.gather.data, dtype=float)
-        return first, opening, np.array(self.ended), np.array(self.settled), starts, source, shares
+        return (
+            np.array(self.first, dtype=np.int64),
+            np.array(self.indptr, dtype=np.int64),
+            np.array(self.ended),
+            np.array(self.constant),
+            np.array(self.coefficients.indptr, dtype=np.int64),
+            np.array(self.coefficients.indices, dtype=np.int64),
+            np.array(self.coefficients.data, dtype=float),
+        )
 
     @cached_property
     def transfers(self) -> sparse.csr_array:
-        """What each chance of a `ValueKernel` adds to each report and takes from it."""
+        """What each probability of a `ValueKernel` adds to each report and takes from it.
+
+        A level of rounding takes people from the report that the next finer level would give.
+        """
         assert isinstance(self.kernel, ValueKernel)
-        reports = np.minimum(self.kernel.destinations, self.periods)
-        latent, ways, ties = reports.shape
-        truth = np.minimum(np.arange(latent), self.periods)[:, None, None].repeat(ties, axis=2)
-        finer = np.concatenate([truth, reports], axis=1)[:, :-1]
-        chance = np.arange(latent * ways).repeat(ties)
-        shares = np.full(reports.size, 1 / ties)
-        entries = np.r_[reports.ravel(), finer.ravel()], np.r_[chance, chance]
-        return sparse.csr_array(
-            (np.r_[shares, -shares], entries), (self.periods + 1, latent * ways)
-        )
+        reports = _reports_by_level(self.kernel, self.periods)
+        n_true, n_levels, n_ties = self.kernel.destinations.shape
+        gaining = reports[:, 1:].ravel()
+        losing = reports[:, :-1].ravel()
+        probability = np.arange(n_true * n_levels).repeat(n_ties)
+        shares = np.full(len(gaining), 1 / n_ties)
+        rows = np.r_[gaining, losing]
+        columns = np.r_[probability, probability]
+        shape = (self.periods + 1, n_true * n_levels)
+        return sparse.csr_array((np.r_[shares, -shares], (rows, columns)), shape)
+
+
+def _reports_by_level(kernel: ValueKernel, periods: int) -> Ints:
+    """The period of the report, by true value, level of rounding and tie. Level 0 is the truth."""
+    n_true, _, n_ties = kernel.destinations.shape
+    truth = np.arange(n_true)[:, None, None].repeat(n_ties, axis=2)
+    return np.minimum(np.concatenate([truth, kernel.destinations], axis=1), periods)
+
+
+def _window_ends(reports: Ints, cells: ValueCells, periods: int) -> tuple[Ints, Ints]:
+    """The first and the last place of each cell."""
+    n_true = len(reports)
+    source = np.broadcast_to(np.arange(n_true)[:, None, None], reports.shape)
+    lowest_source = np.full(periods + 1, n_true)
+    np.minimum.at(lowest_source, reports, source)
+    after_highest_source = np.zeros(periods + 1, dtype=int)
+    np.maximum.at(after_highest_source, reports, source + 1)
+
+    first = np.empty(len(cells), dtype=np.int64)
+    last = np.empty(len(cells), dtype=np.int64)
+    first[cells.reported] = lowest_source[:-1]
+    last[cells.reported] = after_highest_source[:-1]
+    # "t or more" is certain from the first true value that can no longer be reported below t.
+    first[cells.at_least] = np.minimum.accumulate(lowest_source[::-1])[::-1]
+    certain_from = np.r_[0, np.maximum.accumulate(after_highest_source[:-1])]
+    last[cells.at_least] = np.maximum(certain_from, first[cells.at_least])
+    return first, last
 
 
 def value_windows(kernel: ValueKernel, periods: int) -> Windows:
-    """The windows of a rounded whole number, with cells numbered by `cell_of`."""
-    latent, ways, ties = kernel.destinations.shape
-    truth = np.arange(latent)[:, None, None].repeat(ties, axis=2)
-    reports = np.minimum(np.concatenate([truth, kernel.destinations], axis=1), periods)
-    source = np.broadcast_to(truth[:, :1, :1], reports.shape)
-    lowest, after = np.full(periods + 1, latent), np.zeros(periods + 1, dtype=int)
-    np.minimum.at(lowest, reports, source)
-    np.maximum.at(after, reports, source + 1)
+    """The windows of a rounded whole number."""
+    n_true, n_levels, _ = kernel.destinations.shape
+    cells = ValueCells.of(periods)
+    reports = _reports_by_level(kernel, periods)
+    first, last = _window_ends(reports, cells, periods)
 
-    first, last = np.empty((2, 2 * periods + 1), dtype=np.int64)
-    first[1::2], last[1::2] = lowest[:-1], after[:-1]
-    first[::2] = np.minimum.accumulate(lowest[::-1])[::-1]
-    last[::2] = np.maximum(np.r_[0, np.maximum.accumulate(after[:-1])], first[::2])
+    cell, offset = ranges(last - first + 1)
+    true = first[cell] + offset
+    is_single_value = true < last[cell]
+    row = np.minimum(true, n_true - 1)
 
-    cell, step = ranges(last - first + 1)
-    true, ended, value = first[cell] + step, cell % 2 == 1, cell // 2
-    inside, row = true < last[cell], np.minimum(true, latent - 1)
+    def share_in_cell(level: int) -> Floats:
+        """The share of a level's ties that fall in each place's cell."""
+        report = reports[row, level]
+        is_inside = (report >= cells.lowest[cell, None]) & (report <= cells.highest[cell, None])
+        return np.where(is_single_value, is_inside.mean(axis=1), 0.0)
 
-    def gives(way: int) -> Floats:
-        """The share of a way's ties that fall in each place's cell. Way 0 is the truth."""
-        seen = reports[row, way]
-        return inside * np.where(
-            ended[:, None], seen == value[:, None], seen >= value[:, None]
-        ).mean(1)
-
-    settled = finer = gives(0)
-    gather = sparse.csr_array((len(cell), latent * ways))
-    for way in range(ways):
-        own = gives(way + 1)
-        place, change, finer = np.flatnonzero(own != finer), own - finer, own
-        gather += sparse.csr_array((change[place], (place, row[place] * ways + way)), gather.shape)
-    cells = np.arange(len(first))
-    settled = settled + (~inside & ~ended)
-    return Windows(
-        kernel, periods, latent, first, last, cells % 2 == 1, cells // 2, gather, settled
-    )
+    unrounded = share_in_cell(0)
+    coefficients = sparse.csr_array((len(cell), n_true * n_levels))
+    finer = unrounded
+    for level in range(n_levels):
+        coarser = share_in_cell(level + 1)
+        change = coarser - finer
+        changed = np.flatnonzero(change)
+        probability = row[changed] * n_levels + level
+        entries = (change[changed], (changed, probability))
+        coefficients += sparse.csr_array(entries, coefficients.shape)
+        finer = coarser
+    is_open_end = ~is_single_value & ~cells.ended[cell]
+    constant = np.where(is_open_end, 1.0, unrounded)
+    return Windows(kernel, periods, n_true, cells, first, last, coefficients, constant)

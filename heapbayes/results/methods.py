@@ -12,7 +12,6 @@ from heapbayes.errors import SpecificationError
 from heapbayes.report.tables import Table
 from heapbayes.report.words import figure, joined
 from heapbayes.results.inference import Inference
-from heapbayes.survey.design import ROLES
 
 _TITLE = re.compile(
     r"The (?P<what>.*), reported and corrected, with (?P<level>\S+) intervals", re.S
@@ -59,8 +58,9 @@ def answer_in_words(table: Table) -> str:
 
 def paragraph(inference: Inference[Problem[Rows]], model: Sequence[str], found: str) -> str:
     """`model` has the family's sentences on its model, and `found` any on the result."""
-    estimate, options = inference.estimate, inference.problem.options
-    design = [f"{_DESIGN[role]} ({options[role]})" for role in ROLES if options.get(role)]
+    estimate = inference.estimate
+    stated = inference.problem.specification.design_columns.stated
+    design = [f"{_DESIGN[argument]} ({name})" for argument, name in stated.items()]
     sentences = [*model, *estimate.in_words()]
     if inference.uncertainty is not estimate:
         sentences.append(f"{inference.uncertainty.method(0.95)}.")

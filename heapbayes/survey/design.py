@@ -1,62 +1,64 @@
 """A survey's design as every model takes it: `weights=`, `strata=` and `cluster=`."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
 from heapbayes.errors import DataError
+from heapbayes.survey.columns import DesignColumns
 from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.survey.strata import Strata, degrees_of_freedom
 from heapbayes.validate import columns
 from heapbayes.validate.types import Floats, Ints
 
-ROLES = ("weights", "strata", "cluster")
 _STRATA_SHOWN = 3
 
 
 def critical_value(level: float, df: float) -> float:
     """Of a two-sided interval: Student's, which is the normal's where `df` is infinite."""
-    return float(ndtri((1 + level) / 2) if df == np.inf else stdtrit(df, (1 + level) / 2))
-
-
-def named_in(options: Mapping[str, Any]) -> list[str]:
-    return [options[role] for role in ROLES if options.get(role) is not None]
-
-
-def in_words(options: Mapping[str, Any]) -> list[str]:
-    return [f"{role}: {options[role]}" for role in ROLES if options.get(role) is not None]
+    upper_tail = (1 + level) / 2
+    return float(ndtri(upper_tail) if df == np.inf else stdtrit(df, upper_tail))
 
 
 def read_weights(column: pd.Series, counts: Ints) -> Floats:
-    """Scaled to a mean of one a person."""
+    """Survey weights, scaled to a mean of one a person."""
     weights = columns.non_negative(column)
     return weights * (counts.sum() / (counts @ weights))
 
 
-def _units_by_stratum(options: Mapping[str, Any], table: pd.DataFrame, strata: pd.Index) -> Ints:
+def _units_by_stratum(names: DesignColumns, table: pd.DataFrame, strata: pd.Index) -> Ints:
     """How many sampling units of each of these strata have a row in the table."""
     people = pd.Series(1.0, table.index)
-    if options.get("counts") is not None:
-        people = pd.to_numeric(table[options["counts"]], errors="coerce").astype(float)
+    if names.counts is not None:
+        people = pd.to_numeric(table[names.counts], errors="coerce").astype(float)
     is_there = ~(people <= 0).to_numpy()
-    stratum = strata.get_indexer(pd.Index(table[options["strata"]]))[is_there]
-    unit = options.get("cluster") or options.get("unit")
-    if unit is None:
+    stratum = strata.get_indexer(pd.Index(table[names.strata]))[is_there]
+    if names.sampling_unit is None:
         sizes = people[is_there].fillna(1).groupby(stratum).sum()
     else:
-        sizes = table[unit][is_there].groupby(stratum).nunique()
+        sizes = table[names.sampling_unit][is_there].groupby(stratum).nunique()
     return sizes.loc[0:].to_numpy(np.int64)  # other strata are numbered −1
+
+
+def _lonely_warning(name: str, lonely: list[str], kind: str) -> str:
+    shown = ", ".join(lonely[:_STRATA_SHOWN])
+    if len(lonely) > _STRATA_SHOWN:
+        shown += ", ..."
+    return (
+        f"{name!r} has {len(lonely):,} {'stratum' if len(lonely) == 1 else 'strata'} with a "
+        f"single {kind} ({shown}). Such a {kind} is centred on the mean of all, which makes "
+        "errors a little large. To avoid that, merge its stratum with a similar one. For a "
+        "subgroup, keep all rows and use by= or weights of zero."
+    )
 
 
 @dataclass(frozen=True)
 class DesignSpec:
-    """`options` are the model's. Their "unit", if any, ties together the rows of one person."""
+    """The design's columns, and the sizes that its degrees of freedom rest on."""
 
-    options: Mapping[str, Any]
+    names: DesignColumns
     sizes: tuple[int, ...] = ()
     """The sampling units of each stratum that has a fitted row, in order of appearance."""
     occupied: int | None = None
@@ -64,49 +66,44 @@ class DesignSpec:
 
     @classmethod
     def learn(
-        cls, options: Mapping[str, Any], whole: pd.DataFrame, fitted: pd.DataFrame
+        cls, names: DesignColumns, whole: pd.DataFrame, fitted: pd.DataFrame
     ) -> tuple["DesignSpec", list[str]]:
         """With any warning. A unit stays in the design even if none of its rows is fitted."""
-        name = options.get("strata")
-        if name is None:
-            return cls._without_strata(options, whole, fitted), []
-        strata = pd.Index(fitted[name].unique())
-        sizes = _units_by_stratum(options, whole, strata)
-        occupied = int(_units_by_stratum(options, fitted, strata).sum())
-        kind = "cluster" if options.get("cluster") or options.get("unit") else "record"
+        if names.strata is None:
+            return cls._without_strata(names, whole, fitted), []
+        strata = pd.Index(fitted[names.strata].unique())
+        sizes = _units_by_stratum(names, whole, strata)
+        kind = "record" if names.sampling_unit is None else "cluster"
         if (sizes == 1).all():
             raise DataError(
-                f"Every stratum of {name!r} has a single {kind}, which gives no standard errors. "
-                "Strata are the larger groups, and clusters are drawn within them: check that "
-                "strata= and cluster= are not the same, or swapped."
+                f"Every stratum of {names.strata!r} has a single {kind}, which gives no standard "
+                "errors. Strata are the larger groups, and clusters are drawn within them: check "
+                "that strata= and cluster= are not the same, or swapped."
             )
-        lonely = [str(one) for one in strata[sizes == 1]]
-        shown = ", ".join(lonely[:_STRATA_SHOWN]) + ", ..." * (len(lonely) > _STRATA_SHOWN)
-        warning = (
-            f"{name!r} has {len(lonely):,} {'stratum' if len(lonely) == 1 else 'strata'} with a "
-            f"single {kind} ({shown}). Such a {kind} is centred on the mean of all, which makes "
-            "errors a little large. To avoid that, merge its stratum with a similar one. For a "
-            "subgroup, keep all rows and use by= or weights of zero."
-        )
-        design = cls(options, tuple(sizes.tolist()), occupied if occupied < sizes.sum() else None)
-        return design, [warning] if lonely else []
+        occupied = int(_units_by_stratum(names, fitted, strata).sum())
+        design = cls(names, tuple(sizes.tolist()), occupied if occupied < sizes.sum() else None)
+        lonely = [str(stratum) for stratum in strata[sizes == 1]]
+        if not lonely:
+            return design, []
+        return design, [_lonely_warning(names.strata, lonely, kind)]
 
     @classmethod
     def _without_strata(
-        cls, options: Mapping[str, Any], whole: pd.DataFrame, fitted: pd.DataFrame
+        cls, names: DesignColumns, whole: pd.DataFrame, fitted: pd.DataFrame
     ) -> "DesignSpec":
-        name = options.get("cluster")
-        if name is None:
-            return cls(options)
-        occupied = fitted[name].nunique()
-        return cls(options, occupied=occupied if occupied < whole[name].nunique() else None)
+        if names.cluster is None:
+            return cls(names)
+        occupied = fitted[names.cluster].nunique()
+        has_empty_clusters = occupied < whole[names.cluster].nunique()
+        return cls(names, occupied=occupied if has_empty_clusters else None)
 
     @property
     def df(self) -> float:
         """Of Student's t. Without strata, intervals are normal unless some clusters are empty."""
         if not self.sizes and self.occupied is None:
             return np.inf
-        return degrees_of_freedom(self.occupied or sum(self.sizes), max(len(self.sizes), 1))
+        n_units = sum(self.sizes) if self.occupied is None else self.occupied
+        return degrees_of_freedom(n_units, max(len(self.sizes), 1))
 
     def critical(self, level: float) -> float:
         return critical_value(level, self.df)
@@ -122,17 +119,27 @@ class DesignSpec:
     def facts(self) -> list[str]:
         if self.df == np.inf:
             return []
-        sample_design = "clusters" if self.options.get("cluster") else "units"
+        units = "units" if self.names.cluster is None else "clusters"
         parts = []
         if self.sizes:
             strata = "stratum" if len(self.sizes) == 1 else "strata"
-            parts.append(f"{sum(self.sizes):,} {sample_design} in {len(self.sizes):,} {strata}")
+            parts.append(f"{sum(self.sizes):,} {units} in {len(self.sizes):,} {strata}")
         if self.occupied is not None:
-            parts.append(f"the fitted records lie in {self.occupied:,} of the {sample_design}")
+            parts.append(f"the fitted records lie in {self.occupied:,} of the {units}")
         return [
             f"Design: {'; '.join(parts)}, so intervals take Student's t on {self.df:,.0f} degrees "
             "of freedom"
         ]
+
+    def _first_rows(self, frame: pd.DataFrame, person: Ints) -> pd.DataFrame:
+        """One row for each person, whose other rows must have the same place in the design."""
+        first = np.unique(person, return_index=True)[1]
+        for name in self.names.names:
+            codes = pd.factorize(frame[name])[0]
+            remedy = "It is fixed at the start, so give it one value for each person."
+            is_unlike = codes != codes[first][person]
+            columns.refuse(frame[name], is_unlike, "unlike the person's first", remedy)
+        return frame.iloc[first]
 
     def sample_design(
         self,
@@ -142,29 +149,31 @@ class DesignSpec:
         person: Ints | None = None,
     ) -> SampleDesign:
         """A pattern for each row; or for each `person`, who are numbered as they appear."""
-        weighted, stratified, clustered = (self.options.get(role) for role in ROLES)
+        names = self.names
         if person is not None:
-            first = np.unique(person, return_index=True)[1]
-            for name in named_in(self.options):
-                codes = pd.factorize(frame[name])[0]
-                remedy = "It is fixed at the start, so give it one value for each person."
-                unlike = codes != codes[first][person]
-                columns.refuse(frame[name], unlike, "unlike the person's first", remedy)
-            frame = frame.iloc[first]
-        counts = np.ones(len(frame), dtype=np.int64) if counts is None else counts
-        weights = None if weighted is None else read_weights(frame[weighted], counts)
-        sample_design = SampleDesign(np.arange(len(frame)), counts, weights, design_df=self.df)
-        if stratified is None:
-            if clustered is None:
-                return sample_design
-            cluster = columns.clusters(frame[clustered], " with any weight" * (weights is not None))
-            return replace(sample_design, cluster=cluster, empty_clusters=empty_clusters)
-        stratum, sizes = pd.factorize(frame[stratified])[0], np.array(self.sizes)
-        if clustered is None:
-            return replace(sample_design, strata=Strata(stratum, counts, sizes))
-        cluster, pairs = pd.factorize(pd.factorize(frame[clustered])[0] * len(sizes) + stratum)
+            frame = self._first_rows(frame, person)
+        if counts is None:
+            counts = np.ones(len(frame), dtype=np.int64)
+        weights = None if names.weights is None else read_weights(frame[names.weights], counts)
+        design = SampleDesign(np.arange(len(frame)), counts, weights, design_df=self.df)
+        if names.strata is not None:
+            return self._stratified(design, frame)
+        if names.cluster is None:
+            return design
+        which = "" if weights is None else " with any weight"
+        cluster = columns.clusters(frame[names.cluster], which)
+        return replace(design, cluster=cluster, empty_clusters=empty_clusters)
+
+    def _stratified(self, design: SampleDesign, frame: pd.DataFrame) -> SampleDesign:
+        stratum = pd.factorize(frame[self.names.strata])[0]
+        sizes = np.array(self.sizes)
+        if self.names.cluster is None:
+            return replace(design, strata=Strata(stratum, design.counts, sizes))
+        # A cluster's number may repeat across strata, so a cluster is a pair of the two.
+        number = pd.factorize(frame[self.names.cluster])[0]
+        cluster, pairs = pd.factorize(number * len(sizes) + stratum)
         if len(pairs) == 1:
-            columns.clusters(frame[clustered], " with any weight")
+            columns.clusters(frame[self.names.cluster], " with any weight")
         strata = Strata(pairs % len(sizes), np.ones(len(pairs), dtype=np.int64), sizes)
-        empty = int(sizes.sum()) - len(pairs)
-        return replace(sample_design, cluster=cluster, empty_clusters=empty, strata=strata)
+        empty_clusters = int(sizes.sum()) - len(pairs)
+        return replace(design, cluster=cluster, empty_clusters=empty_clusters, strata=strata)

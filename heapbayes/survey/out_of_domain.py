@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from heapbayes.errors import DataError
+from heapbayes.survey.columns import DesignColumns
 from heapbayes.validate import columns
 from heapbayes.validate.types import Ints, Mask
 
@@ -27,30 +28,33 @@ class OutOfDomain:
 
     table: pd.DataFrame
     outside: Mask
-    options: Mapping[str, Any]
-    """The model's, of which "weights", "counts" and "cluster" name columns."""
+    names: DesignColumns
 
     @classmethod
     def none_in(cls, table: pd.DataFrame) -> "OutOfDomain":
-        return cls(table, np.zeros(len(table), dtype=bool), {})
+        return cls(table, np.zeros(len(table), dtype=bool), DesignColumns())
 
     @classmethod
-    def among(cls, table: pd.DataFrame, options: Mapping[str, Any]) -> "OutOfDomain":
-        if (name := options.get("weights")) is None or not len(table):
+    def among(cls, table: pd.DataFrame, names: DesignColumns) -> "OutOfDomain":
+        if names.weights is None or not len(table):
             return cls.none_in(table)
-        outside, stated = np.zeros(len(table), dtype=bool), table[name].notna().to_numpy()
-        outside[stated] = columns.non_negative(table[name][stated]) == 0
+        weights = table[names.weights]
+        is_stated = weights.notna().to_numpy()
+        outside = np.zeros(len(table), dtype=bool)
+        outside[is_stated] = columns.non_negative(weights[is_stated]) == 0
         if outside.all():
-            raise DataError(f"Every weight in {name!r} is zero. Check the column.")
-        if (unit := options.get("unit")) is not None:  # a person is in or out with all rows
-            outside &= ~table[unit].isin(table[unit][~outside]).to_numpy()
-        return cls(table, outside, options)
+            raise DataError(f"Every weight in {names.weights!r} is zero. Check the column.")
+        if names.unit is not None:
+            # A person is in or out with all rows.
+            person = table[names.unit]
+            outside &= ~person.isin(person[~outside]).to_numpy()
+        return cls(table, outside, names)
 
     @classmethod
     def checked(
         cls,
         table: pd.DataFrame,
-        options: Mapping[str, Any],
+        names: DesignColumns,
         missing: str,
         blanks: Mapping[str, Mask] | None = None,
     ) -> tuple["OutOfDomain", list[str]]:
@@ -58,45 +62,51 @@ class OutOfDomain:
 
         `blanks` gives, by column, other rows that need no value.
         """
-        outside = cls.among(table, options).outside
-        excused = {name: outside | (blanks or {}).get(name, False) for name in table.columns}
+        outside = cls.among(table, names).outside
+        blanks = {} if blanks is None else blanks
+        excused = {name: outside | blanks.get(name, False) for name in table.columns}
         table, dropped = columns.complete(table, missing, excused)
-        found = cls.among(table, options)
-        if (name := options.get("counts")) is None:
-            return found, dropped
-        kept = found.outside.copy()
-        kept[~found.outside] = read_counts(found.in_domain, name) > 0
-        if not (kept & ~found.outside).any():
-            raise DataError(f"Every count in {name!r} is zero. Check the column.")
-        return cls(table[kept], found.outside[kept], options), dropped
+        complete = cls.among(table, names)
+        if names.counts is None:
+            return complete, dropped
+        counts_someone = read_counts(complete.in_domain, names.counts) > 0
+        if not counts_someone.any():
+            raise DataError(f"Every count in {names.counts!r} is zero. Check the column.")
+        is_kept = complete.outside.copy()
+        is_kept[~complete.outside] = counts_someone
+        return cls(table[is_kept], complete.outside[is_kept], names), dropped
 
-    @property
+    @cached_property
     def in_domain(self) -> pd.DataFrame:
         return self.table[~self.outside] if self.outside.any() else self.table
 
     @property
     def empty_clusters(self) -> int:
-        if self.options.get("cluster") is None or not self.outside.any():
+        if self.names.cluster is None or not self.outside.any():
             return 0
-        cluster = self.table[self.options["cluster"]]
+        cluster = self.table[self.names.cluster]
         return int(cluster.nunique() - cluster[~self.outside].nunique())
 
     @property
     def people(self) -> Ints:
-        """How many each outsider's row stands for; one, where its count is no count."""
-        if self.options.get("counts") is None:
+        """How many each row outside stands for; one, where its count is no count."""
+        if self.names.counts is None:
             return np.ones(self.outside.sum(), dtype=np.int64)
-        counts = pd.to_numeric(self.table[self.options["counts"]][self.outside], errors="coerce")
+        counts = pd.to_numeric(self.table[self.names.counts][self.outside], errors="coerce")
         return counts.where(counts >= 0).fillna(1).to_numpy(np.int64)
 
     def put_back(
-        self, new: pd.DataFrame, rows: Ints, own: pd.DataFrame, times: Ints
+        self, inside: pd.DataFrame, rows: Ints, outside: pd.DataFrame, times: Ints
     ) -> pd.DataFrame:
-        """`new` comes from these `rows` of the insiders, and `own` has a row for each outsider."""
+        """Both tables in the data's order.
+
+        `inside` comes from these `rows` of the domain. `outside` has a row for each row that lies
+        outside it, which is repeated so many `times`.
+        """
         if not self.outside.any():
-            return new
-        places = np.r_[
-            np.flatnonzero(~self.outside)[rows], np.flatnonzero(self.outside).repeat(times)
-        ]
-        joined = pd.concat([new, own.iloc[np.arange(len(own)).repeat(times)]])
-        return joined.iloc[np.argsort(places, kind="stable")]
+            return inside
+        inside_places = np.flatnonzero(~self.outside)[rows]
+        outside_places = np.flatnonzero(self.outside).repeat(times)
+        repeated = outside.iloc[np.arange(len(outside)).repeat(times)]
+        order = np.argsort(np.r_[inside_places, outside_places], kind="stable")
+        return pd.concat([inside, repeated]).iloc[order]

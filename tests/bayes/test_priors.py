@@ -159,7 +159,7 @@ def test_a_prior_on_the_shifts_is_that_of_the_hazard_ratios(options):
     z = joint.theta(draws)
     before, after = (
         np.array([structure.baseline.values(np, one[a.baseline])[0] for one in z])
-        for a in structure.arms
+        for a in structure.by_group
     )
     assert stats.kstest(np.log(after / before), stats.norm(0.1, 0.2).cdf).pvalue > 0.001
     np.testing.assert_allclose(joint.disassemble(z[0])["shift"], draws[0, joint.runs["shift"]])

@@ -26,7 +26,7 @@ def fit():
 
 
 def steps(fit):
-    return list(correction.inference_of(fit).problem.options["heaping"].steps)
+    return list(correction.inference_of(fit).problem.specification.heaping.steps)
 
 
 def near(row, truth, errors=3.5):

@@ -18,7 +18,7 @@ def corrected(name, size, **options):
 
 
 def heaping_of(fit):
-    return problem_of(fit.model).options["heaping"]
+    return problem_of(fit.model).specification.heaping
 
 
 def kolmogorov(fit, true):

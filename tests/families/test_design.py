@@ -11,7 +11,8 @@ from benchmarks.heaped_cells import Cell
 from heapbayes.families.model import problem_of
 from heapbayes.families.panel.gmm_errors import influence
 from heapbayes.results.base import inference_of
-from heapbayes.survey.design import Design
+from heapbayes.survey.columns import DesignColumns
+from heapbayes.survey.design import DesignSpec
 from tests.families.test_panel_inference import two_steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -126,7 +127,9 @@ def small_design(clustered):
         "cluster": "psu" if clustered else None,
     }
     inside = frame[frame.w > 0]
-    units = Design.learn(options, frame, inside)[0].sample_design(inside, 0, inside.n.to_numpy())
+    units = DesignSpec.learn(DesignColumns(**options), frame, inside)[0].sample_design(
+        inside, 0, inside.n.to_numpy()
+    )
     people = frame.loc[frame.index.repeat(frame.n)].reset_index()
     people["total"] = people.w * people.y * inside.n.sum() / people.w.sum()
     totals = people.groupby(["h", people.psu if clustered else people.index]).total.sum()

@@ -179,7 +179,7 @@ def test_many_records_have_the_same_derivatives():
     model = acgy_model(
         data=hb.datasets.acgy(30_000, seed=1).assign(age=lambda d: d.age + d.index / 1e5)
     )
-    assert len(problem_of(model).records.likelihood.keys) > 3 * 8192  # sums go in several runs
+    assert len(problem_of(model).records.likelihood.patterns) > 3 * 8192  # sums go in several runs
     params = hb.datasets.acgy_truth().to_dict() | {"frailty_var": 0.2}
     assert_derivatives(problem_of(model).records.likelihood, problem_of(model).space.read(params))
 

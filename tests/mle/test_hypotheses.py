@@ -155,7 +155,7 @@ def test_a_survey_design_gets_an_adjusted_test():
     assert test.method == "rao-scott"
     assert "Rao-Scott" in str(test)
     # Rao and Scott: the mean is the trace of the tested contrasts' design-effect matrix.
-    before, after = problem_of(fit.model).structure.arms
+    before, after = problem_of(fit.model).structure.by_group
     contrast = np.eye(len(fit.params))[after.baseline] - np.eye(len(fit.params))[before.baseline]
     plain, robust = (
         contrast @ m @ contrast.T

@@ -5,8 +5,8 @@ from fractions import Fraction
 import numpy as np
 import pandas as pd
 
+from heapbayes.families.heaped.alternatives import FittedAlternative
 from heapbayes.families.heaped.problem import HeapedProblem
-from heapbayes.families.heaped.rivals import Alternative
 from heapbayes.families.heaped.summaries import Summaries
 from heapbayes.parts.ladders import CONVERSIONS
 from heapbayes.parts.values import as_text, in_unit, readable
@@ -29,7 +29,7 @@ def _size_in_words(size: float) -> str:
 
 
 def what_was_rounded(problem: HeapedProblem) -> str:
-    heaping = problem.options["heaping"]
+    heaping = problem.specification.heaping
     if heaping is None:
         return "the model's heaps"
     targets = []
@@ -37,7 +37,7 @@ def what_was_rounded(problem: HeapedProblem) -> str:
         targets.append(f"multiples of {joined(map(_size_in_words, steps))}")
     if digits := heaping.favoured_digits():
         targets.append(f"values that end in {' or '.join(map(str, digits))}")
-    if singles := problem.scheme.singles:
+    if singles := problem.specification.parts.singles:
         targets.append(joined(map(problem.values.label, singles)))
     return " and to ".join(targets) or "the model's heaps"
 
@@ -50,12 +50,12 @@ def _scale(problem: HeapedProblem, has_open_top: bool) -> str:
     unit = f"in units of {_size_in_words(values.resolution)}"
     if problem.is_continuous:
         return (
-            f"Scale: {problem.time_unit or 'a measurement'} {span}, recorded {unit}. A threshold "
-            "splits the recorded value that it falls on."
+            f"Scale: {problem.layout.time_unit or 'a measurement'} {span}, recorded {unit}. "
+            "A threshold splits the recorded value that it falls on."
         )
     what = f"whole numbers {span}"
-    if problem.time_unit or values.resolution != 1:
-        what = f"{problem.time_unit or 'values'} {span}, {unit}"
+    if problem.layout.time_unit or values.resolution != 1:
+        what = f"{problem.layout.time_unit or 'values'} {span}, {unit}"
     return f"Scale: {what}. A threshold counts each recorded value whole."
 
 
@@ -63,13 +63,13 @@ def _two_digits(number: float) -> str:
     return f"{float(f'{number:.2g}'):,.10g}"
 
 
-def _both_ways(summaries: Summaries, rival: Alternative, corrected: Floats) -> str:
+def _both_ways(summaries: Summaries, rival: FittedAlternative, corrected: Floats) -> str:
     assert rival.disputed is not None
     values = summaries.values
     value = readable(rival.disputed)
     period = int(values.period_of(round(rival.disputed / values.resolution)))
     other = corrected + rival.change(summaries.groups[0].reported)
-    is_spike = rival.disputed in summaries.problem.options["spikes"]
+    is_spike = rival.disputed in summaries.problem.specification.spikes
     as_spike, as_rounding = (
         f"{shares[period]:.1%} are truly at {value} and {shares[period + 1 :].sum():.1%} above it"
         for shares in ((corrected, other) if is_spike else (other, corrected))
@@ -123,7 +123,8 @@ def _at_the_heap(
 
 def _nothing_moved(summaries: Summaries) -> str:
     answers = f"{summaries.problem.nobs:,} answers"
-    if summaries.diagnosis.was_searched:
+    search = summaries.problem.layout.search
+    if search is not None and search.n_schemes > 1:
         return f"Rounded: no rounding stands out in the {answers}, so none is moved."
     return f"Rounded: the model has no rounding, so none of the {answers} is moved."
 
@@ -136,7 +137,7 @@ def answer(inference: Inference[HeapedProblem]) -> Table:
     mean = summaries.mean()
     rows = {"mean": mean.iloc[0], "median": summaries.quantile(0.5).iloc[0]}
     notes = [note for note in mean.notes if note not in diagnosis.warnings]
-    disputed = [rival for rival in diagnosis.rivals if rival.disputed is not None]
+    disputed = [rival for rival in problem.layout.alternatives if rival.disputed is not None]
     if problem.is_heaped:
         # Where most outlive the top, as with deaths of infants, only shares below it say anything.
         mostly_above = not problem.values.is_bounded and group.reported[-1] > 0.5
@@ -152,7 +153,7 @@ def answer(inference: Inference[HeapedProblem]) -> Table:
     notes += [_both_ways(summaries, rival, corrected) for rival in disputed]
     if problem.is_heaped:
         notes.append(direction)
-    settled = set(problem.options["spikes"]) - {rival.disputed for rival in disputed}
+    settled = set(problem.specification.spikes) - {rival.disputed for rival in disputed}
     if settled:
         spikes = joined(map(readable, sorted(settled)))
         notes.append(f"Taken as real spikes, which keep a mass of their own: {spikes}.")
@@ -160,9 +161,8 @@ def answer(inference: Inference[HeapedProblem]) -> Table:
     facts = [rounding, _scale(problem, summaries.has_open_top), *mean.facts]
     if diagnosis.misfit:
         facts.append(f"Fit: {diagnosis.verdict(problem.is_heaped)}")
-    name = problem.roles.outcome
+    name = problem.outcome
     frame = pd.DataFrame(rows).T[_SHOWN].rename(columns={"estimate": "corrected"}).rename_axis(name)
     title = f"{name}, corrected for rounding, with 95% intervals"
-    return titled(
-        frame, title, facts, [*diagnosis.warnings, *diagnosis.remarks, *problem.notes, *notes]
-    )
+    remarks = [] if problem.layout.search is None else problem.layout.search.remarks
+    return titled(frame, title, facts, [*diagnosis.warnings, *remarks, *problem.notes, *notes])

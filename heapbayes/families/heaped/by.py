@@ -34,7 +34,7 @@ def _by_column(problem: HeapedProblem, by: str | pd.Series) -> pd.Series:
     frame = problem.records.frame
     source = problem.source
     if isinstance(by, str):
-        if by == problem.roles.outcome:
+        if by == problem.outcome:
             return frame[by]
         if by in frame:
             return _with_labels(frame, by)
@@ -66,7 +66,7 @@ def is_pooled(problem: HeapedProblem, by: By) -> bool:
 def groups_of(problem: HeapedProblem, by: By) -> tuple[pd.Index, list[Domain]]:
     if by is None:
         return pd.Index(["all"], name="group"), [
-            Domain(problem, np.arange(len(problem.records.frame)))
+            Domain(problem.records, np.arange(len(problem.records.frame)))
         ]
     column = _by_column(problem, by)
     name: Hashable = "group" if column.name is None else column.name
@@ -77,5 +77,5 @@ def groups_of(problem: HeapedProblem, by: By) -> tuple[pd.Index, list[Domain]]:
         )
     # A missing value makes a group of its own, so that nobody is lost.
     codes, levels = pd.factorize(column, sort=True, use_na_sentinel=False)
-    groups = [Domain(problem, np.flatnonzero(codes == i)) for i in range(len(levels))]
+    groups = [Domain(problem.records, np.flatnonzero(codes == i)) for i in range(len(levels))]
     return pd.Index(levels, name=name), groups

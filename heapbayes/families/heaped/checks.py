@@ -24,7 +24,7 @@ def predictive_check(
     progress: bool,
 ) -> PredictiveCheck:
     structure = records.likelihood.structure
-    observed = by_report(records.likelihood.support.totals.sum(axis=0))
+    observed = by_report(records.likelihood.life_table.totals.sum(axis=0))
     values = pd.Index(structure.values.shown, name="value")
     top, notes = last_row(records)
     exact, periods = (

@@ -4,14 +4,15 @@ By default a record censored at t may still end at t, and one that enters at t m
 R's `Surv` neither may, so both are one period off.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import wraps
 from typing import Any, cast
 
 import numpy as np
 
-from heapbayes.families.heaped.records import Reports
+from heapbayes.families.heaped.reports import Reports
+from heapbayes.families.heaped.specification import HeapedSpecification
 from heapbayes.parts.values import Range, as_text
 from heapbayes.results.base import inference_of
 from heapbayes.validate.types import Floats, Ints
@@ -24,22 +25,11 @@ _PILE = 10
 """So many records censored at the last value mark the end of a study, and are no chance tie."""
 
 
-class _Unstated(str):
-    """A default that can be told from the same word given on purpose."""
-
-
-DEFAULT_CENSORED: str = _Unstated("at_least")
-
-
-def is_stated(censored: str) -> bool:
-    return not isinstance(censored, _Unstated)
-
-
-def in_words(options: Mapping[str, Any]) -> list[str]:
+def in_words(specification: HeapedSpecification) -> list[str]:
     """A line for each convention on which a model's figures rest."""
     lines = []
-    event = options.get("event")
-    if event is not None and options["censored"] == "at_least":
+    event = specification.event
+    if event is not None and specification.censored == "at_least":
         lines.append(
             f'Censoring: {event} = 0 at t means t or more (censored="at_least"). In R\'s Surv it '
             "means more than t."
@@ -48,7 +38,7 @@ def in_words(options: Mapping[str, Any]) -> list[str]:
         lines.append(
             f'Censoring: {event} = 0 at t means more than t (censored="beyond"), as in R\'s Surv.'
         )
-    entry = options.get("entry")
+    entry = specification.entry_column
     if entry is not None:
         lines.append(
             f"Delayed entry: each report is at least its {entry} (entry=). In R's Surv it is above "
@@ -63,7 +53,8 @@ def noted[F: Callable[..., Any]](test: F) -> F:
     @wraps(test)
     def with_conventions(fit: Any, *args: Any, **kwargs: Any) -> Any:
         result = test(fit, *args, **kwargs)
-        lines = in_words(inference_of(fit).problem.options)
+        specification = inference_of(fit).problem.specification
+        lines = in_words(cast(HeapedSpecification, specification))
         return replace(result, notes=(*result.notes, *lines))
 
     return cast(F, with_conventions)
@@ -146,22 +137,22 @@ def _sign_of_beyond(counts: _Counts, values: Range, is_top_stated: bool) -> str 
 def check_conventions(
     reports: Reports,
     values: Range,
-    options: Mapping[str, Any],
-    is_censoring_stated: bool,
-    is_top_stated: bool,
+    specification: HeapedSpecification,
 ) -> list[str]:
     """Warnings that the data look as if they were written for R's `Surv`."""
-    is_in_doubt = not is_censoring_stated and (reports.value[~reports.ended] < values.censor).any()
+    is_top_stated = specification.censor is not None
+    is_anyone_lost = (reports.value[~reports.ended] < values.censor).any()
+    is_in_doubt = is_anyone_lost and not specification.is_censoring_stated
     if not is_in_doubt and reports.entry is None:
         return []
     counts = _Counts.of(reports)
     warnings = []
     if is_in_doubt and (sign := _sign_of_beyond(counts, values, is_top_stated)):
         warnings.append(
-            f"A record with {options['event']!r} = 0 at t is read as lasting t or more, but these "
-            f"look like times for R's Surv, where it lasts more than t: {sign}. Pass "
+            f"A record with {specification.event!r} = 0 at t is read as lasting t or more, but "
+            f"these look like times for R's Surv, where it lasts more than t: {sign}. Pass "
             'censored="beyond" if they are, or censored="at_least" to confirm this reading.'
         )
     if reports.entry is not None:
-        warnings += _entry_warnings(counts, reports, options["entry"])
+        warnings += _entry_warnings(counts, reports, str(specification.entry_column))
     return warnings

@@ -1,24 +1,22 @@
-"""What was found about a heaped result when it was made: its misfit, and any rival schemes."""
+"""What was found about a heaped result when it was made: how well it fits the reports."""
 
 from dataclasses import asdict
 from typing import Any
 
-import pandas as pd
-
 from heapbayes.errors import MisfitWarning, warn
 from heapbayes.families.heaped.misfit import Misfit
-from heapbayes.families.heaped.problem import HeapedProblem
-from heapbayes.families.heaped.rivals import Alternative
+from heapbayes.families.heaped.records import HeapedRecords
 from heapbayes.families.heaped.shape import CorrectedShape
+from heapbayes.families.heaped.specification import HeapedSpecification
 from heapbayes.parts.baseline import is_penalised_spline
 from heapbayes.parts.preference import Preference
 from heapbayes.validate.types import Floats
 
 
-def _remedy(problem: HeapedProblem, misfit: Misfit) -> str:
-    heaping = problem.options["heaping"]
+def _remedy(specification: HeapedSpecification, misfit: Misfit) -> str:
+    heaping = specification.heaping
     is_flexible = heaping is None or isinstance(heaping, Preference)
-    if not (is_flexible and is_penalised_spline(problem.options["baseline"])):
+    if not (is_flexible and is_penalised_spline(specification.baseline)):
         return (
             'Try baseline=hb.Smooth("auto") with heaping=hb.Preference(steps), which hb.correct() '
             "chooses if given neither; spikes= for a value with a real mass of its own; and "
@@ -38,47 +36,41 @@ class Diagnosis:
     def __init__(self, saved: dict[str, Any]) -> None:
         self.misfit = Misfit(**saved["misfit"]) if saved.get("misfit") else None
         self.warnings: list[str] = saved.get("warnings", [])
-        self.remarks: list[str] = saved.get("remarks", [])
-        """What `correct` said of the column as it read it."""
-        self.candidates: dict[str, list[Any]] | None = saved.get("candidates")
-        self.rivals = [Alternative(**one) for one in saved.get("rivals", [])]
         self.overdispersion: float = saved.get("overdispersion", 1.0)
         """The factor by which the model's part of each variance was raised."""
         self.discount: float = saved.get("discount", 1.0)
 
     def state(self) -> dict[str, Any]:
-        own = {
-            "misfit": self.misfit and asdict(self.misfit),
-            "rivals": list(map(asdict, self.rivals)),
+        saved = {
+            "misfit": None if self.misfit is None else asdict(self.misfit),
+            "warnings": self.warnings,
+            "overdispersion": self.overdispersion,
+            "discount": self.discount,
         }
-        return {"diagnosis": vars(self) | own}
+        return {"diagnosis": saved}
 
     def judge(
-        self, problem: HeapedProblem, theta: Floats, parameters: float, widens: bool = False
+        self,
+        specification: HeapedSpecification,
+        records: HeapedRecords,
+        theta: Floats,
+        parameters: float,
+        widens: bool = False,
     ) -> list[str]:
         """`widens` says whether the errors of the penalised terms allow for overdispersion."""
-        self.misfit = Misfit.of(problem.records, theta, parameters)
+        self.misfit = Misfit.of(records, theta, parameters)
         self.overdispersion = self.misfit.overdispersion if widens else 1.0
-        self.discount = problem.discount
+        self.discount = records.discount
         self.warnings = []
         if self.misfit.is_grave:
-            self.warnings.append(self.misfit.warning(_remedy(problem, self.misfit)))
-        if is_penalised_spline(problem.options["baseline"]):
-            self.warnings += CorrectedShape(problem, theta, self.misfit.design_effect).flaws()
+            self.warnings.append(self.misfit.warning(_remedy(specification, self.misfit)))
+        if is_penalised_spline(specification.baseline):
+            self.warnings += CorrectedShape(
+                records, specification.parts, theta, self.misfit.design_effect
+            ).flaws()
         for message in self.warnings:
             warn(message, MisfitWarning)
         return self.warnings
-
-    def chose(
-        self, candidates: pd.DataFrame, rivals: list[Alternative], remarks: list[str]
-    ) -> None:
-        self.candidates = candidates.to_dict("list")
-        self.rivals = rivals
-        self.remarks = remarks
-
-    @property
-    def was_searched(self) -> bool:
-        return self.candidates is not None and len(self.candidates["scheme"]) > 1
 
     def facts(self, is_heaped: bool) -> list[str]:
         if self.misfit is None:

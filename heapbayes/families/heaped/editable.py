@@ -35,7 +35,7 @@ class _Builder:
         """Whether the distributions count periods from zero, and not in the outcome's unit."""
         self.start = 0 if self.is_renumbered else values.start
         self.labelled = self._labelled()
-        if self.structure.n_arms > 1:
+        if self.structure.n_groups > 1:
             self.treated = pm.Data("treated", self.people.arm, dims=_RECORD)
 
     def _labelled(self) -> dict[str, Tensor]:
@@ -112,10 +112,10 @@ class _Builder:
 
         baseline = self._by_arm(structure.baseline, hazards)
         eta = self._predictor(structure.outcome, "covariates", self.people.x, is_centred)
-        if isinstance(structure.law, Probit):
+        if isinstance(structure.link, Probit):
             return ProbitOrder.dist(baseline, eta, self.start)
         variance = (
-            structure.law.variance if structure.frailty is None else self.model["frailty_var"]
+            structure.link.variance if structure.frailty is None else self.model["frailty_var"]
         )
         return FrailtyHazard.dist(baseline, eta, variance, self.start)
 
@@ -142,9 +142,9 @@ class _Builder:
 
     def observe(self) -> None:
         records, structure, report = self.problem.records, self.structure, self.report()
-        period, ended = np.divmod(records.likelihood.cells[records.sample_design.pattern], 2)
+        period, ended = records.observations.lowest, records.observations.kind
         upper: Tensor = self.start + structure.periods
-        if self.problem.roles.event is not None:
+        if self.problem.specification.event is not None:
             limits = self.start + np.where(ended, structure.periods, period)
             upper = pm.Data("censored_at", limits, dims=_RECORD)
         wrappers, value = [(pm.Censored, {"lower": None, "upper": upper})], self.start + period
@@ -155,8 +155,8 @@ class _Builder:
         if (self.people.totals != 1).any():
             weight = pm.Data("weight", self.people.totals, dims=_RECORD)
             wrappers.append((Weighted, {"weight": weight}))
-        if records.entry is not None:
-            entry = pm.Data("entry", self.start + records.entry, dims=_RECORD)
+        if records.observations.entry is not None:
+            entry = pm.Data("entry", self.start + records.observations.entry, dims=_RECORD)
             entered = pm.logccdf(report, entry - 1, warn_rvs=False)
             pm.Potential("delayed_entry", -weight * entered, dims=_RECORD)
         *inner, (kind, own) = wrappers

@@ -30,7 +30,7 @@ def baseline_keys(structure: Structure) -> list[str]:
 
 def log_ratios(structure: Structure, theta: Floats) -> Floats:
     """The log of treated over untreated baseline, for each of `_baseline_keys`."""
-    before, after = (theta[arm.baseline] for arm in structure.arms)
+    before, after = (theta[arm.baseline] for arm in structure.by_group)
     if not structure.baseline.is_stepped:
         before, after = (
             structure.baseline.values(np, own)[: structure.periods] for own in (before, after)
@@ -40,12 +40,12 @@ def log_ratios(structure: Structure, theta: Floats) -> Floats:
 
 
 def shift_labels(structure: Structure) -> list[str]:
-    rounding = [structure.space.labels[i] for i in structure.arms[0].kernel]
+    rounding = [structure.space.labels[i] for i in structure.by_group[0].kernel]
     return [f"gamma[{key}]" for key in baseline_keys(structure)] + rounding
 
 
 def _changes(structure: Structure, theta: Floats) -> Floats:
-    before, after = structure.arms
+    before, after = structure.by_group
     values = structure.space.natural(theta)
     return np.concatenate(
         [log_ratios(structure, theta), values[after.kernel] - values[before.kernel]]
@@ -58,7 +58,7 @@ def _shifts(inference: Inference[HeapedProblem], level: float) -> pd.DataFrame:
     frame = inference.derived(partial(_changes, structure), level)
     if not isinstance(profiles, MaximumLikelihood):
         return frame
-    (before, after), pairs = structure.arms, []
+    (before, after), pairs = structure.by_group, []
     if structure.baseline.is_stepped:
         pairs += [
             (i, *pair, True)
@@ -87,7 +87,7 @@ def shifts(inference: Inference[HeapedProblem], level: float) -> Table:
     if odd := list(frame.index[~np.isfinite(frame["estimate"])]):
         notes.append(f"Infinite or undefined, as an arm's value is at a limit: {', '.join(odd)}.")
     facts = ["gamma is the log of the baselines' ratio; the rest are differences."]
-    facts += conventions.in_words(inference.problem.options)
+    facts += conventions.in_words(inference.problem.specification)
     title = f"Treated against untreated, with {level * 100:g}% intervals"
     return with_draws(titled(frame, title, facts, notes), source_of(frame))
 
@@ -109,7 +109,7 @@ def incidence_effect(inference: Inference[HeapedProblem], level: float) -> Table
         f"Effect of treatment on cumulative incidence, with {level * 100:g}% intervals",
         [
             "The share with a true value up to and including each value: treated less untreated.",
-            *conventions.in_words(inference.problem.options),
+            *conventions.in_words(inference.problem.specification),
         ],
     )
     source = source_of(found)
@@ -120,7 +120,7 @@ def cutpoints(inference: Inference[HeapedProblem], level: float) -> Table:
     structure, space = inference.problem.structure, inference.problem.space
 
     def thresholds(theta: Floats) -> Floats:
-        totals = [structure.cumulative(theta, arm) for arm in range(structure.n_arms)]
+        totals = [structure.latent.summed_baseline(theta, arm) for arm in range(structure.n_groups)]
         return np.log(np.array(totals)[:, 1 : structure.periods + 1]).ravel() - space.offset(theta)
 
     frame = inference.remember(f"cutpoints {level}", lambda: inference.derived(thresholds, level))
@@ -132,7 +132,7 @@ def cutpoints(inference: Inference[HeapedProblem], level: float) -> Table:
         ],
         name="cutpoint",
     )
-    facts = conventions.in_words(inference.problem.options)
+    facts = conventions.in_words(inference.problem.specification)
     table = titled(frame, f"Cut points, with {level * 100:g}% intervals", facts)
     return with_draws(table, source_of(frame))
 
@@ -185,5 +185,5 @@ def marginal_effects(inference: Inference[HeapedProblem], level: float) -> Table
     title = f"Average marginal effects on the true value, with {level * 100:g}% intervals"
     if not structure.values.is_bounded:
         facts.append(f"The last value stands for {structure.values.labels[-1]} or more.")
-    facts += conventions.in_words(problem.options)
+    facts += conventions.in_words(problem.specification)
     return with_draws(titled(frame, title, facts), stacked(list(parts.values())))

@@ -19,8 +19,9 @@ from heapbayes.families.heaped.frailty import (
 from heapbayes.families.heaped.intercepts import thin_groups
 from heapbayes.families.heaped.misfit import Misfit
 from heapbayes.families.heaped.problem import HeapedProblem
-from heapbayes.families.heaped.records import MOST_PEOPLE, people_worth
+from heapbayes.families.heaped.reports import MOST_PEOPLE
 from heapbayes.families.shared.estimate import WindowedEstimate
+from heapbayes.families.shared.mode import mode_of
 from heapbayes.mle.covariance import Covariance, effective_parameters, penalised_covariance
 from heapbayes.mle.intersection_union import signed_root
 from heapbayes.mle.optimise import Maximum, maximise, maximum_likelihood
@@ -50,13 +51,12 @@ def _misfit(problem: HeapedProblem) -> Misfit:
 def _discounted(problem: HeapedProblem) -> HeapedProblem:
     """With its records counted for at most `MOST_PEOPLE`, and for more if the fit is close."""
     records = problem.records
-    discount = people_worth(records.reports, problem.values) / MOST_PEOPLE
+    discount = records.reports.people_below(problem.values) / MOST_PEOPLE
     if discount <= 1:
         return problem
-    likelihood = records.likelihood.reweighted(records.likelihood.weights)
-    starts = likelihood.starts()
+    starts = records.likelihood.starts()
     for _ in range(_MOST_REFITS):
-        likelihood.dispersion = records.sample_design.kish * discount
+        likelihood = records.discounted(discount).likelihood
         rough = maximise(likelihood, starts, _ROUGH)
         starts = [rough.theta]
         parameters = effective_parameters(likelihood, rough.theta, rough.hessian)
@@ -65,7 +65,7 @@ def _discounted(problem: HeapedProblem) -> HeapedProblem:
             break
         discount = overdispersion
     problem = problem.discounted(discount)
-    problem.mode = maximise(problem.records.likelihood, starts)
+    mode_of(problem.records.likelihood, starts)
     return problem
 
 
@@ -117,7 +117,7 @@ class HeapedEstimate(WindowedEstimate[HeapedProblem]):
         used = _shape_parameters(self.problem) if self.penalised else float(self.regular.sum())
         widens = self.problem.structure.has_penalised_shape
         notes = (
-            self.diagnosis.judge(self.problem, self.theta, used, widens)
+            self.diagnosis.judge(self.problem.specification, records, self.theta, used, widens)
             + notes
             + thin_groups(records)
             + self._runaway_rounding()
@@ -187,7 +187,10 @@ class HeapedDraws(Draws[HeapedProblem]):
         problem, used = self.problem, float(self.space.size)
         if self.space.is_penalised:
             used = _shape_parameters(problem)
-        return self.diagnosis.judge(problem, self.centre, used) + self._frailty_notes()
+        return (
+            self.diagnosis.judge(problem.specification, problem.records, self.centre, used)
+            + self._frailty_notes()
+        )
 
     def _frailty_notes(self) -> list[str]:
         if not self.problem.frailty_by_default:

@@ -40,7 +40,8 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
     @property
     def candidates(self) -> Table:
         """The schemes that `correct` tried, with their log marginal likelihoods and weights."""
-        if (tried := self._estimate.diagnosis.candidates) is None:
+        search = self._estimate.problem.layout.search
+        if search is None:
             raise AttributeError("Only a result of hb.correct() has candidates.")
         facts = [
             "log_evidence is the log marginal likelihood less that of the chosen scheme, for the "
@@ -48,14 +49,18 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
             "under misfit, and each term has a cost. Intervals count each scheme by its weight."
         ]
         return titled(
-            pd.DataFrame(tried),
+            pd.DataFrame(search.candidates),
             "The schemes that were tried",
             facts,
             decimals={"log_evidence": 1, "weight": 2, "score": 1},
         )
 
     def _answer(self) -> dict[str, Table]:
-        return {} if self._estimate.diagnosis.candidates is None else {"answer": self.answer()}
+        """A scheme that was chosen among others opens with its answer, and the caveats on it."""
+        layout = self._estimate.problem.layout
+        if layout.search is None and not layout.alternatives:
+            return {}
+        return {"answer": self.answer()}
 
     def _tables(self) -> list[Table]:
         if not (answers := self._answer()):
@@ -68,12 +73,10 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         ]
 
     def _report_tables(self) -> dict[str, Table]:
-        answers = self._answer()
-        return (
-            answers
-            | super()._report_tables()
-            | ({"candidates": self.candidates} if answers else {})
-        )
+        tables = self._answer() | super()._report_tables()
+        if self._estimate.problem.layout.search is not None:
+            tables["candidates"] = self.candidates
+        return tables
 
     @property
     def _who_rounds(self) -> list[int]:
@@ -84,7 +87,7 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
 
     def _test_arms(self, part: str, words: tuple[str, str]) -> RatioTest:
         """That both arms share this part of their parameters."""
-        before, after = (getattr(arm, part) for arm in self._structure.arms)
+        before, after = (getattr(arm, part) for arm in self._structure.by_group)
         return self._estimate.ratio_test(
             _ties(after, before), *words, ("parametric", "chi2", *_SUBSAMPLING)
         )
@@ -134,14 +137,16 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         who = self._who_rounds
         is_regular = kernel.parameters_are_chances and not who
         if method == "chibar" and not is_regular:
-            what = "rounding=" if who else type(self._estimate.problem.options["heaping"]).__name__
+            what = (
+                "rounding=" if who else type(self._estimate.problem.specification.heaping).__name__
+            )
             raise SpecificationError(
                 f'method="chibar" does not apply to {what}: without heaping, some of its '
                 'parameters are not identified. Use method="parametric".'
             )
         fixed = dict.fromkeys(who, 0.0) | {
             int(i): float(value)
-            for arm in structure.arms
+            for arm in structure.by_group
             for i, value in zip(arm.kernel, kernel.no_heaping, strict=True)
         }
         return self._estimate.ratio_test(
@@ -337,11 +342,11 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         """
         self._estimate.problem.require_heaping("test_interior()")
         if not self._structure.kernel.parameters_are_chances:
-            kind = type(self._estimate.problem.options["heaping"]).__name__
+            kind = type(self._estimate.problem.specification.heaping).__name__
             raise SpecificationError(
                 f"test_interior() is about p and q, and {kind} has neither. Use test_heaping()."
             )
-        tested = np.concatenate([arm.kernel for arm in self._structure.arms])
+        tested = np.concatenate([arm.kernel for arm in self._structure.by_group])
         nulls = [Restriction({i: 0.0}) for i in tested.tolist()]
         statistics, notes = self._estimate.one_sided(
             method,
@@ -376,7 +381,7 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
             The statistic, its p-value and its critical values.
         """
         self._estimate.problem.require_treatment("test_uniform_decline()")
-        before, after = self._structure.arms
+        before, after = self._structure.by_group
         keys, estimates = (
             baseline_keys(self._structure),
             log_ratios(self._structure, self._estimate.theta),
@@ -429,6 +434,6 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         return goodness_of_fit(
             self._estimate.problem.records,
             self._estimate.theta,
-            self._estimate.problem.roles.outcome,
+            self._estimate.problem.outcome,
             loop,
         )

@@ -156,13 +156,15 @@ class FollowUp:
 
     def __init__(self, likelihood: WindowedLikelihood) -> None:
         structure = likelihood.structure
-        arm, cell = np.divmod(likelihood.keys, len(structure.windows.first))
-        censored = (cell % 2 == 0) & (cell // 2 < structure.periods)
-        entry = np.zeros_like(cell) if likelihood.entry is None else likelihood.entry
-        patterns = _Censored(cell // 2, censored, likelihood.weights, entry, structure.periods)
+        observed = likelihood.observations
+        arm = observed.group
+        entry = observed.entry_or_start
+        patterns = _Censored(
+            observed.lowest, observed.is_lost, likelihood.weights, entry, structure.periods
+        )
         self._usual_entry = np.average(entry, weights=likelihood.weights)
         traits = self._traits(likelihood.x, entry)
-        members = [(arm == a) & (likelihood.weights > 0) for a in range(structure.n_arms)]
+        members = [(arm == a) & (likelihood.weights > 0) for a in range(structure.n_groups)]
         self._trees = [_Tree(patterns.take(rows), traits[:, rows]) for rows in members]
 
     def _traits(self, x: Floats, entry: Ints) -> Floats:

@@ -37,7 +37,7 @@ def rough_ceiling(likelihood: WindowedLikelihood, theta: Floats) -> float:
 
 
 def could_matter(likelihood: WindowedLikelihood, variance: float) -> bool:
-    totals = likelihood.support.totals.sum(axis=0)
+    totals = likelihood.life_table.totals.sum(axis=0)
     return bool(variance * (totals @ likelihood.structure.windows.ended) > _HARMLESS * totals.sum())
 
 

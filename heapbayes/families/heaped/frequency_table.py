@@ -1,28 +1,26 @@
-"""The reports counted by value, and a model's fit to those counts alone.
+"""The reports counted by value, and a scheme's fit to those counts alone.
 
 Without covariates a fit takes a moment, so many schemes or axes can be compared.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.special import chdtri, xlog1py, xlogy
 
-from heapbayes.families.heaped.records import (
-    MOST_PEOPLE,
-    Reports,
-    cells_of,
-    entries_of,
-    people_worth,
-)
+from heapbayes.families.heaped.reports import MOST_PEOPLE, Reports
+from heapbayes.families.heaped.scheme import PartsSpec
 from heapbayes.likelihood.entry import merged_likelihood
+from heapbayes.likelihood.links import LINKS, Link
 from heapbayes.likelihood.structure import Structure
 from heapbayes.likelihood.windowed import WindowedLikelihood
 from heapbayes.mle.covariance import effective_parameters
 from heapbayes.mle.optimise import Maximum, maximise
-from heapbayes.parts.values import Range
-from heapbayes.survey.sample_design import SampleDesign
+from heapbayes.parts.baseline import Smooth, is_penalised_spline
+from heapbayes.parts.splines import AXES, POWERS
+from heapbayes.parts.values import MOST_SINGLE_VALUES, Range, busy_range, class_edges
+from heapbayes.validate import limits
 from heapbayes.validate.types import Floats, Ints
 
 _ROUGH = 10.0
@@ -34,6 +32,8 @@ _SMALLEST_SAMPLE = 2000
 """A census in thousands has a tail like a sample's, and must still count for so many people."""
 _CHANCE = 0.1
 """A deviance counts as misfit beyond this upper quantile. Few cells make it large by chance."""
+_MOST_PULLS = 120
+"""Among classes. Rarer heaps say little of their own pull, and a fit grows with its cube."""
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,8 @@ class TableFit:
     def overdispersion(self) -> float:
         """The factor by which the deviance exceeds what chance may give, and at least 1."""
         likelihood = self.likelihood
-        exits = likelihood.support.totals[0, 1::2]
-        at_risk = np.maximum(likelihood.support.at_risk[0], exits)
+        exits = likelihood.life_table.totals[0, likelihood.structure.cells.reported]
+        at_risk = np.maximum(likelihood.life_table.at_risk[0], exits)
         hazard = np.divide(exits, at_risk, out=np.zeros(len(exits)), where=at_risk > 0)
         saturated = (xlogy(exits, hazard) + xlog1py(at_risk - exits, -hazard)).sum()
         deviance = 2 * (saturated - likelihood.value(self.mode.theta)) / likelihood.dispersion
@@ -67,32 +67,73 @@ class FrequencyTable:
     `counts` are the independent people that each is worth.
     """
 
-    def __init__(self, reports: Reports, values: Range) -> None:
-        self.values, counts = reports.tally(values)
+    def __init__(self, reports: Reports, value_range: Range) -> None:
+        self.range = value_range
+        self.values, counts = reports.tally(value_range)
         expansion = _expansion(self.values, counts)
         self.counts = counts / expansion
         self._reports = _merged(reports)
-        kish = SampleDesign(reports.value, reports.counts, reports.weights).kish
-        self._likelihood_scale = kish * max(people_worth(reports, values) / MOST_PEOPLE, expansion)
+        census_discount = reports.people_below(value_range) / MOST_PEOPLE
+        self._likelihood_scale = reports.kish * max(census_discount, expansion)
+        self._fits: dict[tuple[str, float, Link], dict[tuple[int, ...], TableFit]] = {}
+        """By scheme, axis and link; and then by the edges of the classes."""
 
     @property
     def median(self) -> int:
         return int(self.values[np.searchsorted(np.cumsum(self.counts), self.counts.sum() / 2)])
 
+    @property
+    def n_fits(self) -> int:
+        return sum(map(len, self._fits.values()))
+
     def counts_at(self, values: Ints) -> Floats:
         places = np.searchsorted(self.values, values).clip(max=len(self.values) - 1)
         return np.where(self.values[places] == values, self.counts[places], 0.0)
 
-    def fit(self, structure: Structure, near: TableFit | None = None) -> TableFit:
-        """`near` is a fit of the same scheme on other classes, from which this one may start."""
-        reports = self._reports
-        cells = cells_of(reports, structure.values)
-        entries = entries_of(reports, structure.values)
-        no_covariates = np.zeros((0, len(cells)))
-        likelihood, _ = merged_likelihood(
-            structure, cells, no_covariates, reports.row_weights, entries
-        )
-        likelihood.dispersion = self._likelihood_scale
+    def laid_out(self, parts: PartsSpec) -> Range:
+        """The range, with what these parts need to know of the reports, and in classes if wide."""
+        values = self.range
+        most_periods = limits.MAX_PERIODS
+        if parts.learns_from_reports:
+            values = replace(values, busy=busy_range(self.values, self.counts))
+            most_periods = MOST_SINGLE_VALUES
+        if values.censor - values.start <= most_periods or not parts.allows_classes:
+            return values
+        kept_apart = [*parts.spikes, *parts.singles]
+        for heap, reach in parts.single_heaps:
+            kept_apart += [int(heap - reach), int(heap + reach)]
+        edges = class_edges(values, parts.steps, kept_apart, self.median)
+        commonest = self.values[np.argsort(-self.counts, kind="stable")[:_MOST_PULLS]]
+        return replace(values, edges=edges, commonest=tuple(commonest.tolist()))
+
+    def axis_power(self, parts: PartsSpec, values: Range) -> float:
+        """The power of a penalised spline's axis: the one asked for, or else the likeliest."""
+        if not is_penalised_spline(parts.baseline):
+            return 0.0
+        assert isinstance(parts.baseline, Smooth)
+        if parts.baseline.axis is not None:
+            return POWERS[parts.baseline.axis]
+        # Under the logit link the log probabilities are exactly the spline.
+        return max(AXES, key=lambda power: self.fit(parts, values, power, LINKS["logit"]).evidence)
+
+    def fit(self, parts: PartsSpec, values: Range, power: float, link: Link) -> TableFit:
+        """A scheme starts cold, since another scheme's fit would hand on its false waves.
+
+        Only its own fit on other classes may give it a start. No fit is made twice.
+        """
+        by_edges = self._fits.setdefault((repr(parts), power, link), {})
+        if values.edges not in by_edges:
+            on_other_classes = next(iter(by_edges.values()), None)
+            structure = parts.structure(values, power, link)
+            by_edges[values.edges] = self._maximise(structure, on_other_classes)
+        return by_edges[values.edges]
+
+    def _maximise(self, structure: Structure, near: TableFit | None) -> TableFit:
+        observations = self._reports.observations(structure.values)
+        no_covariates = np.zeros((0, len(observations)))
+        weights = self._reports.row_weights
+        likelihood, _ = merged_likelihood(structure, observations, no_covariates, weights)
+        likelihood = likelihood.with_dispersion(self._likelihood_scale)
         starts = likelihood.starts()
         if near is not None:
             known = dict(zip(near.likelihood.space.labels, near.mode.theta, strict=True))
@@ -129,7 +170,6 @@ def _merged(reports: Reports) -> Reports:
     return Reports(
         value=reports.value[rows],
         ended=reports.ended[rows],
-        arm=np.zeros(len(rows), dtype=np.int64),
         counts=np.ones(len(rows), dtype=np.int64),
         weights=np.bincount(kind_of_row, reports.row_weights),
         entry=None if reports.entry is None else reports.entry[rows],

@@ -14,6 +14,7 @@ from heapbayes.families.heaped.records import HeapedRecords
 from heapbayes.likelihood.structure import Structure
 from heapbayes.mle.hypothesis import simulated_reference
 from heapbayes.mle.optimise import maximum_likelihood
+from heapbayes.parts.cells import ValueCells
 from heapbayes.report import plots
 from heapbayes.report.tables import Printed, Table, titled
 from heapbayes.validate.types import Floats
@@ -25,20 +26,22 @@ if TYPE_CHECKING:
 
 def by_report(totals: Floats) -> Floats:
     """From cells on the last axis to each value reported, then all censored records together."""
-    return np.concatenate([totals[..., 1::2], totals[..., ::2].sum(-1, keepdims=True)], axis=-1)
+    cells = ValueCells.of(totals.shape[-1] // 2)
+    censored = totals[..., cells.at_least].sum(-1, keepdims=True)
+    return np.concatenate([totals[..., cells.reported], censored], axis=-1)
 
 
 def last_row(records: HeapedRecords) -> tuple[str, list[str]]:
     """The label of `by_report`'s last entry in a plot, and what a table must say of it."""
     structure, note = records.likelihood.structure, "The last value holds all censored records."
-    if records.likelihood.support.totals[:, :-1:2].any():
+    if records.likelihood.observations.is_lost.any():
         return f"{structure.top_label}\nor censored", [note]
     return structure.top_label, [] if structure.values.is_bounded else [note]
 
 
 def report_index(structure: Structure) -> pd.Index:
     values = pd.Index(structure.values.shown, name="value")
-    if structure.n_arms == 1:
+    if structure.n_groups == 1:
         return values
     return pd.MultiIndex.from_product([pd.Index([0, 1], name="treated"), values])
 
@@ -50,7 +53,7 @@ def deviances(observed: Floats, expected: Floats) -> Floats:
 
 
 def _tables(people: Population, theta: Floats) -> tuple[Floats, Floats]:
-    return by_report(people.likelihood.support.totals).ravel(), by_report(
+    return by_report(people.likelihood.life_table.totals).ravel(), by_report(
         people.expected(theta)
     ).ravel()
 
@@ -74,7 +77,7 @@ def cluster_effect(records: HeapedRecords) -> float:
     """The mean factor by which clusters and strata scale the variance of a cell's share."""
     sample_design, (_, cell) = (
         records.sample_design,
-        np.unique(records.likelihood.keys, return_inverse=True),
+        np.unique(records.likelihood.observations.keys, return_inverse=True),
     )
     assert sample_design.cluster is not None
     cell, weights = cell[sample_design.pattern], sample_design.row_weights

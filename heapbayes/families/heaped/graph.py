@@ -17,13 +17,13 @@ from heapbayes.validate.types import Floats, Ints, Tensor
 def _weighted_logs(population: Population, theta: Tensor, group: Ints, cell: Ints) -> Tensor:
     """For pairs of a group and a cell. Each distinct pair is computed once."""
     structure, x = population.likelihood.structure, population.x[:, group]
-    keys = cell + population.arm[group] * len(structure.windows.first)
-    entry = None if population.entry is None else population.entry[group]
-    patterns, pattern = merged_likelihood(structure, keys, x, np.ones(len(keys)), entry)
-    logs = log_probabilities(patterns, theta)
+    observations = population.observations(group, cell)
+    patterns, pattern = merged_likelihood(structure, observations, x, np.ones(len(cell)))
+    logs = log_probabilities(patterns, theta, structure.latent)
     if isinstance(patterns, TruncatedLikelihood):
-        entered = log_probabilities(patterns.entered, theta)[patterns.denominator]
-        logs = logs[patterns.late].inc(-entered)
+        denominators = patterns.denominators
+        entered = log_probabilities(patterns.entered, theta, structure.latent)
+        logs = logs[denominators.late].inc(-entered[denominators.of_late])
     logs = logs[pattern]
     return logs if population.weights is None else logs * population.weights[group]
 
@@ -33,8 +33,11 @@ class CountTable:
 
     def __init__(self, population: Population, group: Ints, cell: Ints, counts: Ints) -> None:
         self.population, structure = population, population.likelihood.structure
-        cells = range(len(structure.windows.first))
-        names = [f"{structure.values.labels[one // 2]}{'' if one % 2 else '+'}" for one in cells]
+        labels = structure.values.labels
+        names = [
+            labels[period] if ended else f"{labels[period]}+"
+            for period, ended in zip(structure.cells.lowest, structure.cells.ended, strict=True)
+        ]
         self.coords: Mapping[str, Any] = {"group": np.arange(len(population.counts)), "cell": names}
         self.value: np.ndarray = self._table(group, cell, counts)
 
@@ -76,10 +79,10 @@ class OwnValues:
 
     def __init__(self, records: HeapedRecords, is_beyond: bool) -> None:
         structure, rows = records.likelihood.structure, records.by_row
-        cell, values = records.likelihood.cells[records.sample_design.pattern], structure.values
-        cells = np.arange(len(structure.windows.first))
-        is_early = (cells % 2 == 0) & (cells < 2 * values.periods)
-        shown = in_unit(structure.typical[cells // 2] - is_early * is_beyond, values.resolution)
+        cell, values = records.observations.cell, structure.values
+        is_early = ~structure.cells.is_complete
+        typical = structure.typical[structure.cells.lowest]
+        shown = in_unit(typical - is_early * is_beyond, values.resolution)
         self._shown = (
             shown.astype(np.int32) if shown.dtype.kind == "i" and shown.max() < 2**31 else shown
         )
@@ -89,7 +92,7 @@ class OwnValues:
             "row": self._row,
             "censored": 1 * is_early[cell[self._row]],
         }
-        if structure.n_arms > 1:
+        if structure.n_groups > 1:
             self.columns = {**self.columns, "treated": rows.arm[self._row]}
         self._merged, group = rows.merged()
         self._order = np.argsort(group[self._row], kind="stable")
@@ -105,7 +108,7 @@ class OwnValues:
 
 def observe(records: HeapedRecords) -> CountTable | PersonCells:
     """People and groups come in the order of the rows, and one person a row stays so."""
-    rows, cell = records.by_row, records.likelihood.cells[records.sample_design.pattern]
+    rows, cell = records.by_row, records.observations.cell
     population, group = rows.merged()
     if not population.is_table or (rows.counts == 1).all():
         return PersonCells(rows, cell)

@@ -5,7 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from heapbayes.errors import DataError, SpecificationError
+from heapbayes.likelihood.entry import likelihood_of
+from heapbayes.likelihood.groups import Groups
 from heapbayes.likelihood.links import Gamma
+from heapbayes.likelihood.observations import Observations
 from heapbayes.likelihood.predictor import Predictor
 from heapbayes.likelihood.structure import Structure
 from heapbayes.likelihood.windowed import WindowedLikelihood
@@ -22,16 +25,17 @@ def _unidentified(structure: Structure, levels: int) -> list[str]:
     names = ("covariate",) if levels > 1 else ()
     zero = np.zeros(len(names))
     outcome = Predictor("beta", names, zero, zero + 1)
-    structure = replace(structure, n_arms=1, outcome=outcome, rounding=Predictor.empty())
-    periods, arm = structure.periods, structure.arms[0]
+    structure = replace(structure, groups=Groups(), outcome=outcome, rounding=Predictor.empty())
+    periods, arm = structure.periods, structure.by_group[0]
     rng = np.random.default_rng(0)
     theta = rng.uniform(0.3, 0.7, structure.space.size)
     reference = structure.reference(2 / periods)
     theta[arm.baseline] = structure.baseline.nearest(reference, np.ones(len(reference)))
     theta[arm.baseline] *= rng.uniform(0.8, 1.2, len(arm.baseline))
-    keys = np.append(np.arange(1, 2 * periods, 2), 2 * periods).repeat(levels)
+    cell = structure.cells.complete.repeat(levels)
     x = np.tile(np.linspace(-1, 1, levels), (len(names), periods + 1))
-    likelihood = WindowedLikelihood(structure, keys, x, np.ones(len(keys)))
+    observations = Observations.of_one_group(structure.cells, cell)
+    likelihood = likelihood_of(structure, observations, x, np.ones(len(cell)))
     scores = np.concatenate([rows for _, rows in likelihood.scores(theta)])
     scores /= np.linalg.norm(scores, axis=0) + 1e-300
     _, sizes, directions = np.linalg.svd(np.linalg.qr(scores, mode="r"))
@@ -65,7 +69,7 @@ def check_identified(structure: Structure, x: Floats) -> list[str]:
         return []
     if structure.kernel.groups:
         # Covariates add only the curvature of the law, which is no ground for identification.
-        plain = structure if structure.frailty is None else replace(structure, law=Gamma(0.0))
+        plain = structure if structure.frailty is None else replace(structure, link=Gamma(0.0))
         if labels := _unidentified(plain, 1):
             raise SpecificationError(
                 f"The model is not identified: reports cannot tell {_listed(labels)}. Give "
@@ -93,21 +97,24 @@ def check_identified(structure: Structure, x: Floats) -> list[str]:
     return [f"Without a covariate, frailty_var rests on the baseline's {shape} alone."]
 
 
-def check_reports(likelihood: WindowedLikelihood, outcome: str, treatment: str | None) -> list[str]:
+def check_reports(likelihood: WindowedLikelihood, outcome: str) -> list[str]:
     """Refuse data without events; return any warning about the censoring."""
-    structure, totals = likelihood.structure, likelihood.support.totals
+    structure, totals = likelihood.structure, likelihood.life_table.totals
     for arm, by_cell in enumerate(totals):
-        where = f" where {treatment!r} is {arm}" if treatment else ""
+        groups = structure.groups
+        where = ""
+        if groups.column is not None:
+            where = f" where {groups.column!r} is {groups.levels[arm]}"
         if not by_cell.any():
             raise DataError(f"There is no record{where}. A treatment needs both arms.")
-        if not by_cell[1::2].any():
+        if not by_cell[structure.cells.reported].any():
             raise DataError(
                 f"There are no events{where}: every value of {outcome!r} is censored, or is "
                 f"{structure.values.labels[-1]} or more. Check that the event column has 1 for an "
                 "event, and check censor=."
             )
-    censored = totals.sum(axis=0)[:-1:2]
-    in_reach = censored * (structure.windows.width[:-1:2] > 1)
+    censored = totals.sum(axis=0)[structure.cells.censored]
+    in_reach = censored * (structure.windows.width[structure.cells.censored] > 1)
     worst = int(in_reach.argmax())
     if in_reach[worst] > max(0.25 * censored.sum(), 0.02 * totals.sum(), 10):
         return [
@@ -117,3 +124,29 @@ def check_reports(likelihood: WindowedLikelihood, outcome: str, treatment: str |
             "biased. Consider a censor= below that reach."
         ]
     return []
+
+
+def check_entries(likelihood: WindowedLikelihood, name: str | None) -> list[str]:
+    """Refuse a gap that the baseline cannot bridge; return a warning of one that it does."""
+    if likelihood.observations.entry is None:
+        return []
+    structure, warnings = likelihood.structure, []
+    counted = likelihood.reweighted(np.ones(len(likelihood.patterns))).life_table
+    step = structure.baseline.step[: structure.periods]
+    for totals, at_risk in zip(counted.totals, counted.at_risk, strict=True):
+        survivors = at_risk - totals[structure.cells.reported]
+        in_step = np.bincount(step + 1, survivors)[step + 1]
+        is_gap = (survivors == 0) & (np.cumsum(at_risk[::-1])[::-1] > at_risk)
+        if len(broken := np.flatnonzero(is_gap & (step >= 0) & (in_step == 0))):
+            raise DataError(
+                f"Nobody who has entered outlives {structure.values.labels[broken[0]]}, yet others "
+                f"enter later by {name!r}, so survival up to them is not known. Raise start= to "
+                "where enough people are at risk, or bridge the gap with flat= or hb.Smooth()."
+            )
+        if len(empty := np.flatnonzero(is_gap & (at_risk == 0))):
+            first, last = (structure.values.labels[i] for i in empty[[0, -1]])
+            warnings.append(
+                f"Nobody is at risk at {len(empty)} of the values from {first} to {last}, since "
+                f"{name!r} is later. Survival past them rests on the baseline's shape alone."
+            )
+    return list(dict.fromkeys(warnings))

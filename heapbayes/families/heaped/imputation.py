@@ -21,11 +21,12 @@ def _draw(records: HeapedRecords, theta: Floats, rng: np.random.Generator) -> In
     pattern = records.sample_design.pattern.repeat(records.sample_design.counts)
     order = np.argsort(pattern, kind="stable")
     people, windows = records.likelihood.take(pattern[order]), structure.windows
-    drawn = windows.first[people.cells] + people.draw_places(theta, rng)
+    observed = people.observations
+    drawn = windows.first[observed.cell] + people.draw_places(theta, rng)
     # A censored record's last place stands for everything beyond it.
-    beyond = (drawn == windows.last[people.cells]) & (drawn < structure.periods)
-    for arm in range(structure.n_arms):
-        own = beyond & (people.keys // len(windows.first) == arm)
+    beyond = (drawn == windows.last[observed.cell]) & (drawn < structure.periods)
+    for arm in range(structure.n_groups):
+        own = beyond & (observed.group == arm)
         drawn[own] = draw_true(
             structure, theta, arm, structure.index(theta, people.x[:, own]), drawn[own], rng
         )
@@ -63,9 +64,7 @@ def impute(inference: Inference[HeapedProblem], m: int, seed: Seed) -> pd.DataFr
         columns=pd.RangeIndex(len(draws), name="imputation"),
     )
     out_of_domain = inference.problem.out_of_domain
-    reports = out_of_domain.table[inference.problem.roles.outcome][out_of_domain.outside].astype(
-        object
-    )
+    reports = out_of_domain.table[inference.problem.outcome][out_of_domain.outside].astype(object)
     reports = pd.to_numeric(reports, errors="coerce").clip(upper=values.shown[-1])
     own = pd.DataFrame(dict.fromkeys(frame.columns, reports), columns=frame.columns)
     return out_of_domain.put_back(frame, rows, own, out_of_domain.people)
@@ -73,7 +72,7 @@ def impute(inference: Inference[HeapedProblem], m: int, seed: Seed) -> pd.DataFr
 
 def imputed_column(inference: Inference[HeapedProblem], seed: Seed) -> pd.Series:
     problem, values = inference.problem, inference.problem.values
-    if problem.roles.counts is not None:
+    if problem.specification.counts is not None:
         raise SpecificationError(
             "With counts= a row is many people, so there is no one value for it. Use impute(1), "
             "which has a row for each person."
@@ -84,6 +83,6 @@ def imputed_column(inference: Inference[HeapedProblem], seed: Seed) -> pd.Series
         (own > values.censor) & (drawn == values.shown[-1]), in_unit(own, values.resolution), drawn
     )
     if (source := problem.source) is None:  # a loaded result knows only the rows that it used
-        return pd.Series(drawn, problem.records.frame.index, name=problem.roles.outcome)
-    column = pd.Series(drawn, source.rows, name=problem.roles.outcome)
+        return pd.Series(drawn, problem.records.frame.index, name=problem.outcome)
+    column = pd.Series(drawn, source.rows, name=problem.outcome)
     return column.reindex(range(len(source.index))).set_axis(source.index)

@@ -1,30 +1,16 @@
-"""The varying intercepts of a heaped model: their names, and the checks of their groups."""
+"""The varying intercepts of a heaped model: the checks of their groups."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
 from heapbayes.errors import SpecificationError, warn
 from heapbayes.families.heaped.records import HeapedRecords
-from heapbayes.formula.formula import Formula
-from heapbayes.formula.groups import Grouping
 from heapbayes.likelihood.predictor import Intercepts
 from heapbayes.validate.types import Ints
 
 _FEW_GROUPS = 5
 _FEW_EVENTS = 10
-
-
-def intercepts_of(
-    groupings: Mapping[str, Grouping], outcome: Formula, rounding: Formula, sign: int
-) -> tuple[tuple[Intercepts, ...], tuple[Intercepts, ...]]:
-    """Of the outcome, and of the rounding."""
-    own = (Intercepts(groupings[g], f"{g}_effect", f"sd[{g}]", sign) for g in outcome.groups)
-    who = (
-        Intercepts(groupings[g], f"{g}_rounding", f"{'rounding_' * (g in outcome.groups)}sd[{g}]")
-        for g in rounding.groups
-    )
-    return tuple(own), tuple(who)
 
 
 def members(records: HeapedRecords) -> Iterator[tuple[Intercepts, Ints]]:
@@ -62,7 +48,7 @@ def check_groups(records: HeapedRecords) -> list[str]:
 
 def thin_groups(records: HeapedRecords) -> list[str]:
     """Notes on groups too small for the Laplace approximation. It warns of them."""
-    ended = records.likelihood.cells[records.sample_design.pattern] % 2
+    ended = records.observations.ended
     events, notes = records.sample_design.counts @ ended, []
     for part in records.likelihood.structure.intercepts:
         if (each := events / part.count) < _FEW_EVENTS:

@@ -61,20 +61,20 @@ class Misfit:
     @classmethod
     def of(cls, records: HeapedRecords, theta: Floats, parameters: float) -> "Misfit":
         structure, sample_design = records.likelihood.structure, records.sample_design
-        observed = by_report(records.likelihood.support.totals)
+        observed = by_report(records.likelihood.life_table.totals)
         expected = np.maximum(by_report(records.by_row.expected(theta)), 0)
         effect = sample_design.kish * (
             1.0 if sample_design.cluster is None else max(cluster_effect(records), 1)
         )
         own, worth = deviances(observed, expected), expected.ravel() / effect
         mean, variance, gap = (np.interp(worth, _MEANS, row, left=0) for row in _poisson_moments())
-        df = mean.sum() - structure.n_arms - parameters
+        df = mean.sum() - structure.n_groups - parameters
         pvalue = 1.0
         if df >= 1:  # a chi-square with the first two moments of the deviance
             scale = max(variance.sum() / (2 * mean.sum()), 0.5)
             pvalue = float(chdtrc(df / scale, own.sum() / effect / scale))
         excess = np.abs(observed - expected).sum() - effect * gap @ np.sqrt(worth)
-        arms = [""] if structure.n_arms == 1 else [", untreated", ", treated"]
+        arms = [""] if structure.n_groups == 1 else [", untreated", ", treated"]
         order = np.unravel_index(np.argsort(-own.ravel())[:_CELLS_SHOWN], own.shape)
         worst = [
             (_name_of(records, i) + arms[arm], float(observed[arm, i]), float(expected[arm, i]))

@@ -1,4 +1,4 @@
-"""HeapedHazard and HeapedOrdinal, which differ only in the law of the true value."""
+"""HeapedHazard and HeapedOrdinal, which differ only in the distribution of the true value."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -7,14 +7,19 @@ import pandas as pd
 
 from heapbayes.core.priors import Prior
 from heapbayes.core.replicates import generator
-from heapbayes.families.heaped.conventions import DEFAULT_CENSORED
 from heapbayes.families.heaped.estimates import HeapedDraws, HeapedEstimate
 from heapbayes.families.heaped.fit import HeapedFit
 from heapbayes.families.heaped.posterior import HeapedPosterior
 from heapbayes.families.heaped.problem import HeapedProblem
-from heapbayes.families.model import Params, arguments_of
+from heapbayes.families.heaped.specification import (
+    DEFAULT_CENSORED,
+    HazardSpecification,
+    OrdinalSpecification,
+)
+from heapbayes.families.model import Params
 from heapbayes.families.shared.model import WindowedModel
 from heapbayes.io.readers import Data
+from heapbayes.parts.alternative import Alternative
 from heapbayes.parts.hazards import Baseline
 from heapbayes.parts.kernel import Heaping
 from heapbayes.results.inference import Inference
@@ -33,12 +38,12 @@ class HeapedModel(WindowedModel[HeapedProblem, "HeapedPosterior[HeapedModel]"]):
     @property
     def start(self) -> float:
         """The first possible value."""
-        return self._problem.options["start"]
+        return self._problem.values.shown[0].item()
 
     @property
     def censor(self) -> float:
         """Values from here up count as "`censor` or more". With `maximum=`, it is that value."""
-        return self._problem.options["censor"]
+        return self._problem.values.shown[-1].item()
 
     def fit(self) -> HeapedFit[Self]:
         """Maximum likelihood, from several starts and within the parameters' bounds.
@@ -154,6 +159,12 @@ class HeapedHazard(HeapedModel):
         A column for delayed entry. A record is in the data only because its report is `entry` or
         more, so its likelihood is divided by the chance of that. That is one period after the
         start of R's `Surv(start, stop, event)`.
+    separate : str, optional
+        A column of groups, such as regions. Each gets its own baseline and its own rounding, and
+        the slopes are shared. Labels then name the group, as "p_region_north[1]" does.
+    alternatives : sequence of Alternative, optional
+        Other schemes that the data allow, with their weights. The intervals of corrected figures
+        allow for them. `correct` fills this in.
 
     Examples
     --------
@@ -164,6 +175,8 @@ class HeapedHazard(HeapedModel):
     >>> round(model.fit().loglike, 1)
     -27242.6
     """
+
+    _specification_class = HazardSpecification
 
     @known_keywords
     def __init__(
@@ -193,8 +206,36 @@ class HeapedHazard(HeapedModel):
         resolution: float | None = None,
         continuous: bool | None = None,
         entry: str | None = None,
+        separate: str | None = None,
+        alternatives: Sequence[Alternative] = (),
     ) -> None:
-        self._problem = HeapedProblem.build(**arguments_of(locals()))
+        specification = HazardSpecification.read(
+            formula=formula,
+            heaping=heaping,
+            flat=flat,
+            baseline=baseline,
+            start=start,
+            censor=censor,
+            event=event,
+            censored=censored,
+            treatment=treatment,
+            counts=counts,
+            weights=weights,
+            strata=strata,
+            cluster=cluster,
+            frailty=frailty,
+            priors=priors,
+            rounding=rounding,
+            spikes=spikes,
+            maximum=maximum,
+            recode=recode,
+            resolution=resolution,
+            continuous=continuous,
+            entry=entry,
+            separate=separate,
+            alternatives=alternatives,
+        )
+        self._problem = HeapedProblem.build(specification, data, missing)
 
 
 class HeapedOrdinal(HeapedModel):
@@ -264,6 +305,12 @@ class HeapedOrdinal(HeapedModel):
         True if the truth is a measurement, of which the recorded unit is only the finest step. A
         threshold then splits the value that it falls on, and quantiles lie between recorded
         values. By default, as with False, the truth is whole: a count, or completed years.
+    separate : str, optional
+        A column of groups, such as regions. Each gets its own baseline and its own rounding, and
+        the slopes are shared. Labels then name the group, as "p_region_north[1]" does.
+    alternatives : sequence of Alternative, optional
+        Other schemes that the data allow, with their weights. The intervals of corrected figures
+        allow for them. `correct` fills this in.
 
     Examples
     --------
@@ -274,6 +321,8 @@ class HeapedOrdinal(HeapedModel):
     >>> bool(model.fit().conf_int().loc["beta[female]", "upper"] < 0)
     True
     """
+
+    _specification_class = OrdinalSpecification
 
     @known_keywords
     def __init__(
@@ -302,5 +351,39 @@ class HeapedOrdinal(HeapedModel):
         recode: Mapping[Any, Any] | None = None,
         resolution: float | None = None,
         continuous: bool | None = None,
+        separate: str | None = None,
+        alternatives: Sequence[Alternative] = (),
     ) -> None:
-        self._problem = HeapedProblem.build(**arguments_of(locals()))
+        specification = OrdinalSpecification.read(
+            formula=formula,
+            heaping=heaping,
+            flat=flat,
+            baseline=baseline,
+            start=start,
+            censor=censor,
+            event=event,
+            censored=censored,
+            treatment=treatment,
+            counts=counts,
+            weights=weights,
+            strata=strata,
+            cluster=cluster,
+            link=link,
+            priors=priors,
+            rounding=rounding,
+            spikes=spikes,
+            maximum=maximum,
+            recode=recode,
+            resolution=resolution,
+            continuous=continuous,
+            separate=separate,
+            alternatives=alternatives,
+        )
+        self._problem = HeapedProblem.build(specification, data, missing)
+
+
+def model_of(problem: HeapedProblem) -> HeapedModel:
+    """The model that users meet, around a problem that has already read its data."""
+    is_hazard = isinstance(problem.specification, HazardSpecification)
+    kind = HeapedHazard if is_hazard else HeapedOrdinal
+    return kind._of(problem)  # noqa: SLF001

@@ -11,40 +11,28 @@ import numpy as np
 from scipy import sparse
 
 from heapbayes.families.heaped.life_table import LifeTable
-from heapbayes.families.heaped.problem import HeapedProblem
-from heapbayes.likelihood.windowed import WindowedLikelihood
+from heapbayes.families.heaped.records import HeapedRecords
+from heapbayes.likelihood.transfers import true_given_report
 from heapbayes.validate.types import Floats, Ints
 
 _ROUNDING_ERROR = 1e-12
 """A variance that is the difference of two moments means nothing below this."""
 
 
-def transfers(likelihood: WindowedLikelihood, theta: Floats) -> sparse.csr_array:
-    """P(true value | report), by report and true value. A report that nobody gave stays."""
-    windows = likelihood.structure.windows
-    (cell, true), size = windows.places, windows.periods + 1
-    shares = np.nan_to_num(likelihood.shares(theta))
-    totals = np.bincount(cell // 2, shares, size)
-    used, unused = shares > 0, np.flatnonzero(totals == 0)
-    rows, values = cell[used] // 2, np.minimum(true[used], size - 1)
-    entries = np.r_[shares[used] / totals[rows], np.ones(len(unused))]
-    return sparse.csr_array((entries, (np.r_[rows, unused], np.r_[values, unused])), (size, size))
-
-
 class Domain:
     """Some rows of the data. Each event weighs what Kaplan and Meier's estimate gives it."""
 
-    def __init__(self, problem: HeapedProblem, rows: Ints) -> None:
-        records = problem.records
-        periods = problem.values.periods
+    def __init__(self, records: HeapedRecords, rows: Ints) -> None:
+        self.structure = records.likelihood.structure
+        periods = self.structure.periods
         top = 2 * periods
-        self.problem = problem
+        self.records = records
         self.rows = rows
         self.sample_design = records.sample_design
         pattern = self.sample_design.pattern[rows]
         weights = self.sample_design.row_weights[rows]
-        cells = records.likelihood.cells[pattern]
-        self._entry = np.zeros_like(rows) if records.entry is None else records.entry[rows]
+        cells = records.observations.cell[rows]
+        self._entry = records.observations.entry_or_start[rows]
         self.life_table = LifeTable(cells, self._entry, weights, periods)
         self.has_gap = self.life_table.has_gap
         """Whether those at risk run out before others enter."""
@@ -78,7 +66,7 @@ class Domain:
 
     @cached_property
     def _true(self) -> Ints:
-        windows = self.problem.structure.windows
+        windows = self.structure.windows
         return np.minimum(windows.places[1], windows.periods)
 
     def corrected(self, theta: Floats) -> Floats:
@@ -87,7 +75,7 @@ class Domain:
         return found
 
     def transfers(self, theta: Floats) -> sparse.csr_array:
-        return transfers(self._likelihood, theta)
+        return true_given_report(self._likelihood, theta)
 
     def effective_sizes(self, theta: Floats, scores: Floats) -> Floats:
         """For the mean of each column, the people followed to the end that these are worth.

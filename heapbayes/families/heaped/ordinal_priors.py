@@ -28,7 +28,9 @@ _ANCHOR_POINTS = 30
 
 def _link_spread(structure: Structure) -> float:
     """Between its quartiles, as a multiple of the normal's."""
-    quartiles = structure.law.exposure(np.log([0.75, 0.25]), structure.law.variance or 0.0)
+    quartiles = structure.link.cumulative_hazard(
+        np.log([0.75, 0.25]), structure.link.variance or 0.0
+    )
     return float(np.diff(np.log(quartiles))[0] / 1.349)
 
 

@@ -28,7 +28,7 @@ def frequencies(curves: HeapedPredictions) -> pd.DataFrame:
         everyone = Domain(problem, np.arange(len(problem.records.frame)))
         return pd.DataFrame({"reported": everyone.reported[:-1]})
 
-    if problem.scheme.learns_from_reports:
+    if problem.specification.parts.learns_from_reports:
         return inference.remember(
             "frequencies", lambda: _moved_back(Summaries(inference, None, 0.95))
         )
@@ -73,11 +73,11 @@ def residuals(inference: Inference[HeapedProblem]) -> pd.DataFrame:
         heaps = values.period_of(np.array(structure.kernel.heaps, dtype=int))
         return pd.DataFrame(
             {
-                "value": np.tile(values.shown, structure.n_arms),
-                "arm": np.arange(structure.n_arms).repeat(len(values.shown)),
+                "value": np.tile(values.shown, structure.n_groups),
+                "arm": np.arange(structure.n_groups).repeat(len(values.shown)),
                 "residual": table["residual"].to_numpy()
                 / np.sqrt(misfit.design_effect if misfit else records.sample_design.kish),
-                "heap": np.tile(np.isin(np.arange(len(values.shown)), heaps), structure.n_arms),
+                "heap": np.tile(np.isin(np.arange(len(values.shown)), heaps), structure.n_groups),
                 "top": last_row(records)[0],
             }
         )
@@ -94,7 +94,7 @@ def _of_the_rounding(inference: Inference[HeapedProblem]) -> dict[str, Picture]:
 
     def by_value(**options: Any) -> Any:
         frame = inference.remember("rounding", lambda: rounders.by_value(inference))
-        return plots.chance_of_rounding(frame, problem.roles.outcome, **options)
+        return plots.chance_of_rounding(frame, problem.outcome, **options)
 
     def by_covariate(**options: Any) -> Any:
         return parameter_plots.who_rounds(who_rounds(inference).set_index("who"), **options)
@@ -123,7 +123,7 @@ def keep_tables(curves: HeapedPredictions) -> None:
 
 
 def pictures(curves: HeapedPredictions) -> dict[str, Picture]:
-    structure, outcome = curves.structure, curves.problem.roles.outcome
+    structure, outcome = curves.structure, curves.problem.outcome
     heaps = [
         heap * structure.values.resolution
         for heap in structure.kernel.heaps
@@ -159,7 +159,7 @@ def pictures(curves: HeapedPredictions) -> dict[str, Picture]:
         ),
         "baseline": Picture("The baseline of each period, with 95% bands.", baseline),
     }
-    if structure.n_arms > 1:
+    if structure.n_groups > 1:
         found["shifts"] = Picture("The shift of each baseline under treatment.", shifts)
         found["incidence"] = Picture("The effect on cumulative incidence.", incidence)
     if curves.problem.has_records or "residuals" in curves.inference.kept:

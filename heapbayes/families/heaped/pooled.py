@@ -98,7 +98,7 @@ def group_effects(inference: Inference[HeapedProblem], level: float) -> Table:
     frame = found.assign(n=inference.remember("group sizes", sizes)["n"])
     frame.index = pd.MultiIndex.from_tuples(labels, names=["term", "group"])
     facts = ["They are on the scale of the slopes, and drawn towards zero where a group is small."]
-    facts += conventions.in_words(problem.options)
+    facts += conventions.in_words(problem.specification)
     title = f"Each group's intercept, with {level * 100:g}% intervals"
     return with_draws(titled(frame, title, facts, draw=_ranked), source_of(found))
 

@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from heapbayes.families.heaped.follow_up import FollowUp
-from heapbayes.families.heaped.reports import average_reports, draw_reports, reported_mass
+from heapbayes.families.heaped.report_mass import average_reports, draw_reports, reported_mass
 from heapbayes.likelihood.averaging import Subsample
 from heapbayes.likelihood.entry import likelihood_of
 from heapbayes.likelihood.mass import defined, draw_true, true_mass
+from heapbayes.likelihood.observations import Observations
 from heapbayes.likelihood.windowed import WindowedLikelihood
-from heapbayes.parts.windows import cell_of
+from heapbayes.parts.cells import ValueCells
 from heapbayes.survey.sample_design import merge_rows
 from heapbayes.validate.types import Floats, Ints
 
@@ -51,7 +52,7 @@ class Population:
     @cached_property
     def by_arm(self) -> list[tuple[Ints, Floats, Floats]]:
         """Each arm's groups, their covariates and their total weights."""
-        members = [np.flatnonzero(self.arm == a) for a in range(self.likelihood.structure.n_arms)]
+        members = [np.flatnonzero(self.arm == a) for a in range(self.likelihood.structure.n_groups)]
         if len(members) == 1:
             return [(members[0], self.x, self.totals)]
         return [(groups, self.x[:, groups], self.totals[groups]) for groups in members]
@@ -59,8 +60,8 @@ class Population:
     @cached_property
     def censoring(self) -> list[tuple[Floats, Ints]]:
         """By arm, the distributions of follow-up as rows, and the row that holds for each group."""
-        cells, periods = self.likelihood.cells, self.likelihood.structure.periods
-        if self.entry is None and not ((cells % 2 == 0) & (cells < 2 * periods)).any():
+        periods = self.likelihood.structure.periods
+        if self.entry is None and not self.likelihood.observations.is_lost.any():
             to_the_end = np.eye(1, periods + 1, periods)
             return [(to_the_end, np.zeros(len(groups), np.int64)) for groups, _, _ in self.by_arm]
         follow_up = FollowUp(self.likelihood)
@@ -69,20 +70,20 @@ class Population:
             for arm, (groups, x, _) in enumerate(self.by_arm)
         ]
 
-    @staticmethod
-    def _cell_mass(reported: Floats, stops: Floats) -> Floats:
+    def _cell_mass(self, reported: Floats, stops: Floats) -> Floats:
         """The probability of each observable cell, from columns of reports and of follow-up."""
         reported = np.maximum(reported, 0)
-        cells = np.empty((2 * len(reported) - 1, reported.shape[1]))
-        cells[::2] = stops * np.cumsum(reported[::-1], axis=0)[::-1]
-        cells[1::2] = reported[:-1] * np.cumsum(stops[::-1], axis=0)[::-1][1:]
-        return cells
+        cells = self.likelihood.structure.cells
+        mass = np.empty((len(cells), reported.shape[1]))
+        mass[cells.at_least] = stops * np.cumsum(reported[::-1], axis=0)[::-1]
+        mass[cells.reported] = reported[:-1] * np.cumsum(stops[::-1], axis=0)[::-1][1:]
+        return mass
 
     def _chances(self, theta: Floats, arm: int) -> Iterator[tuple[Ints, Floats]]:
         """Some groups at a time, with the probability of each cell as a row."""
         structure, (groups, x, _) = self.likelihood.structure, self.by_arm[arm]
         stops, own = self.censoring[arm]
-        size = _CELLS_AT_ONCE // structure.windows.latent + 1
+        size = _CELLS_AT_ONCE // structure.windows.n_true + 1
         for run in (slice(first, first + size) for first in range(0, len(groups), size)):
             mass = true_mass(structure, theta, arm, structure.index(theta, x[:, run]))
             reported = reported_mass(structure, theta, arm, mass, structure.shift(theta, x[:, run]))
@@ -128,7 +129,7 @@ class Population:
             edges = np.cumsum(stops, axis=1)[:, :-1] + 2 * np.arange(len(stops))[:, None]
             own = own.repeat(self.counts[groups])
             stop = np.searchsorted(edges.ravel(), 2 * own + rng.random(len(true))) - own * periods
-        return cell_of(np.minimum(report, stop), report < stop)
+        return ValueCells.number(np.minimum(report, stop), report < stop)
 
     def draw(self, theta: Floats, rng: np.random.Generator) -> tuple[Ints, Ints, Ints]:
         """A new data set, as the group, the cell and the number of people of each entry."""
@@ -145,25 +146,31 @@ class Population:
         group, cell, count = map(np.concatenate, zip(*parts, strict=True))
         return group, cell, count
 
-    def _weighted(self, theta: Floats, rng: np.random.Generator) -> tuple[Ints, Ints, Floats]:
+    def observations(self, group: Ints, cell: Ints) -> Observations:
+        """Of people from these groups, who were observed in these cells."""
+        entry = None if self.entry is None else self.entry[group]
+        return Observations(self.likelihood.structure.cells, cell, self.arm[group], entry)
+
+    def _weighted(
+        self, theta: Floats, rng: np.random.Generator
+    ) -> tuple[Ints, Observations, Floats]:
         group, cell, count = self.draw(theta, rng)
-        keys = cell + self.arm[group] * len(self.likelihood.structure.windows.first)
-        return group, keys, count * (1.0 if self.weights is None else self.weights[group])
+        weights = count * (1.0 if self.weights is None else self.weights[group])
+        return group, self.observations(group, cell), weights
 
     def draw_totals(self, theta: Floats, rng: np.random.Generator) -> Floats:
         """The weight in each cell of a new data set, with one row an arm."""
-        _, keys, weights = self._weighted(theta, rng)
-        shape = self.likelihood.support.totals.shape
-        return np.bincount(keys, weights, shape[0] * shape[1]).astype(float).reshape(shape)
+        _, observations, weights = self._weighted(theta, rng)
+        return observations.totals(weights, self.likelihood.structure.n_groups)
 
     def __call__(self, theta: Floats, rng: np.random.Generator) -> WindowedLikelihood:
         """Of a new study, in which the groups of a varying intercept are new too."""
-        theta = self.likelihood.structure.with_other_groups(theta, rng)
-        group, keys, weights = self._weighted(theta, rng)
-        distinct, pattern = np.unique(keys * len(self.counts) + group, return_inverse=True)
-        keys, group = np.divmod(distinct, len(self.counts))
+        structure = self.likelihood.structure
+        theta = structure.with_other_groups(theta, rng)
+        group, observations, weights = self._weighted(theta, rng)
+        pairs = observations.keys * len(self.counts) + group
+        _, distinct, pattern = np.unique(pairs, return_index=True, return_inverse=True)
         totals = np.bincount(pattern, weights).astype(float)
-        entry = None if self.entry is None else self.entry[group]
-        drawn = likelihood_of(self.likelihood.structure, keys, self.x[:, group], totals, entry)
-        drawn.dispersion = self.likelihood.dispersion
-        return drawn
+        x = self.x[:, group[distinct]]
+        drawn = likelihood_of(structure, observations.take(distinct), x, totals)
+        return drawn.with_dispersion(self.likelihood.dispersion)

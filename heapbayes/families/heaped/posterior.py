@@ -77,7 +77,7 @@ class HeapedPosterior[M](HeapedResult[M], WindowedPosterior[M]):
         """Draws of p and q, or of the share who use at least each grid at a middling value."""
         structure, space = self._structure, self._estimate.problem.space
         if structure.kernel.parameters_are_chances:
-            rounding = np.concatenate([arm.kernel for arm in structure.arms])
+            rounding = np.concatenate([arm.kernel for arm in structure.by_group])
             shown = space.shown[space.shown.isin(rounding)]
             return pd.DataFrame(theta[:, shown.to_numpy()], columns=shown.index)
         kernel = structure.kernel
@@ -85,7 +85,7 @@ class HeapedPosterior[M](HeapedResult[M], WindowedPosterior[M]):
         return pd.DataFrame(
             {
                 name + end.replace("_", " "): chances
-                for end, arm in zip(structure.suffixes, structure.arms, strict=True)
+                for end, arm in zip(structure.suffixes, structure.by_group, strict=True)
                 for name, chances in kernel.summaries(theta[:, arm.kernel]).items()
             }
         )
@@ -99,7 +99,10 @@ class HeapedPosterior[M](HeapedResult[M], WindowedPosterior[M]):
         fell = np.array([log_ratios(self._structure, one) < 0 for one in theta])
         with np.errstate(over="ignore"):
             totals = np.array(
-                [[structure.cumulative(one, a)[structure.periods] for a in (0, 1)] for one in theta]
+                [
+                    [structure.latent.summed_baseline(one, a)[structure.periods] for a in (0, 1)]
+                    for one in theta
+                ]
             )
         each, both = fell.mean(axis=0), [fell.all(axis=1).mean(), 1 - fell.any(axis=1).mean()]
         if is_prior and self._periods_are_independent:
@@ -115,7 +118,7 @@ class HeapedPosterior[M](HeapedResult[M], WindowedPosterior[M]):
         chances |= {
             f"baseline[{key}] fell": each[i] for i, key in enumerate(baseline_keys(self._structure))
         }
-        before, after = structure.arms
+        before, after = structure.by_group
         for i, j in zip(before.kernel, after.kernel, strict=True):
             chances[f"{space.labels[i]} fell"] = np.mean(values[:, j] < values[:, i])
         return pd.Series(chances)
@@ -152,12 +155,12 @@ class HeapedPosterior[M](HeapedResult[M], WindowedPosterior[M]):
             "both are.",
             f"Zero means fewer than one in {len(self._estimate.theta):,} draws.",
             *self._estimate.warnings(),
-            *conventions.in_words(self._estimate.problem.options),
+            *conventions.in_words(self._estimate.problem.specification),
         ]
         return titled(frame, "Posterior probabilities, treated against untreated", notes=notes)
 
     def _report_tables(self) -> dict[str, Table]:
         tables = super()._report_tables()
-        if self._structure.n_arms > 1:
+        if self._structure.n_groups > 1:
             tables["policy_probabilities"] = self.policy_probabilities()
         return tables

@@ -8,8 +8,7 @@ import pandas as pd
 from heapbayes.families.heaped import conventions
 from heapbayes.families.heaped.new_groups import Curves, NewGroups
 from heapbayes.families.heaped.problem import HeapedProblem
-from heapbayes.families.heaped.records import read_arm
-from heapbayes.families.heaped.reports import average_reports, reported_mass
+from heapbayes.families.heaped.report_mass import average_reports, reported_mass
 from heapbayes.families.shared.predictions import Predictions, curve
 from heapbayes.io.readers import Data
 from heapbayes.likelihood.averaging import Sample
@@ -49,15 +48,15 @@ class HeapedPredictions(Predictions[HeapedProblem]):
         self, newdata: Data | None = None, kind: str = "true", level: float = 0.95
     ) -> pd.DataFrame:
         table = super().predict(newdata, kind, level)
-        return captioned(table, conventions.in_words(self.problem.options))
+        return captioned(table, conventions.in_words(self.problem.specification))
 
     def new_columns(self, kind: str = "true") -> list[str]:
         model = self.problem
-        who = model.rounding.columns if kind == "reported" else []
-        return [*model.formula.columns, *who, *filter(None, [model.roles.treatment])]
+        who = model.specification.rounding_formula.columns if kind == "reported" else []
+        return [*model.formula.columns, *who, *filter(None, [self.structure.groups.column])]
 
     def _curves(self, frame: pd.DataFrame, x: Floats, kind: str) -> Curves:
-        structure, arms = self.structure, read_arm(frame, self.problem.roles.treatment)
+        structure, arms = self.structure, self.problem.group_of(frame)
 
         def curves(theta: Floats, added: Floats) -> Floats:
             found = np.empty((len(frame), len(self.values_of(kind))))

@@ -13,6 +13,7 @@ from heapbayes.families.heaped.methods import model_in_words, result_in_words
 from heapbayes.families.heaped.pooled import group_effects
 from heapbayes.families.heaped.predictions import HeapedPredictions
 from heapbayes.families.heaped.problem import HeapedProblem
+from heapbayes.families.heaped.specification import OrdinalSpecification
 from heapbayes.families.heaped.summaries import Summaries
 from heapbayes.families.shared.results import WindowedResult
 from heapbayes.likelihood.structure import Structure
@@ -325,10 +326,10 @@ class HeapedResult[M](WindowedResult[M]):
 
     def _answers(self) -> list[Table]:
         found, said = super()._answers(), self._said()
-        if self._structure.n_arms > 1:
+        if self._structure.n_groups > 1:
             effect = self.incidence_effect()
             last = effect.iloc[[-1]].set_index("value")
-            outcome = self._inference.problem.roles.outcome
+            outcome = self._inference.problem.outcome
             title = f"Treated less untreated: the share with {outcome} up to this value, in points"
             found.insert(0, titled(100 * last, title, effect.facts, effect.notes))
         return found if said is None else [said, *found]
@@ -336,11 +337,14 @@ class HeapedResult[M](WindowedResult[M]):
     def _slopes_in_words(self) -> str:
         problem = self._inference.problem
         words = "A beta is the log of a hazard ratio"
-        if link := problem.options.get("link"):
-            words = f"A positive beta raises {problem.roles.outcome}, on the {link} scale"
+        if isinstance(problem.specification, OrdinalSpecification):
+            link = problem.specification.link
+            words = f"A positive beta raises {problem.outcome}, on the {link} scale"
         elif self._structure.frailty is not None:
             words += ", at equal frailty"
-        who = "; a positive rounding slope means more rounding" * bool(problem.rounding.terms)
+        who = "; a positive rounding slope means more rounding" * bool(
+            problem.specification.rounding_formula.terms
+        )
         return f"{words}{who}."
 
     def _paragraph(self, answer: Table | None) -> str:
@@ -362,7 +366,7 @@ class HeapedResult[M](WindowedResult[M]):
             tables["corrected"] = self.corrected()
         if self._structure.intercepts:
             tables["group_effects"] = self.group_effects()
-        if self._structure.n_arms > 1:
+        if self._structure.n_groups > 1:
             tables |= {"shifts": self.shifts(), "incidence_effect": self.incidence_effect()}
         return tables
 

@@ -114,20 +114,20 @@ def find_ridge(
 
     # With a free baseline, the sampled variables are laid out as z is.
     def steps(periods: Ints) -> Ints:
-        return np.concatenate([arm.baseline[baseline.step[periods]] for arm in structure.arms])
+        return np.concatenate([arm.baseline[baseline.step[periods]] for arm in structure.by_group])
 
     def chances(chosen: Ints) -> Ints:
-        return np.concatenate([arm.kernel[chosen] for arm in structure.arms])
+        return np.concatenate([arm.kernel[chosen] for arm in structure.by_group])
 
     names = (group.name + end for group in kernel.groups for end in structure.suffixes)
     return HeapReparametrisation(
-        structure.law_parameters,
+        structure.link_parameters,
         np.append(structure.space.mask(*names), np.zeros(joint.is_parent.sum())),
         steps(moving[beside]),
         chances(which[beside]),
         steps(heaps),
         steps(moving[fed]),
         chances(which[fed]),
-        np.kron(np.eye(structure.n_arms), np.eye(len(heaps))[heap_of].T),
+        np.kron(np.eye(structure.n_groups), np.eye(len(heaps))[heap_of].T),
         1 / np.sqrt(1 + totals[:, 2 * heaps + 1].ravel()),
     )

@@ -21,7 +21,7 @@ def _moving(structure: Structure, theta: Floats, arm: int, shifts: Floats) -> Fl
     """P(the report is not the true value), as shifts of the rounding by true values."""
     kernel = structure.kernel
     assert isinstance(kernel, ValueKernel)
-    chances = kernel.values(np, theta[structure.arms[arm].kernel])
+    chances = kernel.values(np, theta[structure.by_group[arm].kernel])
     at_least = shifted(chances, np.exp(shifts)[:, None, None])
     moves = kernel.destinations != np.arange(len(chances))[:, None, None]
     return (-np.diff(at_least, append=0, axis=-1) * moves.mean(axis=-1)).sum(axis=-1)
@@ -30,7 +30,7 @@ def _moving(structure: Structure, theta: Floats, arm: int, shifts: Floats) -> Fl
 def by_value(inference: Inference[HeapedProblem]) -> pd.DataFrame:
     """At the mean covariates, for the values where most people are."""
     structure = inference.problem.structure
-    values, arms = structure.values, range(structure.n_arms)
+    values, arms = structure.values, range(structure.n_groups)
     shown = values.shown[: structure.periods]
     count = int((shown <= values.busy[1] * values.resolution).sum()) if values.busy else len(shown)
 
@@ -59,7 +59,7 @@ def by_covariate(inference: Inference[HeapedProblem]) -> pd.DataFrame:
     )
     rows = structure.outcome.rows + np.arange(len(structure.rounding.covariates))
     words, people = frame.attrs.get("value_labels", {}), {}
-    for name in problem.rounding.variables:
+    for name in problem.specification.rounding_formula.variables:
         levels = _levels(frame[name], weights)
         shown = words_for(levels, words.get(name, {}))
         for level in levels:
@@ -68,7 +68,7 @@ def by_covariate(inference: Inference[HeapedProblem]) -> pd.DataFrame:
             label = f"{name} = {shown.get(str(level)) or number(level)}"
             people[label] = np.average(x, axis=1, weights=weights)
     x, slopes = np.array(list(people.values())), structure.where(structure.rounding)
-    arms = problem.records.likelihood.support.totals.sum(axis=1)
+    arms = problem.records.likelihood.life_table.totals.sum(axis=1)
 
     def quantity(theta: Floats) -> Floats:
         masses = (

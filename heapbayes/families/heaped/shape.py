@@ -7,7 +7,8 @@ tower, a hole, or a wave in step with round numbers.
 import numpy as np
 
 from heapbayes.families.heaped.moved import Domain
-from heapbayes.families.heaped.problem import HeapedProblem
+from heapbayes.families.heaped.records import HeapedRecords
+from heapbayes.families.heaped.scheme import PartsSpec
 from heapbayes.parts.ladders import Ladders
 from heapbayes.parts.values import in_unit, multiples, readable
 from heapbayes.validate.types import Floats
@@ -31,18 +32,20 @@ _CREST = np.array([1, -4, 6, -4, 1]) / 16
 
 
 class CorrectedShape:
-    def __init__(self, problem: HeapedProblem, theta: Floats, design_effect: float) -> None:
-        records = problem.records
-        everyone = Domain(problem, np.arange(len(records.frame)))
-        self._problem = problem
-        self._values = problem.values
+    def __init__(
+        self, records: HeapedRecords, parts: PartsSpec, theta: Floats, design_effect: float
+    ) -> None:
+        everyone = Domain(records, np.arange(len(records.frame)))
+        self._structure = records.likelihood.structure
+        self._steps = parts.steps
+        self._values = self._structure.values
         self._shares = everyone.corrected(theta)[:-1]
         self._edges = self._values.bounds(self._values.periods) - 0.5
         # Under censoring, a late share rests on fewer people than an early one.
         alive = np.cumsum(everyone.reported[::-1])[::-1][:-1]
-        at_risk = records.likelihood.support.at_risk.sum(axis=0)
+        at_risk = records.likelihood.life_table.at_risk.sum(axis=0)
         self._people = at_risk / np.maximum(alive, 1e-12) / design_effect
-        own_mass = np.array([self._values.start, *problem.scheme.spikes])
+        own_mass = np.array([self._values.start, *parts.spikes])
         self._has_own_mass = np.isin(np.arange(len(self._shares)), self._values.period_of(own_mass))
 
     def _in_words(self, count: float) -> str:
@@ -70,8 +73,8 @@ class CorrectedShape:
         return (density + 1e-12) / (nearer + 1e-12), theta * is_open
 
     def tower_or_hole(self) -> str | None:
-        typical = self._problem.structure.typical[:-1]
-        is_heap = np.isin(typical, self._problem.structure.kernel.heaps)
+        typical = self._structure.typical[:-1]
+        is_heap = np.isin(typical, self._structure.kernel.heaps)
         # Three values wide, a peak is suspect only where a heap was.
         for width, is_suspect in ((1, True), (3, is_heap)):
             if len(self._shares) < 3 * width:
@@ -140,7 +143,7 @@ class CorrectedShape:
             return None
         period = self._in_words(step)
         remedy = f"add a step of {period} to heaping=hb.Preference(...)"
-        if step in self._problem.scheme.steps:
+        if step in self._steps:
             remedy = "add a coarser step or a favoured last digit to heaping=hb.Preference(...)"
         return (
             f"The corrected distribution rises and falls with a period of {period}, so some "

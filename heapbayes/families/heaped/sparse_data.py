@@ -68,7 +68,7 @@ def for_short_follow_up(
 
 def follow_up_in_words(labels: pd.Index, groups: Sequence[Domain]) -> list[str]:
     """A note of the groups whose follow-up ends below the top."""
-    values = groups[0].problem.values
+    values = groups[0].structure.values
     ends = [
         f"{label} at {values.labels[group.life_table.end_of_follow_up]}"
         for label, group in zip(labels, groups, strict=True)

@@ -159,7 +159,7 @@ class Summaries:
 
     def _with_rivals(self, found: pd.DataFrame, scores: Floats, scale: Scale) -> pd.DataFrame:
         """A rival widens the side on which it lies, at most to hold an interval about itself."""
-        if not (rivals := self.diagnosis.rivals):
+        if not (rivals := self.problem.layout.alternatives):
             return found
         shifts = np.array(
             [[one.change(g.reported) @ scores for g in self.groups] for one in rivals]
@@ -179,7 +179,7 @@ class Summaries:
         """By group, whether anyone is known only to lie at the top or above."""
         reports, top = self.problem.records.reports, self.values.censor
         unknown = (reports.value > top) | (
-            (reports.value == top) & (self.problem.has_top_code | ~reports.ended)
+            (reports.value == top) & (self.problem.layout.has_top_code | ~reports.ended)
         )
         unknown &= not self.values.is_bounded
         return np.array([group.has_rest or unknown[group.rows].any() for group in self.groups])
@@ -200,9 +200,9 @@ class Summaries:
         facts = [_POOLED] * (self.pooled is not None)
         if any(group.has_rest or group.totals[:-1:2].any() for group in self.groups):
             facts.append("With censored records, the reported figure is Kaplan and Meier's.")
-        elif self.problem.records.entry is not None:
+        elif self.problem.records.observations.entry is not None:
             facts.append("With delayed entry, the reported figure is Kaplan and Meier's.")
-        facts += conventions.in_words(self.problem.options)
+        facts += conventions.in_words(self.problem.specification)
         if self.pooled is None:
             facts += sparse_data.degrees_of_freedom_in_words(self.groups)
             notes = (*sparse_data.follow_up_in_words(self.index, self.groups), *notes)
@@ -226,7 +226,7 @@ class Summaries:
         return self._titled(
             frame,
             source_of(found),
-            f"The share at each value of {self.problem.roles.outcome}",
+            f"The share at each value of {self.problem.outcome}",
             *notes,
         )
 
@@ -277,7 +277,7 @@ class Summaries:
         ]
 
     def share(self, at_least: Any, below: Any) -> Table:
-        if unit := self.problem.time_unit:
+        if unit := self.problem.layout.time_unit:
             at_least = in_time_unit(at_least, unit)
             below = in_time_unit(below, unit)
         low = self._threshold("at_least", at_least, -np.inf)
@@ -309,7 +309,7 @@ class Summaries:
         return self._titled(
             shares.set_axis(self.index).assign(least=least, most=most),
             source_of(shares),
-            f"The share with {self.problem.roles.outcome} {' and '.join(filter(None, ends))}",
+            f"The share with {self.problem.outcome} {' and '.join(filter(None, ends))}",
             "least and most send every report on a heap to one end of its window or the other.",
             *self._reading([low, high], shares["std_error"]),
         )
@@ -334,7 +334,7 @@ class Summaries:
         return self._titled(
             frame.set_axis(self.index),
             source_of(frame),
-            f"The mean of {self.problem.roles.outcome}",
+            f"The mean of {self.problem.outcome}",
             *notes,
         )
 
@@ -382,6 +382,6 @@ class Summaries:
         return self._titled(
             frame[_COLUMNS],
             source and (lambda: 1.0 * reaching(source())),
-            f"{what} of {self.problem.roles.outcome}",
+            f"{what} of {self.problem.outcome}",
             *[note] * bool(is_open.any()),
         )

@@ -20,7 +20,7 @@ class Measurement:
 
     def __init__(self, problem: HeapedProblem, theta: Floats, has_open_top: bool) -> None:
         self._values = problem.values
-        self._spikes = problem.scheme.spikes
+        self._spikes = problem.specification.parts.spikes
         # Nothing lies below zero or above a maximum, and of an open top nothing more is known.
         self._points = {0}
         if has_open_top or self._values.is_bounded:

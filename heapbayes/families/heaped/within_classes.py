@@ -20,14 +20,13 @@ class WithinClasses:
     """For one group, and the quantities whose mean in each class is `class_scores`."""
 
     def __init__(self, group: Domain, score: Functional, class_scores: Floats) -> None:
-        problem = group.problem
-        values = problem.values
-        reports = np.minimum(problem.records.reports.value[group.rows], values.censor)
+        values = group.structure.values
+        reports = np.minimum(group.records.reports.value[group.rows], values.censor)
         reports[group.cells == 2 * values.periods] = values.censor
         distinct, self._report_of_row = np.unique(reports, return_inverse=True)
         exact_scores = score(distinct, distinct + 1)
         self._period = values.period_of(distinct)
-        heap_periods = values.period_of(np.array(problem.structure.kernel.heaps))
+        heap_periods = values.period_of(np.array(group.structure.kernel.heaps))
         self._stays = ~np.isin(self._period, heap_periods)
         self._departures = self._stays[:, None] * (exact_scores - class_scores[self._period])
         self._group = group

@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 from heapbayes.core.priors import Prior
+from heapbayes.families.instrumented.arguments import DurationSpecification
 from heapbayes.families.instrumented.estimates import RankDraws, RankEstimate
 from heapbayes.families.instrumented.problem import DurationProblem
 from heapbayes.families.instrumented.results import RankFit, RankPosterior
-from heapbayes.families.model import Model, arguments_of
+from heapbayes.families.model import Model
 from heapbayes.io.readers import Data
 from heapbayes.results.inference import Inference
 from heapbayes.validate.options import flag, known_keywords
@@ -71,6 +72,7 @@ class InstrumentedDuration(Model[DurationProblem, "RankPosterior[InstrumentedDur
     """
 
     _problem_class = DurationProblem
+    _specification_class = DurationSpecification
     _fits: ClassVar = {None: (RankFit, RankEstimate)}
     _posterior = RankPosterior, RankDraws
 
@@ -96,7 +98,24 @@ class InstrumentedDuration(Model[DurationProblem, "RankPosterior[InstrumentedDur
         priors: Mapping[str, Prior] | None = None,
         recode: Mapping[Any, Any] | None = None,
     ) -> None:
-        self._problem = DurationProblem.build(**arguments_of(locals()))
+        specification = DurationSpecification.read(
+            formula=formula,
+            treatment=treatment,
+            instrument=instrument,
+            censor=censor,
+            baseline_knots=baseline_knots,
+            effect_knots=effect_knots,
+            grouped=grouped,
+            unit=unit,
+            entry=entry,
+            event=event,
+            weights=weights,
+            strata=strata,
+            cluster=cluster,
+            priors=priors,
+            recode=recode,
+        )
+        self._problem = DurationProblem.build(specification, data, missing)
 
     def _current(self) -> Self:
         return self._of(self._problem.current()) if self._problem.midpoints else self

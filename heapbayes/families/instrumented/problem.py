@@ -22,6 +22,7 @@ from heapbayes.core.protocol import Criterion
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.errors import SpecificationError
 from heapbayes.families.instrumented import reading
+from heapbayes.families.instrumented.arguments import DurationSpecification
 from heapbayes.families.instrumented.criterion import QuadraticForm
 from heapbayes.families.instrumented.efficient import one_step
 from heapbayes.families.instrumented.estimator import as_sampled, find_roots
@@ -32,14 +33,13 @@ from heapbayes.families.instrumented.within import with_exits_placed
 from heapbayes.formula.covariates import Covariates
 from heapbayes.formula.scaling import standardise
 from heapbayes.io.readers import Data, as_frame
-from heapbayes.survey.design import ROLES, in_words
 from heapbayes.survey.out_of_domain import OutOfDomain
 from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate import columns
 from heapbayes.validate.options import flag
 from heapbayes.validate.types import Floats, Tensor
 
-_ROLES = ("treatment", "instrument", "unit", "entry", "event", *ROLES)
+_ROLES = ("treatment", "instrument", "unit", "entry", "event", "weights", "strata", "cluster")
 _UNKNOWN_FUTURE = (
     "Covariates change, but are not known after the exit. The extra censoring must then assume "
     "their slowest values, which costs precision. To avoid that, continue each person's rows up to "
@@ -90,8 +90,13 @@ class DurationProblem(Problem[DurationRecords]):
     midpoints = False
     """True only in a result that an older version saved, which keeps its numbers."""
 
-    def __init__(self, formula: str, priors: Mapping[str, Prior] | None, **options: Any) -> None:
-        super().__init__(formula, priors, **options)
+    def saved_specification(self) -> DurationSpecification:
+        arguments: dict[str, Any] = self.options | {"priors": self.priors}
+        return DurationSpecification(**arguments)
+
+    def __init__(self, specification: DurationSpecification) -> None:
+        super().__init__(specification)
+        self.options = options = specification.arguments()
         self.outcome, censor = self.formula.require_outcome(), options["censor"]
         real = isinstance(censor, numbers.Real) and not isinstance(censor, bool)
         if not (isinstance(censor, str | None) or (real and censor > 0)):
@@ -110,7 +115,7 @@ class DurationProblem(Problem[DurationRecords]):
                 "Add a covariate, or leave out baseline_knots."
             )
 
-    def take(self, data: Data, missing: str) -> list[str]:
+    def read_data(self, data: Data, missing: str) -> list[str]:
         roles = ("treatment", "instrument", "unit", "cluster", "censor")
         treatment, instrument, unit, cluster, censor = (self.options[role] for role in roles)
         names = [self.outcome, *self._named_columns(), *self.formula.variables]
@@ -119,13 +124,13 @@ class DurationProblem(Problem[DurationRecords]):
         weights = self.options["weights"]
         uses = Uses([self.outcome], self.formulas, answers, weights, guesses_outcome=True)
         answered, warnings = Decoded(whole, self.options["recode"], uses).answered(person=unit)
-        self.out_of_domain, dropped = OutOfDomain.checked(answered, self.options, missing)
+        self.out_of_domain, dropped = OutOfDomain.checked(answered, self.design.names, missing)
         if dropped and unit is not None:
-            inside = OutOfDomain.among(answered, self.options).in_domain
+            inside = OutOfDomain.among(answered, self.design.names).in_domain
             table = self.out_of_domain.table
             table = table[~table[unit].isin(inside[unit][inside.isna().any(axis=1)])]
             dropped[0] += f" With those people's other rows, {len(answered) - len(table):,} went."
-            self.out_of_domain = OutOfDomain.checked(table, self.options, missing)[0]
+            self.out_of_domain = OutOfDomain.checked(table, self.design.names, missing)[0]
         warnings += dropped
         frame = self.out_of_domain.in_domain
         warnings += self.learn_design(whole, frame)
@@ -234,7 +239,7 @@ class DurationProblem(Problem[DurationRecords]):
             if self.midpoints
             else "exits are spread over their periods"
         )
-        design = in_words(options)
+        design = self.design.names.in_words()
         return [
             f"{self.formula.text}, as {kind}; N = {self.nobs:,}",
             f"Treatment: {options['treatment']}; instrument: {options['instrument']}; take-up "

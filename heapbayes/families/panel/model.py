@@ -7,11 +7,12 @@ import pandas as pd
 
 from heapbayes.core.priors import Prior
 from heapbayes.core.replicates import generator
-from heapbayes.families.model import Model, Params, arguments_of
+from heapbayes.families.model import Model, Params
 from heapbayes.families.panel.estimates import CompositeLogit, PanelDraws, TwoStepGmm
 from heapbayes.families.panel.problem import PanelProblem
 from heapbayes.families.panel.results import GmmFit, PanelFit, PanelPosterior, ScoreFit
 from heapbayes.families.panel.score_estimate import MaximumScore
+from heapbayes.families.panel.specification import PanelSpecification
 from heapbayes.io.readers import Data
 from heapbayes.results.inference import Inference
 from heapbayes.validate.options import choice, known_keywords
@@ -61,6 +62,7 @@ class IntervalPanel(Model[PanelProblem, "PanelPosterior[IntervalPanel]"]):
     """
 
     _problem_class = PanelProblem
+    _specification_class = PanelSpecification
     _fits: ClassVar = {
         "logit": (PanelFit, CompositeLogit),
         "gmm": (GmmFit, TwoStepGmm),
@@ -86,7 +88,20 @@ class IntervalPanel(Model[PanelProblem, "PanelPosterior[IntervalPanel]"]):
         priors: Mapping[str, Prior] | None = None,
         recode: Mapping[Any, Any] | None = None,
     ) -> None:
-        self._problem = PanelProblem.build(**arguments_of(locals()))
+        specification = PanelSpecification.read(
+            formula=formula,
+            unit=unit,
+            time=time,
+            cuts=cuts,
+            bounds=bounds,
+            scale=scale,
+            weights=weights,
+            strata=strata,
+            cluster=cluster,
+            priors=priors,
+            recode=recode,
+        )
+        self._problem = PanelProblem.build(specification, data, missing)
 
     @property
     def n_units(self) -> int:

@@ -1,6 +1,5 @@
 """IntervalPanel inside: from its arguments and data to pairs of periods."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +11,6 @@ from heapbayes.coding.codes import describe_recode
 from heapbayes.coding.decoding import Decoded, Uses
 from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.parameters import ParameterSpace
-from heapbayes.core.priors import Prior
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Criterion
 from heapbayes.core.replicates import one_blas_thread
@@ -29,12 +27,12 @@ from heapbayes.families.panel.records import (
     spread_of_changes,
 )
 from heapbayes.families.panel.simulation import draw_bands
+from heapbayes.families.panel.specification import PanelSpecification
 from heapbayes.formula.covariates import Covariates
 from heapbayes.formula.formula import Formula
 from heapbayes.formula.scaling import standardise
 from heapbayes.io.readers import Data, as_frame
 from heapbayes.mle.maximum import MaximumLikelihood
-from heapbayes.survey.design import in_words, named_in
 from heapbayes.survey.out_of_domain import OutOfDomain
 from heapbayes.validate import columns
 from heapbayes.validate.types import Floats, Mask
@@ -43,8 +41,13 @@ _STEEP_SCALE = 0.7
 
 
 class PanelProblem(Problem[PanelRecords]):
-    def __init__(self, formula: str, priors: Mapping[str, Prior] | None, **options: Any) -> None:
-        super().__init__(formula, priors, **options)
+    def saved_specification(self) -> PanelSpecification:
+        arguments: dict[str, Any] = self.options | {"priors": self.priors}
+        return PanelSpecification(**arguments)
+
+    def __init__(self, specification: PanelSpecification) -> None:
+        super().__init__(specification)
+        self.options = options = specification.arguments()
         self._scale = Formula("~ 1" if options["scale"] is None else options["scale"])
         outcome, bounds = self.formula.outcome, options["bounds"]
         if self._scale.outcome is not None:
@@ -70,18 +73,20 @@ class PanelProblem(Problem[PanelRecords]):
         """A bracket needs only one of its two bounds."""
         return dict.fromkeys(self.outcome, table[self.outcome].notna().any(axis=1).to_numpy())
 
-    def take(self, data: Data, missing: str) -> list[str]:
+    def read_data(self, data: Data, missing: str) -> list[str]:
         unit, time, bounds = (self.options[name] for name in ("unit", "time", "bounds"))
         names = [*self.outcome, unit, time, *self.formula.variables, *self._scale.variables]
-        names += named_in(self.options)
+        names += self.design.names.names
         whole = columns.select(as_frame(data, names), names)
         uses = Uses(self.outcome, self.formulas, weights=self.options["weights"])
         decoded = Decoded(whole, self.options["recode"], uses)
         table, coded = decoded.answered(self._open_ends(decoded.table))
-        found, dropped = OutOfDomain.checked(table, self.options, missing, self._open_ends(table))
+        found, dropped = OutOfDomain.checked(
+            table, self.design.names, missing, self._open_ends(table)
+        )
         kept = found.outside.copy()
         kept[~found.outside], once = repeated_units(found.in_domain, unit, time)
-        self.out_of_domain = OutOfDomain(found.table[kept], found.outside[kept], self.options)
+        self.out_of_domain = OutOfDomain(found.table[kept], found.outside[kept], self.design.names)
         frame = self.out_of_domain.in_domain
         lonely = self.learn_design(whole, frame)
         with one_blas_thread():
@@ -148,7 +153,7 @@ class PanelProblem(Problem[PanelRecords]):
 
     @property
     def has_design(self) -> bool:
-        return bool(named_in(self.options))
+        return bool(self.design.names.names)
 
     @property
     def errors_in_words(self) -> str:
@@ -201,7 +206,7 @@ class PanelProblem(Problem[PanelRecords]):
             f"Cuts: {cuts}",
             *([] if options["scale"] is None else [f"Log scale: {options['scale']}"]),
             *describe_recode(options["recode"]),
-            *[f"Sampling {'; '.join(in_words(options))}"] * self.has_design,
+            *[f"Sampling {'; '.join(self.design.names.in_words())}"] * self.has_design,
         ]
 
     def simulate(self, theta: Floats, rng: np.random.Generator) -> pd.DataFrame:

@@ -1,13 +1,14 @@
 """What users can ask of the fits and the pseudo-posterior of IntervalPanel."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn, Self, cast
 
 from heapbayes.bayes.posterior import Posterior
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.errors import SpecificationError
 from heapbayes.families.panel.coarsening import compare_brackets
 from heapbayes.families.panel.estimates import CompositeLogit, TwoStepGmm
+from heapbayes.families.panel.problem import PanelProblem
 from heapbayes.families.panel.score_estimate import MaximumScore
 from heapbayes.mle.fit import Fit, LikelihoodFit
 from heapbayes.mle.hypothesis import HypothesisTest
@@ -41,7 +42,7 @@ class PanelResult[M](Result[M]):
     impute = predict
 
     def _model_in_words(self) -> list[str]:
-        problem = self._inference.problem
+        problem = cast(PanelProblem, self._inference.problem)
         errors = "logistic and independent over time"
         if isinstance(self._inference.estimate, MaximumScore):
             errors = "alike in distribution in all periods of a unit"

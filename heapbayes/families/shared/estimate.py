@@ -26,7 +26,7 @@ class WindowedEstimate[P: WindowedProblem[WindowedRecords]](MaximumLikelihood[P]
         structure, theta, regular = self.problem.structure, self.theta, self.regular
         is_curve = structure.baseline.step[: structure.periods] < 0
         sunk = np.zeros(structure.periods, dtype=bool)
-        for arm in structure.arms:
+        for arm in structure.by_group:
             if (
                 is_curve.any()
                 and not np.delete(regular[arm.baseline], structure.baseline.steps[0]).all()

@@ -141,12 +141,14 @@ class Predictions[P: WindowedProblem[WindowedRecords]](ABC):
         structure = self.structure
 
         def by_period(theta: Floats) -> Floats:
-            values = [structure.baseline.values(np, theta[arm.baseline]) for arm in structure.arms]
+            values = [
+                structure.baseline.values(np, theta[arm.baseline]) for arm in structure.by_group
+            ]
             return np.array(values)[:, : structure.periods].ravel()
 
         return self.inference.derived(by_period, 0.95, "log").assign(
-            value=np.tile(self.values_of("hazard"), structure.n_arms),
-            arm=np.arange(structure.n_arms).repeat(structure.periods),
+            value=np.tile(self.values_of("hazard"), structure.n_groups),
+            arm=np.arange(structure.n_groups).repeat(structure.periods),
         )
 
     @property

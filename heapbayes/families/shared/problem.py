@@ -1,7 +1,6 @@
 """What windowed models share inside: their structure, their priors and their checks."""
 
 from abc import abstractmethod
-from functools import cached_property
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -12,15 +11,15 @@ from heapbayes.core.parameters import ParameterSpace
 from heapbayes.core.parts import DefaultPrior, Part
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Records
-from heapbayes.core.replicates import one_blas_thread
 from heapbayes.errors import SpecificationError
 from heapbayes.families.model import Params
+from heapbayes.families.shared.mode import mode_of
 from heapbayes.likelihood.priors import Variables, own_defaults
 from heapbayes.likelihood.structure import Structure
 from heapbayes.likelihood.surrogate import Surrogate, may_have_surrogate, surrogate_of
 from heapbayes.likelihood.windowed import WindowedLikelihood
 from heapbayes.mle.covariance import covariance
-from heapbayes.mle.optimise import Maximum, maximum_likelihood
+from heapbayes.mle.optimise import Maximum
 from heapbayes.results.checks import PredictiveCheck
 from heapbayes.validate.types import Floats
 
@@ -34,10 +33,6 @@ class WindowedProblem[R: WindowedRecords](Problem[R]):
     structure: Structure
     crude: float
     heaping_arguments = "heaping="
-
-    @abstractmethod
-    def shape(self, mean: Floats, spread: Floats) -> None:
-        """Set `structure`, given the moments of the outcome's covariates."""
 
     def scaled(self, frame: pd.DataFrame, with_rounding: bool = True) -> Floats:
         """Covariates as the likelihood takes them."""
@@ -55,19 +50,13 @@ class WindowedProblem[R: WindowedRecords](Problem[R]):
         likelihood = self.records.likelihood
         return surrogate_of(likelihood, theta, covariance) if self.may_have_surrogate else None
 
-    @abstractmethod
-    def attach(self, frame: pd.DataFrame, x: Floats) -> None:
-        """Set `_records` from a table that was checked before."""
-
     @property
     def space(self) -> ParameterSpace:
         return self.structure.space
 
-    @cached_property
+    @property
     def mode(self) -> Maximum:
-        """No prior changes it, so the variants of a sensitivity study share it."""
-        with one_blas_thread():
-            return maximum_likelihood(self.records.likelihood)
+        return mode_of(self.records.likelihood)
 
     def start(self) -> Floats:
         if not self.space.is_penalised:
@@ -130,9 +119,3 @@ class WindowedProblem[R: WindowedRecords](Problem[R]):
     def fitted_state(self) -> dict[str, Any]:
         outcome = self.structure.outcome
         return {"mean": outcome.mean, "spread": outcome.spread, "crude_hazard": self.crude}
-
-    def restore_state(self, fitted_state: dict[str, Any], frame: pd.DataFrame | None) -> None:
-        self.shape(np.array(fitted_state["mean"], float), np.array(fitted_state["spread"], float))
-        self.crude = fitted_state["crude_hazard"]
-        if frame is not None:
-            self.attach(frame, self.scaled(frame))

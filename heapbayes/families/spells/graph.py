@@ -21,7 +21,10 @@ class ObservedSpells:
     def logp(self, theta: Tensor, value: np.ndarray) -> Tensor:
         people = self.people
         likelihood, pattern = people.index(decode(value, people.calendar.months, people.last_seen))
-        logs, weights = log_probabilities(likelihood, theta)[pattern], people.sample_design.weights
+        logs, weights = (
+            log_probabilities(likelihood, theta, likelihood.structure.latent)[pattern],
+            people.sample_design.weights,
+        )
         return logs if weights is None else logs * weights
 
     def draw(self, theta: Floats, rng: np.random.Generator) -> Ints:

@@ -8,11 +8,12 @@ import pandas as pd
 from heapbayes.bayes.draws import Draws
 from heapbayes.core.priors import Prior
 from heapbayes.core.replicates import generator
-from heapbayes.families.model import Params, arguments_of
+from heapbayes.families.model import Params
 from heapbayes.families.shared.model import WindowedModel
 from heapbayes.families.spells.em import SpellsEstimate
 from heapbayes.families.spells.problem import SpellsProblem
 from heapbayes.families.spells.results import SpellsFit, SpellsPosterior
+from heapbayes.families.spells.specification import SpellsSpecification
 from heapbayes.io.readers import Data
 from heapbayes.parts.hazards import Baseline
 from heapbayes.results.inference import Inference
@@ -74,6 +75,7 @@ class HeapedSpells(WindowedModel[SpellsProblem, "SpellsPosterior[HeapedSpells]"]
     """
 
     _problem_class = SpellsProblem
+    _specification_class = SpellsSpecification
     _fits: ClassVar = {None: (SpellsFit, SpellsEstimate)}
     _posterior = SpellsPosterior, Draws
 
@@ -100,7 +102,25 @@ class HeapedSpells(WindowedModel[SpellsProblem, "SpellsPosterior[HeapedSpells]"]
         priors: Mapping[str, Prior] | None = None,
         recode: Mapping[Any, Any] | None = None,
     ) -> None:
-        self._problem = SpellsProblem.build(**arguments_of(locals()))
+        specification = SpellsSpecification.read(
+            formula=formula,
+            begin=begin,
+            end=end,
+            window=window,
+            event=event,
+            last_seen=last_seen,
+            begin_heaps=begin_heaps,
+            end_heaps=end_heaps,
+            begin_trend=begin_trend,
+            flat=flat,
+            baseline=baseline,
+            weights=weights,
+            strata=strata,
+            cluster=cluster,
+            priors=priors,
+            recode=recode,
+        )
+        self._problem = SpellsProblem.build(specification, data, missing)
 
     @known_keywords
     def fit(self, method: str = "direct", ties: str = "exact") -> SpellsFit[Self]:

@@ -33,7 +33,7 @@ class SpellPredictions(Predictions[SpellsProblem]):
         return np.arange(shortest, self.structure.values.censor)
 
     def _reported(self, theta: Floats, mass: Floats, last_seen: Ints) -> Floats:
-        rounding, values = theta[self.structure.arms[0].kernel], self.values_of("reported")
+        rounding, values = theta[self.structure.by_group[0].kernel], self.values_of("reported")
         found = reported_durations(self.problem.calendar, rounding, mass, last_seen, values)
         return found / found.sum()
 
@@ -86,7 +86,7 @@ class SpellPredictions(Predictions[SpellsProblem]):
                 self._last_months[1],
             )
             expected = expected_months(
-                calendar, theta[self.structure.arms[0].kernel], mass, last_seen
+                calendar, theta[self.structure.by_group[0].kernel], mass, last_seen
             )
             observed = count_months(
                 records.spells, calendar.months, records.sample_design.row_weights

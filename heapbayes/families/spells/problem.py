@@ -1,7 +1,6 @@
 """HeapedSpells inside: from its arguments and data to its calendar and records."""
 
 import copy
-from collections.abc import Mapping
 from dataclasses import astuple
 from typing import Any, Self
 
@@ -10,7 +9,6 @@ import pandas as pd
 
 from heapbayes.coding.codes import describe_recode
 from heapbayes.coding.months import Window
-from heapbayes.core.priors import Prior
 from heapbayes.core.protocol import Observed
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.errors import SpecificationError
@@ -20,6 +18,7 @@ from heapbayes.families.spells.graph import ObservedSpells, ReportedDurations
 from heapbayes.families.spells.reading import complete_spells, read_spells
 from heapbayes.families.spells.records import SpellPopulation, SpellRecords
 from heapbayes.families.spells.reports import count_months, month_index
+from heapbayes.families.spells.specification import SpellsSpecification
 from heapbayes.families.spells.uniformity import uniformity_warning
 from heapbayes.formula.covariates import Covariates
 from heapbayes.formula.scaling import standardise
@@ -27,14 +26,12 @@ from heapbayes.io.readers import Data, as_frame
 from heapbayes.likelihood.links import Gamma
 from heapbayes.likelihood.predictor import Predictor
 from heapbayes.likelihood.structure import Structure
-from heapbayes.likelihood.windowed import BreslowLikelihood
 from heapbayes.parts.baseline import flat_ranges, make_baseline
 from heapbayes.parts.dates import DATES, Calendar, Spells, date_windows
 from heapbayes.parts.hazards import Periods
 from heapbayes.parts.values import Range
 from heapbayes.report import plots
 from heapbayes.results.checks import PredictiveCheck, Request, compare_replicates, excess_at
-from heapbayes.survey.design import in_words, named_in
 from heapbayes.validate import columns
 from heapbayes.validate.options import whole_number
 from heapbayes.validate.types import Floats, Ints
@@ -45,8 +42,13 @@ _MAX_TREND = 8
 class SpellsProblem(WindowedProblem[SpellRecords]):
     heaping_arguments = "begin_heaps= or end_heaps="
 
-    def __init__(self, formula: str, priors: Mapping[str, Prior] | None, **options: Any) -> None:
-        super().__init__(formula, priors, **options)
+    def saved_specification(self) -> SpellsSpecification:
+        arguments: dict[str, Any] = self.options | {"priors": self.priors}
+        return SpellsSpecification(**arguments)
+
+    def __init__(self, specification: SpellsSpecification) -> None:
+        super().__init__(specification)
+        self.options = options = specification.arguments()
         if self.formula.outcome is not None:
             raise SpecificationError(
                 'The dates are the outcome, so the formula has no left side: write "~ age + sex".'
@@ -72,10 +74,10 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
             "flat": flat_ranges(options["flat"]),
         }
 
-    def take(self, data: Data, missing: str) -> list[str]:
+    def read_data(self, data: Data, missing: str) -> list[str]:
         roles = ("begin", "end", "event", "last_seen")
         names = [self.options[role] for role in roles if self.options[role] is not None]
-        names += [*named_in(self.options), *self.formula.variables]
+        names += [*self.design.names.names, *self.formula.variables]
         whole = columns.select(as_frame(data, names), names)
         self.out_of_domain, warnings = complete_spells(whole, self.formula, self.options, missing)
         frame = self.out_of_domain.in_domain
@@ -85,10 +87,16 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
             self.covariates, x = Covariates.learn(self.formula, frame)
             self.shape(*standardise(x, self.covariates.names, sample_design.row_weights))
             self.attach(frame, x)
-        self.nobs, self.crude = len(frame), self.records.likelihood.support.crude_hazard
+        self.nobs, self.crude = len(frame), self.records.likelihood.life_table.crude_hazard
         if not self.calendar.trend:
             warnings += uniformity_warning(self.calendar, self.records.spells, sample_design)
         return warnings
+
+    def restore_state(self, fitted_state: dict[str, Any], frame: pd.DataFrame | None) -> None:
+        self.shape(np.array(fitted_state["mean"], float), np.array(fitted_state["spread"], float))
+        self.crude = fitted_state["crude_hazard"]
+        if frame is not None:
+            self.attach(frame, self.scaled(frame))
 
     def shape(self, mean: Floats, spread: Floats) -> None:
         months, options = self.calendar.months, self.options
@@ -98,7 +106,7 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
             np.array([0]), np.array([months - 1]), np.array([False]), np.array([months - 1])
         )
         self.structure = Structure(
-            law=law,
+            link=law,
             baseline=make_baseline(
                 options["baseline"],
                 options["flat"],
@@ -107,7 +115,6 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
             ),
             windows=date_windows(self.calendar, whole),
             values=values,
-            n_arms=1,
             outcome=Predictor("beta", self.covariates.names, mean, spread),
         )
 
@@ -122,7 +129,7 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
         heaps = (", ".join(map(str, options[f"{date}_heaps"])) or "none" for date in DATES)
         trend = self.calendar.trend
         flat = ", ".join(f"{first}-{last}" for first, last in options["flat"])
-        design = "; ".join(in_words(options))
+        design = "; ".join(self.design.names.in_words())
         return [
             self.formula.text,
             f"Spells from {options['begin']} to {options['end']}; N = {self.nobs:,}",
@@ -143,7 +150,7 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
     def with_breslow(self) -> Self:
         """For a fit's own use: its profiles and refits follow the objective that it maximised."""
         other = copy.copy(self)
-        other._records = self._records and self._records.of_kind(BreslowLikelihood)  # noqa: SLF001
+        other._records = self._records and self._records.with_breslow_ties()  # noqa: SLF001
         return other
 
     @property
@@ -161,7 +168,7 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
         state = self.state()
         priors = {name: prior for name, prior in self.priors.items() if name not in DATES}
         arguments = state["arguments"] | {"begin_heaps": (), "end_heaps": (), "priors": priors}
-        return self.restore(arguments, state["learnt"], self.table)
+        return self.restore(SpellsSpecification(**arguments), state["learnt"], self.table)
 
     def observations(self) -> list[Any]:
         return [
@@ -176,10 +183,10 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
 
     @property
     def rounding_places(self) -> Ints:
-        return self.structure.arms[0].kernel[: self.calendar.runs[1].stop]
+        return self.structure.by_group[0].kernel[: self.calendar.runs[1].stop]
 
     def staying(self, theta: Floats) -> Floats:
-        rounding, dates = theta[self.structure.arms[0].kernel], self.rounded_dates
+        rounding, dates = theta[self.structure.by_group[0].kernel], self.rounded_dates
         return np.array([self.calendar.choices(np, rounding, DATES.index(d))[2] for d in dates])
 
     def facts_at(self, theta: Floats) -> list[str]:

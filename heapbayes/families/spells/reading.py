@@ -10,6 +10,7 @@ from heapbayes.coding.months import Window
 from heapbayes.errors import DataError
 from heapbayes.formula.formula import Formula
 from heapbayes.parts.dates import Calendar, Spells
+from heapbayes.survey.columns import DesignColumns
 from heapbayes.survey.out_of_domain import OutOfDomain
 from heapbayes.validate import columns
 from heapbayes.validate.types import Mask
@@ -17,11 +18,17 @@ from heapbayes.validate.types import Mask
 _EVENT = "1 for a spell that ended and 0 for one still running"
 
 
+def _design(roles: dict[str, Any]) -> DesignColumns:
+    return DesignColumns(roles["weights"], roles["strata"], roles["cluster"])
+
+
 def _blanks(frame: pd.DataFrame, roles: dict[str, Any]) -> dict[str, Mask]:
     """A spell that is still running needs no end."""
     if roles["event"] is None:
         return {}
-    known = frame[roles["event"]].notna().to_numpy() & ~OutOfDomain.among(frame, roles).outside
+    known = (
+        frame[roles["event"]].notna().to_numpy() & ~OutOfDomain.among(frame, _design(roles)).outside
+    )
     running = np.zeros(len(frame), dtype=bool)
     running[known] = ~columns.binary(frame[roles["event"]][known], _EVENT)
     return {roles["end"]: running}
@@ -35,7 +42,9 @@ def complete_spells(
     uses = Uses(dates, [formula], [roles["event"], roles["last_seen"]], roles["weights"])
     decoded = Decoded(frame, roles["recode"], uses)
     frame, warnings = decoded.answered(_blanks(decoded.table, roles))
-    out_of_domain, dropped = OutOfDomain.checked(frame, roles, missing, _blanks(frame, roles))
+    out_of_domain, dropped = OutOfDomain.checked(
+        frame, _design(roles), missing, _blanks(frame, roles)
+    )
     return out_of_domain, warnings + dropped
 
 

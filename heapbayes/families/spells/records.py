@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.likelihood.mass import defined, draw_true
+from heapbayes.likelihood.observations import Observations
+from heapbayes.likelihood.patterns import Patterns
 from heapbayes.likelihood.structure import Structure
 from heapbayes.likelihood.windowed import WindowedLikelihood
+from heapbayes.parts.cells import ValueCells
 from heapbayes.parts.dates import Calendar, DateKernel, Spells, date_windows
 from heapbayes.parts.kernel import Exact
-from heapbayes.parts.windows import cell_of, ranges, value_windows
+from heapbayes.parts.windows import ranges, value_windows
 from heapbayes.survey.sample_design import SampleDesign, merge_rows
 from heapbayes.validate.types import Floats, Ints
 
@@ -36,7 +39,7 @@ class SpellPopulation:
     x: Floats
     last_seen: Ints
     sample_design: SampleDesign
-    kind: type[WindowedLikelihood] = WindowedLikelihood
+    has_breslow_ties: bool = False
 
     def index(self, spells: Spells) -> tuple[WindowedLikelihood, Ints]:
         """The likelihood of these people's reports, and the pattern of each."""
@@ -50,14 +53,19 @@ class SpellPopulation:
         )
         rows, pattern = merge_rows(cell, self.x)
         weights = np.bincount(pattern, self.sample_design.row_weights).astype(float)
-        likelihood = self.kind(structure, cell[rows], self.x.take(rows, axis=1), weights)
-        likelihood.dispersion = self.sample_design.kish
+        observations = Observations.of_one_group(structure.windows.cells, cell[rows])
+        likelihood = WindowedLikelihood(
+            Patterns(structure, observations, self.x.take(rows, axis=1)),
+            weights,
+            dispersion=self.sample_design.kish,
+            has_breslow_ties=self.has_breslow_ties,
+        )
         return likelihood, pattern
 
     def draw(self, theta: Floats, rng: np.random.Generator) -> Spells:
         calendar, count = self.calendar, len(self.last_seen)
         theta = defined(theta)
-        rounding = theta[self.structure.arms[0].kernel]
+        rounding = theta[self.structure.by_group[0].kernel]
         total = np.cumsum(calendar.begins(np, rounding))
         begin = np.searchsorted(total, rng.random(count) * total[self.last_seen])
         end = begin + draw_true(self.structure, theta, 0, theta[: len(self.x)] @ self.x, 0, rng)
@@ -88,14 +96,19 @@ class Completions:
         opening = np.cumsum(size) - size
         self.slots = int(size.sum())
         self.slot_of_pair = (opening - shortest)[kernel.cell] + kernel.end - kernel.begin + 1
-        pattern, place = ranges(size[likelihood.keys])
-        cell = likelihood.keys[pattern]
-        keys = cell_of(windows.first[cell] + place, windows.ended[cell])
+        pattern, place = ranges(size[likelihood.observations.cell])
+        cell = likelihood.observations.cell[pattern]
+        keys = ValueCells.number(windows.first[cell] + place, windows.ended[cell])
         order = np.argsort(keys, kind="stable")
         self.pattern, self.slot = pattern[order], (opening[cell] + place)[order]
         exact = replace(structure, windows=value_windows(Exact(windows.periods), windows.periods))
         x = likelihood.x[:, self.pattern]
-        self.likelihood = type(likelihood)(exact, keys[order], x, np.ones(len(order)))
+        observations = Observations.of_one_group(exact.cells, keys[order])
+        self.likelihood = WindowedLikelihood(
+            Patterns(exact, observations, x),
+            np.ones(len(order)),
+            has_breslow_ties=likelihood.has_breslow_ties,
+        )
         self.size = exact.space.size
 
     def posterior(self, theta: Floats) -> tuple[Floats, Floats, Floats]:
@@ -126,8 +139,8 @@ class SpellRecords:
         self.likelihood, pattern = people.index(spells)
         self.sample_design = replace(people.sample_design, pattern=pattern)
 
-    def of_kind(self, kind: type[WindowedLikelihood]) -> Self:
-        people = replace(self.simulator, kind=kind)
+    def with_breslow_ties(self) -> Self:
+        people = replace(self.simulator, has_breslow_ties=True)
         return type(self)(self.frame, self.spells, people)
 
     @cached_property

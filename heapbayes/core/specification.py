@@ -1,0 +1,63 @@
+"""A model's arguments as one frozen object. Each family adds a field for each of its own."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+from heapbayes.coding.codes import Recode, read_recode
+from heapbayes.core.priors import Prior, read_priors
+from heapbayes.formula.formula import Formula
+from heapbayes.survey.columns import DesignColumns
+
+
+@dataclass(frozen=True, kw_only=True)
+class Specification:
+    """What the user asked for, in the user's own names and units. The data never change it.
+
+    A field's default also serves a saved file that was written before that argument existed.
+    """
+
+    formula: str
+    priors: Mapping[str, Prior]
+    recode: Recode
+    weights: str | None = None
+    strata: str | None = None
+    cluster: str | None = None
+
+    takes_groups: ClassVar[bool] = False
+    """Whether its formula may have varying intercepts."""
+
+    @classmethod
+    def read(cls, formula: str, priors: Any = None, recode: Any = None, **arguments: Any) -> Self:
+        """From a constructor's keywords or a saved file's, with every check that needs no data."""
+        return cls.unchecked(formula, priors, recode, **arguments).checked()
+
+    @classmethod
+    def unchecked(
+        cls, formula: str, priors: Any = None, recode: Any = None, **arguments: Any
+    ) -> Self:
+        """With the arguments that every family shares read, and the family's own as they came."""
+        return cls(
+            formula=formula, priors=read_priors(priors), recode=read_recode(recode), **arguments
+        )
+
+    def checked(self) -> Self:
+        """A copy with each field in its standard form. A family refuses bad arguments here."""
+        return self
+
+    @cached_property
+    def parsed_formula(self) -> Formula:
+        return Formula(self.formula, with_groups=self.takes_groups)
+
+    @property
+    def design_columns(self) -> DesignColumns:
+        return DesignColumns(self.weights, self.strata, self.cluster)
+
+    def with_priors(self, priors: Mapping[str, Prior]) -> Self:
+        """With these priors laid over the present ones."""
+        return replace(self, priors={**self.priors, **read_priors(priors)})
+
+    def arguments(self) -> dict[str, Any]:
+        """The keywords from which `read` makes it again."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}

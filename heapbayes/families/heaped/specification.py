@@ -1,0 +1,285 @@
+"""The arguments of HeapedHazard and HeapedOrdinal, checked and frozen."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from heapbayes.core.specification import Specification
+from heapbayes.errors import SpecificationError
+from heapbayes.families.heaped.scheme import PartsSpec
+from heapbayes.formula.formula import Formula
+from heapbayes.likelihood.links import LINKS, Gamma, Link
+from heapbayes.parts.alternative import Alternative
+from heapbayes.parts.hazards import Baseline
+from heapbayes.parts.kernel import Heaping
+from heapbayes.parts.values import counted, in_unit
+from heapbayes.survey.columns import DesignColumns
+from heapbayes.validate.options import choice, flag, positive_numbers
+
+
+class _Unstated(str):
+    """A default that can be told from the same word given on purpose."""
+
+
+DEFAULT_CENSORED: str = _Unstated("at_least")
+
+
+class Ends(NamedTuple):
+    """The ends of the range that the user gave, in counts of the resolution."""
+
+    start: int | None
+    censor: int | None
+    maximum: int | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class HeapedSpecification(Specification, ABC):
+    """What both heaped models take. `HeapedHazard` describes each field."""
+
+    heaping: Heaping | None = None
+    flat: Sequence[Sequence[float]] = ()
+    baseline: str | Baseline = "free"
+    start: float | None = None
+    censor: float | None = None
+    event: str | None = None
+    censored: str = DEFAULT_CENSORED
+    treatment: str | None = None
+    counts: str | None = None
+    rounding: str | None = None
+    spikes: Sequence[float] = ()
+    maximum: float | None = None
+    resolution: float | None = None
+    continuous: bool | None = None
+    separate: str | None = None
+    alternatives: Sequence[Alternative] = ()
+
+    takes_groups: ClassVar[bool] = True
+    sign: ClassVar[int]
+    """1 where a positive slope raises the hazard, and −1 where it raises the outcome."""
+
+    @abstractmethod
+    def latent_link(self, has_covariates: bool) -> Link:
+        """The survival of the true value, as a function of its cumulative hazard."""
+
+    @property
+    @abstractmethod
+    def table_link(self) -> Link:
+        """The link under which schemes are compared, on the reports without covariates."""
+
+    @property
+    def entry_column(self) -> str | None:
+        """The column of delayed entry, which only a hazard can have."""
+        return None
+
+    @property
+    def outcome(self) -> str:
+        return self.parsed_formula.require_outcome()
+
+    @cached_property
+    def rounding_formula(self) -> Formula:
+        if self.rounding is None:
+            return Formula("~ 1")
+        if not isinstance(self.rounding, str) or not self.rounding.lstrip().startswith("~"):
+            raise SpecificationError(
+                'rounding is a formula with no left side, such as "~ age + educ", not '
+                f"{self.rounding!r}."
+            )
+        return Formula(self.rounding, with_groups=True)
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [self.parsed_formula, self.rounding_formula]
+
+    @property
+    def design_columns(self) -> DesignColumns:
+        return DesignColumns(self.weights, self.strata, self.cluster, self.counts)
+
+    @property
+    def columns(self) -> list[str]:
+        """Every column that the model reads."""
+        roles = [
+            self.outcome,
+            self.event,
+            self.treatment,
+            self.separate,
+            self.counts,
+            *self.design_columns.names,
+            self.entry_column,
+        ]
+        names = [name for name in roles if name is not None]
+        return [*names, *self.parsed_formula.columns, *self.rounding_formula.columns]
+
+    @property
+    def unit(self) -> float:
+        """The finest unit recorded. Inside a model, values are counts of it."""
+        if self.resolution is None:
+            return 1
+        return positive_numbers("resolution", [self.resolution])[0]
+
+    @property
+    def is_censored_beyond(self) -> bool:
+        """Whether a record censored at t lasted more than t, as in R."""
+        return self.censored == "beyond"
+
+    @property
+    def is_censoring_stated(self) -> bool:
+        return not isinstance(self.censored, _Unstated)
+
+    @cached_property
+    def parts(self) -> PartsSpec:
+        return PartsSpec.in_counts_of(
+            self.unit, self.heaping, self.baseline, self.flat, self.spikes
+        )
+
+    def parts_of(self, alternative: Alternative) -> PartsSpec:
+        """An alternative keeps the model's baseline, unless it has one of its own."""
+        if alternative.baseline is None:
+            baseline: str | Baseline = self.baseline
+            flat = self.flat
+        else:
+            baseline = alternative.baseline
+            flat = ()
+        heaping = alternative.heaping
+        return PartsSpec.in_counts_of(self.unit, heaping, baseline, flat, alternative.spikes)
+
+    @cached_property
+    def ends(self) -> Ends:
+        def in_counts(name: str, value: float | None) -> int | None:
+            return None if value is None else counted(name, value, self.unit)
+
+        ends = Ends(
+            start=in_counts("start", self.start),
+            censor=in_counts("censor", self.censor),
+            maximum=in_counts("maximum", self.maximum),
+        )
+        if ends.maximum is not None and ends.censor not in (None, ends.maximum):
+            raise SpecificationError(
+                "maximum= ends the scale, and censor= leaves it open above. Give one of them."
+            )
+        return ends
+
+    def check_against_unit(self) -> None:
+        """Refuse steps, ranges, spikes and ends that are no multiples of the resolution."""
+        _ = self.parts, self.ends
+
+    def checked(self) -> Self:
+        self.parsed_formula.require_outcome()
+        continuous = None if self.continuous is None else flag("continuous", self.continuous)
+        choice("censored", self.censored, ["at_least", "beyond"])
+        self.check_against_unit()
+        parts = self.parts
+        self._check_rounding()
+        self._check_groups()
+        return replace(
+            self,
+            continuous=continuous,
+            resolution=self.unit,
+            flat=tuple(map(tuple, in_unit(np.array(parts.flat), self.unit).tolist())),
+            spikes=tuple(in_unit(np.array(parts.spikes), self.unit).tolist()),
+            alternatives=self._checked_alternatives(),
+        )
+
+    def _check_rounding(self) -> None:
+        formula = self.rounding_formula
+        if self.rounding is not None and self.heaping is None:
+            raise SpecificationError(
+                "rounding= says who rounds, and this model has no rounding. Give heaping= too."
+            )
+        formula.refuse_covariate("outcome", self.outcome)
+
+    def _check_groups(self) -> None:
+        if self.separate is not None and not isinstance(self.separate, str):
+            raise SpecificationError(
+                f'separate must name one column, such as "region", not {self.separate!r}. For '
+                "several, cross them in a new column."
+            )
+        if self.treatment is not None and self.separate is not None:
+            raise SpecificationError(
+                "treatment= and separate= each give their groups a baseline and a rounding of "
+                "their own, and a model has one set of such groups. Cross the two in one column "
+                "for separate=, or make the treatment a covariate."
+            )
+        if self.separate == self.outcome:
+            raise SpecificationError("separate= names the outcome. Give it a column of groups.")
+        for role, name in (("treatment", self.treatment), ("separate", self.separate)):
+            for formula in self.formulas:
+                # It may interact with a covariate, but the baselines already hold its own effect.
+                if name is not None and str(name) in map(str, [*formula.terms, *formula.groups]):
+                    formula.refuse_covariate(role, name)
+
+    def _checked_alternatives(self) -> tuple[Alternative, ...]:
+        given: Any = self.alternatives
+        if isinstance(given, Alternative):
+            given = [given]
+        is_list = isinstance(given, list | tuple)
+        if not is_list or not all(isinstance(item, Alternative) for item in given):
+            raise SpecificationError(
+                "alternatives must be a list such as [hb.Alternative(hb.Preference([5]), "
+                f"weight=0.2)], not {given!r}."
+            )
+        total = sum(alternative.weight for alternative in given)
+        if total >= 1:
+            raise SpecificationError(
+                f"The weights of the alternatives add up to {total:g}, which leaves nothing for "
+                "the model's own scheme. They are probabilities: lower them."
+            )
+        for alternative in given:
+            self.parts_of(alternative)
+            self._check_disputed(alternative)
+        return tuple(given)
+
+    def _check_disputed(self, alternative: Alternative) -> None:
+        if alternative.disputed is None:
+            return
+        value = counted("disputed", alternative.disputed, self.unit)
+        if (value in self.parts.spikes) == (value in self.parts_of(alternative).spikes):
+            raise SpecificationError(
+                f"disputed={alternative.disputed:g} must be among the spikes of the model or of "
+                "the alternative, and not of both. Check spikes=, or leave disputed= out."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class HazardSpecification(HeapedSpecification):
+    frailty: str | None = "auto"
+    entry: str | None = None
+
+    sign: ClassVar[int] = 1
+
+    def checked(self) -> Self:
+        choice("frailty", self.frailty, ["auto", "gamma", None])
+        return super().checked()
+
+    def latent_link(self, has_covariates: bool) -> Link:
+        has_frailty = has_covariates if self.frailty == "auto" else self.frailty == "gamma"
+        return Gamma(variance=None if has_frailty else 0.0)
+
+    @property
+    def table_link(self) -> Link:
+        return LINKS["cloglog"]
+
+    @property
+    def entry_column(self) -> str | None:
+        return self.entry
+
+
+@dataclass(frozen=True, kw_only=True)
+class OrdinalSpecification(HeapedSpecification):
+    link: str = "probit"
+
+    sign: ClassVar[int] = -1
+
+    def checked(self) -> Self:
+        choice("link", self.link, list(LINKS))
+        return super().checked()
+
+    def latent_link(self, has_covariates: bool) -> Link:
+        return LINKS[self.link]
+
+    @property
+    def table_link(self) -> Link:
+        return LINKS[choice("link", self.link, list(LINKS))]
