@@ -13,8 +13,8 @@ from heapbayes.correction.scan import Scan, scan
 from heapbayes.data import datasets
 from heapbayes.data.dhs import dhs_births
 from heapbayes.errors import ConvergenceWarning, DataError, MisfitWarning, SpecificationError
+from heapbayes.families.heaped.checking.goodness import GoodnessOfFit
 from heapbayes.families.heaped.fit import HeapedFit
-from heapbayes.families.heaped.goodness import GoodnessOfFit
 from heapbayes.families.heaped.model import HeapedHazard, HeapedOrdinal
 from heapbayes.families.heaped.posterior import HeapedPosterior
 from heapbayes.families.instrumented.model import InstrumentedDuration

@@ -15,11 +15,11 @@ from heapbayes.correction.rules import RULES, SearchRules
 from heapbayes.correction.search import SchemeSearch
 from heapbayes.correction.strays import far_above, far_below, finest_unit, unit_of_most
 from heapbayes.errors import DataError, SpecificationError
-from heapbayes.families.heaped.frequency_table import FrequencyTable
-from heapbayes.families.heaped.reports import choose_range, read_reports
+from heapbayes.families.heaped.building.frequency_table import FrequencyTable
+from heapbayes.families.heaped.building.reports import choose_range, read_reports
+from heapbayes.families.heaped.building.suspects import codes_among
+from heapbayes.families.heaped.building.table import UserTable
 from heapbayes.families.heaped.specification import HeapedSpecification
-from heapbayes.families.heaped.suspects import codes_among
-from heapbayes.families.heaped.table import UserTable
 from heapbayes.io.readers import Data
 from heapbayes.parts.baseline import Smooth, is_penalised_spline
 from heapbayes.parts.values import as_text, in_unit, readable

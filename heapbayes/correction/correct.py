@@ -13,9 +13,9 @@ from heapbayes.core.replicates import one_blas_thread
 from heapbayes.correction.alternatives import Weighing
 from heapbayes.correction.column import Arguments, Column, as_formula
 from heapbayes.errors import DataError, warn
+from heapbayes.families.heaped.building.frequency_table import FrequencyTable
+from heapbayes.families.heaped.building.layout import SearchRecord
 from heapbayes.families.heaped.fit import HeapedFit
-from heapbayes.families.heaped.frequency_table import FrequencyTable
-from heapbayes.families.heaped.layout import SearchRecord
 from heapbayes.families.heaped.model import HeapedModel, model_of
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.heaped.scheme import AUTO

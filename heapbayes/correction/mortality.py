@@ -9,14 +9,14 @@ import pandas as pd
 
 from heapbayes.data.dhs import ADDED, Births, Period
 from heapbayes.errors import DataError, SpecificationError, warn
-from heapbayes.families.heaped.by import By
 from heapbayes.families.heaped.estimates import diagnosis_of
 from heapbayes.families.heaped.fit import HeapedFit
 from heapbayes.families.heaped.model import HeapedHazard
 from heapbayes.families.heaped.problem import HeapedProblem
+from heapbayes.families.heaped.quantities.by import By
+from heapbayes.families.heaped.quantities.sparse_data import degrees_of_freedom_in_words
+from heapbayes.families.heaped.quantities.summaries import Summaries
 from heapbayes.families.heaped.scheme import AUTO
-from heapbayes.families.heaped.sparse_data import degrees_of_freedom_in_words
-from heapbayes.families.heaped.summaries import Summaries
 from heapbayes.families.model import problem_of
 from heapbayes.io.readers import Data
 from heapbayes.parts.kernel import Heaping

@@ -9,7 +9,7 @@ import numpy as np
 from heapbayes.correction.candidate import Candidate
 from heapbayes.correction.ranking import Kin
 from heapbayes.correction.rules import SearchRules
-from heapbayes.families.heaped.frequency_table import FrequencyTable
+from heapbayes.families.heaped.building.frequency_table import FrequencyTable
 from heapbayes.parts.ladders import Ladders, is_power_of_ten
 from heapbayes.parts.splines import POWERS
 from heapbayes.parts.values import Range, busy_range, multiples

@@ -3,7 +3,7 @@
 import numpy as np
 
 from heapbayes.correction.candidate import Candidate
-from heapbayes.families.heaped.frequency_table import FrequencyTable
+from heapbayes.families.heaped.building.frequency_table import FrequencyTable
 from heapbayes.parts.ladders import is_multiple, nth_multiple
 from heapbayes.validate.types import Floats, Ints
 

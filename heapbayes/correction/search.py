@@ -10,7 +10,7 @@ from heapbayes.correction.candidate import Candidate
 from heapbayes.correction.moves import Moves
 from heapbayes.correction.rules import SearchRules
 from heapbayes.correction.wide_moves import WideMoves
-from heapbayes.families.heaped.frequency_table import FrequencyTable, TableFit
+from heapbayes.families.heaped.building.frequency_table import FrequencyTable, TableFit
 from heapbayes.likelihood.links import Link
 from heapbayes.likelihood.transfers import true_given_report
 from heapbayes.parts.ladders import is_multiple

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 import heapbayes as hb
-from heapbayes.families.heaped.life_table import LifeTable
+from heapbayes.families.heaped.unrounding.kaplan_meier import LifeTable
 
 TOP = 20
 LEVEL_HAZARD = {"event": "ended", "censor": TOP, "flat": [(0, TOP - 1)]}

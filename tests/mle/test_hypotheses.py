@@ -7,7 +7,7 @@ from scipy import stats
 
 import heapbayes as hb
 from benchmarks import calibration
-from heapbayes.families.heaped.population import Population
+from heapbayes.families.heaped.simulation.population import Population
 from heapbayes.families.model import problem_of
 from heapbayes.results.base import inference_of
 from tests.designs import SURVEY, TABLE_1, acgy_model, clustered_survey

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import heapbayes as hb
-from heapbayes.families.heaped.answer import what_was_rounded
+from heapbayes.families.heaped.text.answer import what_was_rounded
 from heapbayes.families.model import problem_of
 from heapbayes.parts import Baseline, Heaping
 from tests.parts.truncation import Truncation, TruncationKernel

@@ -1,8 +1,8 @@
 """A heaped model in the few lines with which it prints."""
 
 from heapbayes.coding.codes import describe_recode
-from heapbayes.families.heaped import conventions
-from heapbayes.families.heaped.layout import Layout
+from heapbayes.families.heaped.building import conventions
+from heapbayes.families.heaped.building.layout import Layout
 from heapbayes.families.heaped.specification import HeapedSpecification, OrdinalSpecification
 from heapbayes.likelihood.structure import Structure
 from heapbayes.parts.baseline import is_penalised_spline

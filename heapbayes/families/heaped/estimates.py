@@ -9,17 +9,17 @@ from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Restriction, SmoothRecords
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.errors import SpecificationError, warn
-from heapbayes.families.heaped.diagnosis import Diagnosis
-from heapbayes.families.heaped.frailty import (
+from heapbayes.families.heaped.building.intercepts import thin_groups
+from heapbayes.families.heaped.building.reports import MOST_PEOPLE
+from heapbayes.families.heaped.checking.diagnosis import Diagnosis
+from heapbayes.families.heaped.checking.frailty import (
     FRAILTY_WIDENS,
     confounding_notes,
     could_matter,
     rough_ceiling,
 )
-from heapbayes.families.heaped.intercepts import thin_groups
-from heapbayes.families.heaped.misfit import Misfit
+from heapbayes.families.heaped.checking.misfit import Misfit
 from heapbayes.families.heaped.problem import HeapedProblem
-from heapbayes.families.heaped.reports import MOST_PEOPLE
 from heapbayes.families.shared.estimate import WindowedEstimate
 from heapbayes.families.shared.mode import mode_of
 from heapbayes.mle.covariance import Covariance, effective_parameters, penalised_covariance

@@ -8,10 +8,10 @@ import pandas as pd
 from heapbayes.core.protocol import Restriction
 from heapbayes.core.replicates import Replication
 from heapbayes.errors import SpecificationError
-from heapbayes.families.heaped import conventions
-from heapbayes.families.heaped.effects import baseline_keys, log_ratios, shift_labels
+from heapbayes.families.heaped.building import conventions
+from heapbayes.families.heaped.checking.goodness import GoodnessOfFit, goodness_of_fit
 from heapbayes.families.heaped.estimates import HeapedEstimate
-from heapbayes.families.heaped.goodness import GoodnessOfFit, goodness_of_fit
+from heapbayes.families.heaped.quantities.effects import baseline_keys, log_ratios, shift_labels
 from heapbayes.families.heaped.results import HeapedResult
 from heapbayes.mle.fit import LikelihoodFit
 from heapbayes.mle.hypothesis import HypothesisTest

@@ -7,9 +7,9 @@ import pandas as pd
 
 from heapbayes.core.replicates import generator
 from heapbayes.errors import SpecificationError
-from heapbayes.families.heaped import conventions
-from heapbayes.families.heaped.effects import baseline_keys, log_ratios
+from heapbayes.families.heaped.building import conventions
 from heapbayes.families.heaped.estimates import HeapedDraws
+from heapbayes.families.heaped.quantities.effects import baseline_keys, log_ratios
 from heapbayes.families.heaped.results import HeapedResult
 from heapbayes.families.shared.results import WindowedPosterior
 from heapbayes.likelihood.shift_prior import SHIFT

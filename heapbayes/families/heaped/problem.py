@@ -13,27 +13,36 @@ from heapbayes.core.priors import Prior
 from heapbayes.core.protocol import Observed, Reparametrisation, Reported
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.errors import DataError, SpecificationError
-from heapbayes.families.heaped.checks import predictive_check
-from heapbayes.families.heaped.conventions import check_conventions
+from heapbayes.families.heaped.bayesian.observed import OwnValues, observe
+from heapbayes.families.heaped.bayesian.ordinal_priors import ordinal_defaults
+from heapbayes.families.heaped.bayesian.ridge import find_ridge
+from heapbayes.families.heaped.building.conventions import check_conventions
+from heapbayes.families.heaped.building.frequency_table import FrequencyTable
+from heapbayes.families.heaped.building.identification import (
+    check_entries,
+    check_identified,
+    check_reports,
+)
+from heapbayes.families.heaped.building.intercepts import check_groups
+from heapbayes.families.heaped.building.layout import (
+    Layout,
+    ScaledCovariates,
+    SearchRecord,
+    read_groups,
+)
+from heapbayes.families.heaped.building.reading import RANKED, read_table
+from heapbayes.families.heaped.building.records import HeapedRecords
+from heapbayes.families.heaped.building.reports import Reports, read_reports
+from heapbayes.families.heaped.building.source import Source
+from heapbayes.families.heaped.building.table import CheckedTable, UserTable
+from heapbayes.families.heaped.checking.predictive import predictive_check
 from heapbayes.families.heaped.description import describe
-from heapbayes.families.heaped.frequency_table import FrequencyTable
-from heapbayes.families.heaped.graph import OwnValues, observe
-from heapbayes.families.heaped.identification import check_entries, check_identified, check_reports
-from heapbayes.families.heaped.intercepts import check_groups
-from heapbayes.families.heaped.layout import Layout, ScaledCovariates, SearchRecord, read_groups
-from heapbayes.families.heaped.ordinal_priors import ordinal_defaults
-from heapbayes.families.heaped.reading import RANKED, read_table
-from heapbayes.families.heaped.records import HeapedRecords
-from heapbayes.families.heaped.reports import Reports, read_reports
-from heapbayes.families.heaped.ridge import find_ridge
 from heapbayes.families.heaped.simulated_table import simulated_table
-from heapbayes.families.heaped.source import Source
 from heapbayes.families.heaped.specification import (
     HazardSpecification,
     HeapedSpecification,
     OrdinalSpecification,
 )
-from heapbayes.families.heaped.table import CheckedTable, UserTable
 from heapbayes.families.shared.problem import WindowedProblem
 from heapbayes.formula.formula import Formula
 from heapbayes.io.readers import Data

@@ -5,16 +5,17 @@ from typing import Literal, overload
 
 import pandas as pd
 
-from heapbayes.families.heaped import effects, pictures
-from heapbayes.families.heaped.answer import answer
-from heapbayes.families.heaped.by import By
-from heapbayes.families.heaped.imputation import impute, imputed_column
-from heapbayes.families.heaped.methods import model_in_words, result_in_words
-from heapbayes.families.heaped.pooled import group_effects
-from heapbayes.families.heaped.predictions import HeapedPredictions
 from heapbayes.families.heaped.problem import HeapedProblem
+from heapbayes.families.heaped.quantities import effects
+from heapbayes.families.heaped.quantities.by import By
+from heapbayes.families.heaped.quantities.imputation import impute, imputed_column
+from heapbayes.families.heaped.quantities.pooled import group_effects
+from heapbayes.families.heaped.quantities.predictions import HeapedPredictions
+from heapbayes.families.heaped.quantities.summaries import Summaries
 from heapbayes.families.heaped.specification import OrdinalSpecification
-from heapbayes.families.heaped.summaries import Summaries
+from heapbayes.families.heaped.text import pictures
+from heapbayes.families.heaped.text.answer import answer
+from heapbayes.families.heaped.text.methods import model_in_words, result_in_words
 from heapbayes.families.shared.results import WindowedResult
 from heapbayes.likelihood.structure import Structure
 from heapbayes.report.content import Picture

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from heapbayes.families.heaped.records import HeapedRecords
+from heapbayes.families.heaped.building.records import HeapedRecords
 from heapbayes.families.heaped.specification import HeapedSpecification
 from heapbayes.likelihood.structure import Structure
 from heapbayes.parts.values import in_unit

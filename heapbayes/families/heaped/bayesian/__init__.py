@@ -1,0 +1,1 @@
+"""What only a posterior needs: default priors, coordinates and an observed variable."""

@@ -1,0 +1,61 @@
+"""The varying intercepts of a heaped model: the checks of their groups."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from heapbayes.errors import SpecificationError, warn
+from heapbayes.families.heaped.building.records import HeapedRecords
+from heapbayes.likelihood.predictor import Intercepts
+from heapbayes.validate.types import Ints
+
+_FEW_GROUPS = 5
+_FEW_EVENTS = 10
+
+
+def members(records: HeapedRecords) -> Iterator[tuple[Intercepts, Ints]]:
+    """Each term, with the group of each row."""
+    for part in records.likelihood.structure.intercepts:
+        yield part, part.grouping.codes(records.frame)
+
+
+def check_groups(records: HeapedRecords) -> list[str]:
+    """Refuse groups that something else already accounts for; return any warning."""
+    structure, cluster, warnings = records.likelihood.structure, records.sample_design.cluster, []
+    for part, codes in members(records):
+        name, is_outcome = part.grouping.column, part in structure.outcome.intercepts
+        fixed = (structure.outcome if is_outcome else structure.rounding).covariates
+        if any(c.startswith((f"{name}[", f"C({name})[")) and "]:" not in c for c in fixed):
+            raise SpecificationError(
+                f"{name!r} is a factor of the formula, which gives each group a level of its own, "
+                f"so (1 | {name}) has nothing left to vary. Keep one of the two."
+            )
+        if cluster is not None:
+            pairs = np.unique(cluster * part.count + codes) % part.count
+            if np.median(np.bincount(pairs)) < 2:
+                raise SpecificationError(
+                    f"Most groups of {name!r} lie within one cluster. (1 | {name}) already allows "
+                    "for what their people share, and errors by cluster would count it again. "
+                    "Leave out cluster= or that term."
+                )
+        if part.count < _FEW_GROUPS:
+            warnings.append(
+                f"{name!r} has only {part.count} groups, so {part.groups[1].name} rests largely "
+                f"on its prior. C({name}) needs none."
+            )
+    return warnings
+
+
+def thin_groups(records: HeapedRecords) -> list[str]:
+    """Notes on groups too small for the Laplace approximation. It warns of them."""
+    ended = records.observations.ended
+    events, notes = records.sample_design.counts @ ended, []
+    for part in records.likelihood.structure.intercepts:
+        if (each := events / part.count) < _FEW_EVENTS:
+            notes.append(
+                f"The groups of {part.grouping.column!r} have {each:.1f} uncensored reports on "
+                "average. With so few, the Laplace approximation tends to put slopes and "
+                f"{part.groups[1].name} too near zero. sample() makes no such approximation."
+            )
+            warn(notes[-1])
+    return notes

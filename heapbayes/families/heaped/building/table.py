@@ -1,0 +1,134 @@
+"""From the user's data to the rows that a heaped model fits: read once, decoded and checked."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.coding import levels
+from heapbayes.coding.codes import Recode, meanings_for, written
+from heapbayes.coding.decoding import Decoded, Uses
+from heapbayes.coding.durations import with_durations_in_numbers
+from heapbayes.coding.ranks import ranks_numbers
+from heapbayes.coding.tabulated import refuse_stacked_total
+from heapbayes.coding.wording import open_end
+from heapbayes.families.heaped.building.source import Source
+from heapbayes.families.heaped.specification import HeapedSpecification
+from heapbayes.io.readers import Data, as_frame
+from heapbayes.survey.design import DesignSpec
+from heapbayes.survey.out_of_domain import OutOfDomain
+from heapbayes.validate import codebook, columns
+
+_POSITION = "\0row"
+"""A column that no user has. It follows each row through the checks."""
+
+
+@dataclass(frozen=True)
+class CheckedTable:
+    """The complete rows that gave an answer, with codes replaced."""
+
+    out_of_domain: OutOfDomain
+    design: DesignSpec
+    source: Source
+    time_unit: str | None
+    code_warnings: list[str]
+    """Of codes and labels, and of the records that were left out for them."""
+    row_warnings: list[str]
+    """Of incomplete rows, and of the survey's design."""
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The rows to fit."""
+        return self.out_of_domain.in_domain
+
+
+class UserTable:
+    """The model's columns as the user gave them, but with any durations in numbers."""
+
+    def __init__(self, specification: HeapedSpecification, data: Data) -> None:
+        names = specification.columns
+        table = columns.select(as_frame(data, names), names)
+        self._source = Source(data, table)
+        numbered = table.assign(**{_POSITION: np.arange(len(table))})
+        self._table, self._time_unit = with_durations_in_numbers(
+            numbered, specification.outcome, specification.entry_column
+        )
+
+    def checked(
+        self, specification: HeapedSpecification, missing: str, whole_or_ranks: bool
+    ) -> CheckedTable:
+        """Under this specification's `recode` and design.
+
+        An ordered categorical of numbers becomes those numbers. With `whole_or_ranks`, one that
+        does not give whole numbers stays as it is, and will count by rank.
+        """
+        in_use = [*dict.fromkeys(specification.columns), _POSITION]
+        table = self._table if len(in_use) == self._table.shape[1] else self._table[in_use]
+        answered, code_warnings = _answered(table, specification, whole_or_ranks)
+        names = specification.design_columns
+        complete, dropped = OutOfDomain.checked(answered, names, missing)
+        design, lonely = DesignSpec.learn(names, self._table, complete.in_domain)
+        positions = complete.in_domain[_POSITION].to_numpy()
+        return CheckedTable(
+            out_of_domain=replace(complete, table=complete.table.drop(columns=_POSITION)),
+            design=design,
+            source=self._source.of_rows(positions),
+            time_unit=self._time_unit,
+            code_warnings=code_warnings,
+            row_warnings=dropped + lonely,
+        )
+
+
+def _answered(
+    table: pd.DataFrame, specification: HeapedSpecification, whole_or_ranks: bool
+) -> tuple[pd.DataFrame, list[str]]:
+    """With codes replaced, and without the records that gave no answer; and warnings."""
+    outcome = specification.outcome
+    others = [
+        specification.event,
+        specification.treatment,
+        specification.separate,
+        specification.entry_column,
+    ]
+    uses = Uses(
+        [outcome], specification.formulas, others, specification.weights, specification.counts
+    )
+    table, warnings = Decoded(table, specification.recode, uses).answered()
+    table, readings = _outcome_as_numbers(table, outcome, specification.recode, whole_or_ranks)
+    if specification.counts is not None:
+        refuse_stacked_total(table[outcome], table[specification.counts])
+    return table, warnings + readings
+
+
+def _outcome_as_numbers(
+    table: pd.DataFrame, name: str, recode: Recode, whole_or_ranks: bool
+) -> tuple[pd.DataFrame, list[str]]:
+    """With the values of an ordered categorical of numbers, where its ranks would mislead."""
+    outcome = table[name]
+    if not ranks_numbers(outcome):
+        return table, []
+    has_recode = bool(meanings_for(recode, name, is_outcome=True))
+    try:
+        values, placed_words = levels.as_numbers(outcome, has_recode)
+    except levels.UnreadableLevelsError:
+        if whole_or_ranks:
+            return table, []
+        raise
+    stated = values.dropna()
+    if whole_or_ranks and ((stated < 0) | (stated % 1 != 0)).any():
+        return table, []
+    table = table.assign(**{name: values.array})
+
+    # The label shows that a pile on 99 is a top code.
+    top_labels = {open_end(str(level)): str(level) for level in outcome.cat.categories}
+    top_labels.pop(None, None)
+    other_labels = table.attrs.get(codebook.OTHER_LABELS, {})
+    table.attrs[codebook.OTHER_LABELS] = {**other_labels, name: top_labels}
+    if not placed_words:
+        return table, []
+    readings = ", ".join(f"{word!r} as {value:g}" for word, value in placed_words.items())
+    example = written({next(iter(placed_words)): None})
+    return table, [
+        f"Among the numbers of {name!r}, words are read by their place: {readings}. If that is "
+        f"wrong, give the value, or None, as in {example}."
+    ]

@@ -1,0 +1,1 @@
+"""What users ask of a result: shares, means, predictions and effects."""

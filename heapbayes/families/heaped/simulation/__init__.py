@@ -1,0 +1,1 @@
+"""New reports for the people of a model."""

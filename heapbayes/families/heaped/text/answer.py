@@ -1,0 +1,168 @@
+"""The answer in words, with which a report and the result of `correct` open."""
+
+from fractions import Fraction
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.families.heaped.building.alternatives import FittedAlternative
+from heapbayes.families.heaped.problem import HeapedProblem
+from heapbayes.families.heaped.quantities.summaries import Summaries
+from heapbayes.parts.ladders import CONVERSIONS
+from heapbayes.parts.values import as_text, in_unit, readable
+from heapbayes.report.tables import Table, titled
+from heapbayes.report.words import figure, joined
+from heapbayes.results.inference import Inference
+from heapbayes.validate.types import Floats
+
+_SHOWN = ["reported", "estimate", "lower", "upper"]
+
+
+def _size_in_words(size: float) -> str:
+    """Of a step or a unit. Five minutes in hours are 1/12."""
+    if size in CONVERSIONS:
+        return f"{as_text(size)} ({CONVERSIONS[size]})"
+    fraction = Fraction(size).limit_denominator(60)
+    if readable(size) != as_text(size) and abs(fraction - size) < 1e-9:
+        return str(fraction)
+    return readable(size)
+
+
+def what_was_rounded(problem: HeapedProblem) -> str:
+    heaping = problem.specification.heaping
+    if heaping is None:
+        return "the model's heaps"
+    targets = []
+    if steps := heaping.rounding_steps():
+        targets.append(f"multiples of {joined(map(_size_in_words, steps))}")
+    if digits := heaping.favoured_digits():
+        targets.append(f"values that end in {' or '.join(map(str, digits))}")
+    if singles := problem.specification.parts.singles:
+        targets.append(joined(map(problem.values.label, singles)))
+    return " and to ".join(targets) or "the model's heaps"
+
+
+def _scale(problem: HeapedProblem, has_open_top: bool) -> str:
+    """The unit, the range, and how a threshold is read."""
+    values = problem.values
+    first, last = map(readable, values.shown[[0, -1]])
+    span = f"from {first} to {last}{' or more' if has_open_top else ''}"
+    unit = f"in units of {_size_in_words(values.resolution)}"
+    if problem.is_continuous:
+        return (
+            f"Scale: {problem.layout.time_unit or 'a measurement'} {span}, recorded {unit}. "
+            "A threshold splits the recorded value that it falls on."
+        )
+    what = f"whole numbers {span}"
+    if problem.layout.time_unit or values.resolution != 1:
+        what = f"{problem.layout.time_unit or 'values'} {span}, {unit}"
+    return f"Scale: {what}. A threshold counts each recorded value whole."
+
+
+def _two_digits(number: float) -> str:
+    return f"{float(f'{number:.2g}'):,.10g}"
+
+
+def _both_ways(summaries: Summaries, rival: FittedAlternative, corrected: Floats) -> str:
+    assert rival.disputed is not None
+    values = summaries.values
+    value = readable(rival.disputed)
+    period = int(values.period_of(round(rival.disputed / values.resolution)))
+    other = corrected + rival.change(summaries.groups[0].reported)
+    is_spike = rival.disputed in summaries.problem.specification.spikes
+    as_spike, as_rounding = (
+        f"{shares[period]:.1%} are truly at {value} and {shares[period + 1 :].sum():.1%} above it"
+        for shares in ((corrected, other) if is_spike else (other, corrected))
+    )
+    return (
+        f"{value} may be a real spike, and the reports cannot settle that. As a real spike, "
+        f"{as_spike}. As rounding alone, {as_rounding}. The table takes it as "
+        f"{'a real spike' if is_spike else 'rounding'}, and its intervals allow for the other "
+        "reading."
+    )
+
+
+def _what_moved(summaries: Summaries) -> tuple[str, int]:
+    """A line on the rounding; and the heap that lost most, in counts of the resolution."""
+    problem = summaries.problem
+    (group,) = summaries.groups
+    transfers = group.transfers(summaries.inference.estimate.centre).tocoo()
+    moved = group.reported[transfers.row] * transfers.data * (transfers.row != transfers.col)
+    typical = problem.structure.typical
+    distances = np.abs(typical[transfers.row] - typical[transfers.col]) * problem.values.resolution
+    line = (
+        f"Rounded: people round to {what_was_rounded(problem)}. About "
+        f"{_two_digits(100 * moved.sum())}% of the {problem.nobs:,} answers were moved, by "
+        f"{_two_digits(moved @ distances / (moved.sum() or 1))} on average."
+    )
+    moved_by_report = np.bincount(transfers.row, moved)[: problem.values.periods]
+    return line, int(typical[moved_by_report.argmax()])
+
+
+def _at_the_heap(
+    summaries: Summaries, count: int, mostly_above: bool
+) -> tuple[dict[str, pd.Series], str]:
+    """The rows for the largest heap, and a note on the direction of rounding."""
+    unit = summaries.values.resolution
+    heap = float(in_unit(count, unit))
+    label = readable(heap)
+    lower_end = heap - unit / 2 if summaries.problem.is_continuous else heap
+    side = f"below {label}" if mostly_above else f"at {label} or more"
+    share = (summaries.share(None, heap) if mostly_above else summaries.share(heap, None)).iloc[0]
+    rows = {
+        f"% at {label}": 100 * summaries.share(lower_end, lower_end + unit).iloc[0],
+        f"% {side}": 100 * share,
+    }
+    note = (
+        "It cannot know which way people round: rounding down can look just like rounding "
+        f"to the nearest. Whichever way, the share {side} lies from "
+        f"{figure(100 * share['least'])}% to {figure(100 * share['most'])}%."
+    )
+    return rows, note
+
+
+def _nothing_moved(summaries: Summaries) -> str:
+    answers = f"{summaries.problem.nobs:,} answers"
+    search = summaries.problem.layout.search
+    if search is not None and search.n_schemes > 1:
+        return f"Rounded: no rounding stands out in the {answers}, so none is moved."
+    return f"Rounded: the model has no rounding, so none of the {answers} is moved."
+
+
+def answer(inference: Inference[HeapedProblem]) -> Table:
+    summaries = Summaries(inference, None, 0.95)
+    problem = summaries.problem
+    diagnosis = summaries.diagnosis
+    (group,) = summaries.groups
+    mean = summaries.mean()
+    rows = {"mean": mean.iloc[0], "median": summaries.quantile(0.5).iloc[0]}
+    notes = [note for note in mean.notes if note not in diagnosis.warnings]
+    disputed = [rival for rival in problem.layout.alternatives if rival.disputed is not None]
+    if problem.is_heaped:
+        # Where most outlive the top, as with deaths of infants, only shares below it say anything.
+        mostly_above = not problem.values.is_bounded and group.reported[-1] > 0.5
+        if mostly_above:
+            rows = {}
+            notes = summaries.doubts()
+        rounding, heap = _what_moved(summaries)
+        heap_rows, direction = _at_the_heap(summaries, heap, mostly_above)
+        rows |= heap_rows
+    else:
+        rounding = _nothing_moved(summaries)
+    corrected = group.corrected(inference.estimate.centre)
+    notes += [_both_ways(summaries, rival, corrected) for rival in disputed]
+    if problem.is_heaped:
+        notes.append(direction)
+    settled = set(problem.specification.spikes) - {rival.disputed for rival in disputed}
+    if settled:
+        spikes = joined(map(readable, sorted(settled)))
+        notes.append(f"Taken as real spikes, which keep a mass of their own: {spikes}.")
+    notes.append("It undoes rounding only. It cannot see who misremembers, or shades the answer.")
+    facts = [rounding, _scale(problem, summaries.has_open_top), *mean.facts]
+    if diagnosis.misfit:
+        facts.append(f"Fit: {diagnosis.verdict(problem.is_heaped)}")
+    name = problem.outcome
+    frame = pd.DataFrame(rows).T[_SHOWN].rename(columns={"estimate": "corrected"}).rename_axis(name)
+    title = f"{name}, corrected for rounding, with 95% intervals"
+    remarks = [] if problem.layout.search is None else problem.layout.search.remarks
+    return titled(frame, title, facts, [*diagnosis.warnings, *remarks, *problem.notes, *notes])
