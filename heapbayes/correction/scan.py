@@ -27,6 +27,7 @@ from heapbayes.correction.search import SchemeSearch
 from heapbayes.errors import DataError, warn
 from heapbayes.families.heaped.scheme import AUTO
 from heapbayes.families.heaped.specification import OrdinalSpecification
+from heapbayes.io.arrow import as_column
 from heapbayes.parts.grids import Grids
 from heapbayes.parts.heaps import Heaps
 from heapbayes.parts.preference import Preference
@@ -35,7 +36,6 @@ from heapbayes.report import plots
 from heapbayes.report.tables import Printed, Table, number, titled
 from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate import columns, limits
-from heapbayes.validate.arrow import as_column
 from heapbayes.validate.options import fraction, known_keywords
 
 if TYPE_CHECKING:

@@ -1,1 +1,1 @@
-"""Tables from users' files."""
+"""Tables from users' files and from other libraries. `readers` is the way in."""

@@ -1,7 +1,7 @@
 """Tables from files, in whatever form people saved them, and from other libraries."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -9,16 +9,19 @@ from typing import Any, Protocol
 import pandas as pd
 
 from heapbayes.errors import DataError, SpecificationError, is_full_disk
-from heapbayes.io import statistical
+from heapbayes.io import arrow, statistical
 from heapbayes.io.containers import unpacked
 from heapbayes.io.delimited import read_delimited
 from heapbayes.io.excel import read_excel
+from heapbayes.io.names import Wanted
 from heapbayes.io.rfiles import read_r
 from heapbayes.io.signatures import head_of, refuse_other
-from heapbayes.validate import arrow
 from heapbayes.validate.columns import select
-from heapbayes.validate.names import Wanted
 from heapbayes.validate.options import choice, known_keywords, suggest
+
+
+def _can_separate(sign: Any) -> bool:
+    return isinstance(sign, str) and len(sign) == 1 and sign not in '"\r\n'
 
 
 @dataclass(frozen=True)
@@ -35,11 +38,10 @@ class DataFile:
         if not isinstance(self.path, str | os.PathLike):
             raise SpecificationError(f"Give the path of a file, not a {type(self.path).__name__}.")
         choice("decimal", self.decimal, [None, ".", ","])
-        sign = self.separator
-        if not (sign is None or (isinstance(sign, str) and len(sign) == 1 and sign not in '"\r\n')):
-            raise SpecificationError(f"separator must be one character, not {sign!r}.")
-        for option in ("encoding", "sheet"):
-            if not isinstance(value := getattr(self, option), str | None):
+        if self.separator is not None and not _can_separate(self.separator):
+            raise SpecificationError(f"separator must be one character, not {self.separator!r}.")
+        for option, value in {"encoding": self.encoding, "sheet": self.sheet}.items():
+            if not isinstance(value, str | None):
                 raise SpecificationError(f"{option} must be a name in quotes, not {value!r}.")
 
 
@@ -53,36 +55,47 @@ type Data = pd.DataFrame | str | os.PathLike[str] | DataFile | OtherTable
 
 
 def _existing(path: str | os.PathLike[str]) -> Path:
+    """The path of a file that exists. If there is none, the error offers a near name."""
     file = Path(path).expanduser()
     if file.is_dir():
         raise DataError(f"There is no file {str(path)!r}: it is a folder. Name the file in it.")
-    if not file.is_file():
-        beside = [one.name for one in file.parent.iterdir()] if file.parent.is_dir() else []
-        near = suggest(file.name, beside)
-        raise DataError(
-            f"There is no file {str(path)!r}. {near if near.endswith('?') else 'Check the path.'}"
-        )
-    return file
+    if file.is_file():
+        return file
+    remedy = "Check the path."
+    if file.parent.is_dir():
+        suggestion = suggest(file.name, [entry.name for entry in file.parent.iterdir()])
+        if suggestion.endswith("?"):  # a near name, and not a listing of the folder
+            remedy = suggestion
+    raise DataError(f"There is no file {str(path)!r}. {remedy}")
 
 
-def _read(source: DataFile, wanted: Wanted, periods: bool) -> pd.DataFrame:
+def _read_by_format(
+    file: Path, source: DataFile, wanted: Wanted, periods_as_dates: bool
+) -> pd.DataFrame:
+    """Unpack a file, and hand it to the reader of its format."""
+    name = file.name
+    encoding = source.encoding
+    with unpacked(file) as (path, kind):
+        if kind in statistical.KINDS:
+            return statistical.read_statistical(
+                path, kind, name, wanted, encoding, periods_as_dates
+            )
+        if kind in arrow.KINDS:
+            return arrow.read_arrow(path, kind, wanted)
+        if kind in ("rds", "rda"):
+            return read_r(path, kind, name, wanted, encoding, source.sheet)
+        if kind in ("xls", "xlsx"):
+            return read_excel(path, name, wanted, source.sheet, source.decimal)
+        refuse_other(head_of(path), name)
+        return read_delimited(path, name, wanted, encoding, source.separator, source.decimal)
+
+
+def _read(source: DataFile, wanted: Wanted, periods_as_dates: bool) -> pd.DataFrame:
+    """Read a file, and turn whatever goes wrong into a `DataError` with a remedy."""
     file = _existing(source.path)
-    name, encoding = file.name, source.encoding
+    name = file.name
     try:
-        with unpacked(file) as (path, kind):
-            if kind in statistical.KINDS:
-                frame = statistical.read_statistical(path, kind, name, wanted, encoding, periods)
-            elif kind in arrow.KINDS:
-                frame = arrow.read_arrow(path, kind, wanted)
-            elif kind in ("rds", "rda"):
-                frame = read_r(path, kind, name, wanted, encoding, source.sheet)
-            elif kind in ("xls", "xlsx"):
-                frame = read_excel(path, name, wanted, source.sheet, source.decimal)
-            else:
-                refuse_other(head_of(path), name)
-                frame = read_delimited(
-                    path, name, wanted, encoding, source.separator, source.decimal
-                )
+        frame = _read_by_format(file, source, wanted, periods_as_dates)
     except (DataError, Warning):  # a warning is raised where the caller made it an error
         raise
     except MemoryError:
@@ -106,6 +119,11 @@ def _read(source: DataFile, wanted: Wanted, periods: bool) -> pd.DataFrame:
             "export it again."
         ) from error
     return wanted.rename(frame)
+
+
+def _strings(names: Iterable[Any]) -> tuple[str, ...]:
+    """The names that are text. `columns.select` refuses the others later, with its reason."""
+    return tuple(name for name in names if isinstance(name, str))
 
 
 @known_keywords
@@ -154,28 +172,38 @@ def read_table(
     """
     source = DataFile(path, encoding, separator, decimal, sheet)
     if columns is None:
-        return _read(source, Wanted(), periods=True)
+        return _read(source, Wanted(), periods_as_dates=True)
     names = [columns] if isinstance(columns, str) else list(columns)
-    wanted = Wanted(tuple(name for name in names if isinstance(name, str)), only=True)
-    return select(_read(source, wanted, periods=True), names)
+    frame = _read(source, Wanted(_strings(names), only=True), periods_as_dates=True)
+    return select(frame, names)
+
+
+def _with_index_as_columns(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """Copy the levels of the index that have one of these names into columns."""
+    levels = {}
+    for name in frame.index.names:
+        if name in names and name not in frame.columns:
+            levels[name] = frame.index.get_level_values(name)
+    return frame.assign(**levels)
 
 
 def as_frame(data: Data, wanted: Sequence[str], *, others: bool = False) -> pd.DataFrame:
-    """A DataFrame, whose index may hold wanted names; or a file, with headers matched loosely.
+    """Turn any data that a model takes into a DataFrame with the wanted columns.
 
-    Of a file or another library's table, only the wanted columns are read, unless `others`.
+    A DataFrame's index may hold wanted names, and a file's headings are matched loosely. Of a
+    file or another library's table, only the wanted columns are read, unless `others`.
     An absent name is no error here: its nearest comes instead, for `columns.select` to offer.
     """
-    named = Wanted(tuple(name for name in wanted if isinstance(name, str)), only=not others)
+    request = Wanted(_strings(wanted), only=not others)
     if isinstance(data, pd.DataFrame):
-        levels = [n for n in data.index.names if n in named.names and n not in data.columns]
-        return data.assign(**{name: data.index.get_level_values(name) for name in levels})
+        return _with_index_as_columns(data, request.names)
     if isinstance(data, str | os.PathLike):
         data = DataFile(data)
     if isinstance(data, DataFile):
         # Stata's periods stay counts, which serve as a trend, a panel's time and a spell's months.
-        return _read(data, named, periods=False)
-    if (frame := arrow.from_other(data, named)) is None:
+        return _read(data, request, periods_as_dates=False)
+    frame = arrow.from_other(data, request)
+    if frame is None:
         raise SpecificationError(
             "data must be a pandas DataFrame or the path of a file, or else a polars or Arrow "
             f"table, not a {type(data).__name__}."

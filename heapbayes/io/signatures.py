@@ -8,7 +8,7 @@ import filetype
 from heapbayes.errors import DataError
 
 HEAD_BYTES = 8192
-_READ = {
+_READABLE = {
     "gzip": rb"\x1f\x8b",
     "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
     "xz": rb"\xfd7zXZ",
@@ -49,32 +49,49 @@ _OTHERS = {
 }
 
 
-def _match(patterns: dict[str, bytes], head: bytes) -> str | None:
-    return next((key for key, sign in patterns.items() if re.match(sign, head, re.DOTALL)), None)
+def _first_match(signatures: dict[str, bytes], head: bytes) -> str | None:
+    for kind, signature in signatures.items():
+        if re.match(signature, head, re.DOTALL):
+            return kind
+    return None
 
 
 def head_of(path: Path) -> bytes:
+    """The first bytes of a file, enough for any signature."""
     with path.open("rb") as file:
         return file.read(HEAD_BYTES)
 
 
 def kind_of(head: bytes) -> str | None:
     """The format, if it is one that can be read and is not plain text."""
-    return _match(_READ, head)
+    return _first_match(_READABLE, head)
 
 
 def unsupported(name: str, what: str) -> DataError:
+    """The error for a file that is `what`, and no table."""
     return DataError(
         f"{name} is not a text file of rows, nor a table in a format that heapbayes reads: it is "
         f"{what}. Unpack or export the data as CSV, Excel, Parquet, Feather, Stata, SPSS, SAS or R."
     )
 
 
+def _is_binary(head: bytes) -> bool:
+    """Whether there are control bytes, other than the zeros of UTF-16 and UTF-32."""
+    has_wide_mark = head.startswith((b"\xff\xfe", b"\xfe\xff"))
+    has_wide_letters = head[1:8:2] == bytes(4)
+    if has_wide_mark or has_wide_letters:
+        return False
+    return re.search(rb"[\x00-\x08]", head) is not None
+
+
 def refuse_other(head: bytes, name: str) -> None:
     """Raise if the file is known to be something other than a table in text."""
-    if what := _match(_OTHERS, head):
+    what = _first_match(_OTHERS, head)
+    if what is not None:
         raise unsupported(name, what)
-    # Some signatures are two letters, which a header such as "BMI" has too.
-    wide = head[:2] in (b"\xff\xfe", b"\xfe\xff") or head[1:8:2] == bytes(4)
-    if not wide and re.search(rb"[\x00-\x08]", head) and (guess := filetype.guess(head)):
+    # Some of `filetype`'s signatures are two letters, which a header such as "BMI" has too.
+    if not _is_binary(head):
+        return
+    guess = filetype.guess(head)
+    if guess is not None:
         raise unsupported(name, f"a {guess.extension.upper()} file ({guess.mime})")

@@ -5,19 +5,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from heapbayes.errors import DataError, warn
-from heapbayes.io.aligned import Layout
-from heapbayes.validate.cells import MISSING, is_number
+from heapbayes.io.aligned import Layout, is_quoted
+from heapbayes.io.cells import MISSING, is_number
 
 _MAX_CELL_CHARACTERS = 2**24
 
 
 @contextmanager
 def long_cells() -> Iterator[None]:
-    before = csv.field_size_limit(_MAX_CELL_CHARACTERS)
+    """Raise the `csv` module's limit on the length of a cell for a while."""
+    previous_limit = csv.field_size_limit(_MAX_CELL_CHARACTERS)
     try:
         yield
     finally:
-        csv.field_size_limit(before)
+        csv.field_size_limit(previous_limit)
 
 
 def _irregular(name: str, line: int, what: str) -> DataError:
@@ -28,31 +29,38 @@ def _irregular(name: str, line: int, what: str) -> DataError:
 
 
 class _Feed:
-    """Hands `csv` one line, and more only while a quote is open."""
+    """The input of a `csv` reader: one waiting line, and further lines while a quote is open."""
 
     def __init__(self, lines: Iterator[tuple[int, str]]) -> None:
         self.lines = lines
         self.waiting: str | None = None
         self.further: list[str] = []
+        """The lines that the reader took after the waiting one."""
 
     def __iter__(self) -> "_Feed":
         return self
 
     def __next__(self) -> str:
-        line, self.waiting = self.waiting, None
-        if line is None:
-            if (following := next(self.lines, None)) is None:
-                raise EOFError
-            self.further.append(line := following[1])
+        if self.waiting is not None:
+            line = self.waiting
+            self.waiting = None
+            return line + "\n"
+        following = next(self.lines, None)
+        if following is None:
+            raise EOFError  # at a StopIteration, `csv` would close the quote in silence
+        _, line = following
+        self.further.append(line)
         return line + "\n"
 
 
-def _literally(line: str, separator: str) -> list[str]:
-    cells = line.split() if separator == " " else line.split(separator)
-    return [c[1:-1] if len(c) > 1 and c[0] == c[-1] == '"' else c for c in map(str.strip, cells)]
+def _split_literally(line: str, separator: str) -> list[str]:
+    """Split at every separator, as if quotes were ordinary letters."""
+    pieces = line.split() if separator == " " else line.split(separator)
+    cells = [piece.strip() for piece in pieces]
+    return [cell[1:-1] if is_quoted(cell) else cell for cell in cells]
 
 
-def _well_quoted(lines: list[str], separator: str) -> bool:
+def _is_well_quoted(lines: list[str], separator: str) -> bool:
     try:
         list(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True))
     except csv.Error:
@@ -60,43 +68,76 @@ def _well_quoted(lines: list[str], separator: str) -> bool:
     return True
 
 
-def _swallowed(lines: list[str], separator: str, width: int) -> bool:
+def _has_numbers_at(row: list[str], positions: list[int]) -> bool:
+    """Whether these cells hold some number, and otherwise only missing values."""
+    cells = [row[i].strip('"') for i in positions]
+    return any(map(is_number, cells)) and all(is_number(cell) or cell in MISSING for cell in cells)
+
+
+def _are_swallowed_rows(lines: list[str], separator: str, width: int) -> bool:
     """Whether the lines of one quoted record are rows of the table, not lines of a cell's text."""
-    first, *rest = (_literally(line, separator) for line in lines if line.strip())
-    numeric = [i for i, cell in enumerate(first[:width]) if is_number(cell.strip('"'))]
-    alike = [row for row in rest if len(row) >= width]
-    if _well_quoted(lines, separator):
-        cells = ([row[i].strip('"') for i in numeric] for row in alike if len(row) == width)
-        alike = [
-            row
-            for row in cells
-            if any(map(is_number, row)) and all(is_number(c) or c in MISSING for c in row)
-        ]
-    return bool(alike) and 2 * len(alike) >= len(rest)
+    rows = [_split_literally(line, separator) for line in lines if line.strip()]
+    first_row = rows[0]
+    later_rows = rows[1:]
+    if _is_well_quoted(lines, separator):
+        # Proper quotes are believed, unless the lines have numbers where the first one has.
+        numeric = [i for i, cell in enumerate(first_row[:width]) if is_number(cell.strip('"'))]
+        alike = [row for row in later_rows if len(row) == width and _has_numbers_at(row, numeric)]
+    else:
+        alike = [row for row in later_rows if len(row) >= width]
+    return len(alike) > 0 and len(alike) >= len(later_rows) / 2
+
+
+def _separate_rows(
+    lines: list[str], first_number: int, separator: str, width: int, name: str
+) -> list[list[str]]:
+    """Split the lines that stray quotes would have joined, each as a row of its own."""
+    last_number = first_number + len(lines) - 1
+    rows = [_split_literally(line, separator) if line.strip() else [] for line in lines]
+    if any(len(row) not in (0, width) for row in rows):
+        raise _irregular(name, first_number, f"runs over the rows down to line {last_number}")
+    warn(
+        f"The quotes in lines {first_number} and {last_number} of {name} would join those rows "
+        "into one, so they are read as ordinary letters. Remove them to be sure."
+    )
+    return rows
+
+
+def _split_at_spaces(line: str, layout: Layout, is_after_gap: bool) -> list[str] | None:
+    """The cells of a line, or the whole of a remark as one cell; None if they cannot be placed."""
+    if line.lstrip().startswith("#"):
+        return [line]
+    cells = layout.split(line)
+    if not is_after_gap:
+        return cells
+    # Under a gap, words that do not fill the columns are a remark.
+    if cells and (len(cells) == layout.width or any(map(is_number, cells))):
+        return cells
+    return [line]
 
 
 def split_rows(
     lines: Iterator[tuple[int, str]], separator: str, width: int, name: str, layout: Layout | None
 ) -> Iterator[tuple[int, list[str]]]:
-    """Each row with the number of its first line. An empty line has no cells."""
+    """Give each row with the number of its first line. An empty line has no cells.
+
+    `layout` is given where spaces separate the cells.
+    """
     feed = _Feed(lines)
     reader = csv.reader(feed, delimiter=separator, skipinitialspace=True)
-    after_gap = False
+    is_after_gap = False
     for number, line in lines:
         if not line.strip(" "):
-            after_gap = True
+            is_after_gap = True
             yield number, []
         elif layout is not None and line.count('"') % 2 == 0:
-            cells = layout.split(line)
-            first = (line.split() or [""])[0]
-            if first.startswith("#") or (after_gap and not (cells and any(map(is_number, cells)))):
-                cells = cells if cells and len(cells) == width and first[:1] != "#" else [line]
+            cells = _split_at_spaces(line, layout, is_after_gap)
             if cells is None:
                 raise DataError(
                     f"Line {number} of {name} has fewer cells than the header's {width}, and its "
                     "spaces do not show which are blank. Write NA in them, or save it as CSV."
                 )
-            after_gap = len(cells) == 1
+            is_after_gap = len(cells) == 1  # a remark may run on
             yield number, cells
         elif '"' not in line:
             yield number, line.split(separator)
@@ -109,16 +150,10 @@ def split_rows(
             if not feed.further:
                 yield number, cells
                 continue
-            taken, feed.further = [line, *feed.further], []
-            last = number + len(taken) - 1
-            if not _swallowed(taken, separator, width):
+            record_lines = [line, *feed.further]
+            feed.further.clear()
+            if _are_swallowed_rows(record_lines, separator, width):
+                rows = _separate_rows(record_lines, number, separator, width, name)
+                yield from enumerate(rows, number)
+            else:
                 yield number, cells
-                continue
-            rows = [_literally(one, separator) if one.strip() else [] for one in taken]
-            if any(len(row) not in (0, width) for row in rows):
-                raise _irregular(name, number, f"runs over the rows down to line {last}")
-            warn(
-                f"The quotes in lines {number} and {last} of {name} would join those rows into "
-                "one, so they are read as ordinary letters. Remove them to be sure."
-            )
-            yield from enumerate(rows, number)

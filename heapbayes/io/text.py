@@ -10,26 +10,31 @@ from heapbayes.errors import DataError, warn
 from heapbayes.io.signatures import unsupported
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_HEAD_BYTES = 2000
 _SAMPLE_BYTES = 200_000
+_CONTEXT_BYTES = 200  # of a sample, before its first byte that is not ASCII
 _CHUNK_BYTES = 2**20
+_GOOD_LETTERS_PER_STRAY = 10  # text in another encoding is valid UTF-8 far more seldom
+_NOT_IN_CP1252 = re.compile(rb"[\x81\x8d\x8f\x90\x9d]")
 ERRORS = "backslashreplace"  # keeps apart the texts that differ only in a stray byte
 
 
-def _marked(raw: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
+def _evident_encoding(head: bytes) -> str | None:
+    """The encoding that a byte-order mark shows, or UTF-16's zero in every second byte."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if head.startswith(mark):
             return encoding
-    head = raw[:2000]
-    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if zeros.count(0) > len(head) / 4:
-            return encoding
+    if head[1::2].count(0) > len(head) / 4:
+        return "utf-16-le"
+    if head[::2].count(0) > len(head) / 4:
+        return "utf-16-be"
     return None
 
 
@@ -39,63 +44,94 @@ def _chunks(file: IO[bytes]) -> Iterator[bytes]:
         yield chunk
 
 
-def _legacy(file: IO[bytes]) -> str:
-    """Western text has single accented letters among plain ones; other scripts have runs."""
-    raw = next(chunk for chunk in _chunks(file) if not chunk.isascii()) + file.read(_SAMPLE_BYTES)
-    first = re.search(rb"[\x80-\xff]", raw)
-    sample = raw[max(first.start() - 200, 0) :][:_SAMPLE_BYTES] if first else raw
+def _sample_beyond_ascii(file: IO[bytes]) -> bytes:
+    """A stretch of the file from just before its first byte that is not ASCII."""
+    chunk = next(chunk for chunk in _chunks(file) if not chunk.isascii())
+    raw = chunk + file.read(_SAMPLE_BYTES)
+    from_first = raw.lstrip(bytes(range(0x80)))
+    first = len(raw) - len(from_first)
+    start = max(first - _CONTEXT_BYTES, 0)
+    return raw[start : start + _SAMPLE_BYTES]
+
+
+def _legacy_encoding(file: IO[bytes]) -> str:
+    """Guess the encoding of text that is not Unicode."""
+    sample = _sample_beyond_ascii(file)
+    # Western text has single accented letters among plain ones; other scripts have runs.
     if re.search(rb"[\x80-\xff]{4}", sample):
         from charset_normalizer import from_bytes
 
-        if best := from_bytes(sample[: sample.rfind(b"\n") + 1] or sample).best():
+        if b"\n" in sample:
+            sample = sample[: sample.rfind(b"\n") + 1]  # so as not to end inside a letter
+        best = from_bytes(sample).best()
+        if best:
             return best.encoding
-    unused = any(re.search(rb"[\x81\x8d\x8f\x90\x9d]", chunk) for chunk in _chunks(file))
-    return "latin-1" if unused else "cp1252"
+    if any(_NOT_IN_CP1252.search(chunk) for chunk in _chunks(file)):
+        return "latin-1"
+    return "cp1252"
 
 
-def _mostly_utf8(file: IO[bytes]) -> bool:
-    good = bad = 0
+def _is_mostly_utf8(file: IO[bytes]) -> bool:
+    """Whether nearly all that is not ASCII is valid UTF-8."""
+    beyond_ascii = 0
+    strays = 0
     for text in codecs.iterdecode(_chunks(file), "utf-8", "replace"):
-        bad += text.count("\ufffd")
-        good += len(text) - len(text.encode("ascii", "ignore")) - text.count("\ufffd")
-    return good > 10 * bad
+        beyond_ascii += len(text) - len(text.encode("ascii", "ignore"))
+        strays += text.count("\ufffd")
+    return beyond_ascii - strays > _GOOD_LETTERS_PER_STRAY * strays
 
 
 def _check(file: IO[bytes], name: str, encoding: str, errors: str = "strict") -> None:
+    """Raise unless the whole file is text in this encoding."""
     "".encode(encoding)  # refuses the codecs that are not for text
     for text in codecs.iterdecode(_chunks(file), encoding, errors):
         if "\0" in text:
             raise unsupported(name, "binary of an unknown kind, or text with NUL bytes in it")
 
 
-def find_encoding(file: IO[bytes], name: str, encoding: str | None = None) -> str:
-    """An encoding under which the whole file is text, found without holding the file."""
-    encoding = encoding or _marked(file.read(2000))
+def _require(file: IO[bytes], name: str, encoding: str) -> None:
+    """Check an encoding for which there is no other to try, so that failure is the user's error."""
     try:
-        try:
-            _check(file, name, encoding or "utf-8")
-        except UnicodeDecodeError:
-            if encoding is not None:
-                raise
-            if _mostly_utf8(file):
-                warn(f"{name} is UTF-8 but for a few bytes, which are read as codes like \\xe9.")
-                _check(file, name, "utf-8", ERRORS)
-                return "utf-8"
-            encoding = _legacy(file)
-            _check(file, name, encoding)
-            warn(
-                f"{name} is not UTF-8 and was read as {encoding}. Numbers are not affected; "
-                "if names look wrong, save it as UTF-8 or give encoding=."
-            )
+        _check(file, name, encoding)
     except (UnicodeError, LookupError) as error:
         raise DataError(
             f"{name} cannot be read as {encoding}: {error}. Save it as UTF-8."
         ) from None
-    return encoding or "utf-8"
+
+
+def _is_utf8(file: IO[bytes], name: str) -> bool:
+    try:
+        _check(file, name, "utf-8")
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def find_encoding(file: IO[bytes], name: str, encoding: str | None = None) -> str:
+    """Find an encoding under which the whole file is text, without holding the file."""
+    if not encoding:
+        encoding = _evident_encoding(file.read(_HEAD_BYTES))
+    if encoding is not None:
+        _require(file, name, encoding)
+        return encoding
+    if _is_utf8(file, name):
+        return "utf-8"
+    if _is_mostly_utf8(file):
+        warn(f"{name} is UTF-8 but for a few bytes, which are read as codes like \\xe9.")
+        _check(file, name, "utf-8", ERRORS)
+        return "utf-8"
+    encoding = _legacy_encoding(file)
+    _require(file, name, encoding)
+    warn(
+        f"{name} is not UTF-8 and was read as {encoding}. Numbers are not affected; "
+        "if names look wrong, save it as UTF-8 or give encoding=."
+    )
+    return encoding
 
 
 def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
-    """The text, with Unix line ends and without a byte-order mark."""
-    text = raw.decode(find_encoding(io.BytesIO(raw), name, encoding), ERRORS)
+    """The text, with Unix line ends and without a byte-order mark or DOS's end-of-file mark."""
+    encoding = find_encoding(io.BytesIO(raw), name, encoding)
+    text = raw.decode(encoding, ERRORS)
     text = text.lstrip("\ufeff").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")

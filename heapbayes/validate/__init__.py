@@ -1,1 +1,1 @@
-"""Checks on arguments and columns, and what every reader shares."""
+"""Checks on arguments and columns, with what all layers share: limits, array types and labels."""

@@ -8,14 +8,16 @@ import pandas as pd
 type Code = int | float | str
 
 LABELS = "value_labels"
+"""The key in `attrs` of the value labels, by column and then by code."""
 OTHER_LABELS = "variable_value_labels"
 """Where `pd.read_spss` leaves them. These mark codes, but give no names to a factor's levels."""
 DECLARED = "declared_missing"
-_PARTS = (LABELS, OTHER_LABELS, DECLARED)
+"""The key in `attrs` of each column's `DeclaredMissing`."""
+_SECTIONS = (LABELS, OTHER_LABELS, DECLARED)
 
 
 def as_code(value: Any) -> Code:
-    """One form however a value is stored: 2, 2.0 and the "2" of a model file are all 2."""
+    """Give a value one form however it is stored: 2, 2.0 and a model file's "2" are all 2."""
     try:
         number = float(value)
     except (TypeError, ValueError):
@@ -32,9 +34,9 @@ class DeclaredMissing(dict[Code, str]):
 
     def __init__(self, column: pd.Series, codes: pd.Series, labels: Mapping[Any, str]) -> None:
         """`codes` has an entry for each of the column's rows that held one."""
-        by_code = {as_code(code): label for code, label in labels.items()}
-        present = map(as_code, codes.unique())
-        super().__init__({code: by_code.get(code, "") for code in present})
+        label_by_code = {as_code(code): label for code, label in labels.items()}
+        present = [as_code(code) for code in codes.unique()]
+        super().__init__({code: label_by_code.get(code, "") for code in present})
         self._column = column.copy(deep=False)
         self._codes = codes
 
@@ -51,11 +53,15 @@ class DeclaredMissing(dict[Code, str]):
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
+        # A pickled table then opens without heapbayes.
         return dict, (dict(self),)
 
 
 class _ByColumn(dict[str, Any]):
-    """pandas copies `attrs` deeply at every step, which a survey's labels would make slow."""
+    """A section of the codebook, whose copies share their entries.
+
+    pandas copies `attrs` deeply at every step, which a survey's labels would make slow.
+    """
 
     def __deepcopy__(self, memo: Any) -> "_ByColumn":
         return _ByColumn(self)
@@ -64,32 +70,39 @@ class _ByColumn(dict[str, Any]):
         return dict, (dict(self),)
 
 
+def _entry(frame: pd.DataFrame, section: str, name: str) -> Mapping[Any, Any]:
+    return frame.attrs.get(section, {}).get(name, {})
+
+
 def labels_of(frame: pd.DataFrame, name: str) -> dict[Code, str]:
     """The value labels of a column."""
     labels = {}
-    for part in (OTHER_LABELS, LABELS):
-        for code, label in frame.attrs.get(part, {}).get(name, {}).items():
+    for section in (OTHER_LABELS, LABELS):
+        for code, label in _entry(frame, section, name).items():
             labels[as_code(code)] = str(label)
     return labels
 
 
 def declared_in(frame: pd.DataFrame, name: str) -> Mapping[Code, str]:
-    return frame.attrs.get(DECLARED, {}).get(name, {})
+    """The labels of the codes that the file declares missing in a column."""
+    return _entry(frame, DECLARED, name)
 
 
 def of_columns(attrs: Mapping[Any, Any], names: Collection[str]) -> dict[Any, Any]:
     """The codebook of these columns alone."""
-    chosen = {}
-    for part in _PARTS:
-        entries = {name: entry for name, entry in attrs.get(part, {}).items() if name in names}
+    codebook = {}
+    for section in _SECTIONS:
+        entries = {name: entry for name, entry in attrs.get(section, {}).items() if name in names}
         if entries:
-            chosen[part] = entries
-    return chosen
+            codebook[section] = entries
+    return codebook
 
 
 def renamed(attrs: Mapping[Any, Any], new_name: Callable[[Any], str]) -> dict[Any, Any]:
     """The `attrs` of a table that was read, once its columns have their final names."""
-    result = {LABELS: {}, **attrs}
-    for part in result.keys() & set(_PARTS):
-        result[part] = _ByColumn({new_name(name): entry for name, entry in result[part].items()})
-    return result
+    new_attrs = {LABELS: {}, **attrs}
+    for section in _SECTIONS:
+        if section in new_attrs:
+            entries = {new_name(name): entry for name, entry in new_attrs[section].items()}
+            new_attrs[section] = _ByColumn(entries)
+    return new_attrs

@@ -1,4 +1,4 @@
-"""Short names for array types."""
+"""Short names for array types, and the range in which floats count exactly."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,3 +14,6 @@ type Quantity = Callable[[Floats], Floats]
 """A vector computed from the internal parameters."""
 type Tensor = Any
 """A NumPy array or a PyTensor variable, in code that serves both."""
+
+FLOATS_EXACT_BELOW = 2**53
+"""From here on, a float64 cannot tell every whole number from the next."""
