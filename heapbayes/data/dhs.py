@@ -1,4 +1,13 @@
-"""Ages at death from a births recode of the Demographic and Health Surveys."""
+"""Ages at death from a births recode of the Demographic and Health Surveys.
+
+The recode's columns are:
+
+    v000        the survey                    b3    the month of birth
+    v001, v021  the cluster                   b5    whether the child is alive
+    v005        the weight, times a million   b6    the age at death, as it was stated
+    v008        the month of the interview    b7    the age at death in months, imputed if need be
+    v022, v023  the stratum                   b19   the age in completed months at the interview
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,54 +15,76 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from heapbayes.errors import DataError, SpecificationError, warn
 from heapbayes.io.readers import Data, as_frame
 from heapbayes.validate import columns
 from heapbayes.validate.options import choice, known_keywords, listed, whole_number
-
-type Floats = NDArray[np.floating]
-type Mask = NDArray[np.bool_]
+from heapbayes.validate.types import Floats, Mask
 
 _NEEDED = ("v005", "v008", "b3", "b5")
 _AGES = ("b6", "b7")
 _CLUSTERS = ("v021", "v001")
 _STRATA = ("v022", "v023")
 _OPTIONAL = ("v000", "b19")
+_STANDARD = (*_NEEDED, *_AGES, *_CLUSTERS, *_STRATA, *_OPTIONAL)
 ADDED = ("age", "died", "weight", "cluster", "entry", "stratum")
 """`entry` comes only with a period, and `stratum` with a period or with named strata."""
-_FIRST_CODE = 997
-"""Of those that stand for no age."""
+_WEIGHT_SCALE = 1e6
 _LONGEST_VISIT = 12
 """In months. A team spends days in a cluster, so interviews a year apart are of two surveys."""
+_DAYS_A_MONTH = 30
 # Interviewers record days below one month and months below two years.
-_HORIZON = {"days": 30, "months": 24}
-_UNITS = {"day": 100, "month": 200, "year": 300}
+_HORIZON = {"days": _DAYS_A_MONTH, "months": 24}
+
+# In b6, the hundreds give the unit, and the last two digits the number of such units.
+_DAYS = 1
+_MONTHS = 2
+_YEARS = 3
+_UNIT_CODES = {"day": 100 * _DAYS, "month": 100 * _MONTHS, "year": 100 * _YEARS}
+_FIRST_UNKNOWN_NUMBER = 97  # as in 198: some days, but not known how many
+_INCONSISTENT = 997
+_NOT_KNOWN = 998
+_MISSING = 999
 _LABELS = {
-    "died on day of birth": 100,
-    "died on the day of birth": 100,
-    "inconsistent": 997,
-    "don't know": 998,
-    "dk": 998,
-    "missing": 999,
+    "died on day of birth": _UNIT_CODES["day"],
+    "died on the day of birth": _UNIT_CODES["day"],
+    "inconsistent": _INCONSISTENT,
+    "don't know": _NOT_KNOWN,
+    "dk": _NOT_KNOWN,
+    "missing": _MISSING,
 }
 
 
-def _codes(column: pd.Series) -> np.ndarray:
-    """b6 as numbers, whether it holds codes, labels or both."""
+def _spelt_codes(text: pd.Series) -> pd.Series:
+    """The codes of labels such as "months: 3"; NaN for any other text."""
+    parts = text.str.extract(r"^(?P<unit>day|month|year)s?:?\s*(?P<number>\d{1,2}|number missing)$")
+    number = pd.to_numeric(parts["number"].replace("number missing", "99"))
+    return parts["unit"].map(_UNIT_CODES) + number
+
+
+def _age_codes(column: pd.Series) -> np.ndarray:
+    """Read b6 as numbers, whether it holds codes, labels or both."""
     text = column.astype(str).str.strip().str.casefold().str.replace("’", "'")
-    parts = text.str.extract(r"^(day|month|year)s?:?\s*(\d{1,2}|number missing)$")
-    spelt = parts[0].map(_UNITS) + pd.to_numeric(parts[1].replace("number missing", "99"))
-    codes = pd.to_numeric(text, errors="coerce").fillna(text.map(_LABELS)).fillna(spelt)
-    valid = codes.between(100, 399) | codes.isin([997, 998, 999]) | column.isna()
+    codes = pd.to_numeric(text, errors="coerce")
+    codes = codes.fillna(text.map(_LABELS))
+    codes = codes.fillna(_spelt_codes(text))
+    is_age = codes.between(100 * _DAYS, 100 * _YEARS + 99)
+    is_no_age = codes.isin([_INCONSISTENT, _NOT_KNOWN, _MISSING]) | column.isna()
     columns.refuse(
         column,
-        ~valid.to_numpy(),
+        ~(is_age | is_no_age).to_numpy(),
         "not DHS codes for an age at death",
         "Codes are 1xx days, 2xx months, 3xx years, and 997 to 999. Load the file without labels.",
     )
-    return codes.fillna(999).to_numpy(float)
+    return codes.fillna(_MISSING).to_numpy(float)
+
+
+def _imputed_months(column: pd.Series) -> Floats:
+    """Read b7 as months, with NaN where it gives no age."""
+    parsed = pd.to_numeric(column.astype(object), errors="coerce")
+    months = parsed.to_numpy(float, na_value=np.nan)
+    return np.where(months < _INCONSISTENT, months, np.nan)
 
 
 @dataclass(frozen=True)
@@ -65,18 +96,19 @@ class Period:
 
     @classmethod
     def read(cls, period: Any) -> "Period | None":
+        """Read the argument `period`: a number of months, or the nearer and the further end."""
         if period is None:
             return None
         ends = listed(period)
         if len(ends) == 1:
-            return cls(0, whole_number("period", ends[0], 1))
+            return cls(closes=0, opens=whole_number("period", ends[0], 1))
         months = [whole_number("Each end of period", end) for end in ends]
         if len(months) != 2 or months[0] >= months[1]:
             raise SpecificationError(
                 f"period={period!r} is not a stretch of months before the interview. Give a "
                 "number, or the nearer end and then the further: (60, 120) is 5 to 9 years before."
             )
-        return cls(*months)
+        return cls(closes=months[0], opens=months[1])
 
     def __str__(self) -> str:
         if self.closes:
@@ -85,35 +117,42 @@ class Period:
 
 
 def _read(data: Data, keep: Sequence[str] | None, strata: Sequence[str]) -> pd.DataFrame:
-    """The recode's own columns, the named strata, and those in `keep`; by default all."""
-    standard = (*_NEEDED, *_AGES, *_CLUSTERS, *_STRATA, *_OPTIONAL)
+    """Read the recode's own columns, the named strata, and those in `keep`; by default all."""
     if keep is None:
-        frame = as_frame(data, [*standard, *strata], others=True)
-        columns.select(frame, strata)
+        frame = as_frame(data, [*_STANDARD, *strata], others=True)
+        columns.select(frame, strata)  # refuses those that are absent
         return frame
     named = [*listed(keep), *strata]
     # In upper case too, since only a file's names are matched loosely.
-    frame = as_frame(data, [*map(str.upper, standard), *standard, *named])
+    upper_case = [name.upper() for name in _STANDARD]
+    frame = as_frame(data, [*upper_case, *_STANDARD, *named])
     columns.select(frame, named)
-    return frame[[name for name in frame.columns if name in named or str(name).lower() in standard]]
+    kept = [name for name in frame.columns if name in named or str(name).lower() in _STANDARD]
+    return frame[kept]
 
 
-def _crossed(parts: Sequence[np.ndarray]) -> np.ndarray:
-    """A label for each combination of values. A single column keeps its own."""
-    if len(parts) == 1:
-        return parts[0]
-    codes, combinations = pd.factorize(pd.MultiIndex.from_arrays(list(parts)))
-    labels = [
-        " / ".join(f"{part:.12g}" if isinstance(part, float) else str(part) for part in combination)
-        for combination in combinations
-    ]
+def _as_label(value: Any) -> str:
+    """A value as text, without the ".0" of a whole number that is stored as a float."""
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    return str(value)
+
+
+def _crossed(factors: Sequence[np.ndarray]) -> np.ndarray:
+    """Label each row by its combination of values. A single column keeps its own."""
+    if len(factors) == 1:
+        return factors[0]
+    codes, combinations = pd.factorize(pd.MultiIndex.from_arrays(list(factors)))
+    labels = [" / ".join(map(_as_label, combination)) for combination in combinations]
     return np.array(labels, dtype=object)[codes]
 
 
 class Births:
-    """A births recode, or several stacked.
+    """A births recode, or several stacked. Each array has an entry for each birth.
 
-    `months` and `days` are ages at death, and `followed` is the age in months at the interview.
+    `months` and `days` are ages at death, and `in_days` marks those that were stated in days.
+    `followed` is the age in months at the interview, and `surely_followed` the months of it that
+    are known to be complete.
     """
 
     def __init__(
@@ -134,7 +173,7 @@ class Births:
         self._read_surveys()
         self._read_deaths()
         self._read_follow_up()
-        self.cluster = self._clusters()
+        self.cluster = self._read_clusters()
         self.stratum = self._read_strata() if "stratum" in adds else None
 
     def _read_surveys(self) -> None:
@@ -152,27 +191,31 @@ class Births:
                 "The data have neither 'b6' nor 'b7', which hold the age at death. Use a births "
                 "recode, and keep one of them."
             )
-        self.dead = ~columns.binary(
-            recode["b5"], "1 or yes for a child who is alive, 0 or no for one who died"
-        )
+        meaning = "1 or yes for a child who is alive, 0 or no for one who died"
+        self._is_dead = ~columns.binary(recode["b5"], meaning)
         self.has_stated_ages = "b6" in recode
+
         blank = pd.Series(np.nan, recode.index)
-        scale, number = np.divmod(_codes(recode.get("b6", blank)), 100)
-        self.known = (scale <= 3) & (number < 97)
-        imputed = pd.to_numeric(recode.get("b7", blank).astype(object), errors="coerce")
-        imputed = imputed.to_numpy(float, na_value=np.nan)
-        imputed = np.where(imputed < _FIRST_CODE, imputed, np.nan)
-        months = np.select([scale == 1, scale == 2], [number // 30, number], 12 * number)
-        self.months = np.where(self.known, months, imputed)
-        self.in_days = self.known & (scale == 1)
-        self.days = np.where(self.in_days, number, np.where(self.months >= 1, 30, np.nan))
+        unit, number = np.divmod(_age_codes(recode.get("b6", blank)), 100)
+        self._is_stated = (unit <= _YEARS) & (number < _FIRST_UNKNOWN_NUMBER)
+        stated_months = np.select(
+            [unit == _DAYS, unit == _MONTHS], [number // _DAYS_A_MONTH, number], default=12 * number
+        )
+        imputed_months = _imputed_months(recode.get("b7", blank))
+        self.months = np.where(self._is_stated, stated_months, imputed_months)
+
+        self.in_days = self._is_stated & (unit == _DAYS)
+        # Of an age in months or years, it is only known that the first month was survived.
+        least_days = np.where(self.months >= 1, _DAYS_A_MONTH, np.nan)
+        self.days = np.where(self.in_days, number, least_days)
 
     def _read_follow_up(self) -> None:
         recode = self._recode
         self._interview = columns.numbers(recode["v008"])
         self.followed = self._interview - columns.numbers(recode["b3"])
-        late = self.followed < 0
-        columns.refuse(recode["b3"], late, "after the interview, v008", "Check both columns.")
+        is_late = self.followed < 0
+        columns.refuse(recode["b3"], is_late, "after the interview, v008", "Check both columns.")
+        # A difference of calendar months may count one that is not yet complete.
         self.surely_followed = np.maximum(self.followed - 1, 0)
         has_exact_age = self._is_complete("b19")
         if has_exact_age.any():
@@ -184,8 +227,9 @@ class Births:
         """By birth, whether its own survey has this column in every row."""
         if name not in self._recode:
             return np.zeros(len(self.frame), dtype=bool)
-        blanks = np.bincount(self._survey, self._recode[name].isna().to_numpy())
-        return blanks[self._survey] == 0
+        is_blank = self._recode[name].isna().to_numpy()
+        blanks_by_survey = np.bincount(self._survey, weights=is_blank)
+        return blanks_by_survey[self._survey] == 0
 
     def _first_complete(self, names: Sequence[str]) -> tuple[np.ndarray, Mask]:
         """For each survey, the first of these columns that it has in full; and who has none."""
@@ -200,28 +244,30 @@ class Births:
             is_lacking &= ~is_taken
         return values, is_lacking
 
-    def _within_surveys(self, *parts: np.ndarray) -> np.ndarray:
-        """Each survey numbers its own clusters and strata from one."""
+    def _within_surveys(self, factors: Sequence[np.ndarray]) -> np.ndarray:
+        """Cross some columns with the survey, since each numbers its clusters and strata anew."""
         if len(self.surveys) == 1:
-            return _crossed(parts)
-        return _crossed([np.array(self.surveys)[self._survey], *parts])
+            return _crossed(factors)
+        survey_names = np.array(self.surveys)[self._survey]
+        return _crossed([survey_names, *factors])
 
     def _births_of(self, rows: Mask) -> str:
+        """The subject of a message about these rows, naming their surveys if there are several."""
         if len(self.surveys) == 1:
             return "The births"
         names = [self.surveys[number] for number in np.unique(self._survey[rows])]
         return f"The births of {', '.join(names)}"
 
-    def _clusters(self) -> np.ndarray:
+    def _read_clusters(self) -> np.ndarray:
         numbers, is_lacking = self._first_complete(_CLUSTERS)
         if is_lacking.any():
             raise DataError(
                 f"{self._births_of(is_lacking)} have no complete 'v021' or 'v001', which hold the "
                 "cluster. Keep one of them, and fill it in or leave out the rows that lack it."
             )
-        cluster = self._within_surveys(numbers)
-        dates = pd.Series(self._interview).groupby(cluster)
-        is_revisited = dates.max() - dates.min() >= _LONGEST_VISIT
+        cluster = self._within_surveys([numbers])
+        interviews = pd.Series(self._interview).groupby(cluster)
+        is_revisited = interviews.max() - interviews.min() >= _LONGEST_VISIT
         if is_revisited.any():
             warn(
                 f"In {columns.plural(int(is_revisited.sum()), 'cluster')} the interviews (v008) "
@@ -232,11 +278,7 @@ class Births:
 
     def _read_strata(self) -> np.ndarray:
         if self._strata:
-            named = columns.select(self.frame, self._strata)
-            for _, column in named.items():
-                remedy = "Every birth needs a stratum: fill them in, or name other strata=."
-                columns.refuse(column, column.isna().to_numpy(), "missing", remedy)
-            return self._within_surveys(*(column.to_numpy() for _, column in named.items()))
+            return self._read_named_strata()
         numbers, is_lacking = self._first_complete(_STRATA)
         if is_lacking.any():
             warn(
@@ -244,44 +286,64 @@ class Births:
                 "as one stratum, which makes errors a little large. The survey's report says how "
                 'its strata were formed: name them, as in strata=["v024", "v025"].'
             )
-        return self._within_surveys(numbers)
+        return self._within_surveys([numbers])
+
+    def _read_named_strata(self) -> np.ndarray:
+        remedy = "Every birth needs a stratum: fill them in, or name other strata=."
+        factors = []
+        for _, column in columns.select(self.frame, self._strata).items():
+            columns.refuse(column, column.isna().to_numpy(), "missing", remedy)
+            factors.append(column.to_numpy())
+        return self._within_surveys(factors)
 
     def exposure(self, period: Period | None) -> tuple[Floats, Floats]:
         """The ages in months at which the period opens and closes for each child."""
         if period is None:
             return np.zeros(len(self.frame)), self.followed
-        entry = np.maximum(self.followed - period.opens, 0)
-        return entry, np.maximum(self.followed - period.closes, 0)
+        opens = np.maximum(self.followed - period.opens, 0)
+        closes = np.maximum(self.followed - period.closes, 0)
+        return opens, closes
+
+    def _is_at_risk(self, age: Floats, limit: Floats, entry: Floats | None) -> Mask:
+        """Whether each child was alive and followed at some time in the period."""
+        if entry is None:
+            return np.ones(len(age), dtype=bool)
+        died_before = self._is_dead & (age < entry)
+        return (entry < limit) & ~died_before
 
     def table(self, age: Floats, limit: Floats, entry: Floats | None) -> pd.DataFrame:
-        """From ages at death, and the ages at which follow-up closes and opens, in one unit."""
+        """The recode with the added columns, and only the children who were at risk.
+
+        `age` is the age at death, and `limit` and `entry` are the ages at which follow-up closes
+        and opens, all in one unit.
+        """
         # A death in a period that survivors have not completed must be censored as they are.
-        age = np.where(self.dead & (limit > 0), age, np.inf)
+        age = np.where(self._is_dead & (limit > 0), age, np.inf)
+        is_censored = age >= limit  # a death at an unknown age is not
         table = self.frame.assign(
             age=pd.array(np.minimum(age, limit), "Int64"),
-            died=(self.dead & ~(age >= limit)).astype(int),
-            weight=columns.non_negative(self._recode["v005"]) / 1e6,
+            died=(self._is_dead & ~is_censored).astype(int),
+            weight=columns.non_negative(self._recode["v005"]) / _WEIGHT_SCALE,
             cluster=self.cluster,
         )
         if entry is not None:
             table = table.assign(entry=entry.astype(np.int64))
         if self.stratum is not None:
             table = table.assign(stratum=self.stratum)
-        return table if entry is None else table[self.exposed(age, limit, entry)]
-
-    def exposed(self, age: Floats, limit: Floats, entry: Floats | None) -> Mask:
         if entry is None:
-            return np.ones(len(age), dtype=bool)
-        return (entry < limit) & ~(self.dead & (age < entry))
+            return table
+        return table[self._is_at_risk(age, limit, entry)]
 
     def warn_of_ages(self, age: Floats, limit: Floats, entry: Floats | None, unit: str) -> None:
-        counted = self.dead & (limit > 0) & self.exposed(age, limit, entry)
-        guessed = int((counted & ~self.known & np.isfinite(age)).sum())
-        if guessed and self.has_stated_ages:
+        """Warn of the deaths in `table` whose age is imputed or unknown."""
+        is_counted = self._is_dead & (limit > 0) & self._is_at_risk(age, limit, entry)
+        imputed = int((is_counted & ~self._is_stated & np.isfinite(age)).sum())
+        if imputed and self.has_stated_ages:
             warn(
-                f"{columns.plural(guessed, 'death')} with no stated age took the imputed age in b7."
+                f"{columns.plural(imputed, 'death')} with no stated age took the imputed age in b7."
             )
-        if unknown := int((counted & np.isnan(age)).sum()):
+        unknown = int((is_counted & np.isnan(age)).sum())
+        if unknown:
             warn(
                 f"{columns.plural(unknown, 'death')} have no age in {unit}, so `age` is missing "
                 'there. Leaving them out with missing="drop" lowers the mortality a little.'
@@ -331,16 +393,17 @@ def dhs_births(
     pandas.DataFrame
         A row for each birth, ready for `HeapedHazard`.
     """
-    horizon = _HORIZON[choice("unit", unit, list(_HORIZON))]
-    months = Period.read(period)
+    choice("unit", unit, list(_HORIZON))
+    window = Period.read(period)
     adds = ["age", "died", "weight", "cluster"]
-    if months is not None:
+    if window is not None:
         adds.append("entry")
-    if months is not None or strata is not None:
+    if window is not None or strata is not None:
         adds.append("stratum")
     births = Births(data, keep, strata, adds)
+
     age = births.months
-    opens, closes = births.exposure(months)
+    opens, closes = births.exposure(window)
     if unit == "days":
         if not births.has_stated_ages:
             raise DataError(
@@ -348,9 +411,9 @@ def dhs_births(
                 'or use unit="months".'
             )
         age = births.days
-        opens = 30 * opens
-        closes = 30 * np.minimum(closes, births.surely_followed)
-    limit = np.minimum(closes, horizon)
-    entry = None if months is None else opens
+        opens = _DAYS_A_MONTH * opens
+        closes = _DAYS_A_MONTH * np.minimum(closes, births.surely_followed)
+    limit = np.minimum(closes, _HORIZON[unit])
+    entry = None if window is None else opens
     births.warn_of_ages(age, limit, entry, unit)
     return births.table(age, limit, entry)
