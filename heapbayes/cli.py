@@ -34,7 +34,15 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
+_EXIT_BAD_INPUT = 2  # as for a mistake in the flags
 
+File = Annotated[Path, typer.Argument(help="A data file.")]
+Counts = Annotated[str | None, typer.Option(help="A column of frequencies.")]
+Weights = Annotated[str | None, typer.Option(help="A column of survey weights.")]
+Recode = Annotated[
+    list[str] | None, typer.Option(help="A code and its meaning, as 88=0 or 77=missing. Repeat it.")
+]
+Resolution = Annotated[float | None, typer.Option(help="The finest unit recorded, such as 0.1.")]
 Out = Annotated[Path | None, typer.Option(help="A folder for the report, tables and fits.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
@@ -45,33 +53,70 @@ class Method(StrEnum):
     BAYES = "bayes"
 
 
+# What each method gives, by the names that results have in JSON and in the output folder.
+_RESULT_NAMES = {
+    Method.BOTH: ["mle", "posterior"],
+    Method.MLE: ["mle"],
+    Method.BAYES: ["posterior"],
+}
+
+
+def _printable_lines(text: str) -> str:
+    """Make each line safe for a terminal, and keep the line breaks."""
+    return "\n".join(printable(line) for line in text.splitlines())
+
+
+def _say(message: str) -> None:
+    """Print a remark to standard error, apart from the results."""
+    print(_printable_lines(message), file=sys.stderr)
+
+
 def _for_json(value: Any) -> Any:
+    """Convert tables to dicts, NaN to null, and infinities, which JSON lacks, to text."""
     if isinstance(value, pd.DataFrame):
         value = value.to_dict("index")
     if isinstance(value, Mapping | pd.Series):
         return {key: _for_json(item) for key, item in value.items()}
     if isinstance(value, list):
-        return list(map(_for_json, value))
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else str(value)
+        return [_for_json(item) for item in value]
+    if isinstance(value, float) and math.isnan(value):
+        return None
+    if isinstance(value, float) and math.isinf(value):
+        return str(value)
     return value
 
 
+def _print_json(contents: Mapping[str, Any]) -> None:
+    print(json.dumps(_for_json(contents), allow_nan=False))
+
+
 def _summary(result: hb.Result[Model]) -> dict[str, Any]:
+    """What `--json` prints of a fit or a posterior."""
+    summary: dict[str, Any] = {}
     if isinstance(result, hb.Posterior):
-        own = {"diagnostics": result.diagnostics()}
+        summary["diagnostics"] = result.diagnostics()
     else:
-        own = {
-            name: getattr(result, name, None) for name in ("loglike", "converged", "on_boundary")
-        }
+        for name in ("loglike", "converged", "on_boundary"):
+            summary[name] = getattr(result, name, None)  # not every estimator has all three
     labels = result.model.labels  # a program reads these, so a factor keeps its codes
-    return own | {
-        "nobs": result.nobs,
-        "params": result.params.set_axis(labels),
-        "std_errors": result.std_errors.set_axis(labels),
-        "conf_int": result.conf_int().set_axis(labels),
-        "notes": result.summary().notes,
-    }
+    summary["nobs"] = result.nobs
+    summary["params"] = result.params.set_axis(labels)
+    summary["std_errors"] = result.std_errors.set_axis(labels)
+    summary["conf_int"] = result.conf_int().set_axis(labels)
+    summary["notes"] = result.summary().notes
+    return summary
+
+
+def _print_comparison(model: Model, fit: hb.Result[Model], posterior: hb.Posterior) -> None:
+    """Print a fit beside its posterior, and how well each engine did."""
+    diagnostics = posterior.diagnostics()
+    criterion = inference_of(fit).estimate.facts()[0]
+    print(model, hb.compare(mle=fit, posterior=posterior), sep="\n\n")
+    print(
+        f"\n{criterion}.\nChains: R-hat at most {diagnostics['max_rhat']:.3f}, "
+        f"bulk ESS at least {diagnostics['min_ess_bulk']:.0f}, "
+        f"{diagnostics['divergences']:.0f} divergences."
+    )
 
 
 @app.command()
@@ -84,60 +129,70 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Fit a model by maximum likelihood, sample its posterior, and compare the two."""
-    built = hb.read_model(model, data)
+    built_model = hb.read_model(model, data)
+    result_names = _RESULT_NAMES[method]
     if out is not None:
         out = out.expanduser()
-        prepare(["mle"] * (method != Method.BAYES) + ["posterior"] * (method != Method.MLE), out)
+        prepare(result_names, out)
+
     results: dict[str, hb.Result[Model]] = {}
-    if method != Method.BAYES:
-        results["mle"] = built.fit()
-    if method != Method.MLE:
-        results["posterior"] = posterior = built.sample(seed=seed)
+    if "mle" in result_names:
+        results["mle"] = built_model.fit()
+    if "posterior" in result_names:
+        posterior = built_model.sample(seed=seed)
+        results["posterior"] = posterior
+
     if as_json:
-        summaries = {name: _summary(result) for name, result in results.items()}
-        print(json.dumps(_for_json(summaries), allow_nan=False))
-    elif len(results) == 1:
-        print(*results.values())
+        _print_json({name: _summary(result) for name, result in results.items()})
+    elif method == Method.BOTH:
+        _print_comparison(built_model, results["mle"], posterior)
     else:
-        found = posterior.diagnostics()
-        criterion = inference_of(results["mle"]).estimate.facts()[0]
-        print(built, hb.compare(mle=results["mle"], posterior=posterior), sep="\n\n")
-        print(
-            f"\n{criterion}.\nChains: R-hat at most {found['max_rhat']:.3f}, "
-            f"bulk ESS at least {found['min_ess_bulk']:.0f}, "
-            f"{found['divergences']:.0f} divergences."
-        )
+        (result,) = results.values()
+        print(result)
     if out is not None:
         export(results, out)
         _say(f"Wrote {out / 'report.html'}, with the tables and the saved fits beside it.")
 
 
-File = Annotated[Path, typer.Argument(help="A data file.")]
-Counts = Annotated[str | None, typer.Option(help="A column of frequencies.")]
-Weights = Annotated[str | None, typer.Option(help="A column of survey weights.")]
-Recode = Annotated[
-    list[str] | None, typer.Option(help="A code and its meaning, as 88=0 or 77=missing. Repeat it.")
-]
-Resolution = Annotated[float | None, typer.Option(help="The finest unit recorded, such as 0.1.")]
+def _meaning_of(code: str, meaning: str) -> float | str | None:
+    """Read what follows the sign in `--recode CODE=MEANING`. None stands for missing."""
+    word = meaning.strip().casefold()
+    if word == KEEP:
+        return KEEP
+    if word in ("missing", "none"):
+        return None
+    try:
+        return float(meaning)
+    except ValueError:
+        raise hb.SpecificationError(
+            f"--recode {code}={meaning} cannot be read. Write it as 88=0 or 77=missing."
+        ) from None
 
 
-def _codes(pairs: list[str] | None) -> dict[Any, Any] | None:
-    found: dict[str, Any] = {}
-    for code, _, meaning in (
-        pair.partition("=") for given in pairs or () for pair in given.split(",")
-    ):
-        if meaning.strip().casefold() == KEEP:
-            found[code.strip()] = KEEP
-            continue
-        try:
-            found[code.strip()] = (
-                None if meaning.strip().casefold() in ("missing", "none") else float(meaning)
-            )
-        except ValueError:
-            raise hb.SpecificationError(
-                f"--recode {code}={meaning} cannot be read. Write it as 88=0 or 77=missing."
-            ) from None
-    return read_recode(found) or None
+def _codes(flags: list[str] | None) -> dict[Any, Any] | None:
+    """Read the `--recode` flags, each of which may hold several pairs with commas between."""
+    if not flags:
+        return None
+    meanings = {}
+    for flag in flags:
+        for pair in flag.split(","):
+            code, _, meaning = pair.partition("=")
+            meanings[code.strip()] = _meaning_of(code, meaning)
+    return read_recode(meanings)
+
+
+def _correction_summary(fit: hb.Result[Model], model_text: str) -> dict[str, Any]:
+    """What `correct --json` prints."""
+    tables = report_tables(fit)
+    answer = tables["answer"]
+    return {
+        "answer": answer,
+        "words": [*answer.facts, *answer.notes],
+        "model_file": model_text,
+        "corrected": tables["corrected"].to_dict("records"),
+        "candidates": tables["candidates"].to_dict("records"),
+        "mle": _summary(fit),
+    }
 
 
 @app.command()
@@ -162,28 +217,32 @@ def correct(
     as_json: Json = False,
 ) -> None:
     """Find how a column was rounded, correct it, and print the model file that repeats that."""
-    design = {"weights": weights, "strata": strata, "cluster": cluster}
-    given = {"counts": counts, **design, "event": event, "censored": censored}
-    scale = {"resolution": resolution, "continuous": continuous, "maximum": maximum}
-    options = given | {"recode": _codes(recode), **scale}
+    flags = {
+        "counts": counts,
+        "weights": weights,
+        "strata": strata,
+        "cluster": cluster,
+        "event": event,
+        "censored": censored,
+        "recode": _codes(recode),
+        "resolution": resolution,
+        "continuous": continuous,
+        "maximum": maximum,
+    }
+    options = {name: value for name, value in flags.items() if value is not None}
     if out is not None:
-        prepare(["mle"], out := out.expanduser())
-    formula, options = as_formula(column, file), {n: v for n, v in options.items() if v is not None}
+        out = out.expanduser()
+        prepare(["mle"], out)
+    formula = as_formula(column, file)
     fit, options = corrected_fit(formula, file, True, options)
     kind = type(fit.model).__name__
     text = model_file(kind, file.as_posix(), formula, options)
     if as_json:
-        tables = report_tables(fit)
-        said = tables["answer"]
-        found = {"answer": said, "words": [*said.facts, *said.notes], "model_file": text}
-        found |= {name: tables[name].to_dict("records") for name in ("corrected", "candidates")}
-        print(json.dumps(_for_json(found | {"mle": _summary(fit)}), allow_nan=False))
+        _print_json(_correction_summary(fit, text))
     else:
-        print(
-            fit,
-            "# A model file that repeats this:\n" + "\n".join(map(printable, text.splitlines())),
-            sep="\n\n",
-        )
+        print(fit)
+        print("\n# A model file that repeats this:")
+        print(_printable_lines(text))
     if out is not None:
         export({"mle": fit}, out)
         write_text(
@@ -213,9 +272,14 @@ def mortality(
     if before and not period:
         raise hb.SpecificationError("--before needs a --period above 0, such as 60.")
     months = (before, before + period) if period else None
-    rates = hb.child_mortality(file, period=months, by=by, strata=strata or None)
-    found = {"rates": rates.reset_index().to_dict("records"), "words": [*rates.facts, *rates.notes]}
-    print(json.dumps(_for_json(found), allow_nan=False) if as_json else rates)
+    if not strata:
+        strata = None
+    rates = hb.child_mortality(file, period=months, by=by, strata=strata)
+    if as_json:
+        rows = rates.reset_index().to_dict("records")
+        _print_json({"rates": rows, "words": [*rates.facts, *rates.notes]})
+    else:
+        print(rates)
 
 
 @app.command()
@@ -230,28 +294,44 @@ def scan(
 ) -> None:
     """Find the heaps in a column, and print a model file to start from."""
     if plot is not None:
-        plot = plot if plot.suffix else Path(f"{plot}.png")
-        image_format(plot)
-    names = [column, *filter(None, [counts, weights])]
+        if not plot.suffix:
+            plot = Path(f"{plot}.png")
+        image_format(plot)  # refuses an unknown format before the work is done
+    names = [column]
+    if counts:
+        names.append(counts)
+    if weights:
+        names.append(weights)
     frame = select(as_frame(file, names), names)
-    found = hb.scan(
+    result = hb.scan(
         frame[column],
         counts=frame.get(counts),
         weights=frame.get(weights),
         recode=_codes(recode),
         resolution=resolution,
     )
-    print(found.text_histogram(), found.summary(found.model_file(file.as_posix())), sep="\n\n")
+    histogram = result.text_histogram()
+    summary = result.summary(result.model_file(file.as_posix()))
+    print(histogram, summary, sep="\n\n")
     if plot is not None:
-        write_figure(plot, found.plot())
+        write_figure(plot, result.plot())
 
 
-def _say(message: object) -> None:
-    print("\n".join(map(printable, str(message).splitlines())), file=sys.stderr)
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    """Print a warning without the place in the code that gave it."""
+    _say(f"Warning: {message}")
+
+
+def _describe_os_error(error: OSError) -> str:
+    file = error.filename if error.filename else "a file"
+    cause = error.strerror if error.strerror else str(error)
+    remedy = "Make room on the disk." if is_full_disk(error) else "Check the path."
+    return f"Cannot use {file}: {cause}. {remedy}"
 
 
 def main() -> None:
-    warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
+    """Run a command. What the user can mend is said in a few lines, without a traceback."""
+    warnings.showwarning = _show_warning
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # a legacy console lacks some letters
     try:
@@ -260,11 +340,10 @@ def main() -> None:
         _say(f"{type(error).__name__}: {error}")
         if " in row " in str(error):
             _say("Rows are counted from 0, below the header.")
-        sys.exit(2)
+        sys.exit(_EXIT_BAD_INPUT)
     except OSError as error:
-        remedy = "Make room on the disk." if is_full_disk(error) else "Check the path."
-        _say(f"Cannot use {error.filename or 'a file'}: {error.strerror or error}. {remedy}")
-        sys.exit(2)
+        _say(_describe_os_error(error))
+        sys.exit(_EXIT_BAD_INPUT)
     except MemoryError:
         _say("The memory ran out. Use fewer records, fewer levels or a coarser unit.")
-        sys.exit(2)
+        sys.exit(_EXIT_BAD_INPUT)
