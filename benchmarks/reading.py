@@ -26,7 +26,7 @@ _RELEASE = "7c4a8d0"
 _PROBE = """
 import json, pathlib, time
 import pandas as pd, pyarrow.feather, pyarrow.parquet, pyreadstat
-from heapbayes.data.readers import as_frame
+from {readers} import as_frame
 def kilobytes(key):
     return int(pathlib.Path("/proc/self/status").read_text().split(key)[1].split()[0])
 path, names = {path!r}, {names!r}
@@ -53,7 +53,9 @@ _FORMATS = {
 
 
 def measure(package: Path, call: str, path: Path, names: list[str]) -> tuple[str, list[int]]:
-    code = _PROBE.format(path=str(path), names=names, call=call)
+    # The release that is compared has its readers in another folder.
+    readers = "heapbayes.io.readers" if package == _ROOT else "heapbayes.data.readers"
+    code = _PROBE.format(readers=readers, path=str(path), names=names, call=call)
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=package, stdout=subprocess.PIPE, check=True
     )
