@@ -91,7 +91,7 @@ def walk_chains(
     }
     done, total = itertools.count(1), run.chains * (tune + run.draws * thin)
     graph = build_model(problem)
-    with graph, one_blas_thread(), progress_bar("SamplingVariance", total, run.progress) as show:
+    with graph, one_blas_thread(), progress_bar("Sampling", total, run.progress) as show:
         step = pm.DEMetropolisZ(
             graph.value_vars,
             S=proposal,

@@ -47,7 +47,7 @@ def run_nuts(
         _coords={},
     )
     total = run.chains * (settings["tune"] + run.draws)
-    title = "Not converged; sampling again with more care" if run.remedy else "SamplingVariance"
+    title = "Not converged; sampling again with more care" if run.remedy else "Sampling"
     with progress_bar(title, total, run.progress) as show:
         running = nutpie.sample(
             program,
