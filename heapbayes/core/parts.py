@@ -15,9 +15,13 @@ from heapbayes.validate.types import Floats, Ints, Tensor
 
 type Curvature = Callable[[Floats], Floats]
 """Given a factor for each value, the sum of the values' Hessians with those factors."""
+type FromLabelled = Callable[[ModuleType, Tensor, Mapping[str, Tensor]], Tensor]
+"""From `xp`, a group's labelled values and the part's other variables to its internal values."""
 
-_COMPLEX_STEP = 1e-30
-_STEP = 1e-5
+COMPLEX_STEP = 1e-30
+"""An imaginary step subtracts nothing, so it can be small enough to give a slope exactly."""
+_DIFFERENCE_STEP = 1e-5
+"""About the cube root of the machine's precision, which is best for a central difference."""
 WIDE = 2.0
 """The standard deviation of a default prior on a log or logit scale."""
 
@@ -28,22 +32,27 @@ class SparseJacobian(NamedTuple):
     parameters: Ints
     values: Floats
     size: int
+    """The number of parameters in all."""
 
     @classmethod
     def of(cls, matrix: Floats) -> "SparseJacobian":
-        size = matrix.shape[1]
-        every = np.arange(size)[None].repeat(len(matrix), axis=0)
-        return cls(every, np.require(matrix, float, ["C", "W"]), size)
+        """A dense Jacobian, in which each row lists every parameter."""
+        rows, size = matrix.shape
+        parameters = np.arange(size)[None].repeat(rows, axis=0)
+        return cls(parameters, np.require(matrix, float, ["C", "W"]), size)
 
     def weighted_sum(self, factors: Floats) -> Floats:
-        weighted = (self.values * factors[:, None]).ravel()
-        return np.bincount(self.parameters.ravel(), weighted, self.size).astype(float)
+        """The sum of the rows, each times its factor."""
+        weighted = self.values * factors[:, None]
+        return np.bincount(self.parameters.ravel(), weighted.ravel(), self.size).astype(float)
 
     def matrix(self, factors: Floats | float = 1.0) -> sparse.csr_array:
-        """With each row multiplied by its factor."""
+        """The Jacobian as a sparse matrix, with each row times its factor."""
         rows, width = self.values.shape
-        entries = (self.values.T * factors).T.ravel(), self.parameters.ravel()
-        return sparse.csr_array((*entries, np.arange(rows + 1) * width), (rows, self.size))
+        weighted = (self.values.T * factors).T
+        indptr = np.arange(rows + 1) * width
+        shape = rows, self.size
+        return sparse.csr_array((weighted.ravel(), self.parameters.ravel(), indptr), shape)
 
 
 class Option:
@@ -65,62 +74,68 @@ class Option:
         return {name: getattr(self, name) for name in getattr(self, "__dataclass_fields__", ())}
 
 
+def _unchanged(xp: ModuleType, values: Tensor) -> Tensor:
+    return values
+
+
+def _as_one_variable(theta: Floats) -> list[Floats]:
+    return [theta]
+
+
 @dataclass(frozen=True)
 class DefaultPrior:
     """The variables that are sampled for some groups, unless the user gives other priors."""
 
     groups: tuple[Group, ...]
     variables: tuple[tuple[Group, Prior], ...]
-    to_internal: Callable[..., Tensor] = lambda xp, values: values
+    to_internal: Callable[..., Tensor] = _unchanged
     """From `xp` and the value of each variable to the groups' internal values."""
-    from_internal: Callable[[Floats], Sequence[Floats]] = lambda theta: [theta]
+    from_internal: Callable[[Floats], Sequence[Floats]] = _as_one_variable
+    """From the groups' internal values to the value of each variable."""
     remainder: str | None = None
     """For shares that sum to one, the name of the last."""
-    as_labelled: tuple[str, Callable[[ModuleType, Tensor, Mapping[str, Tensor]], Tensor]] | None = (
-        None
-    )
-    """For a recoded group whose label the user gives a prior: the name of that variable, and
-    the map to the internal values from it and from the part's other variables, by name."""
+    as_labelled: tuple[str, FromLabelled] | None = None
+    """For a recoded group whose label the user gives a prior: that variable's name, and its map."""
 
     @classmethod
     def of(cls, group: Group, prior: Prior) -> "DefaultPrior":
+        """A group that is sampled as it is."""
         return cls((group,), ((group, prior),))
 
 
 def wide_prior(group: Group, centre: Floats) -> DefaultPrior:
-    """Flat for a probability; otherwise wide about `centre`, on the log scale if positive."""
+    """A flat prior for a probability; or a wide one about `centre`, on a log scale if positive."""
     if group.limits == (0, 1):
         return DefaultPrior.of(group, Prior("Beta", alpha=1, beta=1))
-    if group.limits[0] == 0:
+    lower, _ = group.limits
+    if lower == 0:
         return DefaultPrior.of(group, Prior("LogNormal", mu=np.log(centre), sigma=WIDE))
     return DefaultPrior.of(group, Prior("Normal", mu=centre, sigma=WIDE))
 
 
 class Part(ABC):
-    """Its parameters come as one vector, in the order of its `groups`."""
+    """A piece of a model. Its parameters come as one vector, in the order of its `groups`."""
 
     groups: tuple[Group, ...]
 
     @property
     def size(self) -> int:
+        """The number of its parameters."""
         return sum(len(group.labels) for group in self.groups)
 
     def by_group(self, params: Floats) -> list[tuple[Group, Floats]]:
+        """Each group, with its share of the parameters."""
         ends = np.cumsum([len(group.labels) for group in self.groups], dtype=int)
-        return list(zip(self.groups, np.split(params, ends)[:-1], strict=True))
+        pieces = np.split(params, ends)[:-1]
+        return list(zip(self.groups, pieces, strict=True))
 
     @abstractmethod
     def values(self, xp: ModuleType, params: Tensor) -> Tensor:
         """What it gives the likelihood. `xp` is numpy or pytensor.tensor, so use what both have."""
 
     def default_priors(self, centre: Floats) -> list[DefaultPrior]:
-        """`centre` holds ordinary values of the parameters for the data at hand."""
-        return [wide_prior(*pair) for pair in self.by_group(centre)]
-
-    def _slopes(self, params: Floats) -> Floats:
-        steps = params + 1j * _COMPLEX_STEP * np.eye(len(params))
-        columns = [np.ravel(self.values(np, step)).imag / _COMPLEX_STEP for step in steps]
-        return np.array(columns).T
+        """Its priors, given ordinary values of its parameters for the data at hand."""
+        return [wide_prior(group, values) for group, values in self.by_group(centre)]
 
     def derivatives(self, params: Floats) -> tuple[Floats, Curvature | None]:
         """The slopes of the flattened values, one column a parameter; and their curvature.
@@ -129,10 +144,16 @@ class Part(ABC):
         """
 
         def curvature(factors: Floats) -> Floats:
-            steps = _STEP * np.eye(len(params))
-            change = [
-                factors @ (self._slopes(params + s) - self._slopes(params - s)) for s in steps
-            ]
-            return (change + np.transpose(change)) / (4 * _STEP)
+            rows = []
+            for step in _DIFFERENCE_STEP * np.eye(len(params)):
+                rows.append(factors @ (self._slopes(params + step) - self._slopes(params - step)))
+            changes = np.array(rows)
+            # Central differences, made symmetric.
+            return (changes + changes.T) / (4 * _DIFFERENCE_STEP)
 
         return self._slopes(params), curvature
+
+    def _slopes(self, params: Floats) -> Floats:
+        points = params + 1j * COMPLEX_STEP * np.eye(len(params))
+        columns = [np.ravel(self.values(np, point)).imag / COMPLEX_STEP for point in points]
+        return np.array(columns).T

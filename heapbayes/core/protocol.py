@@ -30,7 +30,7 @@ class Box:
 
 @dataclass(frozen=True)
 class Restriction:
-    """A null hypothesis: positions in z that are fixed, or tied to another position."""
+    """A null hypothesis: positions in theta that are fixed, or tied to another position."""
 
     fixed: Mapping[int, float] = field(default_factory=dict)
     tied: Mapping[int, int] = field(default_factory=dict)
@@ -39,9 +39,11 @@ class Restriction:
 
     @property
     def size(self) -> int:
+        """The number of parameters that it takes away."""
         return len(self.fixed) + len(self.tied)
 
     def impose(self, theta: Floats) -> Floats:
+        """A copy of theta that satisfies it."""
         theta = theta.copy()
         theta[list(self.fixed)] = list(self.fixed.values())
         theta[list(self.tied)] = theta[list(self.tied.values())]
@@ -71,7 +73,7 @@ class Profiled(Objective, Protocol):
         ...
 
     def feasible(self, theta: Floats) -> Floats:
-        """A start near z, with inf and NaN exactly where these data force them."""
+        """A start near theta, with inf and NaN exactly where these data force them."""
         ...
 
 
@@ -79,7 +81,9 @@ class Likelihood(Profiled, Protocol):
     """A weighted sum of log-probabilities over patterns: the distinct rows of the data."""
 
     @property
-    def weights(self) -> Floats: ...
+    def weights(self) -> Floats:
+        """The total weight of each pattern."""
+        ...
 
     @property
     def dispersion(self) -> float:
@@ -99,14 +103,16 @@ class Likelihood(Profiled, Protocol):
         ...
 
     def limit_points(self, theta: Floats) -> Iterator[Floats]:
-        """Points at infinity that an optimiser at z may be heading for."""
+        """Points at infinity that an optimiser at theta may be heading for."""
         ...
 
-    def reweighted(self, weights: Floats) -> Self: ...
+    def reweighted(self, weights: Floats) -> Self:
+        """The likelihood of the same patterns with other weights."""
+        ...
 
 
 class Differentiable(Protocol):
-    """A log-likelihood as the sampler takes it: a few values derived from z, and then the data."""
+    """A log-likelihood as the sampler takes it: from theta to a few inputs, then to the data."""
 
     @property
     def cost(self) -> int:
@@ -114,7 +120,7 @@ class Differentiable(Protocol):
         ...
 
     def inputs(self, theta: Tensor) -> Tensor:
-        """NumPy arithmetic that `compiled.tape` can follow."""
+        """The inputs of `routine`, in NumPy arithmetic that `compiled.tape` can follow."""
         ...
 
     def routine(self) -> "CFunction":
@@ -126,26 +132,28 @@ class Surrogate(Differentiable, Profiled, Protocol):
     """Nearly the log-likelihood around one point, and much cheaper."""
 
     def distance(self, theta: Floats) -> Floats:
-        """Of each row from that point, as a share of the way to where its value is −∞."""
+        """How far each row is from that point, as a share of the way to where its value is −∞."""
         ...
 
 
 class FullLikelihood(Likelihood, Differentiable, Protocol):
-    """One that is not composite, so that its ratios and its left-out records mean something."""
+    """A likelihood that is not composite, so that ratios and left-out records mean something."""
 
     def pointwise(self, theta: Floats) -> Floats:
         """The log-probability of each pattern."""
         ...
 
     def pointwise_at(self, inputs: Floats) -> Floats:
-        """The same for many points, given the inputs of each as a row."""
+        """`pointwise` at many points, given the inputs of each as a row."""
         ...
 
     def value_and_gradient(self, routine: "CFunction", theta: Floats) -> tuple[float, Floats]:
-        """Through its own `routine`, and without the cost of the Hessian."""
+        """The value and the gradient through its `routine`, without the cost of the Hessian."""
         ...
 
-    def restricted(self, restriction: Restriction) -> Self: ...
+    def restricted(self, restriction: Restriction) -> Self:
+        """The likelihood under a null hypothesis."""
+        ...
 
     def split(self, size: int) -> Iterator[tuple[slice, Self]]:
         """The likelihoods of consecutive runs of about `size` patterns."""
@@ -153,24 +161,26 @@ class FullLikelihood(Likelihood, Differentiable, Protocol):
 
 
 def outer_information(likelihood: Likelihood, theta: Floats) -> Floats:
-    """Σ w s s′ over the scores s. Unlike the Hessian, it is never indefinite."""
-    return np.asarray(
-        sum((rows.T * likelihood.weights[run]) @ rows for run, rows in likelihood.scores(theta))
-    )
+    """The information as Σ w s s′ over the scores s. Unlike the Hessian, it is never indefinite."""
+    information = np.zeros(())
+    for run, scores in likelihood.scores(theta):
+        information = information + (scores.T * likelihood.weights[run]) @ scores
+    return information
 
 
 def score_variance(likelihood: Likelihood, sample_design: SampleDesign, theta: Floats) -> Floats:
-    """The filling of the sandwich.
+    """The sampling variance of the total score, which is the filling of the sandwich.
 
     A varying intercept absorbs much of what its few clusters differ by, so its own entry is no
     less than it would be among independent people.
     """
     variance = sample_design.variance_of_total(likelihood.scores(theta))
-    if sample_design.cluster is not None and len(
-        own := np.flatnonzero(likelihood.space.is_intercept)
-    ):
-        least = sample_design.independent.variance_of_total(likelihood.scores(theta))[own, own]
-        variance[own, own] = np.maximum(variance[own, own], least)
+    if sample_design.cluster is None or not likelihood.space.is_intercept.any():
+        return variance
+    if_independent = sample_design.independent.variance_of_total(likelihood.scores(theta))
+    intercepts = np.flatnonzero(likelihood.space.is_intercept)
+    diagonal = intercepts, intercepts
+    variance[diagonal] = np.maximum(variance[diagonal], if_independent[diagonal])
     return variance
 
 
@@ -193,12 +203,14 @@ class Rows(Protocol):
 
 
 class SmoothRecords(Rows, Protocol):
+    """The records of a model that has a smooth objective, which may be composite."""
+
     @property
     def likelihood(self) -> Likelihood: ...
 
 
 class Records(SmoothRecords, Protocol):
-    """Of a model that gives the probability of whole data sets, and can draw them."""
+    """The records of a model that gives the probability of whole data sets, and can draw them."""
 
     @property
     def likelihood(self) -> FullLikelihood: ...
@@ -208,7 +220,7 @@ class Records(SmoothRecords, Protocol):
 
 
 class Observed(Protocol):
-    """The reports as a random variable that depends on z."""
+    """The reports as a random variable that depends on theta."""
 
     value: np.ndarray
     coords: Mapping[str, Any]
@@ -233,9 +245,11 @@ class Reported(Protocol):
 
 @runtime_checkable
 class Criterion(Protocol):
-    """Stands in for a likelihood where there is none. It is scaled to the sandwich variance."""
+    """A stand-in for a likelihood where there is none. It is scaled to the sandwich variance."""
 
-    def potential(self, theta: Tensor) -> Tensor: ...
+    def potential(self, theta: Tensor) -> Tensor:
+        """The graph of what takes the place of the log-likelihood."""
+        ...
 
     def value_at(self, theta: Floats) -> float:
         """`potential` in NumPy."""
@@ -249,7 +263,9 @@ class Reparametrisation(Protocol):
         """The variables on the whole line, and the log determinant of the map. It may be traced."""
         ...
 
-    def inverse(self, real: Floats) -> Floats: ...
+    def inverse(self, real: Floats) -> Floats:
+        """The coordinates w of variables on the whole line."""
+        ...
 
 
 class Chains(NamedTuple):

@@ -14,13 +14,18 @@ from heapbayes.errors import ConvergenceWarning, DataError, SpecificationError, 
 from heapbayes.validate.options import whole_number
 from heapbayes.validate.types import Floats, Seed
 
-type Task = Callable[[np.random.Generator], Floats | float | None]
-"""One replicate; None means that it did not converge."""
+type Outcome = Floats | float | None
+"""What one replicate gives. None means that it did not converge."""
+type Task = Callable[[np.random.Generator], Outcome]
 
 _BATCHES_PER_WORKER = 20
+"""Enough to keep the workers evenly busy and the progress bar moving."""
+_TOLERATED_FAILURES = 0.01
+"""The share of replicates that may fail with only a note, and no warning."""
 
 
 def generator(seed: Seed) -> np.random.Generator:
+    """The random generator for what a user gave as `seed`."""
     if seed is not None and not isinstance(seed, np.random.Generator):
         seed = whole_number("seed", seed)
     return np.random.default_rng(seed)
@@ -28,6 +33,8 @@ def generator(seed: Seed) -> np.random.Generator:
 
 @dataclass(frozen=True)
 class Replicates:
+    """The results of a run of replicates."""
+
     values: Floats
     """One row for each replicate that converged."""
     failed: int
@@ -48,12 +55,15 @@ def _thread_pools() -> Any:
 
 
 def one_blas_thread() -> Any:
-    """Our matrices are thin, so threads only cost time, and sums would depend on their number."""
+    """A context in which BLAS has one thread.
+
+    Our matrices are thin, so threads only cost time, and sums would depend on their number.
+    """
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
-def _run_batch(task: Task, entropy: int, numbers: range) -> list[Floats | float | None]:
-    results: list[Floats | float | None] = []
+def _run_batch(task: Task, entropy: int, numbers: range) -> list[Outcome]:
+    results: list[Outcome] = []
     with one_blas_thread():
         for number in numbers:
             # A replicate's stream depends on its number alone, whichever worker runs it.
@@ -71,19 +81,22 @@ def replicate_number(rng: np.random.Generator) -> int:
     return int(sequence.spawn_key[0])
 
 
-def _batches(task: Task, entropy: int, reps: int, n_jobs: int) -> Iterator[list[Any]]:
+def _batches(task: Task, entropy: int, reps: int, n_jobs: int) -> Iterator[list[Outcome]]:
+    """The results of consecutive batches of replicates, in order."""
     import joblib
 
-    if n_jobs == 1 and "Dask" in type(joblib.parallel.get_active_backend()[0]).__name__:
+    backend, _ = joblib.parallel.get_active_backend()
+    if n_jobs == 1 and "Dask" in type(backend).__name__:
         n_jobs = -1  # whoever set up a cluster means it to be used
-    size = math.ceil(reps / (_BATCHES_PER_WORKER * max(joblib.effective_n_jobs(n_jobs), 1)))
-    yield from joblib.Parallel(n_jobs=n_jobs, return_as="generator", batch_size=1)(
-        joblib.delayed(_run_batch)(task, entropy, range(first, min(first + size, reps)))
-        for first in range(0, reps, size)
-    )
+    workers = max(joblib.effective_n_jobs(n_jobs), 1)
+    size = math.ceil(reps / (_BATCHES_PER_WORKER * workers))
+    batches = [range(first, min(first + size, reps)) for first in range(0, reps, size)]
+    pool = joblib.Parallel(n_jobs=n_jobs, return_as="generator", batch_size=1)
+    yield from pool(joblib.delayed(_run_batch)(task, entropy, numbers) for numbers in batches)
 
 
 def check_jobs(n_jobs: int) -> int:
+    """Check what a user gave as `n_jobs`."""
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, int | np.integer) or n_jobs == 0:
         raise SpecificationError(f"n_jobs must be a count, or -1 for all cores, not {n_jobs!r}.")
     return int(n_jobs)
@@ -103,8 +116,9 @@ class Replication:
         return cls(whole_number("reps", reps, 1), generator(seed), check_jobs(n_jobs), progress)
 
     def run(self, task: Task, label: str) -> Replicates:
+        """Run the replicates, under a progress bar with this label."""
         entropy = int(self.rng.integers(2**63))
-        results: list[Floats | float | None] = []
+        results: list[Outcome] = []
         # Closing the batches on Ctrl-C makes joblib stop its workers.
         batches: Any = _batches(task, entropy, self.reps, self.n_jobs)
         with progress_bar(label, self.reps, self.progress) as show, closing(batches):
@@ -118,13 +132,16 @@ class Replication:
                 "data: use fewer parameters, a larger m, or sample()."
             )
         replicates = Replicates(values, self.reps - len(values))
-        if replicates.failed > 0.01 * self.reps:
+        if replicates.failed > _TOLERATED_FAILURES * self.reps:
             warn(replicates.notes[0], ConvergenceWarning)
         return replicates
 
 
 def in_threads[T, R](work: Callable[[T], R], items: Iterable[T], cores: int = -1) -> Iterator[R]:
-    """In order, for work that frees Python's lock. Only a few items are taken at a time."""
+    """The result for each item in order, of work that frees Python's lock.
+
+    Only a few items are taken at a time.
+    """
     import joblib
 
     pool = joblib.Parallel(cores, backend="threading", return_as="generator", batch_size=1)
