@@ -16,10 +16,12 @@ from heapbayes.parts.kernel import Heaping, ValueKernel, shifted
 from heapbayes.parts.values import Range, counted
 from heapbayes.validate import limits
 from heapbayes.validate.options import flag, known_keywords, whole_numbers
-from heapbayes.validate.types import Floats, Tensor
+from heapbayes.validate.types import Floats, Ints, Tensor
 
-# At this slope the chance of rounding jumps from 3% to 97% as the value doubles.
 _MAX_DRIFT = 10.0
+"""At this slope the probability of rounding jumps from 3% to 97% as the value doubles."""
+_STARTS = ((0.4, 0.0), (0.7, 1.5), (0.1, -1.0))
+"""The share of each grid, and the drift, at which searches begin."""
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -71,7 +73,9 @@ class Grids(Heaping):
         return {"steps": list(self.steps), "drift": self.drift}
 
     def __repr__(self) -> str:
-        return f"Grids({list(self.steps)}{'' if self.drift else ', drift=False'})"
+        if self.drift:
+            return f"Grids({list(self.steps)})"
+        return f"Grids({list(self.steps)}, drift=False)"
 
     def in_counts_of(self, resolution: float) -> "Grids":
         """The same scheme, for values that are counted in multiples of `resolution`.
@@ -114,60 +118,97 @@ class Grids(Heaping):
         return GridKernel(self, values)
 
 
+def _grid_reports(steps: tuple[int, ...], values: Range) -> Ints:
+    """The report by true value from `start`, step and tie.
+
+    The true values run on past `censor` as far as any can be reported below it.
+    """
+    end = values.censor if values.is_bounded else values.censor + steps[-1] // 2 + 1
+    true = np.arange(values.start, end)[:, None, None]
+    step = np.array(steps)[:, None]
+    # This is floor(true / step + ½) · step in whole numbers. The −1 sends a tie down.
+    reports = (2 * true + step + [-1, 0]) // (2 * step) * step
+    reports = np.where(reports < max(values.start, 1), true, reports)
+    lowest_report = np.minimum(reports, true).min(axis=(1, 2))
+    latent = int(np.flatnonzero(lowest_report < values.censor).max()) + 1
+    return reports[:latent]
+
+
+def _cumprod_derivatives(shares: Floats, size: int) -> tuple[Floats, Floats]:
+    """The first and second derivatives of cumprod(shares), the first of `size` parameters.
+
+    They leave factors out and do not divide by them, since a share may be zero.
+    """
+    count = len(shares)
+    first = np.zeros((count, size))
+    second = np.zeros((count, size, size))
+    for i in range(count):
+        without_i = shares.copy()
+        without_i[i] = 1
+        first[i:, i] = np.cumprod(without_i)[i:]
+        for j in range(i):
+            without_both = without_i.copy()
+            without_both[j] = 1
+            second[i:, i, j] = np.cumprod(without_both)[i:]
+            second[i:, j, i] = second[i:, i, j]
+    return first, second
+
+
 class GridKernel(ValueKernel):
     """A way of rounding is a step, and its ties are the nearest multiple down and up.
 
     Inside, each cut is replaced by a share: P(step ≥ s | step ≥ the one before) at a middling
-    value. A grid that nobody uses then has a share of zero, which an optimiser can reach.
+    value. A grid that nobody uses then has a share of zero, which an optimiser can reach. The
+    kernel is its own `BoundedRecoding` between the two.
     """
 
-    def __init__(self, spec: Grids, values: Range) -> None:
-        start, censor, steps = values.start, values.censor, np.array(spec.steps)[:, None]
-        self._count, self._drifts = len(spec.steps), spec.drift
-        true = np.arange(start, censor + (0 if values.is_bounded else spec.steps[-1] // 2 + 1))
-        own = true[:, None, None]
-        reports = (2 * own + steps + [-1, 0]) // (2 * steps) * steps
-        reports = np.where(reports < max(start, 1), own, reports)
-        latent = int(np.flatnonzero(np.minimum(reports.min(axis=(1, 2)), true) < censor).max()) + 1
-        self.destinations = reports[:latent] - start
-        self._middle = float(np.log1p(np.arange(start, censor)).mean())
-        self._size = np.log1p(true[:latent])[:, None] - self._middle
-
-        cuts = Group(
-            "grid_cut", tuple(map(values.label, spec.steps)), "step", internal_limits=(0, 1)
-        )
-        drift = Group("grid_drift", None, limits=(-_MAX_DRIFT, _MAX_DRIFT))
-        self.groups: tuple[Group, ...] = (cuts, drift) if spec.drift else (cuts,)
-        self.recoding = self
-        self.heaps: tuple[int, ...] = tuple(
+    def __init__(self, scheme: Grids, values: Range) -> None:
+        self._n_steps = len(scheme.steps)
+        self._has_drift = scheme.drift
+        self.destinations = _grid_reports(scheme.steps, values) - values.start
+        self.heaps = tuple(
             value
-            for value in range(max(start, 1), censor + values.is_bounded)
-            if any(value % step == 0 for step in spec.steps)
+            for value in range(max(values.start, 1), values.last_exact + 1)
+            if any(value % step == 0 for step in scheme.steps)
         )
-        self.starts: tuple[Floats, ...] = tuple(
-            np.array([share] * self._count + [slope] * spec.drift)
-            for share, slope in ((0.4, 0.0), (0.7, 1.5), (0.1, -1.0))
-        )
-        self.no_heaping: Floats = np.zeros(self._count + spec.drift)
+        true = values.start + np.arange(len(self.destinations))
+        self._mean_log_size = float(np.log1p(np.arange(values.start, values.censor)).mean())
+        self._centred_log_size = np.log1p(true)[:, None] - self._mean_log_size
+
+        step_keys = tuple(map(values.label, scheme.steps))
+        self.groups = (Group("grid_cut", step_keys, "step", internal_limits=(0, 1)),)
+        if scheme.drift:
+            self.groups += (Group("grid_drift", None, limits=(-_MAX_DRIFT, _MAX_DRIFT)),)
+        self.recoding = self
+        self.no_heaping = np.zeros(self.size)
+        is_share = np.arange(self.size) < self._n_steps
+        self.starts = tuple(np.where(is_share, share, drift) for share, drift in _STARTS)
 
     def _drift(self, params: Tensor) -> Tensor:
-        return params[..., self._count :] if self._drifts else 0.0
+        """The drift, which is the same in internal and in labelled values."""
+        return params[..., self._n_steps :] if self._has_drift else 0.0
 
     def natural(self, internal: Tensor, xp: ModuleType = np) -> Tensor:
-        at_least = xp.cumprod(internal[..., : self._count], axis=-1)
+        """The cuts and the drift, from the shares and the drift."""
+        at_least = xp.cumprod(internal[..., : self._n_steps], axis=-1)
+        drift_term = self._drift(internal) * self._mean_log_size
         with np.errstate(divide="ignore"):
-            cuts = self._drift(internal) * self._middle - xp.log(at_least) + xp.log1p(-at_least)
-        return xp.concatenate([cuts, internal[..., self._count :]], axis=-1)
+            cuts = drift_term - xp.log(at_least) + xp.log1p(-at_least)
+        return xp.concatenate([cuts, internal[..., self._n_steps :]], axis=-1)
 
     def internal(self, natural: Tensor, xp: ModuleType = np) -> Tensor:
-        logits = self._drift(natural) * self._middle - natural[..., : self._count]
+        """The shares and the drift, from the cuts and the drift."""
+        logits = self._drift(natural) * self._mean_log_size - natural[..., : self._n_steps]
         at_least = expit(logits) if xp is np else xp.sigmoid(logits)
         before = xp.concatenate([xp.ones_like(at_least[..., :1]), at_least[..., :-1]], axis=-1)
         shares = at_least / xp.where(at_least > 0, before, 1.0)
-        return xp.concatenate([shares, natural[..., self._count :]], axis=-1)
+        return xp.concatenate([shares, natural[..., self._n_steps :]], axis=-1)
 
     def beside(self, entry: int, internal: Floats) -> Floats:
-        """The finer grids' shares count from the other end: P(step < s | step < the next)."""
+        """Coordinates that can move while one cut is held.
+
+        The finer grids' shares count from the other end: P(step < s | step < the next).
+        """
         finer = 1 - np.cumprod(internal[: entry + 1])
         others = internal.copy()
         others[:entry] = np.divide(finer[:-1], finer[1:], out=np.ones(entry), where=finer[1:] > 0)
@@ -175,65 +216,80 @@ class GridKernel(ValueKernel):
         return others
 
     def holding(self, entry: int, label: float, others: Floats) -> Floats:
-        tilt = others[..., -1] * self._middle if self._drifts else 0 * others[..., 0]
-        at_least, internal = 1 / (1 + np.exp(label - tilt)), others.copy()
+        """The internal values for that cut and the coordinates of `beside`."""
+        if self._has_drift:
+            drift_term = others[..., -1] * self._mean_log_size
+        else:
+            drift_term = np.zeros_like(others[..., 0])
+        at_least = 1 / (1 + np.exp(label - drift_term))
+        internal = others.copy()
         for i in reversed(range(entry)):
-            before = at_least + (1 - others[..., i]) * (1 - at_least)
-            internal[..., i + 1], at_least = at_least / before, before
+            at_least_finer = at_least + (1 - others[..., i]) * (1 - at_least)
+            internal[..., i + 1] = at_least / at_least_finer
+            at_least = at_least_finer
         internal[..., 0] = at_least
         return internal
 
     def _shares(self, xp: ModuleType, cuts: Tensor, others: Mapping[str, Tensor]) -> Tensor:
         """The internal shares for cuts that are finite, in any order."""
-        at_least = 1 / (1 + xp.exp(xp.sort(cuts) - others.get("grid_drift", 0.0) * self._middle))
+        rising_cuts = xp.sort(cuts)
+        drift_term = others.get("grid_drift", 0.0) * self._mean_log_size
+        at_least = 1 / (1 + xp.exp(rising_cuts - drift_term))
         return at_least / xp.concatenate([xp.ones(1), at_least[:-1]])
 
     def default_priors(self, centre: Floats) -> list[DefaultPrior]:
-        cuts, *drift = self.groups
-        shares = Group("grid_share", cuts.keys, cuts.dim, (0, 1)), Prior("Beta", alpha=1, beta=1)
-        slope = Group("grid_drift", None), Prior("Normal", mu=0, sigma=WIDE)
-        return [
-            DefaultPrior((cuts,), (shares,), as_labelled=("grid_cut_unsorted", self._shares)),
-            *(DefaultPrior((group,), (slope,)) for group in drift),
-        ]
+        """Flat priors on the shares, and a wide one on the drift."""
+        cuts = self.groups[0]
+        shares = Group("grid_share", cuts.keys, cuts.dim, (0, 1))
+        flat = Prior("Beta", alpha=1, beta=1)
+        from_cuts = "grid_cut_unsorted", self._shares
+        priors = [DefaultPrior((cuts,), ((shares, flat),), as_labelled=from_cuts)]
+        if self._has_drift:
+            # The drift's limits are only for the optimiser.
+            unlimited_drift = Group("grid_drift", None)
+            wide = Prior("Normal", mu=0, sigma=WIDE)
+            priors.append(DefaultPrior((self.groups[1],), ((unlimited_drift, wide),)))
+        return priors
 
     def summaries(self, draws: Floats) -> dict[str, Floats]:
         """The share who use each grid or a coarser one, at a middling value."""
-        steps, at_least = self.groups[0].keys or (), np.cumprod(draws[:, : self._count], axis=1)
+        steps = self.groups[0].keys or ()
+        at_least = np.cumprod(draws[:, : self._n_steps], axis=1)
         return {f"P(step ≥ {step})": at_least[:, k] for k, step in enumerate(steps)}
 
     def values(self, xp: ModuleType, params: Tensor) -> Tensor:
-        odds = xp.exp(self._drift(params) * self._size)
-        return shifted(xp.cumprod(params[: self._count]), odds)
+        odds_ratio = xp.exp(self._drift(params) * self._centred_log_size)
+        return shifted(xp.cumprod(params[: self._n_steps]), odds_ratio)
 
     def derivatives(self, params: Floats) -> tuple[Floats, Curvature]:
-        count, size = self._count, self._size
-        shares = params[:count]
-        middling = np.cumprod(shares)
-        # Derivatives of those products, by leaving factors out: a share may be zero.
-        d_middling = np.zeros((count, len(params)))
-        dd_middling = np.zeros((count, len(params), len(params)))
-        for i in range(count):
-            others = shares.copy()
-            others[i] = 1
-            d_middling[i:, i] = np.cumprod(others)[i:]
-            for j in range(i):
-                rest = others.copy()
-                rest[j] = 1
-                dd_middling[i:, i, j] = dd_middling[i:, j, i] = np.cumprod(rest)[i:]
-        tilt = np.exp(self._drift(params) * size)
-        total = 1 - middling + middling * tilt
-        at_least, slope = middling * tilt / total, tilt / total**2
-        bend = -2 * slope * (tilt - 1) / total
-        first = slope[..., None] * d_middling
-        second = slope[..., None, None] * dd_middling
-        second += bend[..., None, None] * (d_middling[:, :, None] * d_middling[:, None, :])
-        if self._drifts:
-            skew = size * (1 - 2 * at_least)
-            second[..., count, :] = second[..., :, count] = first * skew[..., None]
-            first[..., count] = size * at_least * (1 - at_least)
-            second[..., count, count] = first[..., count] * skew
-        flat = second.reshape(-1, len(params) ** 2)
-        return first.reshape(len(flat), -1), lambda factors: (factors @ flat).reshape(
-            len(params), -1
-        )
+        """The chain rule through m = cumprod(shares), for the value m r / (1 − m + m r).
+
+        The odds ratio r is exp(drift · the centred log of the true value).
+        """
+        size = len(params)
+        log_size = self._centred_log_size
+        shares = params[: self._n_steps]
+        m = np.cumprod(shares)
+        d_m, dd_m = _cumprod_derivatives(shares, size)
+        r = np.exp(self._drift(params) * log_size)
+        denominator = 1 - m + m * r
+        slope_in_m = r / denominator**2
+        curvature_in_m = -2 * slope_in_m * (r - 1) / denominator
+
+        first = slope_in_m[..., None] * d_m
+        second = slope_in_m[..., None, None] * dd_m
+        second += curvature_in_m[..., None, None] * (d_m[:, :, None] * d_m[:, None, :])
+        if self._has_drift:
+            drift = self._n_steps  # its position
+            at_least = m * r / denominator
+            first[..., drift] = log_size * at_least * (1 - at_least)
+            # A derivative in the drift multiplies every first derivative by the same factor.
+            factor = log_size * (1 - 2 * at_least)
+            second[..., drift, :] = first * factor[..., None]
+            second[..., :, drift] = second[..., drift, :]
+        flat_hessians = second.reshape(-1, size**2)
+
+        def curvature(factors: Floats) -> Floats:
+            return (factors @ flat_hessians).reshape(size, size)
+
+        return first.reshape(-1, size), curvature

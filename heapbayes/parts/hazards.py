@@ -15,13 +15,18 @@ from heapbayes.validate.types import Floats, Ints, Mask, Tensor
 
 
 class Survival(Protocol):
-    """The law of the true value, as far as a baseline needs it."""
+    """The distribution of the true value, as far as a baseline needs it."""
 
     variance: float | None
+    """The variance of the frailty, or None where it is a parameter."""
 
-    def log_survival(self, xp: ModuleType, u: Tensor, v: Tensor) -> Tensor: ...
+    def log_survival(self, xp: ModuleType, u: Tensor, v: Tensor) -> Tensor:
+        """The log probability of outlasting a cumulative hazard u, under frailty of variance v."""
+        ...
 
-    def exposure_at(self, xp: ModuleType, logit: Tensor) -> Tensor: ...
+    def exposure_at(self, xp: ModuleType, logit: Tensor) -> Tensor:
+        """The cumulative hazard at which the probability of having ended has this logit."""
+        ...
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,7 @@ class Periods:
 
     values: Range
     count: int
+    """The number of periods, with those past `censor` that can be reported below it."""
     law: Survival
     spikes: tuple[int, ...] = ()
     """Values that have a baseline of their own, so that the rest need not serve them."""
@@ -44,11 +50,12 @@ class Periods:
     @property
     def served(self) -> Mask:
         """By period below `censor`, whether it is no spike."""
-        return ~np.isin(self.values.bounds(self.values.periods)[:-1], self.spikes)
+        first_values = self.values.bounds(self.values.periods)[:-1]
+        return ~np.isin(first_values, self.spikes)
 
 
 class Hazards(Part):
-    """Its values are the baseline of each period.
+    """A part whose values are the baseline of each period.
 
     If a group has a `level`, labels are for covariates of zero; otherwise for their means.
     """
@@ -62,26 +69,30 @@ class Hazards(Part):
 
         Such a parameter may be estimated as zero or infinite, or be undefined.
         """
-        return np.full(len(self.values(np, np.ones(self.size))), -1)
+        count = len(self.values(np, np.ones(self.size)))
+        return np.full(count, -1)
 
     @cached_property
     def steps(self) -> tuple[Ints, Ints]:
-        """Those parameters, and the first period of each."""
-        parameter, opening = np.unique(self.step, return_index=True)
-        return parameter[parameter >= 0], opening[parameter >= 0]
+        """The distinct parameters in `step`, and the first period of each."""
+        parameters, first_periods = np.unique(self.step, return_index=True)
+        is_parameter = parameters >= 0
+        return parameters[is_parameter], first_periods[is_parameter]
 
     @property
     def is_stepped(self) -> bool:
+        """Whether every period's baseline is a parameter as it stands."""
         return bool((self.step >= 0).all())
 
     def nearest(self, values: Floats, trust: Floats) -> Floats:
         """The parameters that come closest to given values, each of which has a weight."""
 
-        def gaps(params: Floats) -> Floats:
+        def residuals(params: Floats) -> Floats:
             return np.sqrt(trust) * np.log(self.values(np, params) / values)
 
-        limits = np.array([group.limits for group in self.groups for _ in group.labels]).T
-        return least_squares(gaps, np.where(limits[0] == 0, 0.5, 0.0), bounds=limits).x
+        lower, upper = np.array([group.limits for group in self.groups for _ in group.labels]).T
+        start = np.where(lower == 0, 0.5, 0.0)
+        return least_squares(residuals, start, bounds=(lower, upper)).x
 
 
 class Baseline(Option, ABC):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,17 @@ from heapbayes.validate.options import flag, known_keywords, whole_number, whole
 from heapbayes.validate.types import Floats, Tensor
 
 type Reach = int | Sequence[int]
+
+_STARTING_PROBABILITIES = (0.4, 0.8, 0.05)
+"""Where searches begin: with some rounding, with much, and with almost none."""
+
+
+class _Catchment(NamedTuple):
+    """A heap, with the lowest and the highest true value that may be reported as it."""
+
+    heap: int
+    lowest: int
+    highest: int
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -64,34 +75,20 @@ class Heaps(Heaping):
         points = whole_numbers("at", at)
         if not points:
             raise SpecificationError("Heaps needs at least one point. For none, pass heaping=None.")
-
-        def side(name: str, given: Reach | None) -> tuple[int, ...]:
-            name, given = ("reach", reach) if given is None else (name, given)
-            sizes = whole_numbers(name, given)
-            if np.ndim(given) == 0:
-                sizes *= len(points)
-            if len(sizes) != len(points):
+        reaches_below = _read_reaches("below", below, reach, len(points))
+        reaches_above = _read_reaches("above", above, reach, len(points))
+        rising = sorted(zip(points, reaches_below, reaches_above, strict=True))
+        points, reaches_below, reaches_above = zip(*rising, strict=True)
+        object.__setattr__(self, "at", points)
+        object.__setattr__(self, "below", reaches_below)
+        object.__setattr__(self, "above", reaches_above)
+        for left, right in pairwise(self._catchments()):
+            if left.highest >= right.lowest:
                 raise SpecificationError(
-                    f"{name} has {len(sizes)} values for {len(points)} heaps. "
-                    "Give one number, or a list with one for each heap."
+                    f"The reaches of the heaps at {left.heap} and {right.heap} overlap: the first "
+                    f"runs up to {left.highest} and the second down to {right.lowest}. Shorten one "
+                    "with reach=, below= or above=, or use hb.Grids."
                 )
-            if max(sizes) > limits.MAX_REACH:
-                raise SpecificationError(
-                    f"{name} is {max(sizes):,}; the limit is {limits.MAX_REACH}. "
-                    "Count the outcome in a coarser unit."
-                )
-            return sizes
-
-        heaps = sorted(zip(points, side("below", below), side("above", above), strict=True))
-        for (left, _, up), (right, down, _) in pairwise(heaps):
-            if left + up >= right - down:
-                raise SpecificationError(
-                    f"The reaches of the heaps at {left} and {right} overlap: the first runs up "
-                    f"to {left + up} and the second down to {right - down}. Shorten one with "
-                    "reach=, below= or above=, or use hb.Grids."
-                )
-        for name, values in zip(("at", "below", "above"), zip(*heaps, strict=True), strict=True):
-            object.__setattr__(self, name, values)
         object.__setattr__(self, "symmetric", flag("symmetric", symmetric))
 
     def arguments(self) -> dict[str, Any]:
@@ -102,24 +99,33 @@ class Heaps(Heaping):
         dict
             Plain values by keyword.
         """
-
-        def short(sizes: tuple[int, ...]) -> int | list[int]:
-            return sizes[0] if len(set(sizes)) == 1 else list(sizes)
-
-        sides = {"below": short(self.below), "above": short(self.above)}
+        arguments: dict[str, Any] = {"at": list(self.at)}
         if self.below == self.above:
-            sides = {"reach": sides["below"]}
-        return {"at": list(self.at), **sides} | ({"symmetric": True} if self.symmetric else {})
+            arguments["reach"] = _one_or_all(self.below)
+        else:
+            arguments["below"] = _one_or_all(self.below)
+            arguments["above"] = _one_or_all(self.above)
+        if self.symmetric:
+            arguments["symmetric"] = True
+        return arguments
 
     def __repr__(self) -> str:
-        at, *rest = self.arguments().items()
-        return f"Heaps({at[1]}, {', '.join(f'{name}={value}' for name, value in rest)})"
+        arguments = self.arguments()
+        at = arguments.pop("at")
+        keywords = ", ".join(f"{name}={value}" for name, value in arguments.items())
+        return f"Heaps({at}, {keywords})"
 
-    def _split_by(self, censor: int) -> tuple[int, int, int] | None:
-        """The heap, with the ends of its reach, that rounding would carry across `censor`."""
-        for heap, below, above in zip(self.at, self.below, self.above, strict=True):
-            if heap - below < censor <= heap + above:
-                return heap, heap - below, heap + above
+    def _catchments(self) -> list[_Catchment]:
+        return [
+            _Catchment(heap, heap - below, heap + above)
+            for heap, below, above in zip(self.at, self.below, self.above, strict=True)
+        ]
+
+    def _split_by(self, censor: int) -> _Catchment | None:
+        """The heap, if any, whose rounding would carry reports across `censor`."""
+        for catchment in self._catchments():
+            if catchment.lowest < censor <= catchment.highest:
+                return catchment
         return None
 
     def in_counts_of(self, resolution: float) -> "Heaps":
@@ -151,7 +157,8 @@ class Heaps(Heaping):
         int or None
             None if `censor` may stay where it is.
         """
-        return None if (split := self._split_by(censor)) is None else split[1]
+        split = self._split_by(censor)
+        return None if split is None else split.lowest
 
     def single_heaps(self) -> tuple[tuple[float, float], ...]:
         """The heaps of `at`, each with the farthest distance that it draws from.
@@ -177,23 +184,71 @@ class Heaps(Heaping):
         object
             The part that a model is built from; see `heapbayes.parts`.
         """
-        start, censor = values.start, values.censor
-        if values.is_bounded and (beyond := [heap for heap in self.at if heap > censor]):
+        self._check_top(values)
+        if self.at[0] < values.start:
             raise SpecificationError(
-                f"The heap at {beyond[0]} lies above maximum={censor}. Leave it out."
-            )
-        if not values.is_bounded and (split := self._split_by(censor)):
-            heap, low, high = split
-            raise SpecificationError(
-                f"censor={censor} lies inside the reach of the heap at {heap} ({low} to {high}). "
-                f"Use censor={low} or censor={high + 1}, or shorten that reach."
-            )
-        if self.at[0] < start:
-            raise SpecificationError(
-                f"The heap at {self.at[0]} lies below the first value, {start}. "
+                f"The heap at {self.at[0]} lies below the first value, {values.start}. "
                 "Leave it out, or lower start=."
             )
         return HeapKernel(self, values)
+
+    def _check_top(self, values: Range) -> None:
+        """No heap may lie past the end of a bounded scale, nor reach across an open top."""
+        censor = values.censor
+        if values.is_bounded:
+            for heap in self.at:
+                if heap > censor:
+                    raise SpecificationError(
+                        f"The heap at {heap} lies above maximum={censor}. Leave it out."
+                    )
+        elif split := self._split_by(censor):
+            raise SpecificationError(
+                f"censor={censor} lies inside the reach of the heap at {split.heap} "
+                f"({split.lowest} to {split.highest}). Use censor={split.lowest} or "
+                f"censor={split.highest + 1}, or shorten that reach."
+            )
+
+
+def _read_reaches(name: str, given: Reach | None, reach: Reach, n_heaps: int) -> tuple[int, ...]:
+    """Each heap's reach on one side: as `given` under that side's name, or else `reach`."""
+    if given is None:
+        name = "reach"
+        given = reach
+    reaches = whole_numbers(name, given)
+    if np.ndim(given) == 0:
+        reaches *= n_heaps
+    if len(reaches) != n_heaps:
+        raise SpecificationError(
+            f"{name} has {len(reaches)} values for {n_heaps} heaps. "
+            "Give one number, or a list with one for each heap."
+        )
+    if max(reaches) > limits.MAX_REACH:
+        raise SpecificationError(
+            f"{name} is {max(reaches):,}; the limit is {limits.MAX_REACH}. "
+            "Count the outcome in a coarser unit."
+        )
+    return reaches
+
+
+def _one_or_all(reaches: tuple[int, ...]) -> int | list[int]:
+    """One number if all the reaches are equal, and otherwise their list."""
+    return reaches[0] if len(set(reaches)) == 1 else list(reaches)
+
+
+def _offsets_from_heaps(scheme: Heaps, values: Range) -> dict[int, int]:
+    """For each true value that may move, how far it lies above its heap; negative if below."""
+    offsets = {}
+    for heap, below, above in zip(scheme.at, scheme.below, scheme.above, strict=True):
+        for offset in range(-below, above + 1):
+            if offset != 0 and values.start <= heap + offset < values.censor:
+                offsets[heap + offset] = offset
+    return offsets
+
+
+def _by_distance(name: str, farthest: int) -> Group:
+    """The probabilities of moving in one direction, from each distance up to the farthest."""
+    distances = tuple(str(distance) for distance in range(1, farthest + 1))
+    return Group(name, distances, f"{name}_distance", (0, 1))
 
 
 class HeapKernel(ValueKernel):
@@ -201,44 +256,46 @@ class HeapKernel(ValueKernel):
 
     parameters_are_chances = True
 
-    def __init__(self, spec: Heaps, values: Range) -> None:
-        start, censor = values.start, values.censor
-        moves = {
-            heap + gap: gap
-            for heap, below, above in zip(spec.at, spec.below, spec.above, strict=True)
-            for gap in range(-below, above + 1)
-            if gap and start <= heap + gap < censor
-        }
-        if not moves:
+    def __init__(self, scheme: Heaps, values: Range) -> None:
+        offsets = _offsets_from_heaps(scheme, values)
+        if not offsets:
             raise SpecificationError(
-                f"No value from {start} to {censor - 1} is within reach of a heap. "
+                f"No value from {values.start} to {values.censor - 1} is within reach of a heap. "
                 "Check the heaps and their reach, or raise censor=."
             )
-        ups, downs = max(-min(moves.values()), 0), max(max(moves.values()), 0)
-        sizes = {"p": max(ups, downs)} if spec.symmetric else {"p": ups, "q": downs}
-        self.groups: tuple[Group, ...] = tuple(
-            Group(name, tuple(str(gap + 1) for gap in range(size)), f"{name}_distance", (0, 1))
-            for name, size in sizes.items()
-            if size
-        )
-        self.aliases = {f"q[{i + 1}]": f"p[{i + 1}]" for i in range(downs) if spec.symmetric}
-        self.heaps: tuple[int, ...] = tuple(
-            heap for heap in spec.at if heap < censor + values.is_bounded
-        )
-        self.notes: tuple[str, ...] = ()
-        if unused := spec.at[len(self.heaps) :]:
-            self.notes = (f"Heaps from {unused[0]} up lie past censor={censor} and play no part.",)
-        self.no_heaping: Floats = np.zeros(sum(sizes.values()))
-        self.starts: tuple[Floats, ...] = tuple(self.no_heaping + p for p in (0.4, 0.8, 0.05))
+        self.heaps = tuple(heap for heap in scheme.at if heap <= values.last_exact)
+        unused = scheme.at[len(self.heaps) :]
+        if unused:
+            self.notes = (
+                f"Heaps from {unused[0]} up lie past censor={values.censor} and play no part.",
+            )
+
+        farthest_up = max(-min(offsets.values()), 0)
+        farthest_down = max(max(offsets.values()), 0)
+        if scheme.symmetric:
+            groups = [_by_distance("p", max(farthest_up, farthest_down))]
+            self.aliases = {f"q[{i}]": f"p[{i}]" for i in range(1, farthest_down + 1)}
+            first_q = 0
+        else:
+            groups = [_by_distance("p", farthest_up), _by_distance("q", farthest_down)]
+            first_q = farthest_up
+        self.groups = tuple(group for group in groups if group.keys)
+        self.no_heaping = np.zeros(self.size)
+        self.starts = tuple(np.full(self.size, p) for p in _STARTING_PROBABILITIES)
+
         self.destinations = np.arange(values.periods).reshape(-1, 1, 1)
-        self._chance = np.full(values.periods, self.size)  # past the parameters lies a zero
-        for value, gap in moves.items():
-            self.destinations[value - start] -= gap
-            self._chance[value - start] = abs(gap) - 1 + ups * (gap > 0 and not spec.symmetric)
-        self._unit_slopes = 1.0 * (self._chance[:, None] == np.arange(self.size))
+        # A period that cannot move points past the parameters, where `values` puts a zero.
+        self._parameter = np.full(values.periods, self.size)
+        for value, offset in offsets.items():
+            period = value - values.start
+            self.destinations[period] -= offset
+            first_parameter = first_q if offset > 0 else 0
+            self._parameter[period] = first_parameter + abs(offset) - 1
+        self._unit_slopes = (self._parameter[:, None] == np.arange(self.size)).astype(float)
 
     def values(self, xp: ModuleType, params: Tensor) -> Tensor:
-        return xp.concatenate([params, xp.zeros(1)])[self._chance][:, None]
+        with_zero = xp.concatenate([params, xp.zeros(1)])
+        return with_zero[self._parameter][:, None]
 
     def derivatives(self, params: Floats) -> tuple[Floats, None]:
         return self._unit_slopes, None
@@ -271,13 +328,17 @@ def stata_options(
     dict
         Keywords for `HeapedHazard` or `HeapedOrdinal`.
     """
-    hstar, jbar = whole_number("hstar", hstar, 1), whole_number("jbar", jbar, 1)
-    kbar, rbar = whole_number("kbar", kbar), whole_number("rbar", rbar, 1)
+    hstar = whole_number("hstar", hstar, 1)
+    jbar = whole_number("jbar", jbar, 1)
+    kbar = whole_number("kbar", kbar)
+    rbar = whole_number("rbar", rbar, 1)
     heaps = Heaps([hstar * j for j in range(1, jbar + 1)], reach=rbar)
-    heap = next((point for point in heaps.at if point > kbar), None)
-    if heap is None:
+    if kbar >= heaps.at[-1]:
         raise SpecificationError(
             f"kbar={kbar} must lie below a heap; the last is at {heaps.at[-1]}. Lower it."
         )
-    flat = [(kbar, heap)] + ([(heap + 1, heap + rbar)] if rbar > 1 else [])
+    next_heap = min(heap for heap in heaps.at if heap > kbar)
+    flat = [(kbar, next_heap)]
+    if rbar > 1:
+        flat.append((next_heap + 1, next_heap + rbar))
     return {"heaping": heaps, "flat": flat, "start": 0, "censor": censor}

@@ -14,7 +14,7 @@ from heapbayes.validate.types import Floats, Ints, Tensor
 
 
 class Kernel(Part):
-    """Its values are chances, of which `Windows` makes the probability of each report."""
+    """A part whose values are probabilities of rounding. `Windows` turns them into reports."""
 
     starts: tuple[Floats, ...]
     """Where searches begin. Give two or three, from little rounding to much."""
@@ -25,8 +25,11 @@ class Kernel(Part):
     parameters_are_chances = False
     """Each value is one of the parameters, or zero. All are then identified without heaping."""
     aliases: Mapping[str, str] = MappingProxyType({})
+    """Labels that are shown but only repeat another, each with the one that it repeats."""
     recoding: Recoding | None = None
+    """The map to its labelled parameters, if the internal ones differ from them."""
     notes: tuple[str, ...] = ()
+    """What results should tell the user about it."""
 
     def sparse_derivatives(self, params: Floats) -> tuple[SparseJacobian, Curvature | None]:
         """`derivatives`, as the likelihood takes them. Override it where parameters are many."""
@@ -37,17 +40,19 @@ class Kernel(Part):
 class ValueKernel(Kernel):
     """Rounding of a whole number, in a few ways that run from fine to coarse.
 
-    `values` has a row for each true value from `start`, and in column k the chance of way k or
-    a coarser one; the rest report the truth. Covariates of the rounding shift those chances on
-    the logit scale. True values past the last row are reported at `censor` or above.
+    `values` has a row for each true value from `start`, and in column k the probability of way k
+    or a coarser one; the rest report the truth. Covariates of the rounding shift those
+    probabilities on the logit scale. True values past the last row are reported at `censor` or
+    above.
     """
 
     destinations: Ints
     """Reports, counted from `start`: by true value, way, and equally likely tie."""
 
     def summaries(self, draws: Floats) -> dict[str, Floats]:
-        """A few named chances of rounding for each row of parameters; all are 0 without heaping."""
-        return {"P(rounding)": np.array([self.values(np, row)[:, 0].mean() for row in draws])}
+        """A few named probabilities of rounding, by row of `draws`. All are 0 without heaping."""
+        any_rounding = [self.values(np, params)[:, 0].mean() for params in draws]
+        return {"P(rounding)": np.array(any_rounding)}
 
 
 class Heaping(Option, ABC):
@@ -132,7 +137,7 @@ class Heaping(Option, ABC):
 
 
 class Exact(ValueKernel):
-    """No rounding."""
+    """The kernel of a model without rounding, in which every report is true."""
 
     groups = ()
     parameters_are_chances = True
@@ -149,6 +154,6 @@ class Exact(ValueKernel):
         return np.zeros((0, 0)), None
 
 
-def shifted(chances: Tensor, odds: Tensor) -> Tensor:
-    """With their odds multiplied, as the rounding's covariates have them."""
-    return chances * odds / (1 - chances + chances * odds)
+def shifted(probabilities: Tensor, odds_ratio: Tensor) -> Tensor:
+    """The probabilities with their odds multiplied, as the rounding's covariates have them."""
+    return probabilities * odds_ratio / (1 - probabilities + probabilities * odds_ratio)

@@ -30,7 +30,7 @@ CONVERSIONS = {
 
 _DECIMAL = tuple(size * 10.0**power for power in range(-4, 13) for size in (1, 2, 2.5, 5))
 _HOURLY = (0.480769, 2.403846)
-"""Only cents can show these."""
+"""Yearly thousands as hourly wages, which only cents can show."""
 _CLOCKS_AND_CALENDARS: tuple[tuple[float, ...], ...] = (
     (5, 10, 15, 30, 60, 120),  # minutes
     (2, 7, 14, 30.4, 365.25),  # days
@@ -45,10 +45,12 @@ _LADDERS = (
     (28.35, 56.7, 226.8, 453.6),  # ounces, in grams
     *((step,) for step in CONVERSIONS if step not in _HOURLY),
 )
+_TOLERANCE = 1e-9
+"""How far floating point may leave a number from the whole or the half that it stands for."""
 
 
 class Ladders:
-    """In counts of the resolution.
+    """The ladders that suit an outcome, in counts of its resolution.
 
     Each ladder stands twice: in the user's unit, and in counts. So the same incomes have the same
     steps in dollars as in thousands, and heights in metres have inches too. Counts of a sixtieth
@@ -70,22 +72,28 @@ class Ladders:
         needed = set(steps)
         useful = {frozenset(ladder & needed) for ladder in self._ladders}
         for count in range(len(needed)):
-            if any(needed <= set().union(*chosen) for chosen in combinations(useful, count)):
-                return count
+            for chosen in combinations(useful, count):
+                if needed <= set().union(*chosen):
+                    return count
         return len(needed)
 
     def rungs_between(self, finer: float, coarser: float) -> list[tuple[float, ...]]:
         """For each ladder that holds both steps, any rungs that lie between them."""
-        shared = (ladder for ladder in self._ladders if {finer, coarser} <= ladder)
-        between = (sorted(step for step in ladder if finer < step < coarser) for ladder in shared)
-        return sorted({tuple(rungs) for rungs in between if rungs})
+        between = set()
+        for ladder in self._ladders:
+            if finer in ladder and coarser in ladder:
+                rungs = sorted(step for step in ladder if finer < step < coarser)
+                if rungs:
+                    between.add(tuple(rungs))
+        return sorted(between)
 
 
 def _in_counts(ladder: tuple[float, ...], unit: float) -> tuple[float, ...]:
-    """Without the steps that the unit cannot show: only a conversion may be a fraction of it."""
+    """A ladder in counts of the unit, without the steps that the unit cannot show."""
     rungs = []
     for step in ladder:
         count = round(step / unit, 9)
+        # Only a conversion may be a fraction of the unit.
         if count >= 2 and (count % 1 == 0 or step in CONVERSIONS):
             rungs.append(float(count))
     return tuple(rungs)
@@ -93,12 +101,14 @@ def _in_counts(ladder: tuple[float, ...], unit: float) -> tuple[float, ...]:
 
 def is_power_of_ten(number: float) -> bool:
     exponent = np.log10(number)
-    return bool(abs(exponent - round(exponent)) < 1e-9)
+    return bool(abs(exponent - round(exponent)) < _TOLERANCE)
 
 
 def nth_multiple(n: np.ndarray, step: float | np.ndarray) -> Ints:
-    return np.floor(n * step + 0.5 + 1e-9).astype(np.int64)
+    """n · step as a whole number, with a half rounded up."""
+    return np.floor(n * step + 0.5 + _TOLERANCE).astype(np.int64)
 
 
 def is_multiple(values: Ints, step: float) -> Mask:
+    """Whether each value is one of the step's rounded multiples."""
     return nth_multiple(np.round(values / step), step) == values

@@ -18,16 +18,21 @@ MOST_SINGLE_VALUES = 1000
 _MULTIPLES_KEPT = 120
 """Past so many of its multiples, a step moves a value by under half a percent."""
 _MOST_MULTIPLES = 600
-"""Of a step that is followed further. Each costs three classes and a parameter."""
+"""The limit for a step that is followed further. Each costs three classes and a parameter."""
 _SHARP_CONVERSION = 10
 """From so many units up, a converted step has room for heaps that are two values wide."""
 _GROWTH = 1.04
+"""Away from heaps, each class ends so many times as far from the start as the one before."""
 _TAIL = 0.0025
 """The share of the reports that lies beyond each end of the busy range."""
+_LARGEST_COUNT = 2**53
+"""From here up, a float cannot hold every whole number."""
+_COUNT_TOLERANCE = 1e-6
+"""How far from a whole number the rounding of a division may leave a count."""
 
 
 def in_unit(whole: Any, resolution: float) -> Any:
-    """From counts of the resolution to the user's unit; whole numbers stay so."""
+    """Convert counts of the resolution to the user's unit. Whole numbers stay whole."""
     if resolution % 1 == 0:
         return whole * int(resolution)
     return np.round(np.multiply(whole, resolution), 12)
@@ -39,7 +44,7 @@ def counted(name: str, value: Any, resolution: float) -> int:
         return whole_number(name, value)
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     count = value / resolution if is_number else np.nan
-    if not (0 <= count < 2**53 and abs(count - round(count)) < 1e-6):
+    if not (0 <= count < _LARGEST_COUNT and abs(count - round(count)) < _COUNT_TOLERANCE):
         raise SpecificationError(
             f"{name} must be a multiple of resolution={resolution:g}, but {value!r} was given."
         )
@@ -47,21 +52,26 @@ def counted(name: str, value: Any, resolution: float) -> int:
 
 
 def busy_range(values: Ints, counts: Floats) -> tuple[int, int]:
-    """Where nearly all reports lie. The two ends often hold a pile, so they are not counted."""
+    """The lowest and highest of the rising `values` between which nearly all reports lie."""
     if len(values) < 4:
         return int(values[0]), int(values[-1])
-    shares = np.cumsum(counts[1:-1]) / counts[1:-1].sum()
-    low, high = values[1:-1][np.searchsorted(shares, [_TAIL, 1 - _TAIL])]
+    # The two ends often hold a pile, so they are not counted.
+    inner_values = values[1:-1]
+    inner_counts = counts[1:-1]
+    cumulative_shares = np.cumsum(inner_counts) / inner_counts.sum()
+    low, high = inner_values[np.searchsorted(cumulative_shares, [_TAIL, 1 - _TAIL])]
     return int(low), int(high)
 
 
 def as_text(value: float) -> str:
+    """A value as labels show it, without the noise of floating point."""
     return f"{value:.12g}"
 
 
 def readable(value: float) -> str:
-    """For a sentence: without the endless decimals of a sixtieth."""
-    return as_text(value if round(value, 6) == round(value, 12) else round(value, 4))
+    """A value as a sentence shows it, without the endless decimals of a sixtieth."""
+    has_few_decimals = round(value, 6) == round(value, 12)
+    return as_text(value if has_few_decimals else round(value, 4))
 
 
 @dataclass(frozen=True)
@@ -77,6 +87,7 @@ class Range:
     """Nothing lies above `censor`, which is then a value like the others."""
     resolution: float = 1
     edges: tuple[int, ...] = ()
+    """The first value of each class. They include `censor`, and run on past it."""
     busy: tuple[int, int] | None = None
     """Where nearly all reports lie."""
     commonest: tuple[int, ...] = ()
@@ -84,102 +95,132 @@ class Range:
 
     @cached_property
     def periods(self) -> int:
+        """The number of periods below `censor`."""
         return self.edges.index(self.censor) if self.edges else self.censor - self.start
+
+    @property
+    def last_exact(self) -> int:
+        """The highest value that a report can name exactly, and not as that much or more."""
+        return self.censor if self.is_bounded else self.censor - 1
 
     def bounds(self, count: int) -> Ints:
         """The first value of each of `count` periods, and of the one after."""
-        return (
-            np.array(self.edges[: count + 1]) if self.edges else self.start + np.arange(count + 1)
-        )
+        if self.edges:
+            return np.array(self.edges[: count + 1])
+        return self.start + np.arange(count + 1)
 
     def widths(self, count: int) -> Ints:
+        """The number of values in each of `count` periods."""
         return np.diff(self.bounds(count))
 
     def centres(self, count: int) -> Floats:
+        """The mean of the values in each of `count` periods."""
         return self.bounds(count)[:-1] + (self.widths(count) - 1) / 2
 
     def period_of(self, values: Any) -> Any:
-        if not self.edges:
-            return values - self.start
-        return np.searchsorted(self.edges, values, "right") - 1
+        """The period that holds each value, counted from 0."""
+        if self.edges:
+            return np.searchsorted(self.edges, values, "right") - 1
+        return values - self.start
 
     def count_to(self, last: int) -> int:
         """The number of periods up to the one that holds this value, as far as there are any."""
-        return min(int(self.period_of(last)) + 1, len(self.edges) - 1 if self.edges else last + 1)
+        count = int(self.period_of(last)) + 1
+        return min(count, len(self.edges) - 1) if self.edges else count
 
     @cached_property
     def shown(self) -> np.ndarray:
-        """In the user's unit: the first value of each period, and then `censor`."""
+        """The first value of each period, and then `censor`, in the user's unit."""
         return in_unit(self.bounds(self.periods), self.resolution)
 
     def label(self, value: float) -> str:
+        """A count of the resolution, as text in the user's unit."""
         return as_text(value * self.resolution)
 
     @cached_property
     def labels(self) -> list[str]:
+        """The values of `shown`, as text."""
         return [as_text(value) for value in self.shown]
 
 
 def multiples(step: float, low: float, high: float) -> Ints:
-    """round(k · step), from the last at or below `low` to the first at or above `high`."""
-    return nth_multiple(np.arange(np.floor(low / step) - 1, np.ceil(high / step) + 2), step)
+    """round(k · step), from below `low` to above `high`."""
+    k = np.arange(np.floor(low / step) - 1, np.ceil(high / step) + 2)
+    return nth_multiple(k, step)
 
 
 def last_moved(step: float, values: Range, median: int) -> int:
     """The value up to which a step's heaps have classes of their own."""
     last = values.start + int(_MULTIPLES_KEPT * step)
+    is_converted = step % 1 != 0
+    if not is_converted and last >= median:
+        return last
     # A converted step fits into no other's classes, and a step must reach the bulk of the reports.
-    if step % 1 or last < median:
-        busy_end = (values.busy or (0, values.censor))[1]
-        for end, most in ((values.censor, _MOST_MULTIPLES / 2), (busy_end, _MOST_MULTIPLES)):
-            if end - values.start <= most * step:
-                return max(last, end + int(step))
+    # So it is followed to the top if that is cheap, and otherwise through the busy range.
+    if values.censor - values.start <= _MOST_MULTIPLES / 2 * step:
+        return max(last, values.censor + int(step))
+    busy_end = values.censor if values.busy is None else values.busy[1]
+    if busy_end - values.start <= _MOST_MULTIPLES * step:
+        return max(last, busy_end + int(step))
     return last
 
 
 def class_edges(
     values: Range, steps: Sequence[float], singles: Iterable[int], median: int
 ) -> tuple[int, ...]:
-    """Classes that keep apart each heap, the ends of its window, and each of `singles`.
+    """The edges of classes that keep apart each heap, the ends of its window, and `singles`.
 
     Far from `start`, a fine step only sets how wide the class of a coarser heap is. So the number
     of classes grows with the log of the range.
     """
     start = values.start
-    censor = values.censor
     steps = sorted(steps)
-    end = censor + int(max(steps, default=0) // 2) + 1
-    growth = np.arange(np.ceil(np.log(end - start) / np.log(_GROWTH)))
-    plain = start + np.floor(_GROWTH**growth)
+    end = values.censor + int(max(steps, default=0) // 2) + 1
+    exponents = np.arange(np.ceil(np.log(end - start) / np.log(_GROWTH)))
+    geometric_marks = start + np.floor(_GROWTH**exponents)
+
+    # Each zone ends where a step's heaps stop having classes. That step is the next zone's grain.
     reaches = [min(last_moved(step, values, median), end) for step in steps]
     zones = np.maximum.accumulate([start, *reaches, end])
-    edges = []
-    for k, grain in enumerate([1.0, *steps]):
-        low, high = zones[k : k + 2]
-        heaps = [multiples(step, low, high) for step in steps[k:]]
-        marks = [
-            plain,
-            *heaps,
-            *(h + grain for h in heaps),
-            *(h[1:] - np.diff(h) // 2 for h in heaps),
-        ]
-        # Each mark moves down to where the grain's own window opens.
-        opening = np.ceil((np.floor(np.concatenate(marks) / grain + 0.5) - 0.5) * grain)
-        edges.append(opening[(opening >= low) & (opening < high)])
-    inner = np.concatenate(edges)
-    for step, reach in zip(steps, zones[1:], strict=False):
-        if step % 1 and step > _SHARP_CONVERSION:
-            # Some round a converted value and some cut its decimals off. Both go in one class.
-            exact = step * np.arange(np.ceil(start / step), reach / step)
-            upper = np.ceil(exact - 0.1)
-            inner = np.setdiff1d(np.r_[inner, _where_single(upper, inner)], upper)
-    fixed = [start, censor, end, *(value + side for value in singles for side in (0, 1))]
-    all_edges = np.unique(np.r_[inner, fixed]).astype(np.int64)
+    by_zone = [
+        _edges_in_zone(zones[k], zones[k + 1], grain, steps[k:], geometric_marks)
+        for k, grain in enumerate([1.0, *steps])
+    ]
+    edges = np.concatenate(by_zone)
+    for step, reach in zip(steps, zones[1:-1], strict=True):
+        if step % 1 != 0 and step > _SHARP_CONVERSION:
+            edges = _with_conversions_joined(edges, step, start, reach)
+
+    fixed_edges = [start, values.censor, end]
+    for value in singles:
+        fixed_edges += [value, value + 1]
+    all_edges = np.unique(np.r_[edges, fixed_edges]).astype(np.int64)
     return tuple(all_edges[(all_edges >= start) & (all_edges <= end)].tolist())
 
 
-def _where_single(upper: Floats, edges: Floats) -> Floats:
-    """The edges about each pair (upper − 1, upper) of which one value is a class by itself."""
-    is_edge = np.isin(upper[:, None] + np.arange(-1, 2), edges)
-    pairs = upper[is_edge[:, 1] & (is_edge[:, 0] | is_edge[:, 2])]
-    return np.r_[pairs - 1, pairs + 1]
+def _edges_in_zone(
+    low: int, high: int, grain: float, steps: Sequence[float], geometric_marks: Floats
+) -> Floats:
+    """The edges from `low` up to `high`, where no class is narrower than `grain`."""
+    marks: list[np.ndarray] = [geometric_marks]
+    for step in steps:
+        heaps = multiples(step, low, high)
+        midpoints = heaps[1:] - np.diff(heaps) // 2
+        marks += [heaps, heaps + grain, midpoints]
+    # Each mark moves down to where the window of its nearest multiple of the grain opens.
+    nearest = np.floor(np.concatenate(marks) / grain + 0.5)
+    edges = np.ceil((nearest - 0.5) * grain)
+    return edges[(edges >= low) & (edges < high)]
+
+
+def _with_conversions_joined(edges: Floats, step: float, start: int, reach: int) -> Floats:
+    """Put the two values on either side of each multiple of a converted step in one class.
+
+    Some people round a converted value, and some cut its decimals off.
+    """
+    exact = step * np.arange(np.ceil(start / step), reach / step)
+    upper = np.ceil(exact - 0.1)
+    # Where one of the two was a class by itself, the pair becomes one by itself.
+    edge_below, edge_between, edge_above = np.isin(upper[:, None] + np.arange(-1, 2), edges).T
+    set_apart = upper[edge_between & (edge_below | edge_above)]
+    return np.setdiff1d(np.r_[edges, set_apart - 1, set_apart + 1], upper)
