@@ -1,6 +1,7 @@
 """What every part must satisfy, in every pairing. To try a new one, add it to a list here."""
 
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,29 +34,40 @@ BASELINES = {
     "auto with a spike": {"baseline": hb.Smooth("auto"), "spikes": [10]},
     "Weibull": {"baseline": Weibull()},
 }
-LAWS = ["frailty", "probit", "logit", "cloglog"]
+LINKS = ["frailty", "probit", "logit", "cloglog"]
 SWITCHES = [
     {"censor": TOP},
     {"maximum": TOP, "rounding": "~ w + x"},
     {"censor": TOP, "rounding": "~ w", "treatment": "arm"},
     {"maximum": TOP, "treatment": "arm"},
 ]
-# Each kernel meets each baseline and law, and the switches take turns among them.
+
+
+class Case(NamedTuple):
+    kernel: str
+    baseline: str
+    link: str
+    switches: int
+
+
+# Each kernel meets each baseline and link, and the switches take turns among them.
 CASES = [
-    (kernel, baseline, law, (i + j + k) % len(SWITCHES))
-    for (i, kernel), (j, baseline), (k, law) in product(*map(enumerate, (KERNELS, BASELINES, LAWS)))
+    Case(kernel, baseline, link, (i + j + k) % len(SWITCHES))
+    for (i, kernel), (j, baseline), (k, link) in product(
+        enumerate(KERNELS), enumerate(BASELINES), enumerate(LINKS)
+    )
 ]
 pytestmark = pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(map(str, case)))
 
 
 def build(case, data, **more):
-    kernel, baseline, law, switches = case
-    options = BASELINES[baseline] | SWITCHES[switches] | {"heaping": KERNELS[kernel]} | more
-    if kernel == "exact":
+    options = BASELINES[case.baseline] | SWITCHES[case.switches] | more
+    options["heaping"] = KERNELS[case.kernel]
+    if case.kernel == "exact":
         options.pop("rounding", None)
-    if law == "frailty":
+    if case.link == "frailty":
         return hb.HeapedHazard("y ~ x", data, start=0, frailty="gamma", **options)
-    return hb.HeapedOrdinal("y ~ x", data, start=0, link=law, **options)
+    return hb.HeapedOrdinal("y ~ x", data, start=0, link=case.link, **options)
 
 
 def every_report():
@@ -65,48 +77,57 @@ def every_report():
 
 
 def ordinary_point(model):
-    """Near the start of the search, which is ordinary whatever the parameters mean."""
-    z = problem_of(model).records.likelihood.start()
-    z = z * np.random.default_rng(0).uniform(0.9, 1.1, len(z))
-    return np.where(z == 0, 0.3, z)
+    """A point near the start of the search, which is ordinary whatever the parameters mean."""
+    start = problem_of(model).records.likelihood.start()
+    theta = start * np.random.default_rng(0).uniform(0.9, 1.1, len(start))
+    return np.where(theta == 0, 0.3, theta)
+
+
+def labelled(model, theta):
+    space = problem_of(model).space
+    return space.series(space.natural(theta))
+
+
+def assert_counts_follow(simulated, expected):
+    """A chi-squared test on the square roots of the counts, which suits small ones."""
+    seen = simulated.groupby(expected.index.names).n.sum().reindex(expected.index, fill_value=0)
+    statistic = 4 * ((np.sqrt(seen + 3 / 8) - np.sqrt(expected + 3 / 8)) ** 2).sum()
+    assert stats.chi2.sf(statistic, len(expected)) > 1e-5
 
 
 def test_probabilities_sum_to_one_and_simulations_follow_them(case):
     data = every_report().assign(n=2000)
     model = build(case, data, counts="n")
-    z, records = ordinary_point(model), problem_of(model).records
-    chances = np.exp(records.likelihood.pointwise(z))[records.sample_design.pattern]
-    np.testing.assert_allclose(np.bincount(data.kind, chances), 1, rtol=1e-12)
+    theta = ordinary_point(model)
+    records = problem_of(model).records
+    probabilities = np.exp(records.likelihood.pointwise(theta))[records.sample_design.pattern]
+    np.testing.assert_allclose(np.bincount(data.kind, probabilities), 1, rtol=1e-12)
 
-    params, people = (
-        problem_of(model).space.series(problem_of(model).space.natural(z)),
-        ["x", "w", "arm"],
-    )
-    used = [name for name in people if name in records.frame]
-    expected = data.assign(n=chances * 2000 * (TOP + 1)).groupby([*used, "y"]).n.sum()
-    # Counts are drawn as a table, and single people one by one.
-    single = build(
-        case, data.loc[data.index.repeat(100)].assign(x=lambda d: d.x + 1e-9 * np.arange(len(d)))
-    )
-    drawn = single.simulate(params, seed=0).assign(x=lambda d: d.x.round().astype(int), n=1)
-    for new, scale in ((model.simulate(params, seed=0), 1), (drawn, 1 / 20)):
-        seen = new.groupby([*used, "y"]).n.sum().reindex(expected.index, fill_value=0)
-        statistic = 4 * ((np.sqrt(seen + 3 / 8) - np.sqrt(expected * scale + 3 / 8)) ** 2).sum()
-        assert stats.chi2.sf(statistic, len(expected)) > 1e-5
+    # Counts are drawn as a table.
+    params = labelled(model, theta)
+    used = [name for name in ("x", "w", "arm") if name in records.frame]
+    expected = data.assign(n=probabilities * 2000 * (TOP + 1)).groupby([*used, "y"]).n.sum()
+    assert_counts_follow(model.simulate(params, seed=0), expected)
+
+    # People who all differ a little are drawn one by one.
+    people = data.loc[data.index.repeat(100)]
+    people = people.assign(x=people.x + 1e-9 * np.arange(len(people)))
+    drawn = build(case, people).simulate(params, seed=0)
+    assert_counts_follow(drawn.assign(x=drawn.x.round().astype(int), n=1), expected / 20)
 
 
 def test_derivatives_and_the_two_implementations_agree(case):
-    rng, data = np.random.default_rng(0), pd.concat([every_report()] * 2)
+    rng = np.random.default_rng(0)
+    data = pd.concat([every_report()] * 2)
     data = data.assign(ended=np.arange(len(data)) < len(data) / 2, weight=rng.random(len(data)))
     model = build(case, data, event="ended", weights="weight")
-    z, joint, likelihood = (
-        ordinary_point(model),
-        problem_of(model).joint_prior(),
-        problem_of(model).records.likelihood,
-    )
-    assert_derivatives(likelihood, z)
+    theta = ordinary_point(model)
+    joint = problem_of(model).joint_prior()
+    likelihood = problem_of(model).records.likelihood
+    assert_derivatives(likelihood, theta)
 
-    graph, real = model.to_pymc(), joint.start(z)[0]
+    graph = model.to_pymc()
+    real, _ = joint.start(theta)
     point = [
         real[run].reshape(value.type.shape)
         for value, run in zip(graph.value_vars, joint.runs.values(), strict=True)
@@ -116,7 +137,7 @@ def test_derivatives_and_the_two_implementations_agree(case):
     density = Density(joint, likelihood, None)
     value, gradient = density(real)
     assert value == pytest.approx(readable, abs=1e-5)
-    assert value == pytest.approx(likelihood.value(z) + joint.log_density_of_real(real).sum())
+    assert value == pytest.approx(likelihood.value(theta) + joint.log_density_of_real(real).sum())
     steps = 1e-6 * np.eye(len(real))
     slopes = [(density(real + step)[0] - density(real - step)[0]) / 2e-6 for step in steps]
     np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-5)
@@ -124,9 +145,10 @@ def test_derivatives_and_the_two_implementations_agree(case):
 
 def test_a_fit_finds_the_truth_and_survives_saving(case, tmp_path, monkeypatch):
     monkeypatch.setattr(structure, "AXES", {1.0: "linear"})  # or the labels would shift
-    people = 1000 if "Preference" in case or "auto" in case[1] else 20_000  # short of a census
+    is_flexible = case.kernel == "Preference" or "auto" in case.baseline
+    people = 1000 if is_flexible else 20_000  # short of a census
     model = build(case, every_report().assign(n=people), counts="n")
-    truth = problem_of(model).space.series(problem_of(model).space.natural(ordinary_point(model)))
+    truth = labelled(model, ordinary_point(model))
     model = build(case, model.simulate(truth, seed=1), counts="n")
     fit = model.fit()
     assert fit.converged

@@ -29,7 +29,8 @@ def test_they_fit_sample_impute_and_plot(tmp_path):
     parts = {"heaping": Truncation(4), "baseline": Weibull(), "rounding": "~ w"}
     model = hb.HeapedHazard("y ~ x", data, censor=28, frailty=None, **parts)
     truth = pd.Series([0.5, -3, np.log(1.3), 1 / (1 + np.exp(0.5)), 0.8], model.labels)
-    fit, posterior = model.fit(), model.sample(500, 2, seed=0)
+    fit = model.fit()
+    posterior = model.sample(500, 2, seed=0)
     assert (abs(fit.params - truth) < 3.5 * fit.std_errors).all()
     assert (abs(posterior.params - fit.params) < 0.3 * fit.std_errors).all()
     np.testing.assert_allclose(posterior.std_errors, fit.std_errors, rtol=0.15)
