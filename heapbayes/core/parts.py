@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from types import ModuleType
 from typing import Any, ClassVar, NamedTuple
 
@@ -71,7 +71,9 @@ class Option:
         dict
             Plain values by keyword.
         """
-        return {name: getattr(self, name) for name in getattr(self, "__dataclass_fields__", ())}
+        if not is_dataclass(self):
+            return {}
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
 def _unchanged(xp: ModuleType, values: Tensor) -> Tensor:

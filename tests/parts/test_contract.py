@@ -1,6 +1,7 @@
 """The package asks of an outside part only what `Heaping` and `Baseline` declare."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -55,6 +56,11 @@ class WideScheme(Heaping):
         return hb.Preference(self.steps, self.at).bind(values)
 
 
+@dataclass(frozen=True)
+class AnnotatedWeibull(WeibullWithDf):
+    allows_classes: ClassVar[bool] = False
+
+
 def model_with(heaping, baseline):
     data = hb.datasets.acgy(2000, seed=1)
     return hb.HeapedHazard("duration ~ 1", data, censor=18, heaping=heaping, baseline=baseline)
@@ -78,6 +84,12 @@ def test_declared_steps_are_named():
 def test_only_a_spline_is_called_one(baseline, is_spline):
     methods = str(model_with(None, baseline).fit().methods())
     assert ("a cubic spline" in " ".join(methods.split())) == is_spline
+
+
+def test_a_class_variable_is_not_saved_as_an_argument(tmp_path):
+    fit = model_with(None, AnnotatedWeibull()).fit()
+    fit.save(tmp_path / "fit.nc")
+    pd.testing.assert_series_equal(hb.load(tmp_path / "fit.nc").params, fit.params)
 
 
 def test_a_scheme_that_allows_classes_keeps_its_heaps_apart():
