@@ -182,7 +182,7 @@ class Problem[R: Rows](ABC):
             frame = problem.out_of_domain.in_domain
         problem.covariates = Covariates.restore(problem.formula, fitted_state["covariates"], frame)
         problem.restore_state(fitted_state, frame)
-        problem.notes = tuple(dict.fromkeys([*problem.notes, *problem.covariates.notes]))
+        problem.notes = tuple(dict.fromkeys(problem.notes))
         return problem
 
     @property

@@ -14,7 +14,16 @@ from heapbayes.validate import columns, limits
 
 type Kind = Literal["number", "flag", "text", "category", "other"]
 
+_NO_LEVEL = -1
+"""Pandas' code for a value outside the categories."""
+_LEVELS_SHOWN = 12
 _FEW_DISTINCT = 10_000
+"""A column with more values is a measurement, and too slow to pass through text."""
+_MANY_NUMBERS = 20
+"""Text with so many distinct numbers is no factor, however many words it has too."""
+_SOME_NUMBERS = 5
+_MOSTLY_NUMBERS = 0.7
+"""Nor is text with some numbers, if they are over this share of its distinct values."""
 
 
 def _number_or_none(value: Any) -> float | None:
@@ -25,36 +34,44 @@ def _number_or_none(value: Any) -> float | None:
 
 
 def as_levels(values: pd.Series, levels: Sequence[Any], ordered: bool = False) -> pd.Series:
-    """A categorical of these levels. A value may be stored otherwise: 2, 2.0 and "2" are one."""
+    """Make a categorical of these levels. However they are stored, 2, 2.0 and "2" are one."""
     by_value = {level: i for i, level in enumerate(levels)}
     by_text = {str(level): i for i, level in enumerate(levels)}
     as_numbers = np.array([_number_or_none(level) for level in levels], dtype=float)
 
-    def place(value: Any) -> int:
-        if value in by_value or str(value) in by_text:
-            return by_value[value] if value in by_value else by_text[str(value)]
+    def code_of(value: Any) -> int:
+        if value in by_value:
+            return by_value[value]
+        if str(value) in by_text:
+            return by_text[str(value)]
         number = _number_or_none(value)
         if number is None:
-            return -1
-        # Either side may have been stored in single precision.
-        with np.errstate(over="ignore"):
-            near = np.flatnonzero(as_numbers.astype(np.float32) == np.float32(number))
-        same = np.flatnonzero(as_numbers == number) if number % 1 == 0 else near
-        return int(same[0]) if len(same) == 1 else -1
+            return _NO_LEVEL
+        if number % 1 == 0:
+            matches = np.flatnonzero(as_numbers == number)
+        else:
+            # Either side may have been stored in single precision.
+            with np.errstate(over="ignore"):
+                matches = np.flatnonzero(as_numbers.astype(np.float32) == np.float32(number))
+        return int(matches[0]) if len(matches) == 1 else _NO_LEVEL
 
-    codes, distinct = pd.factorize(values)
-    found = np.array([*map(place, distinct), -1])[codes]
-    listed = ", ".join(map(str, levels[:12])) + (", ..." if len(levels) > 12 else "")
+    positions, distinct = pd.factorize(values)
+    # A blank has position -1, and so takes the last entry.
+    codes = np.array([*map(code_of, distinct), _NO_LEVEL])[positions]
+
+    listed = ", ".join(map(str, levels[:_LEVELS_SHOWN]))
+    if len(levels) > _LEVELS_SHOWN:
+        listed += ", ..."
     remedy = f"Recode it to a level of the fitted data: {listed}."
-    columns.refuse(values, found < 0, "of a level that the fit has not seen", remedy)
-    return pd.Series(
-        pd.Categorical.from_codes(found, levels, ordered), values.index, name=values.name
-    )
+    columns.refuse(values, codes == _NO_LEVEL, "of a level that the fit has not seen", remedy)
+    categorical = pd.Categorical.from_codes(codes, levels, ordered)
+    return pd.Series(categorical, values.index, name=values.name)
 
 
 def levels_of(values: pd.Series) -> list[Any]:
-    """Those that occur: in a categorical's own order, or else sorted."""
-    if (count := int(values.nunique())) > limits.MAX_FACTOR_LEVELS:
+    """List the levels that occur: in a categorical's own order, or else sorted."""
+    count = int(values.nunique())
+    if count > limits.MAX_FACTOR_LEVELS:
         raise DataError(
             f"{values.name!r} would be a factor with {count:,} levels; the limit is "
             f"{limits.MAX_FACTOR_LEVELS}. If it is a number, convert it; if it is an identifier, "
@@ -64,7 +81,7 @@ def levels_of(values: pd.Series) -> list[Any]:
 
 
 def _holds_numbers(column: pd.Series) -> bool:
-    """Numbers are numbers even in a column of objects, as a transposed row has them."""
+    """Whether the values are numbers, even if stored as objects, as in a transposed row."""
     if column.dtype != object:
         return column.dtype.kind in "iuf"
     return all(
@@ -74,48 +91,54 @@ def _holds_numbers(column: pd.Series) -> bool:
 
 
 def refuse_numbers_as_text(column: pd.Series) -> None:
-    """Numbers with a stray word among them must not turn into a factor unnoticed."""
+    """Refuse numbers with a stray word among them, which would turn into a factor unnoticed."""
     distinct = pd.to_numeric(pd.Series(column.unique(), dtype=object), errors="coerce")
-    count = distinct.notna().sum()
-    if count >= 20 or (count >= 5 and count > 0.7 * len(distinct)):
-        remedy = f"Convert it to numbers, or write C({column.name}) for a factor."
-        words = pd.to_numeric(column.astype(object), errors="coerce").isna().to_numpy()
-        columns.refuse(column, words, "not numeric", remedy)
-        raise DataError(
-            f"{column.name!r} holds numbers stored as text. {remedy} In a file, one word among "
-            "them does that, even in a row that was left out."
-        )
+    n_numbers = distinct.notna().sum()
+    is_mostly_numbers = n_numbers >= _SOME_NUMBERS and n_numbers > _MOSTLY_NUMBERS * len(distinct)
+    if n_numbers < _MANY_NUMBERS and not is_mostly_numbers:
+        return
+    remedy = f"Convert it to numbers, or write C({column.name}) for a factor."
+    is_word = pd.to_numeric(column.astype(object), errors="coerce").isna().to_numpy()
+    columns.refuse(column, is_word, "not numeric", remedy)
+    raise DataError(
+        f"{column.name!r} holds numbers stored as text. {remedy} In a file, one word among "
+        "them does that, even in a row that was left out."
+    )
 
 
 def _wide_numbers(column: pd.Series) -> pd.Series:
-    """As 64-bit integers or floats, whatever held them."""
+    """Convert to 64-bit integers or floats, whatever held the numbers."""
     if column.dtype in (np.float64, np.int64):
         return column
     parsed = column
-    if column.dtype.kind not in "iuf" or column.dtype == object:
-        columns.numbers(column)
+    if column.dtype.kind not in "iuf":
+        columns.numbers(column)  # refuses what is no number
         parsed = pd.to_numeric(column.astype(object))
-    fits = parsed.dtype.kind in "ib" or (parsed.dtype.kind == "u" and parsed.max() < 2**63)
-    return pd.Series(parsed.to_numpy(np.int64 if fits else float), column.index, name=column.name)
+    kind = parsed.dtype.kind
+    fits_int64 = kind in "ib" or (kind == "u" and parsed.max() < 2**63)
+    values = parsed.to_numpy(np.int64 if fits_int64 else float)
+    return pd.Series(values, column.index, name=column.name)
 
 
-def as_typed(column: pd.Series) -> pd.Series:
-    """Floats for arithmetic. A single-precision 0.7 is again 0.7, so that `x >= 0.7` holds."""
+def as_floats(column: pd.Series) -> pd.Series:
+    """Convert to floats. A single-precision 0.7 is again 0.7, so that `x >= 0.7` holds."""
     values = column.to_numpy(float)
-    codes, distinct = pd.factorize(values)
+    positions, distinct = pd.factorize(values)
     with np.errstate(over="ignore"):
         single = distinct.astype(np.float32)
     if len(distinct) <= _FEW_DISTINCT and (single == distinct).all():
-        values = np.where(distinct % 1 == 0, distinct, single.astype(str).astype(float))[codes]
+        as_written = single.astype(str).astype(float)
+        values = np.where(distinct % 1 == 0, distinct, as_written)[positions]
     return pd.Series(values, column.index, name=column.name)
 
 
 @dataclass(frozen=True)
 class ColumnType:
-    """A text column with too many values for a factor has no `levels`."""
+    """What a column held in the fitted data. Saved files name these fields."""
 
     kind: Kind
     levels: Sequence[Any] | None = None
+    """None for a column that is no factor, or has too many values to be one."""
     ordered: bool = False
 
     @classmethod
@@ -124,9 +147,9 @@ class ColumnType:
             return cls("flag")
         if _holds_numbers(column):
             return cls("number")
-        is_category = isinstance(column.dtype, pd.CategoricalDtype)
         if column.dtype.kind in "mM":
             return cls("other")
+        is_category = isinstance(column.dtype, pd.CategoricalDtype)
         if column.nunique() > limits.MAX_FACTOR_LEVELS:
             return cls("category" if is_category else "text")
         if is_category:
@@ -134,6 +157,7 @@ class ColumnType:
         return cls("text", levels_of(column))
 
     def impose(self, column: pd.Series) -> pd.Series:
+        """Convert a column to this type, and refuse the values that cannot have it."""
         if self.kind == "number":
             return _wide_numbers(column)
         if self.kind == "flag":
@@ -146,5 +170,7 @@ class ColumnType:
         matched = as_levels(column, self.levels, self.ordered)
         if self.kind == "category":
             return matched
-        stored = matched.cat.categories.dtype
-        return matched.astype(object if stored.kind == "b" else stored)  # True is a level here
+        level_dtype = matched.cat.categories.dtype
+        if level_dtype.kind == "b":
+            return matched.astype(object)  # True is a level here, and no number
+        return matched.astype(level_dtype)

@@ -1,9 +1,8 @@
 """From a formula and a table to a matrix of covariates, for the fitted data and for any other."""
 
+import itertools
 import math
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
-from itertools import product
 from typing import Any
 
 import formulaic
@@ -11,22 +10,25 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
-from numpy.typing import NDArray
 
-from heapbayes.errors import DataError, SpecificationError, warn
+from heapbayes.errors import SpecificationError, warn
 from heapbayes.formula import factors
 from heapbayes.formula.column_types import ColumnType, refuse_numbers_as_text
 from heapbayes.formula.evaluation import Memory
+from heapbayes.formula.expressions import Expression
 from heapbayes.formula.formula import Formula
 from heapbayes.formula.transforms import Coded, refuse_oversize
 from heapbayes.validate import columns
+from heapbayes.validate.types import Floats, Ints
 from heapbayes.validate.value_labels import with_words, words_for
 
+type FactorValues = dict[str, Any]
+"""By a factor's label, its values: `Coded` if it is categorical, and otherwise numbers."""
+
 _MAX_REPEATED_ROWS = 5_000_000
-_MISREAD = (
-    "The release that saved this result misread the formula: it took ^ for exclusive or, or let "
-    "integers wrap round. The estimates are as it saved them. Build the model and fit it again."
-)
+"""Rows with counts are written out to about this many people, which bounds the memory."""
+_MAX_TRIAL_ROWS = 500
+"""So many rows are enough to show that a term depends on the other rows."""
 
 
 @dataclass(frozen=True)
@@ -36,204 +38,91 @@ class Covariates:
     formula: Formula
     types: dict[str, ColumnType]
     names: tuple[str, ...] = ()
+    """The names of the model's columns."""
     memory: Memory = field(default_factory=dict)
     levels: dict[str, list[Any]] = field(default_factory=dict)
-    """Of each factor that is categorical."""
+    """The levels of each factor that is categorical."""
     words: dict[str, dict[str, str]] = field(default_factory=dict)
     """The value labels of factors whose levels are codes."""
     tied_to_rows: tuple[str, ...] = ()
     """Factors, such as a rank, that have a value only among the fitted rows."""
     as_stored: bool = False
-    """Arithmetic is Python's own, on columns as they are stored, as an old result had it."""
+    """Whether arithmetic is Python's own, on columns as they are stored.
+
+    Only `results.formats.untyped_covariates` turns it on.
+    """
     fitted: pd.DataFrame | None = field(default=None, repr=False)
 
     @classmethod
     def learn(
-        cls, formula: Formula, frame: pd.DataFrame, counts: NDArray[np.int64] | None = None
-    ) -> tuple["Covariates", NDArray[np.floating]]:
-        """A row with `counts` teaches a transform as much as that many rows would."""
-        types = {name: ColumnType.of(frame[name]) for name in formula.variables}
-        for label, expression in formula.factors.items():
-            if expression is None and types[label].kind == "text":
-                refuse_numbers_as_text(frame[label])
-        learnt = cls(formula, types, fitted=frame)
-        values = learnt.values(frame)
-        is_repeated = counts is not None and bool((counts > 1).any())
-        if counts is not None and is_repeated and learnt.memory:
-            learnt = learnt.taught_by(frame, counts)
-            values = learnt.values(frame)
-        levels = {n: factors.learn_levels(v) for n, v in values.items() if isinstance(v, Coded)}
-        for label in (label for label, found in levels.items() if len(found) == 1):
-            warn(f"The factor {label!r} has one level in these rows, so it gets no slope.")
-        tied = tuple(learnt.factors_tied_to_rows(frame, values))
-        learnt = replace(learnt, levels=levels, tied_to_rows=tied)
-        if is_repeated:
-            learnt.refuse_other_rows("cannot allow for counts=")
-        learnt.check_size(values, len(frame))
-        names, matrix = learnt.build(values, frame)
-        words = dict(learnt.level_words(frame.attrs.get("value_labels", {})))
-        return replace(learnt, names=with_words(names, words), words=words), matrix
+        cls, formula: Formula, frame: pd.DataFrame, counts: Ints | None = None
+    ) -> tuple["Covariates", Floats]:
+        """Learn the recipe from the rows to be fitted, and give their matrix too.
 
-    def matrix(self, frame: pd.DataFrame) -> NDArray[np.floating]:
-        """One row for each column of the model, one column for each row of the table."""
-        if frame is not self.fitted:
-            self.refuse_other_rows("has no value for new or changed data")
-        return self.build(self.values(frame), frame)[1]
+        A row with `counts` teaches a transform as much as that many rows would.
+        """
+        types = _column_types(formula, frame)
+        by_rows = cls(formula, types)
+        values = by_rows._factor_values(frame)
+        memory = by_rows.memory
+        has_repeats = counts is not None and bool((counts > 1).any())
+        if counts is not None and has_repeats and memory:
+            memory = by_rows._memory_of_people(frame, counts)
+            by_people = cls(formula, types, memory=memory)
+            values = by_people._factor_values(frame)
 
-    def values(self, frame: pd.DataFrame) -> dict[str, Any]:
-        typed = {name: frame[name] for name in self.formula.variables}
-        if not self.as_stored:
-            typed = {
-                name: (self.types.get(name) or ColumnType.of(column)).impose(column)
-                for name, column in typed.items()
-            }
-        values = {}
-        for label, expression in self.formula.factors.items():
-            if expression is None:
-                values[label] = factors.column_values(typed[label])
-            else:
-                own = {name: typed[name].array for name in expression.columns}
-                values[label] = factors.expression_values(
-                    expression, pd.DataFrame(own, frame.index), self.memory, self.as_stored
-                )
-            if not isinstance(values[label], Coded):
-                refuse_oversize(factors.width(values[label]), len(frame), is_exact=False)
-        return values
+        recipe = cls(formula, types, memory=memory, levels=_categorical_levels(values))
+        tied = recipe._factors_tied_to_rows(frame, values)
+        if has_repeats:
+            _refuse_tied(tied, "cannot allow for counts=")
+        recipe._refuse_oversize(values, len(frame))
 
-    def taught_by(self, frame: pd.DataFrame, counts: NDArray[np.int64]) -> "Covariates":
-        """Past a few million people, a share of each row's stands for them."""
-        thinned = np.round(counts * min(_MAX_REPEATED_ROWS / counts.sum(), 1))
-        rows = np.arange(len(frame)).repeat(np.maximum(thinned, 1).astype(np.int64))
-        taught = replace(self, memory={})
-        for expression in self.formula.expressions:
-            own = {
-                name: self.types[name].impose(frame[name]).array[rows]
-                for name in expression.columns
-            }
-            factors.expression_values(expression, pd.DataFrame(own), taught.memory, False)
-        return taught
-
-    def factors_tied_to_rows(self, frame: pd.DataFrame, values: dict[str, Any]) -> Iterator[str]:
-        """The factors that come out otherwise on a part of the rows, taken in another order."""
-        if not self.formula.expressions:
-            return
-        rows = np.random.default_rng(0).permutation(len(frame))[: min(len(frame) // 2 + 1, 500)]
-        for expression in self.formula.expressions:
-            if expression.factor_column is not None:
-                continue
-            part = {n: self.types[n].impose(frame[n].iloc[rows]).array for n in expression.columns}
-            whole = factors.as_table(values[expression.label])[rows]
-            try:
-                again = factors.expression_values(
-                    expression, pd.DataFrame(part), self.memory, False
-                )
-            except SpecificationError:
-                yield expression.label
-            else:
-                if not _agree(factors.as_table(again), whole):
-                    yield expression.label
-
-    def refuse_other_rows(self, what: str) -> None:
-        if self.tied_to_rows:
-            raise SpecificationError(
-                f"The term {self.tied_to_rows[0]!r} depends on the other rows, so it {what}. "
-                "Use center(), scale() or pd.qcut(), which keep what they learn from the fitted "
-                "data, or compute the term as a column."
-            )
-
-    def check_size(self, values: dict[str, Any], rows: int) -> None:
-        """A factor that spans the intercept enters a term without one column, or not at all."""
-        widths = {
-            label: len(self.levels[label]) if label in self.levels else factors.width(one)
-            for label, one in values.items()
-        }
-        counted: set[frozenset[str]] = {frozenset()}
-        total = 0
-        for term in self.formula.terms:
-            labels = [factor.expr for factor in term.factors if factor.expr in values]
-            refuse_oversize(math.prod(widths[label] for label in labels) - 1, rows, is_exact=False)
-            optional = {n: factors.spans_intercept(values[n]) for n in labels}
-            ways = ([n] * (widths[n] > optional[n]) + [None] * optional[n] for n in labels)
-            for chosen in {frozenset(filter(None, way)) for way in product(*ways)} - counted:
-                counted.add(chosen)
-                total += math.prod(widths[label] - optional[label] for label in chosen)
-            refuse_oversize(total, rows, is_exact=term is self.formula.terms[-1])
-
-    def build(
-        self, values: dict[str, Any], frame: pd.DataFrame
-    ) -> tuple[tuple[str, ...], NDArray[np.floating]]:
-        terms = self.formula.terms
-        is_plain = all(type(one) is np.ndarray and one.ndim == 1 for one in values.values())
-        if is_plain and not self.levels and all(len(term.factors) == 1 for term in terms):
-            names = tuple(values)
-            matrix = np.array([*values.values()], dtype=float).reshape(len(names), len(frame))
-        else:
-            names, matrix = self._multiplied_out(values, len(frame))
-        for name, row in zip(names, matrix, strict=True):
-            if not np.isfinite(row).all():
-                remedy = "Check the function's range, such as the log of zero."
-                shown = pd.Series(row, frame.index, name=name)
-                columns.refuse(shown, ~np.isfinite(row), "not finite", remedy)
-        return names, matrix
-
-    def _multiplied_out(
-        self, values: dict[str, Any], rows: int
-    ) -> tuple[tuple[str, ...], NDArray[np.floating]]:
-        # The intercept makes factors keep a reference level; the baseline then absorbs it.
-        terms = [Term([Factor("1", eval_method="literal")]), *self.formula.terms]
-        spec = formulaic.ModelSpec(
-            formulaic.SimpleFormula(terms), na_action="ignore", output="numpy"
+        names, matrix = recipe._named_columns(values, frame)
+        words = recipe._level_words(frame.attrs.get("value_labels", {}))
+        covariates = replace(
+            recipe, names=with_words(names, words), words=words, tied_to_rows=tied, fitted=frame
         )
-        context = {n: factors.for_formulaic(one, self.levels.get(n)) for n, one in values.items()}
-        try:
-            with np.errstate(all="ignore"):
-                built = spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=context)
-            matrix = np.array(np.asarray(built, dtype=float)[:, 1:].T, order="C")
-        except (FormulaicError, TypeError, ValueError, LookupError) as error:
-            raise SpecificationError(
-                f"The formula {self.formula.text!r} cannot be evaluated: "
-                f"{str(error).splitlines()[0]} Check the contrasts and levels given to C()."
-            ) from None
-        return tuple(built.model_spec.column_names[1:]), matrix
+        return covariates, matrix
 
-    def level_words(
-        self, labels: dict[str, dict[Any, str]]
-    ) -> Iterator[tuple[str, dict[str, str]]]:
-        for label, levels in self.levels.items():
-            expression = self.formula.factors[label]
-            column = label if expression is None else expression.factor_column
-            if words := words_for(levels, labels.get(column or "", {})):
-                yield label, words
+    def matrix(self, frame: pd.DataFrame) -> Floats:
+        """Build a row for each column of the model, with an entry for each row of the table."""
+        if frame is not self.fitted:
+            _refuse_tied(self.tied_to_rows, "has no value for new or changed data")
+        _, matrix = self._named_columns(self._factor_values(frame), frame)
+        return matrix
 
     def is_factor(self, column: str) -> bool:
         """Whether the formula takes each value of the column as a level of its own."""
-        marked = any(one.factor_column == column for one in self.formula.expressions)
-        return marked or self.types[column].kind != "number"
+        if any(expression.factor_column == column for expression in self.formula.expressions):
+            return True
+        return self.types[column].kind != "number"
 
     def jumps_in(self, column: str) -> bool:
-        return any(
-            column in one.columns and (one.label in self.levels or one.jumps_in(column))
-            for one in self.formula.expressions
-        )
+        """Whether some term is a step function of the column, and so has no useful derivative."""
+        for expression in self.formula.expressions:
+            if column not in expression.columns:
+                continue
+            if expression.label in self.levels or expression.jumps_in(column):
+                return True
+        return False
 
     def level_in_words(self, column: str, level: Any) -> str:
+        """Give a level's value label if it has one, and otherwise the level as text."""
         for label, words in self.words.items():
-            expression = self.formula.factors[label]
-            if column == (label if expression is None else expression.factor_column):
+            if self._column_behind(label) == column:
                 return words.get(str(level), str(level))
         return str(level)
 
-    @property
-    def notes(self) -> list[str]:
-        return [_MISREAD] * self.as_stored
-
     def state(self) -> dict[str, Any]:
-        """What was learnt from the data (types, levels, means, knots), as plain values."""
+        """Give what was learnt from the data (types, levels, means, knots), as plain values."""
+        encoders = {
+            label: ["categorical", {"categories": levels}] for label, levels in self.levels.items()
+        }
         return {
             "names": self.names,
-            "types": {name: asdict(kind) for name, kind in self.types.items()},
+            "types": {name: asdict(column_type) for name, column_type in self.types.items()},
             "transforms": self.memory,
-            "encoders": {n: ["categorical", {"categories": one}] for n, one in self.levels.items()},
+            "encoders": encoders,
             "words": self.words,
             "tied_to_rows": self.tied_to_rows,
             "as_stored": self.as_stored,
@@ -243,49 +132,214 @@ class Covariates:
     def restore(
         cls, formula: Formula, state: dict[str, Any], frame: pd.DataFrame | None
     ) -> "Covariates":
-        """`frame` holds the fitted rows, if they were saved."""
-        encoders, words = state.get("encoders", {}), state.get("words", {})
-        restored = cls(
+        """Make the recipe from its `state`. `frame` holds the fitted rows, if they were saved."""
+        if state["as_stored"]:
+            formula = Formula(formula.text, caret_is_xor=True)
+        levels = {label: encoder["categories"] for label, (_, encoder) in state["encoders"].items()}
+        return cls(
             formula,
-            {name: ColumnType(**kind) for name, kind in state.get("types", {}).items()},
-            with_words(map(str, state["names"]), words),
-            state.get("transforms", {}),
-            {n: one["categories"] for n, (_, one) in encoders.items() if "categories" in one},
-            words,
-            tuple(state.get("tied_to_rows", ())),
+            types={name: ColumnType(**fields) for name, fields in state["types"].items()},
+            names=with_words(map(str, state["names"]), state["words"]),
+            memory=state["transforms"],
+            levels=levels,
+            words=state["words"],
+            tied_to_rows=tuple(state["tied_to_rows"]),
+            as_stored=state["as_stored"],
             fitted=frame,
         )
-        if "types" not in state:
-            return restored.with_types(frame)
-        return restored.read_as_stored() if state["as_stored"] else restored
 
-    def read_as_stored(self) -> "Covariates":
-        return replace(self, formula=Formula(self.formula.text, caret_is_xor=True), as_stored=True)
+    def _typed(self, name: str, column: pd.Series) -> pd.Series:
+        if self.as_stored:
+            return column
+        if name not in self.types:  # a file that was saved without its data may lack a type
+            return ColumnType.of(column).impose(column)
+        return self.types[name].impose(column)
 
-    def with_types(self, frame: pd.DataFrame | None) -> "Covariates":
-        """For a result that was saved without types. One that was misread stays as it was."""
-        types = (
-            {} if frame is None else {n: ColumnType.of(frame[n]) for n in self.formula.variables}
-        )
+    def _factor_values(self, frame: pd.DataFrame) -> FactorValues:
+        """Evaluate each factor. What `memory` lacks is learnt from these rows."""
+        typed = {name: self._typed(name, frame[name]) for name in self.formula.variables}
+        values = {}
         for label, expression in self.formula.factors.items():
-            if expression is None and label not in self.levels:
-                types[label] = ColumnType("number")
-            elif expression is None and (label not in types or types[label].levels is None):
-                types[label] = ColumnType("category", self.levels[label])
-        typed = replace(self, types=types)
-        before = typed.read_as_stored()
-        if frame is None:
-            return before if any("^" in one.source for one in self.formula.expressions) else typed
+            if expression is None:
+                values[label] = factors.column_values(typed[label])
+            else:
+                inputs = {name: typed[name].array for name in expression.columns}
+                values[label] = factors.expression_values(
+                    expression, pd.DataFrame(inputs, frame.index), self.memory, self.as_stored
+                )
+            if not isinstance(values[label], Coded):
+                refuse_oversize(factors.width(values[label]), len(frame), is_exact=False)
+        return values
+
+    def _memory_of_people(self, frame: pd.DataFrame, counts: Ints) -> Memory:
+        """Learn the transforms from a row for each person, or for a share of very many."""
+        share = min(_MAX_REPEATED_ROWS / counts.sum(), 1)
+        repeats = np.maximum(np.round(counts * share), 1).astype(np.int64)
+        rows = np.arange(len(frame)).repeat(repeats)
+        memory: Memory = {}
+        for expression in self.formula.expressions:
+            inputs = {
+                name: self._typed(name, frame[name]).array[rows] for name in expression.columns
+            }
+            factors.expression_values(expression, pd.DataFrame(inputs), memory)
+        return memory
+
+    def _factors_tied_to_rows(self, frame: pd.DataFrame, values: FactorValues) -> tuple[str, ...]:
+        """Find the factors that come out otherwise on a part of the rows, in another order."""
+        if not self.formula.expressions:
+            return ()
+        n_rows = min(len(frame) // 2 + 1, _MAX_TRIAL_ROWS)
+        rows = np.random.default_rng(0).permutation(len(frame))[:n_rows]
+        tied = []
+        for expression in self.formula.expressions:
+            if expression.factor_column is not None:
+                continue
+            expected = factors.as_table(values[expression.label])[rows]
+            if not self._repeats_on(expression, frame, rows, expected):
+                tied.append(expression.label)
+        return tuple(tied)
+
+    def _repeats_on(
+        self, expression: Expression, frame: pd.DataFrame, rows: Ints, expected: np.ndarray
+    ) -> bool:
+        """Whether the expression has the `expected` values when it sees these rows alone."""
+        inputs = {
+            name: self._typed(name, frame[name].iloc[rows]).array for name in expression.columns
+        }
         try:
-            same = not self.formula.expressions or np.allclose(
-                typed.matrix(frame), before.matrix(frame), rtol=1e-5
-            )
-        except (DataError, SpecificationError, ValueError):
-            same = False
-        return typed if same else before
+            again = factors.expression_values(expression, pd.DataFrame(inputs), self.memory)
+        except SpecificationError:
+            return False
+        return _agree(factors.as_table(again), expected)
+
+    def _refuse_oversize(self, values: FactorValues, n_rows: int) -> None:
+        """Count the model's columns before they are built, and refuse too many.
+
+        A factor that spans the intercept enters a term without one column, or not at all. So a
+        term is several products of factors, and each product counts once in the whole formula.
+        """
+        full_widths = {}
+        reduced_widths = {}
+        ways_to_enter: dict[str, list[str | None]] = {}
+        for label, factor in values.items():
+            width = len(self.levels[label]) if label in self.levels else factors.width(factor)
+            full_widths[label] = width
+            ways_to_enter[label] = []
+            if factors.spans_intercept(factor):
+                width -= 1
+                ways_to_enter[label].append(None)
+            if width > 0:
+                ways_to_enter[label].append(label)
+            reduced_widths[label] = width
+
+        counted: set[frozenset[str]] = {frozenset()}  # the intercept is no column
+        n_columns = 0
+        for term in self.formula.terms:
+            labels = [factor.expr for factor in term.factors if factor.expr in values]
+            # This bound comes first, since there may be too many products to list.
+            at_least = math.prod(full_widths[label] for label in labels) - 1
+            refuse_oversize(at_least, n_rows, is_exact=False)
+            for choice in itertools.product(*(ways_to_enter[label] for label in labels)):
+                product = frozenset(label for label in choice if label is not None)
+                if product not in counted:
+                    counted.add(product)
+                    n_columns += math.prod(reduced_widths[label] for label in product)
+            refuse_oversize(n_columns, n_rows, is_exact=term is self.formula.terms[-1])
+
+    def _named_columns(
+        self, values: FactorValues, frame: pd.DataFrame
+    ) -> tuple[tuple[str, ...], Floats]:
+        """Build the model's columns from the factors, and refuse any that is not finite."""
+        are_vectors = all(
+            type(factor) is np.ndarray and factor.ndim == 1 for factor in values.values()
+        )
+        has_interactions = any(len(term.factors) != 1 for term in self.formula.terms)
+        if are_vectors and not self.levels and not has_interactions:
+            names = tuple(values)
+            matrix = np.array(list(values.values()), dtype=float).reshape(len(names), len(frame))
+        else:
+            names, matrix = self._multiplied_out(values, len(frame))
+        for name, row in zip(names, matrix, strict=True):
+            if not np.isfinite(row).all():
+                remedy = "Check the function's range, such as the log of zero."
+                shown = pd.Series(row, frame.index, name=name)
+                columns.refuse(shown, ~np.isfinite(row), "not finite", remedy)
+        return names, matrix
+
+    def _multiplied_out(self, values: FactorValues, n_rows: int) -> tuple[tuple[str, ...], Floats]:
+        """Have formulaic code the categorical factors and multiply out the interactions."""
+        # The intercept makes factors keep a reference level; the baseline then absorbs it.
+        intercept = Term([Factor("1", eval_method="literal")])
+        spec = formulaic.ModelSpec(
+            formulaic.SimpleFormula([intercept, *self.formula.terms]),
+            na_action="ignore",
+            output="numpy",
+        )
+        context = {
+            label: factors.for_formulaic(factor, self.levels.get(label))
+            for label, factor in values.items()
+        }
+        try:
+            with np.errstate(all="ignore"):
+                built = spec.get_model_matrix(pd.DataFrame(index=range(n_rows)), context=context)
+            without_intercept = np.asarray(built, dtype=float)[:, 1:]
+            matrix = np.array(without_intercept.T, order="C")
+        except (FormulaicError, TypeError, ValueError, LookupError) as error:
+            raise SpecificationError(
+                f"The formula {self.formula.text!r} cannot be evaluated: "
+                f"{str(error).splitlines()[0]} Check the contrasts and levels given to C()."
+            ) from None
+        return tuple(built.model_spec.column_names[1:]), matrix
+
+    def _column_behind(self, label: str) -> str | None:
+        """Name the column whose values are a factor's levels, if there is such a column."""
+        expression = self.formula.factors[label]
+        return label if expression is None else expression.factor_column
+
+    def _level_words(self, value_labels: dict[str, dict[Any, str]]) -> dict[str, dict[str, str]]:
+        """Find the value labels of each categorical factor that has any."""
+        words_by_factor = {}
+        for label, levels in self.levels.items():
+            column = self._column_behind(label)
+            if column is None:
+                continue
+            if words := words_for(levels, value_labels.get(column, {})):
+                words_by_factor[label] = words
+        return words_by_factor
+
+
+def _column_types(formula: Formula, frame: pd.DataFrame) -> dict[str, ColumnType]:
+    types = {name: ColumnType.of(frame[name]) for name in formula.variables}
+    for label, expression in formula.factors.items():
+        if expression is None and types[label].kind == "text":
+            refuse_numbers_as_text(frame[label])
+    return types
+
+
+def _categorical_levels(values: FactorValues) -> dict[str, list[Any]]:
+    """Learn the levels of each categorical factor, and warn of one that has a single level."""
+    levels_by_factor = {
+        label: factors.learn_levels(factor)
+        for label, factor in values.items()
+        if isinstance(factor, Coded)
+    }
+    for label, levels in levels_by_factor.items():
+        if len(levels) == 1:
+            warn(f"The factor {label!r} has one level in these rows, so it gets no slope.")
+    return levels_by_factor
+
+
+def _refuse_tied(tied_to_rows: tuple[str, ...], consequence: str) -> None:
+    if tied_to_rows:
+        raise SpecificationError(
+            f"The term {tied_to_rows[0]!r} depends on the other rows, so it {consequence}. "
+            "Use center(), scale() or pd.qcut(), which keep what they learn from the fitted "
+            "data, or compute the term as a column."
+        )
 
 
 def _agree(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two evaluations are equal: text exactly, and numbers up to rounding error."""
     if first.shape != second.shape or "U" in (first.dtype.kind, second.dtype.kind):
         return np.array_equal(first, second)
     return np.allclose(first, second, rtol=1e-9, atol=1e-12, equal_nan=True)

@@ -5,6 +5,7 @@ import builtins
 import copy
 import numbers
 from collections.abc import Callable, Mapping
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 
 from heapbayes.errors import DataError, SpecificationError
 from heapbayes.formula import transforms
-from heapbayes.formula.expressions import Expression
+from heapbayes.formula.expressions import COMPREHENSIONS, Expression
 from heapbayes.validate.options import suggest
 
 type Memory = dict[str, dict[str, Any]]
@@ -26,51 +27,66 @@ def _call(name: str, *arguments: ast.expr) -> ast.Call:
 
 
 class _Rewriter(ast.NodeTransformer):
-    """Looks columns up by name, and sends every call that reads one through `_remembering`."""
+    """Rewrites an expression in terms of the hidden functions that `evaluate` supplies.
 
-    def __init__(self, expression: Expression, is_plain: bool) -> None:
-        self.expression, self.is_plain, self.depth = expression, is_plain, 0
+    Columns are looked up by name, every call that reads one is remembered, and operators are
+    guarded.
+    """
+
+    def __init__(self, expression: Expression, as_stored: bool) -> None:
+        self.expression = expression
+        self.as_stored = as_stored
+        self.loop_depth = 0
 
     def visit(self, node: ast.AST) -> Any:
         if node in self.expression.reads:
             return _call("__column", ast.Constant(self.expression.reads[node]))
+        if not isinstance(node, (ast.Lambda, *COMPREHENSIONS)):
+            return super().visit(node)
         # The body of a lambda or a loop runs many times, so it has no one value to remember.
-        repeats = isinstance(node, ast.Lambda) or hasattr(node, "generators")
-        self.depth += repeats
+        self.loop_depth += 1
         visited = super().visit(node)
-        self.depth -= repeats
+        self.loop_depth -= 1
         return visited
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        key, reads = ast.unparse(node), self.expression.columns_under(node)
+        # Both are read before the arguments are rewritten.
+        key = ast.unparse(node)
+        reads_columns = bool(self.expression.columns_under(node))
         self.generic_visit(node)
-        if reads and not self.depth:
-            node.args[:0] = ast.Constant(key), node.func
+        if reads_columns and self.loop_depth == 0:
+            node.args = [ast.Constant(key), node.func, *node.args]
             node.func = ast.Name("__remembering", ast.Load())
         return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
-        if self.is_plain:
+        if self.as_stored:
             return node
         if isinstance(node.op, ast.Pow):
             return _call("__power", node.left, node.right)
         if isinstance(node.op, _ARITHMETIC):
-            node.left, node.right = _call("__counted", node.left), _call("__counted", node.right)
-        return _call("__product", node.left, node.right) if isinstance(node.op, ast.Mult) else node
+            node.left = _call("__counted", node.left)
+            node.right = _call("__counted", node.right)
+        if isinstance(node.op, ast.Mult):
+            return _call("__product", node.left, node.right)
+        return node
 
 
-def compiled(expression: Expression, is_plain: bool) -> Any:
-    """`is_plain` leaves Python's arithmetic as it is."""
-    own = copy.deepcopy(expression)
-    tree = ast.fix_missing_locations(_Rewriter(own, is_plain).visit(own.tree))
-    return compile(tree, "<formula>", "eval")
+def compiled(expression: Expression, as_stored: bool) -> CodeType:
+    """Compile an expression for `evaluate`. `as_stored` leaves Python's arithmetic as it is."""
+    rewritable = copy.deepcopy(expression)
+    tree = _Rewriter(rewritable, as_stored).visit(rewritable.tree)
+    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 
 def evaluate(
-    expression: Expression, columns: Mapping[str, pd.Series], memory: Memory, is_plain: bool = False
+    expression: Expression,
+    columns: Mapping[str, pd.Series],
+    memory: Memory,
+    as_stored: bool = False,
 ) -> Any:
-    """What `memory` lacks is learnt from these columns, and added to it."""
+    """Run an expression. What `memory` lacks is learnt from these columns, and added to it."""
 
     def remembering(key: str, function: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
         if getattr(function, "__is_stateful_transform__", False):
@@ -91,7 +107,7 @@ def evaluate(
     }
     try:
         with np.errstate(all="ignore"):
-            return eval(compiled(expression, is_plain), scope)
+            return eval(compiled(expression, as_stored), scope)
     except (DataError, MemoryError):
         raise
     except NameError as error:

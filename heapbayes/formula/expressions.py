@@ -4,7 +4,6 @@ import ast
 import copy
 import keyword
 import re
-from collections.abc import Iterator
 from functools import cached_property
 from unicodedata import normalize
 
@@ -14,8 +13,10 @@ import pandas as pd
 from heapbayes.errors import SpecificationError
 
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
-TYPE_NAMES = ("int", "float", "str", "bool")
-_QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^`]*)`|\^""")
+COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
+_TYPE_NAMES = ("int", "float", "str", "bool")
+_QUOTED_OR_CARET = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`(?P<name>[^`]*)`|\^""")
+"""Strings are matched too, so that a backtick or a caret inside one is left alone."""
 _STEP_FUNCTIONS = {
     *("C", "cut", "qcut", "digitize", "searchsorted", "isin", "between", "map", "replace"),
     *("floor", "ceil", "trunc", "fix", "rint", "round", "around", "sign", "heaviside", "astype"),
@@ -26,13 +27,16 @@ _STEP_FUNCTIONS = {
 _STEP_OPERATORS = (ast.FloorDiv, ast.Mod, ast.BitAnd, ast.BitOr, ast.RShift)
 
 
-def function_name(call: ast.Call) -> str:
-    """The last part of the name: "log" for np.log(x), and "mean" for x.mean()."""
+def _function_name(call: ast.Call) -> str:
+    """Give the last part of the name: "log" for np.log(x), and "mean" for x.mean()."""
     return call.func.attr if isinstance(call.func, ast.Attribute) else ast.unparse(call.func)
 
 
 def is_module(node: ast.Attribute) -> bool:
-    """A column may be named like a module, and then its methods tell it apart."""
+    """Whether an attribute is a module's, as in np.log, and not a column's, as in x.mean.
+
+    A column may be named like a module, and then its methods tell it apart.
+    """
     if not isinstance(node.value, ast.Name):
         return False
     module = {"np": np, "pd": pd}.get(node.value.id)
@@ -48,83 +52,107 @@ class Expression:
     """
 
     def __init__(self, source: str, caret_is_xor: bool = False) -> None:
-        self.source, self._backticked = source, dict[str, str]()
+        self.source = source
+        self._caret_is_xor = caret_is_xor
         self._has_caret = False
-        text = _QUOTED.sub(lambda found: self._as_python(found, caret_is_xor), source)
+        self._backticked: dict[str, str] = {}
+        """By its alias, each name between backticks that Python could not read."""
+        python = _QUOTED_OR_CARET.sub(self._as_python, source)
         try:
-            self.tree = ast.parse(text.strip(), mode="eval")
+            self.tree = ast.parse(python.strip(), mode="eval")
         except (SyntaxError, ValueError):
             raise SpecificationError(
                 f"The term {source!r} cannot be read. Check its brackets and quotes, and put a "
                 "name such as class, or one that holds spaces or signs, between backticks."
             ) from None
         # Python reads the µ of "µg" as a Greek mu, but the column keeps its own spelling.
-        self._spelling = {normalize("NFKC", word): word for word in re.findall(r"\w+", text)}
-        self.reads: dict[ast.AST, str] = dict(self._columns_in(self.tree, frozenset()))
+        self._spelling = {normalize("NFKC", word): word for word in re.findall(r"\w+", python)}
+        self.reads: dict[ast.AST, str] = {}
         """The nodes that stand for a column, and its name."""
+        self._record_columns(self.tree, frozenset())
         self.label = self._label()
 
-    def _as_python(self, found: re.Match[str], caret_is_xor: bool) -> str:
-        if found[0] == "^" and not caret_is_xor:
+    def _as_python(self, match: re.Match[str]) -> str:
+        """Translate a caret or a name between backticks. A string stays as it is."""
+        if match.group() == "^" and not self._caret_is_xor:
             self._has_caret = True
             return "**"
-        if (name := found[1]) is None:
-            return found[0]
+        name = match["name"]
+        if name is None:
+            return match.group()
         if name.isidentifier() and not keyword.iskeyword(name):
             return f" {name} "
-        # The names that formulaic gives, since saved states are filed under them.
+        return f" {self._alias_for(name)} "
+
+    def _alias_for(self, name: str) -> str:
+        """Choose the identifier that formulaic would, since saved states are filed under it."""
         alias = re.sub(r"^(?=\d|$)|\W", "_", name)
-        alias = alias if alias.isidentifier() else ascii(alias).strip("'").replace("\\", "_")
-        taken = {*re.findall(r"\w+", re.sub("`[^`]*`", "", self.source)), *keyword.kwlist}
-        while alias in taken or self._backticked.setdefault(alias, name) != name:
+        if not alias.isidentifier():
+            alias = ascii(alias).strip("'").replace("\\", "_")
+        outside_backticks = re.sub("`[^`]*`", "", self.source)
+        taken = {*re.findall(r"\w+", outside_backticks), *keyword.kwlist}
+        taken |= {used for used, other in self._backticked.items() if other != name}
+        while alias in taken:
             alias += "_"
-        return f" {alias} "
+        self._backticked[alias] = name
+        return alias
 
     def _label(self) -> str:
+        """Write the expression with standard spacing, and the user's backticks and carets."""
         tree = copy.deepcopy(self.tree)
         for node in ast.walk(tree):
             if isinstance(node, ast.Name) and node.id in self._backticked:
                 node.id = f"`{self._backticked[node.id]}`"
         label = ast.unparse(tree).replace("\n", " ")
-        return (
-            label.replace(" ** ", " ^ ") if self._has_caret and "**" not in self.source else label
-        )
+        if self._has_caret and "**" not in self.source:
+            return label.replace(" ** ", " ^ ")
+        return label
 
-    def _columns_in(self, node: ast.AST, local: frozenset[str]) -> Iterator[tuple[ast.AST, str]]:
-        children = list(ast.iter_child_nodes(node))
+    def _record_columns(self, node: ast.AST, bound: frozenset[str]) -> None:
+        """Add the columns under a node to `reads`. The `bound` names mean something else here."""
         if isinstance(node, ast.Name):
-            if node.id not in local:
+            if node.id not in bound:
                 name = self._spelling.get(node.id, node.id)
-                yield node, self._backticked.get(name, name)
-        elif isinstance(node, ast.Attribute) and is_module(node):
-            children = []
-        elif isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
-            if node.value.id not in local and not hasattr(pd.Series, node.attr):
-                raise SpecificationError(
-                    f"The term {self.source!r} uses {ast.unparse(node)}, but a formula knows only "
-                    "the modules np and pd. Use those, or compute the term as a column."
-                )
-        elif isinstance(node, ast.Call):
-            first = node.args[0] if node.args else None
-            if ast.unparse(node.func) == "Q" and isinstance(first, ast.Constant):
-                yield node, str(first.value)
-            if isinstance(node.func, ast.Name):
-                children.remove(node.func)
-            if ast.unparse(node.func) == "C":
-                codings = [*node.args[1:], *node.keywords]
-                for coding in codings:
-                    yield from self._columns_in(coding, local | set(CONTRASTS))
-                children = [child for child in children if child not in codings]
-            if function_name(node) == "astype":
-                local |= set(TYPE_NAMES)
-        elif isinstance(node, ast.Lambda):
-            local |= {argument.arg for argument in node.args.args}
-        for loop in getattr(node, "generators", ()):
-            local |= {name.id for name in ast.walk(loop.target) if isinstance(name, ast.Name)}
+                self.reads[node] = self._backticked.get(name, name)
+            return
+        if isinstance(node, ast.Call):
+            self._record_columns_of_call(node, bound)
+            return
+        if isinstance(node, ast.Attribute):
+            if is_module(node):
+                return
+            self._refuse_unknown_module(node, bound)
+        bound |= _names_bound_by(node)
+        for child in ast.iter_child_nodes(node):
+            self._record_columns(child, bound)
+
+    def _record_columns_of_call(self, call: ast.Call, bound: frozenset[str]) -> None:
+        function = ast.unparse(call.func)
+        if function == "Q" and call.args and isinstance(call.args[0], ast.Constant):
+            self.reads[call] = str(call.args[0].value)
+        children = list(ast.iter_child_nodes(call))
+        if isinstance(call.func, ast.Name):
+            children.remove(call.func)
+        if function == "C":
+            for coding in [*call.args[1:], *call.keywords]:
+                self._record_columns(coding, bound | set(CONTRASTS))
+                children.remove(coding)
+        if _function_name(call) == "astype":
+            bound |= set(_TYPE_NAMES)
         for child in children:
-            yield from self._columns_in(child, local)
+            self._record_columns(child, bound)
+
+    def _refuse_unknown_module(self, node: ast.Attribute, bound: frozenset[str]) -> None:
+        """Refuse such as math.log, whose first part would otherwise be taken for a column."""
+        is_free_name = isinstance(node.value, ast.Name) and node.value.id not in bound
+        if is_free_name and not hasattr(pd.Series, node.attr):
+            raise SpecificationError(
+                f"The term {self.source!r} uses {ast.unparse(node)}, but a formula knows only "
+                "the modules np and pd. Use those, or compute the term as a column."
+            )
 
     def columns_under(self, node: ast.AST) -> list[str]:
+        """List the columns that a part of the expression reads, with repeats."""
         return [self.reads[part] for part in ast.walk(node) if part in self.reads]
 
     @cached_property
@@ -133,6 +161,7 @@ class Expression:
 
     @property
     def is_marked_categorical(self) -> bool:
+        """Whether the whole expression is a call of `C`."""
         return isinstance(self.tree.body, ast.Call) and ast.unparse(self.tree.body.func) == "C"
 
     @property
@@ -150,10 +179,24 @@ class Expression:
         )
 
 
+def _names_bound_by(node: ast.AST) -> set[str]:
+    """Give the arguments of a lambda, or the loop variables of a comprehension."""
+    if isinstance(node, ast.Lambda):
+        return {argument.arg for argument in node.args.args}
+    names = set()
+    if isinstance(node, COMPREHENSIONS):
+        for loop in node.generators:
+            names |= {part.id for part in ast.walk(loop.target) if isinstance(part, ast.Name)}
+    return names
+
+
 def _is_step(node: ast.AST) -> bool:
+    """Whether a node is a step function of its arguments."""
     if isinstance(node, ast.BinOp):
         return isinstance(node.op, _STEP_OPERATORS)
-    if not isinstance(node, ast.Call):
-        return isinstance(node, ast.Compare)
-    flat = any(one.arg == "degree" and ast.unparse(one.value) == "0" for one in node.keywords)
-    return flat or function_name(node) in _STEP_FUNCTIONS
+    if isinstance(node, ast.Call):
+        is_spline_of_steps = any(
+            option.arg == "degree" and ast.unparse(option.value) == "0" for option in node.keywords
+        )
+        return is_spline_of_steps or _function_name(node) in _STEP_FUNCTIONS
+    return isinstance(node, ast.Compare)

@@ -1,40 +1,86 @@
-"""Guards on a formula's text, before it is parsed."""
+"""A bound on the number of a formula's terms, from its text alone.
+
+The parser multiplies interactions out before anything can count them, so a short formula could
+fill the memory.
+"""
 
 import re
+from collections.abc import Callable
 
 from heapbayes.errors import SpecificationError
 from heapbayes.validate import limits
 
+_QUOTED = re.compile(r"`[^`]*`|\"[^\"]*\"|'[^']*'")
+_CALL_OR_BRACES = re.compile(r"(?<=[\w.])\([^()]*\)|\{[^{}]*\}")
+_ALL_OTHER_COLUMNS = re.compile(r"[~+]\s*\.\s*($|[-+*:])")
+_BRACKETED_NUMBER = re.compile(r"\(\s*(\d+)\s*\)")
+_INNERMOST_BRACKETS = re.compile(r"\(([^()]*)\)")
+_COUNTED = re.compile(r"\s*#(\d+)\s*")
+"""What takes the place of a part in brackets: #n stands for n terms."""
+
+_HIGHEST_POWER = 50
+_MOST_TERMS = 1e9
+"""Both are far past any limit, and keep the arithmetic from overflowing."""
+_LEAST_BASE = 1.5
+"""The parser's work grows with the power even of a single term."""
+
+
+def _replace_all(
+    pattern: re.Pattern[str], replacement: str | Callable[[re.Match[str]], str], text: str
+) -> str:
+    """Replace until nothing changes, which takes nested brackets from the inside out."""
+    while True:
+        shorter = pattern.sub(replacement, text)
+        if shorter == text:
+            return text
+        text = shorter
+
+
+def _terms_of_power(factor: str) -> float:
+    """Bound the terms of a factor such as `age` or `#3^2`."""
+    base, *powers = factor.split("^")
+    counted = _COUNTED.fullmatch(base)
+    n_terms = float(counted.group(1)) if counted else 1.0
+    for power in powers:
+        exponent = _HIGHEST_POWER
+        if power.strip().isdecimal():
+            exponent = min(int(power), _HIGHEST_POWER)
+        n_terms = min(max(n_terms, _LEAST_BASE) ** exponent, _MOST_TERMS)
+    return n_terms
+
+
+def _terms_of_sum(part: str) -> float:
+    """Bound the terms of a part that has no brackets."""
+    total = 0.0
+    for summand in re.split(r"[-+]", part):
+        with_carets = summand.replace("**", "^")
+        product = 1.0
+        for factor in re.split(r"[*:/]", with_carets):
+            choices = _terms_of_power(factor)
+            if "*" in with_carets:
+                choices += 1  # a * b also has the terms that leave a factor out
+            product = min(product * choices, _MOST_TERMS)
+        total += product
+    return total
+
+
+def _as_count(brackets: re.Match[str]) -> str:
+    return f"#{_terms_of_sum(brackets.group(1)):.0f}"
+
 
 def refuse_unbounded(text: str) -> None:
-    """The parser multiplies interactions out before anything can count them."""
-    bare = re.sub(r"`[^`]*`|\"[^\"]*\"|'[^']*'", "x", text)
-    while (shorter := re.sub(r"(?<=[\w.])\([^()]*\)|\{[^{}]*\}", "x", bare)) != bare:
-        bare = shorter
-    bare = re.sub(r"%in%", "/", bare)
-    if re.search(r"[~+]\s*\.\s*($|[-+*:])", bare):
+    """Refuse a formula with a '.' for all other columns, or with far too many interactions."""
+    # Only the formula's own operators matter, so names and Python become a plain x.
+    outline = _QUOTED.sub("x", text)
+    outline = _replace_all(_CALL_OR_BRACES, "x", outline)
+    outline = outline.replace("%in%", "/")
+    if _ALL_OTHER_COLUMNS.search(outline):
         raise SpecificationError(f"The formula {text!r} has a '.'. List the covariates by name.")
 
-    def terms(part: str) -> float:
-        """An upper limit for a part without brackets, in which #n stands for n terms."""
-        total = 0.0
-        for summand in re.split(r"[-+]", part):
-            product = 1.0
-            for factor in re.split(r"[*:/]", re.sub(r"\*\*", "^", summand)):
-                base, *powers = factor.split("^")
-                size = float(base.strip()[1:]) if re.fullmatch(r"\s*#\d+\s*", base) else 1.0
-                for power in powers:
-                    whole = min(int(power), 50) if power.strip().isdecimal() else 50
-                    size = min(max(size, 1.5) ** whole, 1e9)
-                product = min(product * (size + ("*" in summand.replace("**", ""))), 1e9)
-            total += product
-        return total
-
-    while (shorter := re.sub(r"\(\s*(\d+)\s*\)", r"\1", bare)) != bare:
-        bare = shorter
-    while (shorter := re.sub(r"\(([^()]*)\)", lambda m: f"#{terms(m[1]):.0f}", bare)) != bare:
-        bare = shorter
-    if terms(bare.rpartition("~")[2]) > limits.MAX_PARSED_TERMS:
+    outline = _replace_all(_BRACKETED_NUMBER, r"\1", outline)
+    outline = _replace_all(_INNERMOST_BRACKETS, _as_count, outline)
+    _, _, right_side = outline.rpartition("~")
+    if _terms_of_sum(right_side) > limits.MAX_PARSED_TERMS:
         raise SpecificationError(
             f"The formula {text[:80]!r} has far too many interactions; the limit is "
             f"{limits.MAX_DESIGN_COLUMNS:,} columns. For a power of one variable, write I(x**2)."

@@ -24,14 +24,18 @@ _SYNTAX = (
     *(ast.Constant, ast.List, ast.Tuple, ast.Dict),
     *(ast.Load, ast.operator, ast.unaryop, ast.cmpop),
 )
-_SMALL = 100
+_BASES = ("poly", "bs", "cr", "cc")
+_LARGEST_OPERAND = 100
+"""Of a power or a shift between constants. 100**100 is still computed at once."""
 
 
-def _is_number(node: ast.AST, largest: float) -> bool:
+def _is_number_up_to(node: ast.AST, largest: float) -> bool:
+    """Whether a node is a written number, with or without a sign, and no larger than this."""
     if isinstance(node, ast.UnaryOp):
         node = node.operand
-    value = getattr(node, "value", "")
-    return isinstance(node, ast.Constant) and isinstance(value, int | float) and value <= largest
+    if not isinstance(node, ast.Constant):
+        return False
+    return isinstance(node.value, int | float) and node.value <= largest
 
 
 def _is_allowed_attribute(node: ast.Attribute, expression: Expression) -> bool:
@@ -41,47 +45,56 @@ def _is_allowed_attribute(node: ast.Attribute, expression: Expression) -> bool:
 
 
 def _is_too_large(call: ast.Call) -> bool:
-    """A degree or a df in the millions would fill the memory."""
-    sizes = [*call.args[1:2], *(k.value for k in call.keywords if k.arg in ("df", "degree"))]
-    return ast.unparse(call.func) in ("poly", "bs", "cr", "cc") and not all(
-        ast.unparse(size) == "None" or _is_number(size, limits.MAX_DESIGN_COLUMNS) for size in sizes
+    """Whether a basis may have a degree or a df so large that it would fill the memory."""
+    if ast.unparse(call.func) not in _BASES:
+        return False
+    sizes = call.args[1:2]
+    sizes += [option.value for option in call.keywords if option.arg in ("df", "degree")]
+    return not all(
+        ast.unparse(size) == "None" or _is_number_up_to(size, limits.MAX_DESIGN_COLUMNS)
+        for size in sizes
     )
+
+
+def _is_sequence(node: ast.AST) -> bool:
+    if isinstance(node, ast.Constant):
+        return isinstance(node.value, str | bytes)
+    return isinstance(node, ast.List | ast.Tuple)
 
 
 def _can_explode(node: ast.BinOp, expression: Expression) -> bool:
-    """Python's integers, strings and lists grow without limit: 9**9**9, "a" * 10**12."""
-    sides = node.left, node.right
+    """Whether an integer, a string or a list may grow without limit: 9**9**9, "a" * 10**12."""
+    operands = (node.left, node.right)
     if isinstance(node.op, ast.Pow | ast.LShift) and not expression.columns_under(node):
-        return not all(_is_number(side, _SMALL) for side in sides)
-    return any(
-        isinstance(side, ast.List | ast.Tuple)
-        or (isinstance(side, ast.Constant) and isinstance(side.value, str | bytes))
-        for side in sides
-    )
+        return not all(_is_number_up_to(operand, _LARGEST_OPERAND) for operand in operands)
+    return any(_is_sequence(operand) for operand in operands)
 
 
-def _objection(node: ast.AST, expression: Expression) -> str | None:
-    """The piece, if it is not a column, an operator or a listed function."""
+def _refused_piece(node: ast.AST, expression: Expression) -> str | None:
+    """Give the text of a node that is not a column, an operator or a listed function."""
     if isinstance(node, ast.Attribute):
-        refused = not _is_allowed_attribute(node, expression)
+        is_refused = not _is_allowed_attribute(node, expression)
     elif isinstance(node, ast.Call):
+        # A function that is an attribute is judged as a node of its own.
         if not isinstance(node.func, ast.Attribute) and ast.unparse(node.func) not in FUNCTIONS:
             return ast.unparse(node.func)
-        refused = _is_too_large(node)
+        is_refused = _is_too_large(node)
     elif isinstance(node, ast.BinOp):
-        refused = _can_explode(node, expression)
+        is_refused = _can_explode(node, expression)
+    elif isinstance(node, ast.Name):
+        is_refused = node.id.startswith("__")
     else:
-        refused = not isinstance(node, _SYNTAX) or getattr(node, "id", "").startswith("__")
-    return ast.unparse(node) if refused else None
+        is_refused = not isinstance(node, _SYNTAX)
+    return ast.unparse(node) if is_refused else None
 
 
 def require_safe(expressions: list[Expression]) -> None:
     """Refuse Python that a model file or a saved fit could use to act on the machine."""
     for expression in expressions:
-        pieces = (_objection(node, expression) for node in ast.walk(expression.tree))
-        if (piece := next(filter(None, pieces), None)) is not None:
-            raise SpecificationError(
-                f"A formula in a file may not use {piece!r}. It may hold columns, operators, the "
-                f"functions {', '.join(FUNCTIONS)}, and a column's methods {', '.join(METHODS)}. "
-                "Compute the term as a column instead."
-            )
+        for node in ast.walk(expression.tree):
+            if piece := _refused_piece(node, expression):
+                raise SpecificationError(
+                    f"A formula in a file may not use {piece!r}. It may hold columns, operators, "
+                    f"the functions {', '.join(FUNCTIONS)}, and a column's methods "
+                    f"{', '.join(METHODS)}. Compute the term as a column instead."
+                )

@@ -1,40 +1,47 @@
 """Centring and scaling the columns of a model, and refusing those that depend on each other."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from heapbayes.errors import DataError
+from heapbayes.validate.types import Floats
+
+_CONSTANT_SPREAD = 1e-12
+"""Relative to the mean. A standard deviation this small is the rounding error of centring."""
+_ZERO_EIGENVALUE = 1e-11
+"""Below this, an eigenvalue of a correlation matrix is zero but for rounding error."""
+_LEAST_LOADING = 1e-4
+"""A covariate with less weight in a constant combination is no part of it."""
 
 
-def standardise(
-    matrix: NDArray[np.floating], names: tuple[str, ...], weights: NDArray[np.floating]
-) -> tuple[NDArray[np.floating], NDArray[np.floating]]:
+def standardise(matrix: Floats, names: tuple[str, ...], weights: Floats) -> tuple[Floats, Floats]:
     """Centre and scale the rows in place; return their means and standard deviations."""
-    share = weights / weights.sum()
-    mean = matrix @ share
-    matrix -= mean[:, None]
-    gram = (matrix * share) @ matrix.T
-    spread = np.sqrt(np.diag(gram))
-    for name, centre, deviation in zip(names, mean, spread, strict=True):
-        if deviation <= 1e-12 * abs(centre):
+    shares = weights / weights.sum()
+    means = matrix @ shares
+    matrix -= means[:, None]
+    covariance = (matrix * shares) @ matrix.T
+    deviations = np.sqrt(np.diag(covariance))
+    for name, mean, deviation in zip(names, means, deviations, strict=True):
+        if deviation <= _CONSTANT_SPREAD * abs(mean):
             raise DataError(
                 f"The covariate {name!r} is constant, and the model already has a level. "
                 "Leave it out of the formula."
             )
-    matrix /= spread[:, None]
-    refuse_collinear(gram / np.outer(spread, spread), names)
-    return mean, spread
+    matrix /= deviations[:, None]
+    refuse_collinear(covariance / np.outer(deviations, deviations), names)
+    return means, deviations
 
 
-def dependent_columns(correlation: NDArray[np.floating], names: tuple[str, ...]) -> list[str]:
-    """The names in a combination that does not vary, if there is one."""
-    sizes, directions = np.linalg.eigh(correlation)
-    if not (len(sizes) and sizes[0] < 1e-11):
+def dependent_columns(correlation: Floats, names: tuple[str, ...]) -> list[str]:
+    """Name the columns in a combination that does not vary, if there is one."""
+    eigenvalues, eigenvectors = np.linalg.eigh(correlation)
+    is_singular = len(eigenvalues) > 0 and eigenvalues[0] < _ZERO_EIGENVALUE
+    if not is_singular:
         return []
-    return [name for name, load in zip(names, directions[:, 0], strict=True) if abs(load) > 1e-4]
+    loadings = np.abs(eigenvectors[:, 0])
+    return [name for name, loading in zip(names, loadings, strict=True) if loading > _LEAST_LOADING]
 
 
-def refuse_collinear(correlation: NDArray[np.floating], names: tuple[str, ...]) -> None:
+def refuse_collinear(correlation: Floats, names: tuple[str, ...]) -> None:
     if involved := dependent_columns(correlation, names):
         raise DataError(
             f"The covariates {', '.join(map(repr, involved))} are collinear: one is a sum of "

@@ -1,1 +1,1 @@
-"""Saved files by version. Each module says which parameter each saved number belongs to."""
+"""Saved files by version. What only the files of earlier releases need is kept here."""

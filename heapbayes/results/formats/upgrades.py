@@ -12,6 +12,7 @@ import pandas as pd
 from heapbayes.coding.ranks import counts_by_rank, ranks_numbers
 from heapbayes.formula.formula import Formula
 from heapbayes.report.archive import Archive
+from heapbayes.results.formats.untyped_covariates import with_typed_covariates
 
 type State = dict[str, Any]
 
@@ -87,4 +88,6 @@ def upgraded(content: Archive) -> Archive:
     """A saved result of any release, with every entry that its model has today."""
     if content.metadata["model"]["class"] in ("HeapedHazard", "HeapedOrdinal"):
         content = _upgraded_heaped(content)
-    return _with_state(content, _OF_EVERY_MODEL | content.metadata["model"]["learnt"])
+    model = content.metadata["model"]
+    state = with_typed_covariates(model["learnt"], model["arguments"], content.records)
+    return _with_state(content, _OF_EVERY_MODEL | state)
