@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -21,28 +21,43 @@ type Recode = dict[Any, Any]
 """The outcome's `Meanings`, and those of any other column under its name."""
 
 _END = r"-?(?:\d+(?:\.\d+)?(?:e[+-]?\d+)?|inf)"
-_RANGE = re.compile(rf"\s*({_END})\s*(?:to|thru|\.\.|[-–:/])\s*({_END})\s*")
+_RANGE = re.compile(rf"\s*(?P<lowest>{_END})\s*(?:to|thru|\.\.|[-–:/])\s*(?P<highest>{_END})\s*")
+
+
+class CodeRange(NamedTuple):
+    """A range of codes, which includes both its ends."""
+
+    lowest: float
+    highest: float
 
 
 def range_key(lowest: float, highest: float) -> str:
-    """A range is text, so that model files and saved results can hold it as a key."""
+    """Write a range as text, so that model files and saved results can hold it as a key."""
     return f"{as_code(lowest)} to {as_code(highest)}"
 
 
-def range_of(key: Code) -> tuple[float, float] | None:
-    """Both ends are in the range. None if the key is a single code."""
-    ends = _RANGE.fullmatch(key) if isinstance(key, str) else None
-    return None if ends is None else (float(ends[1]), float(ends[2]))
+def range_of(key: Code) -> CodeRange | None:
+    """Read a key such as "9000 to 9998"; None if it is a single code."""
+    if not isinstance(key, str):
+        return None
+    match = _RANGE.fullmatch(key)
+    if match is None:
+        return None
+    return CodeRange(float(match["lowest"]), float(match["highest"]))
 
 
 def _read_key(key: Any) -> Code:
+    """Check a code, or a range given as a pair or a Python range. None is an open end."""
     if isinstance(key, range) and key.step == 1:
         key = (key.start, key.stop - 1)
     if not isinstance(key, tuple | range | pd.Interval):
         return as_code(key)
     if isinstance(key, tuple) and len(key) == 2:
-        lowest = -math.inf if key[0] is None else key[0]
-        highest = math.inf if key[1] is None else key[1]
+        lowest, highest = key
+        if lowest is None:
+            lowest = -math.inf
+        if highest is None:
+            highest = math.inf
         if isinstance(lowest, Real) and isinstance(highest, Real) and lowest <= highest:
             return range_key(float(lowest), float(highest))
     raise SpecificationError(
@@ -51,10 +66,14 @@ def _read_key(key: Any) -> Code:
 
 
 def _read_meaning(meaning: Any, given: Any) -> Code | None:
-    if isinstance(meaning, str) and meaning in ("missing", KEEP):
-        return KEEP if meaning == KEEP else None
+    """Check what one code stands for. `given` is the whole argument, for the error."""
     if meaning is None or meaning is pd.NA:
         return None
+    if isinstance(meaning, str):
+        if meaning == KEEP:
+            return KEEP
+        if meaning == "missing":
+            return None
     if isinstance(meaning, Real):
         return None if math.isnan(meaning) else as_code(meaning)
     raise _unreadable(given)
@@ -69,6 +88,7 @@ def _unreadable(given: Any) -> SpecificationError:
 
 
 def read_recode(given: Any) -> Recode:
+    """Check the user's `recode=`, and put its keys and meanings in their one standard form."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):
@@ -77,7 +97,7 @@ def read_recode(given: Any) -> Recode:
     for key, meaning in given.items():
         if isinstance(meaning, Mapping):
             recode[str(key)] = {
-                _read_key(code): _read_meaning(new, given) for code, new in meaning.items()
+                _read_key(code): _read_meaning(value, given) for code, value in meaning.items()
             }
         else:
             recode[_read_key(key)] = _read_meaning(meaning, given)
@@ -85,57 +105,77 @@ def read_recode(given: Any) -> Recode:
 
 
 def columns_in(recode: Recode) -> list[str]:
-    """Those that have codes under their own name."""
+    """List the columns that have codes under their own name."""
     return [name for name, meaning in recode.items() if isinstance(meaning, dict)]
 
 
 def meanings_for(recode: Recode, name: str | None, is_outcome: bool) -> Meanings:
-    named = columns_in(recode)
-    meanings = {key: new for key, new in recode.items() if is_outcome and key not in named}
-    return meanings | recode[name] if name in named else meanings
+    """Give one column's meanings. An outcome also has those that stand under no name."""
+    named_columns = columns_in(recode)
+    meanings = {}
+    if is_outcome:
+        meanings = {key: meaning for key, meaning in recode.items() if key not in named_columns}
+    if name in named_columns:
+        meanings |= recode[name]
+    return meanings
 
 
 def is_settled(code: Code, meanings: Meanings) -> bool:
     """Whether the user has said that a value, or all of a range, is real."""
-    lowest, highest = range_of(code) or (code, code)
-    for key, new in meanings.items():
-        ends = range_of(key)
-        if new == code or (new == KEEP and key == code):
+    for key, meaning in meanings.items():
+        if meaning == code:
             return True
-        if new == KEEP and ends and ends[0] <= float(lowest) and float(highest) <= ends[1]:
+        if meaning == KEEP and (key == code or _covers(key, code)):
             return True
     return False
 
 
+def _covers(key: Code, code: Code) -> bool:
+    """Whether a key is a range that holds this value, or all of this range."""
+    outer = range_of(key)
+    if outer is None:
+        return False
+    inner = range_of(code)
+    if inner is None:
+        inner = CodeRange(float(code), float(code))
+    return outer.lowest <= inner.lowest and inner.highest <= outer.highest
+
+
 def each_meaning(recode: Recode) -> list[tuple[str, Any]]:
-    """Each code in words, such as "98 of school", with its meaning."""
-    pairs = [(str(code), new) for code, new in meanings_for(recode, None, True).items()]
+    """List each code in words, such as "98 of school", with its meaning."""
+    of_outcome = meanings_for(recode, None, is_outcome=True)
+    pairs = [(str(code), meaning) for code, meaning in of_outcome.items()]
     for name in columns_in(recode):
-        pairs += [(f"{code} of {name}", new) for code, new in recode[name].items()]
+        pairs += [(f"{code} of {name}", meaning) for code, meaning in recode[name].items()]
     return pairs
 
 
 def describe_recode(recode: Recode) -> list[str]:
-    """A line for a model's heading, if it has any codes."""
+    """Give a line for a model's heading, if it has any codes."""
     phrases = []
-    for code, new in each_meaning(recode):
-        if new is None:
+    for code, meaning in each_meaning(recode):
+        if meaning is None:
             phrases.append(f"{code} left out")
+        elif meaning == KEEP:
+            phrases.append(f"{code} kept")
         else:
-            phrases.append(f"{code} kept" if new == KEEP else f"{code} as {new}")
+            phrases.append(f"{code} as {meaning}")
     return [f"Codes: {', '.join(phrases)}"] if phrases else []
 
 
 def codes_in_words(codes: Mapping[Any, int]) -> str:
-    return ", ".join(f"{code} ({columns.plural(n, 'record')})" for code, n in codes.items())
+    """List codes with their counts, as in "88 (3 records), 99 (1 record)"."""
+    return ", ".join(f"{code} ({columns.plural(count, 'record')})" for code, count in codes.items())
 
 
 def written(meanings: Mapping[Any, Any], covariate: str | None = None) -> str:
-    """The argument as a user would type it."""
-    return f"recode={meanings if covariate is None else {covariate: meanings}}"
+    """Write the argument as a user would type it."""
+    argument = meanings if covariate is None else {covariate: meanings}
+    return f"recode={argument}"
 
 
 def remedy_for(codes: Mapping[Any, int], covariate: str | None = None) -> str:
+    """Say how `recode=` would settle these suspected codes, which come with their counts."""
     commonest = max(codes, key=lambda code: codes[code])
     leave_out = f"Look them up in the codebook. {written(dict.fromkeys(codes), covariate)}"
     if range_of(commonest) is None:
@@ -145,6 +185,6 @@ def remedy_for(codes: Mapping[Any, int], covariate: str | None = None) -> str:
         )
     else:
         remedy = f"{leave_out} leaves them out, and {commonest!r}: {KEEP!r} would fit that range."
-    if any(map(range_of, codes)):
+    if any(range_of(code) is not None for code in codes):
         remedy += " A block may hold answers in another unit: convert those in the data."
     return remedy

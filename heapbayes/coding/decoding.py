@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from heapbayes.coding.coded_column import CodedColumn
 from heapbayes.coding.codes import (
     KEEP,
+    Meanings,
     Recode,
     codes_in_words,
     columns_in,
@@ -31,8 +31,7 @@ from heapbayes.formula.formula import Formula
 from heapbayes.validate import codebook, columns
 from heapbayes.validate.codebook import Code
 from heapbayes.validate.options import suggest
-
-type Mask = NDArray[np.bool_]
+from heapbayes.validate.types import Floats, Mask
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,10 @@ class Uses:
     """Whether to warn of an outcome's far values here, for a model with no check of its own."""
 
     def numeric_covariates(self, table: pd.DataFrame) -> list[str]:
-        """In a factor, "Don't know" is a level like any other, and distorts no slope."""
+        """List the covariates that enter as numbers, in which a code would distort a slope.
+
+        In a factor, "Don't know" is a level like any other.
+        """
         names = []
         for formula in self.formulas:
             for label, expression in formula.factors.items():
@@ -61,7 +63,7 @@ class Uses:
         return [name for name in present if table[name].dtype.kind in "iuf"]
 
     def compared_with(self, name: str) -> set[float]:
-        """The values that a formula singles out, as `I(school == 98)` does: it handles those."""
+        """Give the values that a formula singles out, and so handles, as `I(school == 98)` does."""
         values = set()
         for formula in self.formulas:
             for expression in formula.expressions:
@@ -77,37 +79,51 @@ def _is_comparison(node: ast.AST) -> bool:
 
 
 def _numbers_in(node: ast.AST) -> set[float]:
+    """Collect the numbers that are written in a piece of Python, with their signs."""
     if isinstance(node, ast.Constant):
         return {node.value} if isinstance(node.value, int | float) else set()
-    numbers = set().union(*map(_numbers_in, ast.iter_child_nodes(node)))
+    numbers = set()
+    for child in ast.iter_child_nodes(node):
+        numbers |= _numbers_in(child)
     is_negated = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub)
     return {-number for number in numbers} if is_negated else numbers
 
 
-def _numbers_or_nan(column: pd.Series) -> NDArray[np.floating]:
+def _numbers_or_nan(column: pd.Series) -> Floats:
     return pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
 
 
+def _has_words_or_labels(table: pd.DataFrame, name: str) -> bool:
+    """Whether anything in the file could say that a value of this column is no answer."""
+    if table[name].dtype.kind not in "iufbmM":
+        return True
+    return bool(codebook.labels_of(table, name)) or bool(codebook.declared_in(table, name))
+
+
 class Decoded:
-    """`table` has every row, with its codes replaced, and is blank where there is no answer."""
+    """A table whose codes have been read.
+
+    `table` has every row, with its codes replaced, and is blank where there is no answer.
+    """
 
     def __init__(self, table: pd.DataFrame, recode: Recode, uses: Uses) -> None:
         self._recode = recode
         self._uses = uses
         self._covariates = uses.numeric_covariates(table)
         self._columns: dict[str, CodedColumn] = {}
+        """The columns that may hold codes."""
         self._used_keys: dict[str, set[Code]] = {}
-        answers = [*uses.outcomes, *self._covariates, *uses.others]
+        """By column, the keys of `recode=` that some row has."""
+        answer_columns = [*uses.outcomes, *self._covariates, *uses.others]
         for name in table.columns:
-            meanings = meanings_for(recode, name, name in uses.outcomes)
-            has_words = table[name].dtype.kind not in "iufbmM"
-            has_labels = codebook.labels_of(table, name) or codebook.declared_in(table, name)
-            if not (meanings or (name in answers and (has_words or has_labels))):
+            meanings = self._meanings_of(name)
+            holds_answers = name in answer_columns
+            if not meanings and not (holds_answers and _has_words_or_labels(table, name)):
                 continue
             coded = CodedColumn(table, name)
             self._used_keys[name] = coded.apply(meanings)
-            if name in answers:
-                coded.believe_labels(uses.compared_with(name))
+            if holds_answers:
+                coded.believe_labels(exempt=uses.compared_with(name))
             self._columns[name] = coded
         self.table = table.copy(deep=False)
         for name, coded in self._columns.items():
@@ -116,37 +132,43 @@ class Decoded:
     def answered(
         self, blanks: Mapping[str, Mask] | None = None, person: str | None = None
     ) -> tuple[pd.DataFrame, list[str]]:
-        """The table without the records that gave no answer, and warnings.
+        """Give the table without the records that gave no answer, and warnings.
 
         `blanks` gives, by column, the rows that need no value. With `person`, all of a person's
         rows go together.
         """
         self._refuse_unknown_columns()
         table = self.table
-        # Rows of weight zero are not fitted, and their clusters must stay in the design.
-        is_fitted = np.ones(len(table), dtype=bool)
-        if self._uses.weights is not None:
-            is_fitted = _numbers_or_nan(table[self._uses.weights]) != 0
+        is_fitted = self._fitted_rows()
         warnings = self._unmatched_keys()
-        left_out = np.zeros(len(table), dtype=bool)
+
+        is_left_out = np.zeros(len(table), dtype=bool)
         for name, coded in self._columns.items():
-            needs_value = is_fitted & ~(blanks or {}).get(name, np.zeros(len(table), dtype=bool))
-            left_out |= coded.rows_of(coded.no_answer) & needs_value
+            needs_value = is_fitted
+            if blanks is not None and name in blanks:
+                needs_value = is_fitted & ~blanks[name]
+            is_left_out |= coded.rows_of(coded.no_answer) & needs_value
             warnings += self._left_out_notes(coded, needs_value)
-            if left_out.any() and left_out[is_fitted].all():
+            if is_left_out.any() and is_left_out[is_fitted].all():
                 raise DataError(
                     f"recode= or the labels leave out every record of {name!r}. Check its codes."
                 )
-        if person is not None and left_out.any():
-            left_out |= table[person].isin(table[person][left_out].dropna()).to_numpy()
-            warnings.append(f"With those people's other rows, {left_out.sum():,} went for a code.")
+        if person is not None and is_left_out.any():
+            people_left_out = table[person][is_left_out].dropna()
+            is_left_out |= table[person].isin(people_left_out).to_numpy()
+            warnings.append(
+                f"With those people's other rows, {is_left_out.sum():,} went for a code."
+            )
+
         for name in dict.fromkeys([*self._uses.outcomes, *self._covariates]):
-            warnings += self._doubts(name, is_fitted & ~left_out)
+            warnings += self._doubts(name, is_fitted & ~is_left_out)
         warnings += self._numbers_as_factors()
-        return self._with_integers(table[~left_out] if left_out.any() else table), warnings
+        if is_left_out.any():
+            table = table[~is_left_out]
+        return self._with_integers(table), warnings
 
     def new_rows(self) -> pd.DataFrame:
-        """The table, as one to predict for: there, no row may be left out."""
+        """Give the table as one to predict for, in which no row may be left out."""
         for coded in self._columns.values():
             columns.refuse(
                 coded.column,
@@ -156,8 +178,17 @@ class Decoded:
             )
         return self._with_integers(self.table)
 
+    def _meanings_of(self, name: str) -> Meanings:
+        return meanings_for(self._recode, name, is_outcome=name in self._uses.outcomes)
+
+    def _fitted_rows(self) -> Mask:
+        """Mark the rows with weight. The others are never left out, as the design needs them."""
+        if self._uses.weights is None:
+            return np.ones(len(self.table), dtype=bool)
+        return _numbers_or_nan(self.table[self._uses.weights]) != 0
+
     def _with_integers(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Blanks made floats of integers, which would rename a factor's levels."""
+        """Turn back the integers that blanks made floats, which would rename a factor's levels."""
         for name, coded in self._columns.items():
             was_integer = coded.column.dtype.kind in "iub"
             if was_integer and table[name].dtype.kind == "f" and (table[name] % 1 == 0).all():
@@ -168,88 +199,99 @@ class Decoded:
         for name in columns_in(self._recode):
             if name in self.table:
                 continue
-            remedy = suggest(
-                name, [column for column in self.table.columns if column.isprintable()]
-            )
-            if name.lstrip("-").isdigit():
+            if name.lstrip("-").isdigit():  # TOML reads the key 999.9 as a table named 999
                 remedy = 'In a model file, put a code with decimals in quotes, as "999.9".'
+            else:
+                known = [column for column in self.table.columns if column.isprintable()]
+                remedy = suggest(name, known)
             raise SpecificationError(
                 f"recode= names {name!r}, which is no column that the model uses. {remedy}"
             )
 
     def _unmatched_keys(self) -> list[str]:
-        targets = [(self._uses.outcomes, meanings_for(self._recode, None, True))]
-        targets += [([name], self._recode[name]) for name in columns_in(self._recode)]
-        warnings = []
-        for names, meanings in targets:
-            used = set().union(*(self._used_keys.get(name, ()) for name in names))
-            if unmatched := [repr(key) for key in meanings if key not in used]:
-                warnings.append(
-                    f"recode= has {', '.join(unmatched)}, which no value of "
-                    f"{' or '.join(map(repr, names))} matches. Check the codebook and the column."
-                )
+        """Warn of the keys of `recode=` that no row has."""
+        of_outcomes = meanings_for(self._recode, None, is_outcome=True)
+        warnings = self._unmatched_in(self._uses.outcomes, of_outcomes)
+        for name in columns_in(self._recode):
+            warnings += self._unmatched_in([name], self._recode[name])
         return warnings
 
-    def _counted(self, coded: CodedColumn, places: Collection[int], among: Mask) -> dict[int, int]:
-        """The people with each of these codes that anyone has, in the order of the codes."""
-        rows = among & coded.rows_of(places)
+    def _unmatched_in(self, names: Sequence[str], meanings: Meanings) -> list[str]:
+        used_keys: set[Code] = set()
+        for name in names:
+            used_keys.update(self._used_keys.get(name, ()))
+        unmatched = [repr(key) for key in meanings if key not in used_keys]
+        if not unmatched:
+            return []
+        return [
+            f"recode= has {', '.join(unmatched)}, which no value of "
+            f"{' or '.join(map(repr, names))} matches. Check the codebook and the column."
+        ]
+
+    def _people_with(
+        self, coded: CodedColumn, positions: Collection[int], among: Mask
+    ) -> dict[int, int]:
+        """Count the people with each of these codes that anyone has, in the order of the codes."""
+        rows = among & coded.rows_of(positions)
         people = np.ones(rows.sum())
         if self._uses.counts is not None:
             people = np.nan_to_num(_numbers_or_nan(self.table[self._uses.counts][rows]))
-        totals = pd.Series(people).groupby(coded.places[rows]).sum()
-        in_order = sorted(totals.index, key=lambda i: _sort_key(coded.codes[i]))
-        return {place: int(totals[place]) for place in in_order}
+        totals = pd.Series(people).groupby(coded.positions[rows]).sum()
+        in_order = sorted(totals.index, key=lambda i: _numbers_first(coded.codes[i]))
+        return {position: int(totals[position]) for position in in_order}
 
-    def _argument(self, name: str, meanings: Mapping[Code, object]) -> str:
-        return written(meanings, None if name in self._uses.outcomes else name)
+    def _example(self, coded: CodedColumn, people: Mapping[int, int], meaning: Code) -> str:
+        """Write the `recode=` that gives the commonest of these codes a meaning."""
+        commonest = coded.codes[max(people, key=lambda position: people[position])]
+        covariate = None if coded.name in self._uses.outcomes else coded.name
+        return written({commonest: meaning}, covariate)
 
     def _left_out_notes(self, coded: CodedColumn, among: Mask) -> list[str]:
+        """Say who is left out: by `recode=`, by a label, and by the file's declaration."""
         name = coded.name
         notes = []
-        if recoded := self._counted(coded, coded.recoded_no_answer, among):
+        if recoded := self._people_with(coded, coded.recoded_no_answer, among):
             notes.append(f"Left out for a code in {name!r}: {_listed(coded, recoded)}.")
-        if labelled := self._counted(coded, coded.labelled_no_answer, among):
-            commonest = coded.codes[max(labelled, key=lambda place: labelled[place])]
+        if labelled := self._people_with(coded, coded.labelled_no_answer, among):
             notes.append(
                 f"Left out for a label that means no answer in {name!r}: "
                 f"{_listed(coded, labelled)}. If one is an answer after all, give its value or "
-                f"{KEEP!r}, as in {self._argument(name, {commonest: KEEP})}."
+                f"{KEEP!r}, as in {self._example(coded, labelled, KEEP)}."
             )
-        may_be_answers = [
-            place
-            for place in coded.declared
-            if place not in coded.meanings
-            and not means_no_answer(coded.labels.get(coded.codes[place], "missing"))
-        ]
-        if declared := self._counted(coded, may_be_answers, among):
-            commonest = coded.codes[max(declared, key=lambda place: declared[place])]
+        if declared := self._people_with(coded, _declared_but_may_be_answers(coded), among):
             notes.append(
                 f"The file declares missing in {name!r}: {_listed(coded, declared)}. If one stands "
-                f"for a number, say so, as in {self._argument(name, {commonest: 0})}."
+                f"for a number, say so, as in {self._example(coded, declared, 0)}."
             )
         return notes
 
-    def _doubts(self, name: str, among: Mask) -> list[str]:
-        """Of values that are fitted as numbers, though they may be codes."""
+    def _suspects(self, name: str, labels: Mapping[Code, str], among: Mask) -> dict[Code, int]:
+        """Find the values of a numeric column that stand apart like codes, with their counts."""
         column = self.table[name]
-        is_outcome = name in self._uses.outcomes
-        labels = codebook.labels_of(self.table, name)
-        guesses = self._uses.guesses_outcome or not is_outcome
-        if column.dtype.kind not in "iuf" or not (guesses or labels):
-            return []
+        may_guess = self._uses.guesses_outcome or name not in self._uses.outcomes
+        if column.dtype.kind not in "iuf" or not (may_guess or labels):
+            return {}
         numbers = _numbers_or_nan(column)[among]
         values, counts = np.unique(numbers[np.isfinite(numbers)], return_counts=True)
-        if not len(values):
+        if len(values) == 0:
+            return {}
+        suspects = {code: int(counts[values == code][0]) for code in labelled_apart(values, labels)}
+        if may_guess:
+            suspects |= negative_codes(values, counts)
+            suspects |= suspected_codes(values, counts, only_far=True)
+        return suspects
+
+    def _doubts(self, name: str, among: Mask) -> list[str]:
+        """Warn of values that are fitted as numbers, though they may be codes."""
+        labels = codebook.labels_of(self.table, name)
+        suspects = self._suspects(name, labels, among)
+        if not suspects:
             return []
-        meanings = meanings_for(self._recode, name, is_outcome)
-        doubtful = {code: int(counts[values == code][0]) for code in labelled_apart(values, labels)}
-        if guesses:
-            doubtful |= negative_codes(values, counts)
-            doubtful |= suspected_codes(values, counts, only_far=True)
+        meanings = self._meanings_of(name)
         handled = self._uses.compared_with(name)
         doubtful = {
             code: count
-            for code, count in doubtful.items()
+            for code, count in suspects.items()
             if not is_settled(code, meanings)
             and code not in handled
             and not states_its_number(code, labels.get(code, ""))
@@ -260,13 +302,14 @@ class Decoded:
             f'{code} "{labels[code]}"' if code in labels else code: count
             for code, count in doubtful.items()
         }
+        covariate = None if name in self._uses.outcomes else name
         return [
             f"{name!r} has values that stand apart like codes, and they are fitted as numbers: "
-            f"{codes_in_words(shown)}. {remedy_for(doubtful, None if is_outcome else name)}"
+            f"{codes_in_words(shown)}. {remedy_for(doubtful, covariate)}"
         ]
 
     def _numbers_as_factors(self) -> list[str]:
-        """`pd.read_stata` makes a factor of years of school, if one value is "Don't know"."""
+        """Warn of numbers that are a factor for one "Don't know", as `pd.read_stata` makes them."""
         warnings = []
         for formula in self._uses.formulas:
             for name, expression in formula.factors.items():
@@ -283,12 +326,24 @@ class Decoded:
         return list(dict.fromkeys(warnings))
 
 
-def _sort_key(code: Code) -> tuple[bool, Code]:
+def _declared_but_may_be_answers(coded: CodedColumn) -> list[int]:
+    """Find the codes declared missing whose label, such as "None", may be an answer after all."""
+    positions = []
+    for position in coded.declared:
+        label = coded.labels.get(coded.codes[position])
+        if position not in coded.meanings and label is not None and not means_no_answer(label):
+            positions.append(position)
+    return positions
+
+
+def _numbers_first(code: Code) -> tuple[bool, Code]:
+    """Give a key that sorts numbers before words."""
     return isinstance(code, str), code
 
 
 def _listed(coded: CodedColumn, people: Mapping[int, int]) -> str:
+    """List codes with their counts. Those that one range took are counted together."""
     totals = Counter[str]()
-    for place, count in people.items():
-        totals[coded.shown(place)] += count
+    for position, count in people.items():
+        totals[coded.shown(position)] += count
     return codes_in_words(totals)

@@ -8,54 +8,69 @@ import numpy as np
 import pandas as pd
 
 _CLOCK = re.compile(r"\s*(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*")
-_SECONDS = {"days": 86_400, "hours": 3600, "minutes": 60}
+_SECONDS_IN = {"days": 86_400, "hours": 3600, "minutes": 60}
 
 
 def seconds_in(value: Any) -> float:
-    """Of a time span, a time of day, or hours and minutes as text; NaN for anything else."""
+    """Count the seconds of a time span, a time of day, or text such as "7:30"; else give NaN."""
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return pd.Timedelta(value).total_seconds()
-    if isinstance(value, str | datetime.time) and (clock := _CLOCK.fullmatch(str(value))):
-        hours, minutes, seconds = map(float, clock.groups("0"))
-        return 3600 * hours + 60 * minutes + seconds
-    return np.nan
+    if not isinstance(value, str | datetime.time):
+        return np.nan
+    clock = _CLOCK.fullmatch(str(value))
+    if clock is None:
+        return np.nan
+    hours, minutes, seconds = clock.groups(default="0")
+    return 3600 * float(hours) + 60 * float(minutes) + float(seconds)
 
 
 def in_time_unit(value: Any, unit: str) -> Any:
-    """A duration as a number of days, hours or minutes. Anything else stays as it is."""
+    """Give a duration as a number of days, hours or minutes. Anything else stays as it is."""
     seconds = seconds_in(value)
-    return value if np.isnan(seconds) else seconds / _SECONDS[unit]
+    return value if np.isnan(seconds) else seconds / _SECONDS_IN[unit]
 
 
 def time_unit_of(column: pd.Series) -> str | None:
-    """The unit in which its durations are read; None if it holds none.
+    """Choose the unit in which a column's durations are read; None if it holds none.
 
     Text is in hours, as its first field is. Time spans are in the unit that suits most of them.
     """
-    if column.dtype.kind in "iufbM":
+    is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
+    if column.dtype.kind in "iufbM" or is_ordered:
         return None
-    distinct = column.value_counts()
-    seconds = np.array([seconds_in(value) for value in distinct.index], dtype=float)
-    rows = distinct.to_numpy() * (seconds > 0)
-    if not rows.any() or (isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered):
+    frequencies = column.value_counts()
+    seconds = np.array([seconds_in(value) for value in frequencies.index], dtype=float)
+    # Zero suits every unit, so only the rows with a positive duration have a say.
+    votes = np.where(seconds > 0, frequencies.to_numpy(), 0)
+    if not votes.any():
         return None
-    if isinstance(distinct.index[rows.argmax()], str):
+    commonest = frequencies.index[votes.argmax()]
+    if isinstance(commonest, str):
         return "hours"
-    if rows @ (seconds % _SECONDS["days"] == 0) > rows.sum() / 2:
+    half = votes.sum() / 2
+    if votes[seconds % _SECONDS_IN["days"] == 0].sum() > half:
         return "days"
-    return "hours" if rows @ (seconds >= _SECONDS["hours"]) > rows.sum() / 2 else "minutes"
+    if votes[seconds >= _SECONDS_IN["hours"]].sum() > half:
+        return "hours"
+    return "minutes"
 
 
 def with_durations_in_numbers(
     table: pd.DataFrame, outcome: str, entry: str | None
 ) -> tuple[pd.DataFrame, str | None]:
-    """The table, and the unit that its outcome and its entry then share."""
+    """Convert the outcome and the entry; give the table, and the unit that they then share."""
     unit = time_unit_of(table[outcome])
     if unit is None:
         return table, None
     table = table.copy(deep=False)
-    for name in filter(None, (outcome, entry)):
-        places, distinct = pd.factorize(table[name])
-        numbers = pd.Series([*(in_time_unit(value, unit) for value in distinct), np.nan])
-        table[name] = numbers.to_numpy()[places]
+    table[outcome] = _in_numbers(table[outcome], unit)
+    if entry:
+        table[entry] = _in_numbers(table[entry], unit)
     return table, unit
+
+
+def _in_numbers(column: pd.Series, unit: str) -> np.ndarray:
+    positions, distinct = pd.factorize(column)
+    numbers = [in_time_unit(value, unit) for value in distinct]
+    # A blank has position -1, and so takes the last entry.
+    return pd.Series([*numbers, np.nan]).to_numpy()[positions]

@@ -11,8 +11,9 @@ import pandas as pd
 from heapbayes.coding.wording import means_zero, open_end
 from heapbayes.errors import DataError
 from heapbayes.validate.codebook import as_code
+from heapbayes.validate.types import Floats
 
-_NUMBER_AND_UNIT = re.compile(r"\s*(-?\d+(?:\.\d+)?)(?:\s+([^\W\d]+?)s?)?\s*")
+_NUMBER_AND_UNIT = re.compile(r"\s*(?P<number>-?\d+(?:\.\d+)?)(?:\s+(?P<unit>[^\W\d]+?)s?)?\s*")
 _WORDS_SHOWN = 3
 
 
@@ -20,19 +21,30 @@ class UnreadableLevelsError(DataError):
     """The levels are mostly numbers, but do not give each record a value."""
 
 
-def _plain_numbers(levels: Sequence[Any]) -> np.ndarray:
-    """NaN for a word. Numbers may share a unit, as in "1 day" and "2 days"."""
+def _plain_numbers(levels: Sequence[Any]) -> Floats:
+    """Read each level as a number, or NaN. Numbers may share a unit: "1 day" and "2 days"."""
     numbers = np.full(len(levels), np.nan)
-    units: list[str | None] = [None] * len(levels)
+    units: dict[int, str] = {}
     for i, level in enumerate(map(as_code, levels)):
         if not isinstance(level, str):
             numbers[i] = level
-        elif parts := _NUMBER_AND_UNIT.fullmatch(level):
-            numbers[i] = float(parts[1])
-            units[i] = parts[2]
-    stated = Counter(filter(None, units))
-    shared = [unit for unit, count in stated.most_common(1) if count > 1]
-    return np.where([unit in (None, *shared) for unit in units], numbers, np.nan)
+        elif match := _NUMBER_AND_UNIT.fullmatch(level):
+            numbers[i] = float(match["number"])
+            if match["unit"] is not None:
+                units[i] = match["unit"]
+    shared_unit = _shared_unit(list(units.values()))
+    for i, unit in units.items():
+        if unit != shared_unit:
+            numbers[i] = np.nan
+    return numbers
+
+
+def _shared_unit(units: list[str]) -> str | None:
+    """Give the commonest unit, if more than one level has it."""
+    if not units:
+        return None
+    [(unit, count)] = Counter(units).most_common(1)
+    return unit if count > 1 else None
 
 
 def is_of_numbers(column: pd.Series) -> bool:
@@ -42,48 +54,64 @@ def is_of_numbers(column: pd.Series) -> bool:
     levels = column.cat.categories
     if levels.dtype.kind == "b":
         return False
-    return bool(np.isfinite(_plain_numbers(levels)).sum() >= max(len(levels) / 2, 2))
+    n_numbers = np.isfinite(_plain_numbers(levels)).sum()
+    return bool(n_numbers >= max(len(levels) / 2, 2))
 
 
-def _by_place(numbers: np.ndarray, i: int, word: str) -> float:
-    """The value of a named point on a scale, such as the ends of one from 0 to 10; or NaN."""
+def _value_by_position(numbers: Floats, i: int, word: str) -> float:
+    """Give the value of a named point on a scale, such as the ends of one from 0 to 10; or NaN."""
     if len(re.findall(r"\d+", word)) > 1:  # a bracket, such as "2-5"
         return np.nan
     if i == 0:
         return float(numbers[1] - 1) if numbers[1] >= 1 else np.nan
     if i < len(numbers) - 1:
-        return float(numbers[i - 1] + 1) if numbers[i + 1] - numbers[i - 1] == 2 else np.nan
+        fills_a_gap = numbers[i + 1] - numbers[i - 1] == 2
+        return float(numbers[i - 1] + 1) if fills_a_gap else np.nan
     # A "None" that comes last is a code such as 88, and no top of a scale.
-    is_scale = (np.diff(numbers[np.isfinite(numbers)]) == 1).all() and not means_zero(word)
-    return float(numbers[i - 1] + 1) if is_scale else np.nan
+    rises_by_ones = (np.diff(numbers[np.isfinite(numbers)]) == 1).all()
+    return float(numbers[i - 1] + 1) if rises_by_ones and not means_zero(word) else np.nan
+
+
+def _level_values(levels: list[Any]) -> tuple[Floats, dict[str, float]]:
+    """Give each level's value or NaN, and the words that only their position could give one."""
+    numbers = _plain_numbers(levels)
+    for i in np.flatnonzero(np.isnan(numbers)):
+        top_code = open_end(str(levels[i]))
+        if top_code is not None:
+            numbers[i] = top_code
+    by_position = {}
+    for i in np.flatnonzero(np.isnan(numbers)):
+        word = str(levels[i])
+        numbers[i] = _value_by_position(numbers, int(i), word)
+        by_position[word] = numbers[i]
+    return numbers, by_position
 
 
 def as_numbers(column: pd.Series, in_any_order: bool) -> tuple[pd.Series, dict[str, float]]:
-    """The values of a column that `is_of_numbers`, and those of its words that their place gave."""
+    """Convert a column that `is_of_numbers`. Also give the values that words got by position."""
     levels = list(column.cat.categories)
-    numbers = _plain_numbers(levels)
-    for i in np.flatnonzero(np.isnan(numbers)):
-        if (top := open_end(str(levels[i]))) is not None:
-            numbers[i] = top
-    placed = {}
-    for i in np.flatnonzero(np.isnan(numbers)):
-        numbers[i] = _by_place(numbers, int(i), str(levels[i]))
-        placed[str(levels[i])] = numbers[i]
-    places = column.cat.codes.to_numpy()
-    used = np.unique(places[places >= 0])
-    if words := [str(levels[i]) for i in used if np.isnan(numbers[i])][:_WORDS_SHOWN]:
+    numbers, by_position = _level_values(levels)
+    positions = column.cat.codes.to_numpy()
+    used = np.unique(positions[positions >= 0])
+
+    unread = [str(levels[i]) for i in used if np.isnan(numbers[i])]
+    if unread:
+        example = {unread[0]: 0}
         raise UnreadableLevelsError(
             f"{column.name!r} is an ordered categorical of numbers, among which "
-            f"{', '.join(map(repr, words))} has no value. Give it one, as in "
-            f"recode={dict.fromkeys(words[:1], 0)}, or None to leave those records out."
+            f"{', '.join(map(repr, unread[:_WORDS_SHOWN]))} has no value. Give it one, as in "
+            f"recode={example}, or None to leave those records out."
         )
     # Digits in text sort as "1", "10", "2", which is nobody's intended order.
     is_sorted_text = all(isinstance(level, str) for level in levels) and levels == sorted(levels)
-    if not (in_any_order or is_sorted_text or (np.diff(numbers[used]) > 0).all()):
+    rises = (np.diff(numbers[used]) > 0).all()
+    if not (in_any_order or is_sorted_text or rises):
         raise UnreadableLevelsError(
             f"{column.name!r} is an ordered categorical of numbers that do not rise in its order. "
             "Convert it to numbers, or to its ranks with .cat.codes."
         )
-    values = pd.Series(np.append(numbers, np.nan)[places], column.index, name=column.name)
-    in_use = {str(levels[i]) for i in used}
-    return values, {word: value for word, value in placed.items() if word in in_use}
+
+    # A blank has position -1, and so takes the last entry.
+    values = pd.Series(np.append(numbers, np.nan)[positions], column.index, name=column.name)
+    used_words = {str(levels[i]) for i in used}
+    return values, {word: value for word, value in by_position.items() if word in used_words}

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection
 
 from heapbayes.validate.codebook import Code, as_code
 
@@ -72,7 +72,7 @@ _OPPOSITES = {
 
 
 def _plain(text: str) -> str:
-    """In lower case, without accents or apostrophes."""
+    """Put text in lower case, without accents or apostrophes."""
     letters = unicodedata.normalize("NFKD", text.casefold().replace("´", ""))
     return re.sub("[\u0300-\u036f\u0653-\u0655'’‘`]", "", letters)
 
@@ -83,7 +83,9 @@ _WORD = re.compile(rf"(?:{_SUBJECT} )?(?:{'|'.join(_WORDS)})(?: answer| response
 _INITIALS = re.compile(r"\b([dknr])[./] ?([akcrs])\b\.?")  # N/A, D.K., k.A.
 _BETWEEN_PARTS = re.compile(r"[/,;:()\[\]{}<>*|&+.=–—]|(?<!non)-|\b(?:or|and|ou|o|oder)\b")
 _NUMBER = re.compile(r"\d+(?:\.\d+)?")
+_THOUSANDS_COMMA = re.compile(r"(?<=\d),(?=\d{3})")
 _LEADING_CODE = re.compile(r"^\W*\d+")  # as in "-9 Refused"
+_PUNCTUATED_CODE = re.compile(r"^\W*\d+ ?[.:=)\]-]\s*(?=\D)")  # as in "88. None", not "3 days"
 _OPEN_END = re.compile(
     r"[+≥]|>=|\b(or|and|ou|et|o|y|e|oder|und|of|en) (more|over|older|above|higher|greater|longer|up"
     r"|plus|mais|mas|piu|mehr|alter|meer|ouder)\b|\bplus\b|at least|top.?cod|и (более|старше)|以上"
@@ -96,16 +98,25 @@ def means_no_answer(label: str) -> bool:
     text = _INITIALS.sub(r"\1\2", _plain(label))
     if "at all" in text:  # the end of a scale, as in "Does not apply at all"
         return False
-    if _PHRASE.search(" ".join(re.split(r"[\s_-]+", text))):
+    singly_spaced = re.sub(r"[\s_-]+", " ", text)
+    if _PHRASE.search(singly_spaced):
         return True
-    parts = _BETWEEN_PARTS.split(_LEADING_CODE.sub("", text))
-    return any(_WORD.fullmatch(" ".join(part.replace("_", " ").split())) for part in parts)
+    without_code = _LEADING_CODE.sub("", text)
+    for part in _BETWEEN_PARTS.split(without_code):
+        words = part.replace("_", " ").split()
+        if _WORD.fullmatch(" ".join(words)):
+            return True
+    return False
 
 
-def has_opposite(label: str, labels: Iterable[str]) -> bool:
+def has_opposite(label: str, labels: Collection[str]) -> bool:
     """Whether a label such as "Does not apply" has one such as "Applies fully" beside it."""
-    opposites = [yes for no, yes in _OPPOSITES.items() if re.search(no, _plain(label))]
-    return any(re.search(yes, _plain(other)) for yes in opposites for other in labels)
+    for denial, affirmation in _OPPOSITES.items():
+        if not re.search(denial, _plain(label)):
+            continue
+        if any(re.search(affirmation, _plain(other)) for other in labels):
+            return True
+    return False
 
 
 def means_zero(label: str) -> bool:
@@ -114,8 +125,8 @@ def means_zero(label: str) -> bool:
 
 
 def open_end(label: str) -> Code | None:
-    """The 85 of "85+" or of "85 years and over"; None for any other kind of label."""
-    numbers = set(_NUMBER.findall(re.sub(r"(?<=\d),(?=\d{3})", "", label)))
+    """Give the 85 of "85+" or of "85 years and over"; None for any other kind of label."""
+    numbers = set(_NUMBER.findall(_THOUSANDS_COMMA.sub("", label)))
     if len(numbers) != 1 or not _OPEN_END.search(_plain(label)):
         return None
     return as_code(numbers.pop())
@@ -125,5 +136,5 @@ def states_its_number(code: Code, label: str) -> bool:
     """Whether a label repeats its value, as "99 or more" and "3 days" do, but not "88. None"."""
     if open_end(label) == code:
         return True
-    without_code = re.sub(r"^\W*\d+ ?[.:=)\]-]\s*(?=\D)", "", label)
-    return code in map(as_code, _NUMBER.findall(without_code))
+    without_code = _PUNCTUATED_CODE.sub("", label)
+    return any(as_code(number) == code for number in _NUMBER.findall(without_code))
