@@ -1,123 +1,209 @@
-"""The statistics of a scan: which values are heaps, and how strongly digits are preferred."""
+"""The statistics of a scan: which values are heaps, and how strongly digits are preferred.
+
+Throughout, `counts` are those of consecutive values, with none skipped.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import bdtrc, kl_div
 
 from heapbayes.validate.types import Floats, Ints
 
+_CUBIC = 3
+_LOG_AXIS_DF = 6
+"""On the log of the value, a stiff spline already follows a steep start and a long tail."""
+_EVEN_AXIS_DFS = (6, 9, 12)
+"""On the value itself it may need more, for a narrow mode or for two."""
+_VALUES_PER_DF = 4
+"""With fewer values to a coefficient, the spline could follow the heaps themselves."""
+_BEND_PENALTY = 0.01
+"""Too light to matter where there are reports. It keeps the fit finite over empty stretches."""
+_LONGEST_STEP = 10.0
+"""In the log of a count, so that a trial step of the optimiser cannot overflow."""
+_LEAST_DEVIANCE = 1e-9
+"""This keeps the log finite when a spline fits exactly."""
+_LEAST_EXPECTED = 1e-300
+"""This keeps ratios of the reference defined where it would underflow to zero."""
+
+_HALF_COUNT = 0.5
+"""The usual addition to a count, so that zero has a log."""
+_FEWEST_TESTED = 3
+"""Reports at a value and its neighbours. Fewer could never be significant, so the value is not
+counted among the tests."""
+_DRAIN_REACH = 3
+"""A heap drains up to two values on each side, as one at a multiple of five does. So it can affect
+the test of a value three away."""
+
 _WHIPPLE_AGES = (23, 62)
 _MYERS_AGES = (10, 89)
+"""The conventional ranges of the two indices."""
+_FEWEST_DECADES = 2
+"""Myers' blend needs so many to give each last digit the same weight."""
+
+
+class DigitIndex(NamedTuple):
+    """An index of digit preference, NaN if it cannot be computed, and the values it covers."""
+
+    value: float
+    lowest: int
+    highest: int
 
 
 def smooth_reference(counts: Floats) -> Floats:
-    """A spline in the log of the value, as suits durations, or in the value if that fits better."""
-    even = np.linspace(0, 1, len(counts))
-    shapes = [(np.log1p(np.arange(len(counts))) / np.log(len(counts)), 6)]
-    shapes += [(even, df) for df in (6, 9, 12) if 4 * df <= len(counts)]
-    fits = [_poisson_spline(counts, *shape) for shape in shapes]
-    # Schwarz's criterion with the dispersion left free, so that heaps do not buy more knots.
-    scores = [
-        len(counts) * np.log(kl_div(counts, fit).sum() + 1e-9) + df * np.log(len(counts))
-        for fit, (_, df) in zip(fits, shapes, strict=True)
-    ]
-    return fits[int(np.argmin(scores))]
+    """Fit a spline in the log of the value, as suits durations, or in the value if that is better.
+
+    They are compared by Schwarz's criterion with the overdispersion left free, so that heaps do not
+    buy more knots.
+    """
+    n_values = len(counts)
+    log_axis = np.log1p(np.arange(n_values)) / np.log(n_values)
+    even_axis = np.linspace(0, 1, n_values)
+    candidates = [(log_axis, _LOG_AXIS_DF)]
+    candidates += [(even_axis, df) for df in _EVEN_AXIS_DFS if _VALUES_PER_DF * df <= n_values]
+
+    fits = []
+    criteria = []
+    for axis, df in candidates:
+        expected = _poisson_spline(counts, axis, df)
+        half_deviance = kl_div(counts, expected).sum()
+        fits.append(expected)
+        criteria.append(n_values * np.log(half_deviance + _LEAST_DEVIANCE) + df * np.log(n_values))
+    return fits[int(np.argmin(criteria))]
 
 
-def _poisson_spline(counts: Floats, position: Floats, df: int) -> Floats:
-    """A light penalty on bends keeps the fit finite over empty stretches."""
+def _poisson_spline(counts: Floats, axis: Floats, df: int) -> Floats:
+    """Fit counts by Poisson regression on a spline in `axis`, which runs from 0 to 1."""
     from scipy.interpolate import BSpline
     from scipy.optimize import minimize
 
-    knots = np.arange(-3, df + 1) / (df - 3)
-    basis = BSpline.design_matrix(np.minimum(position, 1), knots, 3).toarray()
-    bends = np.diff(np.eye(df), 2, axis=0)
-    penalty = 0.01 * bends.T @ bends
+    knots = np.arange(-_CUBIC, df + 1) / (df - _CUBIC)
+    basis = BSpline.design_matrix(np.minimum(axis, 1), knots, _CUBIC).toarray()
+    second_differences = np.diff(np.eye(df), 2, axis=0)
+    penalty = _BEND_PENALTY * second_differences.T @ second_differences
 
-    def loss(coefficients: Floats) -> tuple[float, Floats]:
-        index, pull = basis @ coefficients, penalty @ coefficients
-        value = np.exp(index).sum() - counts @ index + coefficients @ pull / 2
-        return value, (np.exp(index) - counts) @ basis + pull
+    def loss_and_gradient(coefficients: Floats) -> tuple[float, Floats]:
+        log_expected = basis @ coefficients
+        expected = np.exp(log_expected)
+        penalty_gradient = penalty @ coefficients
+        loss = expected.sum() - counts @ log_expected + coefficients @ penalty_gradient / 2
+        gradient = (expected - counts) @ basis + penalty_gradient
+        return loss, gradient
 
-    found = minimize(
-        loss,
+    def hessian(coefficients: Floats) -> Floats:
+        expected = np.exp(basis @ coefficients)
+        return (basis.T * expected) @ basis + penalty
+
+    optimum = minimize(
+        loss_and_gradient,
         np.full(df, np.log(counts.mean())),
         jac=True,
-        hess=lambda c: (basis.T * np.exp(basis @ c)) @ basis + penalty,
+        hess=hessian,
         method="trust-exact",
-        options={"max_trust_radius": 10.0},
+        options={"max_trust_radius": _LONGEST_STEP},
     )
-    return np.maximum(np.exp(basis @ found.x), 1e-300)
+    return np.maximum(np.exp(basis @ optimum.x), _LEAST_EXPECTED)
+
+
+def _interpolated_counts(counts: Ints) -> Floats:
+    """Predict each count but the two ends from those around it, on the log scale.
+
+    The curve is the cubic through two values on each side. Next to an end it is the line through
+    the two neighbours.
+    """
+    logs = np.log(counts + _HALF_COUNT)
+    interpolated = (logs[:-2] + logs[2:]) / 2
+    interpolated[1:-1] = (4 * (logs[1:-3] + logs[3:-1]) - logs[:-4] - logs[4:]) / 6
+    return np.exp(interpolated)
 
 
 def local_shares(counts: Ints, reference: Floats) -> Floats:
-    """For each value but the two ends, its share among itself and its neighbours if it is no heap.
+    """Give each value's share among itself and its neighbours if it is no heap; not the two ends'.
 
     Conditioning on that local total leaves only the reference's curvature to matter. Where the
     counts two steps away imply a sharper peak than the reference has, that peak is allowed.
     """
-    before, own, after = counts[:-2], counts[1:-1], counts[2:]
-    odds = reference[1:-1] / (reference[:-2] + reference[2:])
-    logs = np.log(counts + 0.5)
-    peak = np.exp((4 * (logs[1:-3] + logs[3:-1]) - logs[:-4] - logs[4:]) / 6)
-    ends = np.exp((logs[[0, -3]] + logs[[2, -1]]) / 2)
-    local = np.r_[ends[0], peak, ends[1]] if len(own) > 1 else ends[:1]
-    odds = np.maximum(odds, local / (before + after + 1))
+    reference_odds = reference[1:-1] / (reference[:-2] + reference[2:])
+    neighbours = counts[:-2] + counts[2:] + 2 * _HALF_COUNT
+    local_odds = _interpolated_counts(counts) / neighbours
+    odds = np.maximum(reference_odds, local_odds)
     return odds / (1 + odds)
 
 
 def _pvalues(counts: Ints, reference: Floats) -> Floats:
-    totals = counts[:-2] + counts[1:-1] + counts[2:]
-    return np.r_[1.0, bdtrc(counts[1:-1] - 1, totals, local_shares(counts, reference)), 1.0]
+    """Test each count against its local share, by the binomial. The two ends have no test."""
+    local_totals = counts[:-2] + counts[1:-1] + counts[2:]
+    pvalues = np.ones(len(counts))
+    pvalues[1:-1] = bdtrc(counts[1:-1] - 1, local_totals, local_shares(counts, reference))
+    return pvalues
+
+
+def _qvalues(pvalues: Floats, counts: Ints) -> Floats:
+    """Adjust by Benjamini and Hochberg's rule, among the values with enough reports around."""
+    from scipy.stats import false_discovery_control
+
+    is_tested = np.convolve(counts, np.ones(3), "same") >= _FEWEST_TESTED
+    qvalues = np.ones(len(counts))
+    if is_tested.any():
+        qvalues[is_tested] = false_discovery_control(pvalues[is_tested])
+    return qvalues
 
 
 def heap_qvalues(counts: Ints, reference: Floats, fdr: float) -> Floats:
-    """The false discovery rate at which each value would count as a heap."""
-    from scipy.stats import false_discovery_control
+    """Give the false discovery rate at which each value would count as a heap.
 
-    # A value with few reports around it could never be significant, so it costs the rest nothing.
-    tested = np.convolve(counts, np.ones(3), "same") >= 3
-
-    def adjusted(pvalues: Floats) -> Floats:
-        qvalues = np.ones(len(counts))
-        qvalues[tested] = false_discovery_control(pvalues[tested]) if tested.any() else 1
-        return qvalues
-
-    first = _pvalues(counts, reference)
-    found, second = np.flatnonzero(adjusted(first) <= fdr), first.copy()
-    for i in found:
-        # A stronger heap drains the values beside it, which makes the next one stand out too.
-        stronger = found[(first[found] < first[i]) & (np.abs(found - i) <= 3)]
-        if len(sides := set(np.sign(stronger - i))) == 1:
-            away = i - sides.pop()
-            share = reference[i] / (reference[i] + reference[away])
-            second[i] = max(first[i], bdtrc(counts[i] - 1, counts[i] + counts[away], share))
-    return adjusted(second)
+    A stronger heap drains the values beside it, which makes the next one stand out too. So a heap
+    with stronger ones on just one side must also stand above its neighbour on the other.
+    """
+    pvalues = _pvalues(counts, reference)
+    heaps = np.flatnonzero(_qvalues(pvalues, counts) <= fdr)
+    retested = pvalues.copy()
+    for heap in heaps:
+        is_near = np.abs(heaps - heap) <= _DRAIN_REACH
+        stronger = heaps[is_near & (pvalues[heaps] < pvalues[heap])]
+        sides = set(np.sign(stronger - heap))
+        if len(sides) != 1:
+            continue
+        undrained = heap - sides.pop()
+        share = reference[heap] / (reference[heap] + reference[undrained])
+        pvalue = bdtrc(counts[heap] - 1, counts[heap] + counts[undrained], share)
+        retested[heap] = max(pvalues[heap], pvalue)
+    return _qvalues(retested, counts)
 
 
-def whipple(values: Ints, counts: Ints) -> tuple[float, tuple[int, int]]:
-    """500 times the share of values that end in 0 or 5, and the range that it covers.
+def whipple(values: Ints, counts: Ints) -> DigitIndex:
+    """Compute Whipple's index: 500 times the share of values that end in 0 or 5.
 
     The range is 23 to 62 where the values span it, and otherwise whole fives from 3, 8, 13, ...
     """
-    low, high = _WHIPPLE_AGES
-    if values[0] > low or values[-1] < high:
-        low = values[0] + (3 - values[0]) % 5
-        high = values[-1] - (values[-1] - 2) % 5
-    inside = counts * ((values >= low) & (values <= high))
-    index = 500 * inside[values % 5 == 0].sum() / inside.sum() if inside.any() else np.nan
-    return float(index), (int(low), int(high))
+    lowest, highest = _WHIPPLE_AGES
+    if values[0] > lowest or values[-1] < highest:
+        lowest = int(values[0] + (3 - values[0]) % 5)
+        highest = int(values[-1] - (values[-1] - 2) % 5)
+    in_range = np.where((values >= lowest) & (values <= highest), counts, 0)
+    if not in_range.any():
+        return DigitIndex(np.nan, lowest, highest)
+    index = 500 * in_range[values % 5 == 0].sum() / in_range.sum()
+    return DigitIndex(float(index), lowest, highest)
 
 
-def myers(values: Ints, counts: Ints) -> tuple[float, tuple[int, int]]:
-    """Myers' blended index: half the summed distances of the last digits' shares from 10%.
+def myers(values: Ints, counts: Ints) -> DigitIndex:
+    """Compute Myers' blended index: half the summed distances of the last digits' shares from 10%.
 
     Ten counts that start one value apart are blended, so that a falling trend favours no digit.
     """
-    low = _MYERS_AGES[0] if values[0] <= _MYERS_AGES[0] and values[-1] >= 29 else int(values[0])
-    decades = min((values[-1] + 1 - low) // 10, (_MYERS_AGES[1] + 1 - _MYERS_AGES[0]) // 10)
-    high = int(low + 10 * decades - 1)
-    blended = counts * np.clip(np.minimum(values - low + 1, high - values), 0, 10)
-    if decades < 2 or not blended.any():
-        return np.nan, (low, high)
-    shares = 100 * np.bincount(values % 10, blended, 10) / blended.sum()
-    return float(np.abs(shares - 10).sum() / 2), (low, high)
+    first_age, last_age = _MYERS_AGES
+    lowest = int(values[0])
+    if lowest <= first_age and values[-1] + 1 >= first_age + 10 * _FEWEST_DECADES:
+        lowest = first_age
+    most_decades = (last_age + 1 - first_age) // 10
+    decades = min((values[-1] + 1 - lowest) // 10, most_decades)
+    highest = int(lowest + 10 * decades - 1)
+
+    times_counted = np.clip(np.minimum(values - lowest + 1, highest - values), 0, 10)
+    blended = counts * times_counted
+    if decades < _FEWEST_DECADES or not blended.any():
+        return DigitIndex(np.nan, lowest, highest)
+    percent_by_digit = 100 * np.bincount(values % 10, blended, minlength=10) / blended.sum()
+    index = np.abs(percent_by_digit - 10).sum() / 2
+    return DigitIndex(float(index), lowest, highest)

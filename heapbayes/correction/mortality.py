@@ -1,7 +1,8 @@
 """Neonatal, infant and under-five mortality from a DHS births recode."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
@@ -34,6 +35,8 @@ _STEPS = _MONTHS + 3
 """Those months, and then the ages of two, three and four years."""
 _RATES = {"neonatal": 1, "infant": 12, "under five": _STEPS}
 """Each is the share who die below this step."""
+_DISPUTED_DAY = 30
+"""A death at this age in days is one month old in b7, but may have been neonatal."""
 _FEW_AT_RISK = 250
 """DHS reports withhold a rate that rests on fewer children."""
 _CORRECTION = (
@@ -52,16 +55,73 @@ _NO_DAYS = "Without b6, every age at death is the survey's b7, in which some are
 _YEARS = "Deaths past two years are recorded in years, so only whole years of age count there."
 
 
-def _steps(months: Floats, rounded: Any = np.floor) -> Floats:
-    return np.where(months < _MONTHS, months, _MONTHS - 2 + rounded(months / 12))
+def _steps(months: Floats, to_whole_years: Callable[[Floats], Floats] = np.floor) -> Floats:
+    """Convert ages in months to the life table's steps: months up to two years, and then years."""
+    years_past_two = to_whole_years(months / 12) - _MONTHS // 12
+    return np.where(months < _MONTHS, months, _MONTHS + years_past_two)
+
+
+@dataclass(frozen=True)
+class _Ages:
+    """Each child's ages, in the life table's steps."""
+
+    reached: Floats
+    """At death, for a child who died."""
+    entry: Floats
+    limit: Floats
+    """The child is at risk in the period from `entry`, and below `limit`."""
+
+    @classmethod
+    def within(cls, births: Births, period: Period | None) -> "_Ages":
+        opens, closes = births.exposure(period)
+        return cls(
+            reached=_steps(births.months),
+            entry=_steps(opens, np.ceil),
+            limit=np.minimum(_steps(closes), _STEPS),
+        )
+
+
+def _children_at_risk(births: Births, ages: _Ages) -> pd.DataFrame:
+    """Make the records of the period, and refuse one with no child or no death."""
+    births.warn_of_ages(ages.reached, ages.limit, ages.entry, "months")
+    table = births.table(ages.reached, ages.limit, ages.entry)
+    if len(table) == 0:
+        raise DataError(
+            "No child under five was at risk in the period. A children's recode (KR) has the last "
+            "five years only: use the births recode (BR), or check period=."
+        )
+    if not table["died"].any():
+        raise DataError("No child under five died in the period. Check b5, or lengthen period=.")
+    return table
 
 
 def _fit(table: pd.DataFrame, censor: int, heaping: Heaping | None) -> HeapedFit[HeapedHazard]:
-    """Without heaping, a share is the life table's whatever the baseline, so one level will do."""
-    design = {"weights": "weight", "strata": "stratum", "cluster": "cluster"}
-    options: dict[str, Any] = {"event": "died", "entry": "entry", "missing": "drop", **design}
-    options |= {"heaping": heaping, "baseline": AUTO} if heaping else {"flat": [(0, censor - 1)]}
-    return HeapedHazard("age ~ 1", table, start=0, censor=censor, **options).fit()
+    """Fit the hazard of death by age, under the survey's design."""
+    # Without heaping, a share is the life table's whatever the baseline, so one level will do.
+    hazard: dict[str, Any] = {"flat": [(0, censor - 1)]}
+    if heaping:
+        hazard = {"heaping": heaping, "baseline": AUTO}
+    model = HeapedHazard(
+        "age ~ 1",
+        table,
+        start=0,
+        censor=censor,
+        event="died",
+        entry="entry",
+        weights="weight",
+        strata="stratum",
+        cluster="cluster",
+        missing="drop",
+        **hazard,
+    )
+    return model.fit()
+
+
+def _most_neonatal(births: Births, ages: _Ages, by: By) -> pd.Series:
+    """Give the neonatal rate if every death at "30 days" was neonatal."""
+    is_disputed = births.in_days & (births.days == _DISPUTED_DAY)
+    table = births.table(np.where(is_disputed, 0, ages.reached), ages.limit, ages.entry)
+    return _fit(table, _STEPS, None).share(below=_RATES["neonatal"], by=by)["reported"]
 
 
 def _inference(fit: HeapedFit[HeapedHazard]) -> Inference[HeapedProblem]:
@@ -69,7 +129,7 @@ def _inference(fit: HeapedFit[HeapedHazard]) -> Inference[HeapedProblem]:
 
 
 def _aligned(by: By, index: pd.Index) -> By:
-    """A Series by position in the recode, whose own index may repeat after `pd.concat`."""
+    """Index a Series by position in the recode, whose own index may repeat after `pd.concat`."""
     if by is None or isinstance(by, str):
         return by
     if not isinstance(by, pd.Series):
@@ -83,32 +143,38 @@ def _aligned(by: By, index: pd.Index) -> By:
     return by.loc[index].reset_index(drop=True)
 
 
-def _fewest_at_risk(summaries: Summaries, steps: dict[str, int]) -> pd.Series:
-    """By rate and group, the children at risk at whichever of the rate's ages has fewest."""
-    fitted = summaries.problem.records.frame
-    entry = fitted["entry"].to_numpy(int)
-    after = (fitted["age"] + fitted["died"]).to_numpy(int)
+def _fewest_at_risk(summaries: Summaries, is_corrected: bool) -> pd.Series:
+    """Count, by rate and group, the children at risk at whichever of its ages has fewest."""
+    records = summaries.problem.records.frame
+    entry = records["entry"].to_numpy(int)
+    # A child who dies at an age was at risk in it; one who is censored there was not.
+    exit_age = (records["age"] + records["died"]).to_numpy(int)
     at_risk = []
     for group in summaries.groups:
         entering = np.bincount(entry[group.rows], minlength=_STEPS + 1)
-        leaving = np.bincount(after[group.rows], minlength=_STEPS + 1)
+        leaving = np.bincount(exit_age[group.rows], minlength=_STEPS + 1)
         at_risk.append(np.cumsum(entering - leaving))
     by_age = pd.DataFrame(at_risk, summaries.index)
-    return pd.concat({rate: by_age.iloc[:, :step].min(axis=1) for rate, step in steps.items()})
+
+    steps_needed = dict(_RATES)
+    if is_corrected:
+        steps_needed["infant"] += 1  # the correction needs the deaths reported at 12 months too
+    fewest = {rate: by_age.iloc[:, :steps].min(axis=1) for rate, steps in steps_needed.items()}
+    return pd.concat(fewest)
 
 
-def _rates_in_words(flags: pd.Series, is_grouped: bool) -> str:
-    """`flags` is by rate and group."""
-    groups: dict[str, list[str]] = {}
-    for rate, group in flags.index[flags]:
-        groups.setdefault(rate, []).append(str(group))
+def _rates_in_words(is_listed: pd.Series, is_grouped: bool) -> str:
+    """List the rates, with their groups, that are marked in a Series by rate and group."""
+    groups_by_rate: dict[str, list[str]] = {}
+    for rate, group in is_listed.index[is_listed]:
+        groups_by_rate.setdefault(rate, []).append(str(group))
     if not is_grouped:
-        return ", ".join(groups)
-    return "; ".join(f"{rate} in {', '.join(names)}" for rate, names in groups.items())
+        return ", ".join(groups_by_rate)
+    return "; ".join(f"{rate} in {', '.join(groups)}" for rate, groups in groups_by_rate.items())
 
 
 def _thin_rates(fewest: pd.Series, is_grouped: bool) -> list[str]:
-    """Notes on the rates that rest on few children, or on none. It warns of the latter."""
+    """Give notes on the rates that rest on few children or on none, and warn of the latter."""
     notes = []
     if (fewest == 0).any():
         notes.append(
@@ -129,16 +195,19 @@ def _thin_rates(fewest: pd.Series, is_grouped: bool) -> list[str]:
 
 
 def _absent_groups(births: Births, table: pd.DataFrame, by: By) -> list[str]:
+    """Give a note on the groups of the recode that have no child in `table`."""
     if by is None:
         return []
     column = births.frame[by] if isinstance(by, str) else by
-    absent = column[~column.isin(column.loc[table.index])].unique()
-    if not len(absent):
+    present = column.loc[table.index]
+    absent = column[~column.isin(present)].unique()
+    if len(absent) == 0:
         return []
     return [f"These groups had no child at risk, and have no rows: {', '.join(map(str, absent))}."]
 
 
-def _stacking(births: Births) -> list[str]:
+def _stacked_surveys(births: Births) -> list[str]:
+    """Give a line for the heading if the recode holds several surveys."""
     if len(births.surveys) == 1:
         return []
     return [
@@ -146,6 +215,14 @@ def _stacking(births: Births) -> list[str]:
         "A rate across surveys counts each by its sum of v005, which follows its sample and not "
         "its population."
     ]
+
+
+def _per_thousand(shares: dict[str, Table], fewest: pd.Series, is_grouped: bool) -> pd.DataFrame:
+    """Stack the shares as deaths per 1,000 births, blank where nobody was at risk at some age."""
+    stacked = pd.concat({rate: pd.DataFrame(shares[rate]) for rate in _RATES}, names=["rate"])
+    rates = 1000 * stacked
+    rates.loc[fewest.to_numpy() == 0] = np.nan
+    return rates if is_grouped else rates.droplevel(1)
 
 
 @known_keywords
@@ -195,64 +272,58 @@ def child_mortality(
     3
     """
     months = Period.read(period)
-    births = Births(data, [by] if isinstance(by, str) else [], strata, ADDED)
+    grouping_columns = [by] if isinstance(by, str) else []
+    births = Births(data, grouping_columns, strata, ADDED)
     by = _aligned(by, births.frame.index)
+    is_grouped = by is not None
     births.frame = births.frame.reset_index(drop=True)
-    opens, closes = births.exposure(months)
-    age = _steps(births.months)
-    entry = _steps(opens, np.ceil)
-    limit = np.minimum(_steps(closes), _STEPS)
-    births.warn_of_ages(age, limit, entry, "months")
-    table = births.table(age, limit, entry)
-    if not len(table):
-        raise DataError(
-            "No child under five was at risk in the period. A children's recode (KR) has the last "
-            "five years only: use the births recode (BR), or check period=."
-        )
-    if not table["died"].any():
-        raise DataError("No child under five died in the period. Check b5, or lengthen period=.")
+    ages = _Ages.within(births, months)
+    table = _children_at_risk(births, ages)
 
-    with_day_30 = np.where(births.in_days & (births.days == 30), 0, age)
     with warnings.catch_warnings():  # the level baseline misfits, and is not used
         warnings.simplefilter("ignore")
-        plain = _fit(table, _STEPS, None)
-        rates = {name: plain.share(below=step, by=by, level=level) for name, step in _RATES.items()}
-        wider = _fit(births.table(with_day_30, limit, entry), _STEPS, None).share(below=1, by=by)
-        rates["neonatal"]["most"] = wider["reported"]
-    problem = problem_of(plain.model)
-    summaries = Summaries(_inference(plain), by, level)
-    # The correction needs the deaths that were reported at 12 months too.
-    steps = _RATES if heaping is None else _RATES | {"infant": _RATES["infant"] + 1}
-    fewest = _fewest_at_risk(summaries, steps)
-    notes = [*_thin_rates(fewest, by is not None), *_absent_groups(births, table, by)]
-    notes += [*problem.notes, *summaries.doubts()]
-    facts = [*_stacking(births), *problem.design.facts()]
-    facts += degrees_of_freedom_in_words(summaries.groups)
+        life_table = _fit(table, _STEPS, None)
+        shares = {
+            rate: life_table.share(below=step, by=by, level=level) for rate, step in _RATES.items()
+        }
+        shares["neonatal"]["most"] = _most_neonatal(births, ages, by)
+
+    problem = problem_of(life_table.model)
+    summaries = Summaries(_inference(life_table), by, level)
+    fewest = _fewest_at_risk(summaries, is_corrected=heaping is not None)
+    notes = [
+        *_thin_rates(fewest, is_grouped),
+        *_absent_groups(births, table, by),
+        *problem.notes,
+        *summaries.doubts(),
+    ]
+    facts = [
+        f"Exposure: {'all births' if months is None else months}; {problem.nobs:,} children, "
+        f"{table['died'].sum():,} deaths",
+        *_stacked_surveys(births),
+        *problem.design.facts(),
+        *degrees_of_freedom_in_words(summaries.groups),
+    ]
 
     if heaping is not None and fewest["infant"].any():
-        fit = _fit(table, _MONTHS, heaping)
-        rates["infant"] = fit.share(below=_RATES["infant"], by=by, level=level)
-        diagnosis = diagnosis_of(_inference(fit))
+        corrected = _fit(table, _MONTHS, heaping)
+        shares["infant"] = corrected.share(below=_RATES["infant"], by=by, level=level)
+        diagnosis = diagnosis_of(_inference(corrected))
         notes += [*diagnosis.warnings, *_CORRECTION]
-        facts += [
-            f"Heaping in months: {heaping}, on a smooth hazard",
-            *diagnosis.facts(is_heaped=True),
-        ]
+        facts.append(f"Heaping in months: {heaping}, on a smooth hazard")
+        facts += diagnosis.facts(is_heaped=True)
     else:
+        # The life table was fitted in silence, and no second fit has warned of these.
         for note in problem.notes:
             warn(note)
-    notes += [_DAYS if births.has_stated_ages else _NO_DAYS, _YEARS]
+    notes.append(_DAYS if births.has_stated_ages else _NO_DAYS)
+    notes.append(_YEARS)
 
-    frame = 1000 * pd.concat({name: pd.DataFrame(rates[name]) for name in _RATES}, names=["rate"])
-    frame.loc[fewest.to_numpy() == 0] = np.nan
-    exposure = (
-        f"Exposure: {months or 'all births'}; {problem.nobs:,} children, "
-        f"{table['died'].sum():,} deaths"
-    )
+    rates = _per_thousand(shares, fewest, is_grouped)
     return titled(
-        frame.droplevel(1) if by is None else frame,
+        rates,
         f"Deaths per 1,000 births, reported and corrected, with {level * 100:g}% intervals",
-        [exposure, *facts],
+        facts,
         notes,
-        decimals=dict.fromkeys(frame.columns, 1) | {"std_error": 2},
+        decimals=dict.fromkeys(rates.columns, 1) | {"std_error": 2},
     )

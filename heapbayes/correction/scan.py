@@ -16,6 +16,7 @@ from heapbayes.coding.decoding import Decoded, Uses
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.correction.column import Column, as_formula
 from heapbayes.correction.detection import (
+    DigitIndex,
     heap_qvalues,
     local_shares,
     myers,
@@ -37,15 +38,40 @@ from heapbayes.report.tables import Printed, Table, number, titled
 from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate import columns, limits
 from heapbayes.validate.options import fraction, known_keywords
+from heapbayes.validate.types import Ints
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_FEWEST_VALUES = 5
+"""A value's test looks at two others on each side."""
+_PILE_NEIGHBOURS = 3
+_PILE_SHARE = 2 / 3
+_PILE_LEVEL = 1e-3
+"""The last value is a pile if, at this level, its count is over twice the highest of the few
+before it. The level is strict, since a pile is not tested as a heap."""
+_SHARE_BELOW_CENSOR = 0.99
+"""Past the last percent, the reports are too thin to shape a stiff baseline."""
+_CENSOR_MARGIN = 2
+"""Values past that point, so that a heap there keeps its upper neighbour."""
+_FEWEST_BELOW_CENSOR = 6
+"""Values. A baseline needs a few, even where nearly everyone reports the first."""
+
 _MAX_STEPS = 3
+"""The suggested `Grids` is meant to be simple, so it has only the strongest steps."""
+_WINDOW_SPAN = 2
+"""The windows of two `Heaps` overlap unless the heaps are further apart than this."""
+
 _HISTOGRAM_ROWS = 70
+_LONGEST_BAR = 50
 _MOST_LISTED = 60
+"""What a terminal shows with ease."""
 _TOO_FEW = "{!r} spans fewer than five values, too few to tell a heap from a mode."
+_MAY_BE_REAL = (
+    "A spike may be real, as when benefits run out or a contract ends. The reports cannot "
+    "tell that from rounding, so model only the heaps that you believe are rounding."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -82,6 +108,7 @@ class Scan(Printed):
     counts: str | None
     _column: Column
     _given: dict[str, Any]
+    """The arguments of a model that the call of `scan` implies."""
 
     @property
     def heaps(self) -> list[float]:
@@ -100,8 +127,8 @@ class Scan(Printed):
         """The arguments of the model that `correct` would choose."""
         self._column.adopt(self._search.best)
         chosen = self._given | self._column.chosen
-        first = {name: chosen.pop(name) for name in ("heaping", "baseline")}
-        return MappingProxyType(first | chosen)
+        leading = {"heaping": chosen["heaping"], "baseline": chosen["baseline"]}
+        return MappingProxyType(leading | chosen)
 
     @property
     def heaping(self) -> Heaps | Grids | Preference | None:
@@ -111,12 +138,15 @@ class Scan(Printed):
         if self._column.unit != 1 or not suits_grids:
             return self.options["heaping"]
         if scheme.steps:
-            return Grids([int(step) for step in self._search.strongest_steps()[:_MAX_STEPS]])
-        points: list[int] = []
-        for point in (*(heap for heap, _ in scheme.at), *scheme.spikes):
-            if point + 1 < self.censor and all(abs(point - other) > 2 for other in points):
-                points.append(point)
-        return Heaps(points) if points else None
+            strongest = self._search.strongest_steps()[:_MAX_STEPS]
+            return Grids([int(step) for step in strongest])
+        candidates = [heap for heap, _ in scheme.at] + list(scheme.spikes)
+        heaps: list[int] = []
+        for candidate in candidates:
+            is_apart = all(abs(candidate - heap) > _WINDOW_SPAN for heap in heaps)
+            if is_apart and candidate + 1 < self.censor:
+                heaps.append(candidate)
+        return Heaps(heaps) if heaps else None
 
     @property
     def specification(self) -> str:
@@ -151,19 +181,24 @@ class Scan(Printed):
         Table
             A row for each heap.
         """
-        found = self.table.loc[self.table["heap"], ["observed", "expected", "qvalue"]]
+        heaps = self.table.loc[self.table["heap"], ["observed", "expected", "qvalue"]]
         notes = [
             *self.notes,
             f"correct() would choose {self._search.best.name(self._column.unit)}. This is that "
             "model as a hazard; for a count or a score, use HeapedOrdinal:",
         ]
-        frame = found if len(found) else pd.DataFrame()
-        listed = ", ".join(map(as_text, self.heaps[:_MOST_LISTED])) or "none found"
-        title = f"Heaps in {self.name}: {listed}{', ...' * (len(found) > _MOST_LISTED)}"
-        if len(found) > _MOST_LISTED:
-            notes.insert(0, f"These are the largest of {len(found):,} heaps; .table has them all.")
-            frame = found.loc[found["observed"].nlargest(_MOST_LISTED).index.sort_values()]
-        return titled(frame, title, self.facts, notes, code=code or self.specification)
+        listed = ", ".join(map(as_text, self.heaps[:_MOST_LISTED]))
+        if heaps.empty:
+            listed = "none found"
+            heaps = pd.DataFrame()
+        elif len(heaps) > _MOST_LISTED:
+            listed += ", ..."
+            notes.insert(0, f"These are the largest of {len(heaps):,} heaps; .table has them all.")
+            largest = heaps["observed"].nlargest(_MOST_LISTED).index
+            heaps = heaps.loc[largest.sort_values()]
+        if not code:
+            code = self.specification
+        return titled(heaps, f"Heaps in {self.name}: {listed}", self.facts, notes, code=code)
 
     def _tables(self) -> list[Table]:
         return [self.summary()]
@@ -185,8 +220,9 @@ class Scan(Printed):
 
     @property
     def _last_shown(self) -> float:
-        """A pile of censored values, or a long thin tail, would flatten the rest."""
-        return max([self.table.index[self.table.index < self.censor][-1], *self.heaps])
+        """Where pictures end, since a pile of censored values or a long tail flattens the rest."""
+        below_censor = self.table.index[self.table.index < self.censor]
+        return max([below_censor[-1], *self.heaps])
 
     def text_histogram(self) -> str:
         """The reports as bars of text, for a terminal.
@@ -197,62 +233,158 @@ class Scan(Printed):
             A line for each value or class.
         """
         shown = self.table.loc[: self._last_shown]
-        bins = shown.groupby(np.arange(len(shown)) // math.ceil(len(shown) / _HISTOGRAM_ROWS))
-        top, lines = bins["observed"].sum().max(), []
-        for _, part in bins:
-            count, (first, last) = part["observed"].sum(), part.index[[0, -1]]
+        values_per_line = math.ceil(len(shown) / _HISTOGRAM_ROWS)
+        bins = shown.groupby(np.arange(len(shown)) // values_per_line)
+        tallest = bins["observed"].sum().max()
+        lines = []
+        for _, rows in bins:
+            count = rows["observed"].sum()
+            first, last = rows.index[[0, -1]]
             label = f"{first}" if first == last else f"{first}-{last}"
-            bar = "#" * math.ceil(50 * count / top) + " <- heap" * bool(part["heap"].any())
+            bar = "#" * math.ceil(_LONGEST_BAR * count / tallest)
+            if rows["heap"].any():
+                bar += " <- heap"
             lines.append(f"{label:>9} {count:>9,.0f} {bar}".rstrip())
-        if rest := self.table["observed"].iloc[len(shown) :].sum():
-            lines.append(f"{f'{self.table.index[len(shown)]}+':>9} {rest:>9,.0f}")
+        count_beyond = self.table["observed"].iloc[len(shown) :].sum()
+        if count_beyond > 0:
+            label = f"{self.table.index[len(shown)]}+"
+            lines.append(f"{label:>9} {count_beyond:>9,.0f}")
         return "\n".join(lines)
 
 
-def _frame(given: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The columns side by side, and the name of each by its role."""
-    given = {role: as_column(one) for role, one in given.items() if one is not None}
-    if np.ndim(given.get("value", 0)) != 1 or len({np.shape(one) for one in given.values()}) > 1:
+@dataclass(frozen=True)
+class _TestedCounts:
+    """The count of each value with its test, as `Scan.table` shows them."""
+
+    table: pd.DataFrame
+    unit: float
+    """The step from one row to the next."""
+    ends_in_pile: bool
+
+    @property
+    def censor(self) -> float:
+        """The value at which the reports thin out, or that of the pile."""
+        values = self.table.index.to_numpy()
+        if self.ends_in_pile:
+            return values[-1].item()
+        observed = self.table["observed"].to_numpy()
+        thins_out = np.searchsorted(np.cumsum(observed), _SHARE_BELOW_CENSOR * observed.sum())
+        row = max(int(thins_out) + _CENSOR_MARGIN, _FEWEST_BELOW_CENSOR)
+        return values[min(row, len(values) - 1)].item()
+
+
+def _side_by_side(values: Any, counts: Any, weights: Any) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Make a table of the arguments that were given, and name its column for each role."""
+    by_role = {"value": values, "counts": counts, "weights": weights}
+    given = {role: as_column(column) for role, column in by_role.items() if column is not None}
+    shapes = {np.shape(column) for column in given.values()}
+    if np.ndim(given.get("value", 0)) != 1 or len(shapes) > 1:
         raise DataError(
             "scan takes one column, such as data['age'], and counts or weights of the same length."
         )
-    series = {role: pd.Series(one) for role, one in given.items()}
-    names = {role: str(role if one.name is None else one.name) for role, one in series.items()}
+    series = {role: pd.Series(column) for role, column in given.items()}
+    names = {
+        role: role if column.name is None else str(column.name) for role, column in series.items()
+    }
     if len(set(names.values())) < len(names):
         names = {role: role for role in names}
-    frame = pd.DataFrame({names[role]: one.array for role, one in series.items()})
+    frame = pd.DataFrame({names[role]: column.array for role, column in series.items()})
     frame.attrs = getattr(given["value"], "attrs", {})  # the file's labels
     return frame.set_axis(series["value"].index), names
 
 
-def _table(column: Column, fdr: float) -> tuple[pd.DataFrame, float, bool]:
-    """The counts and their tests; the unit of its rows; and whether the last value is a pile."""
+def _missing_notes(frame: pd.DataFrame, name: str, arguments: Mapping[str, Any]) -> list[str]:
+    """Say how many people are left out for a blank."""
+    # recode= may give a value to what the file declares missing.
+    decoded = Decoded(frame, read_recode(arguments.get("recode")), Uses([name])).table
+    is_blank = frame.isna().any(axis=1) & decoded.isna().any(axis=1)
+    if not is_blank.any():
+        return []
+    n_missing = is_blank.sum()
+    if "counts" in arguments:
+        n_missing = frame[arguments["counts"]][is_blank].sum()
+    return [f"Left out {columns.plural(int(n_missing), 'missing value')}."]
+
+
+def _clean(column: Column) -> tuple[list[Any], list[str]]:
+    """Leave out suspected codes and settle the strays. Give the codes, and what was warned of."""
+    warnings = []
+
+    def report(message: str) -> None:
+        warnings.append(message)
+        warn(message)
+
+    for note in column.notes:
+        report(note)
+    codes = column.codes()
+    if codes:
+        report(
+            f"Left out what look like codes for a missing answer: {codes_in_words(codes)}. "
+            f"{remedy_for(codes)}"
+        )
+        column.recode(dict.fromkeys(codes))
+    for message in column.settle_strays():
+        report(message)
+    return list(codes), warnings
+
+
+def _ends_in_pile(counts: Ints) -> bool:
+    """Whether the last count towers over those before it, as that of a top code does."""
+    highest_before = counts[-1 - _PILE_NEIGHBOURS : -1].max()
+    pvalue = bdtrc(counts[-1] - 1, counts[-1] + highest_before, _PILE_SHARE)
+    return bool(pvalue < _PILE_LEVEL)
+
+
+def _test_counts(column: Column, fdr: float) -> _TestedCounts:
+    """Count the reports of each value, and test each count against its neighbours'."""
     reports = column.reports
     span = int(np.ptp(reports.value))
-    if span < 4:
+    if span + 1 < _FEWEST_VALUES:
         raise DataError(_TOO_FEW.format(column.name))
-    grain = 10 ** max(math.ceil(math.log10(span / limits.MAX_PERIODS)), 0)
-    values = (reports.value + grain // 2) // grain
+    # A wide range is counted in tens, hundreds and so on.
+    values_per_row = 10 ** max(math.ceil(math.log10(span / limits.MAX_PERIODS)), 0)
+    values = (reports.value + values_per_row // 2) // values_per_row
     people = np.bincount(values - values.min(), reports.row_weights)
+    # The tests count weighted people as the number of unweighted ones that they are worth.
     kish = SampleDesign(values, reports.counts, reports.weights).kish
-    observed = np.round(people / kish).astype(np.int64)  # as many as they are worth
-    # A top code would bend the reference, so it is replaced by its neighbour for the fit.
-    piled = bool(bdtrc(observed[-1] - 1, observed[-1] + observed[-4:-1].max(), 2 / 3) < 1e-3)
-    smooth = smooth_reference(np.append(observed[:-1], observed[-1 - piled]).astype(float))
-    tested = slice(len(observed) - piled)
-    qvalues = np.append(heap_qvalues(observed[tested], smooth[tested], fdr), np.ones(int(piled)))
-    expected, shares = kish * smooth, local_shares(observed[tested], smooth[tested])
-    expected[1 : len(shares) + 1] = shares * np.convolve(people[tested], np.ones(3), "valid")
-    unit = grain * column.unit
+    effective = np.round(people / kish).astype(np.int64)
+
+    ends_in_pile = _ends_in_pile(effective)
+    to_smooth = effective.astype(float)
+    n_tested = len(effective)
+    if ends_in_pile:
+        to_smooth[-1] = to_smooth[-2]  # the pile would bend the reference
+        n_tested -= 1
+    reference = smooth_reference(to_smooth)
+
+    qvalues = np.ones(len(effective))
+    qvalues[:n_tested] = heap_qvalues(effective[:n_tested], reference[:n_tested], fdr)
+    # The ends have no test of their own, and show the reference.
+    expected = kish * reference
+    shares = local_shares(effective[:n_tested], reference[:n_tested])
+    local_totals = np.convolve(people[:n_tested], np.ones(3), "valid")
+    expected[1 : n_tested - 1] = shares * local_totals
+
+    unit = values_per_row * column.unit
     table = pd.DataFrame(
         {
-            "observed": observed if reports.weights is None else people,
+            "observed": effective if reports.weights is None else people,
             "expected": expected,
             "qvalue": qvalues,
+            "heap": qvalues <= fdr,
+            "smooth": kish * reference,
         },
         index=pd.Index(in_unit(values.min() + np.arange(len(people)), unit), name="value"),
     )
-    return table.assign(heap=qvalues <= fdr, smooth=kish * smooth), unit, piled
+    return _TestedCounts(table, unit, ends_in_pile)
+
+
+def _index_facts(author: str, index: DigitIndex, unit: float, neutral: str) -> list[str]:
+    """Give a line for an index of digit preference, if it could be computed."""
+    if not np.isfinite(index.value):
+        return []
+    covered = f"{as_text(index.lowest * unit)} to {as_text(index.highest * unit)}"
+    return [f"{author}'s index {number(index.value)} over {covered} ({neutral})"]
 
 
 @known_keywords
@@ -297,75 +429,53 @@ def scan(
     >>> 20 in hb.scan(hb.datasets.smokers().cigarettes).heaps
     True
     """
-    frame, names = _frame({"value": values, "counts": counts, "weights": weights})
-    name, notes = names.pop("value"), []
+    frame, names = _side_by_side(values, counts, weights)
+    name = names.pop("value")
     if not frame[name].notna().any():
         raise DataError(_TOO_FEW.format(name))
-    given: dict[str, Any] = names | {
-        key: one for key, one in (("recode", recode), ("resolution", resolution)) if one
-    }
-    if (blank := frame.isna().any(axis=1)).any():
-        given["missing"] = "drop"
-        # recode= may give a value to what the file declares missing.
-        blank &= Decoded(frame, read_recode(recode), Uses([name])).table.isna().any(axis=1)
-    if blank.any():
-        absent = blank.sum() if counts is None else frame[names["counts"]][blank].sum()
-        notes.append(f"Left out {columns.plural(int(absent), 'missing value')}.")
-    column = Column(
-        as_formula(name, frame), frame, OrdinalSpecification, given | {"baseline": AUTO}
-    )
-    for note in column.notes:
-        notes.append(note)
-        warn(note)
-    if codes := column.codes():
-        notes.append(
-            f"Left out what look like codes for a missing answer: {codes_in_words(codes)}. "
-            f"{remedy_for(codes)}"
-        )
-        warn(notes[-1])
-        column.recode(dict.fromkeys(codes))
-    for message in column.settle_strays():
-        notes.append(message)
-        warn(message)
-    table, unit, piled = _table(column, fraction("fdr", fdr))
-    grid, observed = table.index.to_numpy(), table["observed"].to_numpy()
+    arguments: dict[str, Any] = dict(names)
+    if recode:
+        arguments["recode"] = recode
+    if resolution:
+        arguments["resolution"] = resolution
+    notes = []
+    if frame.isna().any(axis=None):
+        arguments["missing"] = "drop"
+        notes += _missing_notes(frame, name, arguments)
 
-    # Past the last percent the reports are too thin to shape a stiff baseline.
-    last = int(np.searchsorted(np.cumsum(observed), 0.99 * observed.sum())) + 2
-    censor = grid[-1 if piled else min(max(last, 6), len(grid) - 1)].item()
-    if piled:
-        notes.append(
-            f"The largest value, {censor}, is a pile: a top code, censoring, or one more heap."
-        )
-    notes.append(
-        "A spike may be real, as when benefits run out or a contract ends. The reports cannot "
-        "tell that from rounding, so model only the heaps that you believe are rounding."
+    column = Column(
+        as_formula(name, frame), frame, OrdinalSpecification, arguments | {"baseline": AUTO}
     )
-    digits = np.round(grid / unit).astype(np.int64)
-    indices = {"Whipple": whipple(digits, observed), "Myers": myers(digits, observed)}
-    neutral = {
-        "Whipple": "100 is no preference for 0 and 5",
-        "Myers": "0 is no preference for any digit",
-    }
-    facts = [
-        f"{observed.sum():,.0f} values from {grid[0]} to {grid[-1]}; false discovery rate {fdr:g}"
-    ]
-    facts += [
-        f"{title}'s index {number(index)} over {as_text(low * unit)} to {as_text(high * unit)} "
-        f"({neutral[title]})"
-        for title, (index, (low, high)) in indices.items()
-        if np.isfinite(index)
-    ]
+    missing_codes, warnings = _clean(column)
+    notes += warnings
+    tested = _test_counts(column, fraction("fdr", fdr))
+    if tested.ends_in_pile:
+        notes.append(
+            f"The largest value, {tested.censor}, is a pile: a top code, censoring, or one more "
+            "heap."
+        )
+    notes.append(_MAY_BE_REAL)
+
+    grid = tested.table.index.to_numpy()
+    observed = tested.table["observed"].to_numpy()
+    in_whole_units = np.round(grid / tested.unit).astype(np.int64)
+    whipple_index = whipple(in_whole_units, observed)
+    myers_index = myers(in_whole_units, observed)
+    facts = (
+        f"{observed.sum():,.0f} values from {grid[0]} to {grid[-1]}; false discovery rate {fdr:g}",
+        *_index_facts("Whipple", whipple_index, tested.unit, "100 is no preference for 0 and 5"),
+        *_index_facts("Myers", myers_index, tested.unit, "0 is no preference for any digit"),
+    )
     return Scan(
-        name,
-        table,
-        indices["Whipple"][0],
-        indices["Myers"][0],
-        list(codes),
-        censor,
-        tuple(facts),
-        tuple(notes),
-        getattr(counts, "name", None),
-        column,
-        given,
+        name=name,
+        table=tested.table,
+        whipple=whipple_index.value,
+        myers=myers_index.value,
+        missing_codes=missing_codes,
+        censor=tested.censor,
+        facts=facts,
+        notes=tuple(notes),
+        counts=getattr(counts, "name", None),
+        _column=column,
+        _given=arguments,
     )
