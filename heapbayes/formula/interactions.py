@@ -19,7 +19,7 @@ _COUNTED = re.compile(r"\s*#(\d+)\s*")
 """What takes the place of a part in brackets: #n stands for n terms."""
 
 _HIGHEST_POWER = 50
-_MOST_TERMS = 1e9
+_MOST_TERMS = 1e6
 """Both are far past any limit, and keep the arithmetic from overflowing."""
 _LEAST_BASE = 1.5
 """The parser's work grows with the power even of a single term."""
@@ -45,7 +45,8 @@ def _terms_of_power(factor: str) -> float:
         exponent = _HIGHEST_POWER
         if power.strip().isdecimal():
             exponent = min(int(power), _HIGHEST_POWER)
-        n_terms = min(max(n_terms, _LEAST_BASE) ** exponent, _MOST_TERMS)
+        bounded = min(max(n_terms, _LEAST_BASE), _MOST_TERMS)
+        n_terms = min(bounded**exponent, _MOST_TERMS)
     return n_terms
 
 

@@ -239,6 +239,7 @@ def test_the_size_guard_counts_real_columns(terms, count):
     [
         ("(age + x + k)**(20)", "far too many interactions"),
         ("(age + x + k)^((20))", "far too many interactions"),
+        ("((age + x + k)**20 + (age + x)**30)**50", "far too many interactions"),
         ("math.log(age)", "only the modules np and pd"),
         ("lg(age)", "calls 'lg'.*Did you mean 'log'"),
         ("C(class)", "backticks"),
