@@ -44,10 +44,11 @@ class Fit[M](Result[M]):
     @property
     def replicates(self) -> pd.DataFrame | None:
         """After `bootstrap` or `jackknife`, the estimates of each replicate that converged."""
-        if not isinstance(found := self._inference.uncertainty, Resampled):
+        uncertainty = self._inference.uncertainty
+        if not isinstance(uncertainty, Resampled):
             return None
-        shown = found.space.shown
-        return pd.DataFrame(found.values[:, shown.to_numpy()], columns=shown.index)
+        shown = uncertainty.space.shown
+        return pd.DataFrame(uncertainty.values[:, shown.to_numpy()], columns=shown.index)
 
     @known_keywords
     def bootstrap(
@@ -98,6 +99,7 @@ class Fit[M](Result[M]):
         return self._resampled(self._estimate.resample(method, m, loop))
 
     def _resampled(self, replicates: Bootstrap) -> Self:
+        """This fit with the uncertainty that the replicates give."""
         estimate = self._estimate
         for message in estimate.resampling_doubts():
             warn(message)
@@ -149,5 +151,6 @@ class LikelihoodFit[M](Fit[M]):
             Of the same class and with the same estimates.
         """
         self._estimate.require_resampling()
-        loop = Replication.checked(whole_number("groups", groups, 2), seed, n_jobs, progress)
+        groups = whole_number("groups", groups, 2)
+        loop = Replication.checked(groups, seed, n_jobs, progress)
         return self._resampled(jackknife(self._estimate.problem.records, loop))

@@ -10,6 +10,8 @@ from heapbayes.report.tables import Printed, Table, number, titled
 from heapbayes.validate.types import Floats
 
 LEVELS = np.array([0.10, 0.05, 0.01])
+_TIE = 1e-5
+"""Statistics this close are equal, so the optimiser's tolerance breaks no tie, as at zero."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,9 +47,7 @@ class HypothesisTest(Printed):
     description: str
     notes: tuple[str, ...] = ()
     details: pd.DataFrame | None = None
-    """The single tests behind an intersection-union test."""
     replicates: Floats | None = None
-    """The resampled statistics."""
     failed: int = 0
 
     def _tables(self) -> list[Table]:
@@ -65,25 +65,33 @@ class HypothesisTest(Printed):
 
 
 def critical_values(values: Floats) -> pd.Series:
+    """A critical value for each of `LEVELS`, as a test holds them."""
     return pd.Series(values, index=pd.Index(LEVELS, name="level"), name="critical_value")
 
 
 def chi_square(
     null: str, alternative: str, statistic: float, df: int, description: str
 ) -> HypothesisTest:
-    pvalue, critical = float(chdtrc(df, statistic)), critical_values(chdtri(df, LEVELS))
-    words = f"{description}; chi-square({df})"
-    return HypothesisTest(null, alternative, statistic, pvalue, critical, "chi2", words)
+    """The test that refers a statistic to the chi-square distribution."""
+    return HypothesisTest(
+        null=null,
+        alternative=alternative,
+        statistic=statistic,
+        pvalue=float(chdtrc(df, statistic)),
+        critical_values=critical_values(chdtri(df, LEVELS)),
+        method="chi2",
+        description=f"{description}; chi-square({df})",
+    )
 
 
 def hotelling(test: HypothesisTest, size: int, df: float, method: str) -> HypothesisTest:
     """A chi-square(`size`) test, referred to T² since its variance has `df` degrees of freedom."""
-    below = max(df - size + 1, 1)
-    factor = df * size / below
+    denominator_df = max(df - size + 1, 1)
+    f_to_t_squared = df * size / denominator_df
     return replace(
         test,
-        pvalue=float(fdtrc(size, below, test.statistic / factor)),
-        critical_values=critical_values(factor * fdtri(size, below, 1 - LEVELS)),
+        pvalue=float(fdtrc(size, denominator_df, test.statistic / f_to_t_squared)),
+        critical_values=critical_values(f_to_t_squared * fdtri(size, denominator_df, 1 - LEVELS)),
         method=method,
         description=test.description.replace(f"chi-square({size})", f"T²({size}, {df:.1f})"),
     )
@@ -91,7 +99,10 @@ def hotelling(test: HypothesisTest, size: int, df: float, method: str) -> Hypoth
 
 def simulated_reference(statistic: float, replicates: Floats) -> tuple[float, pd.Series]:
     """The Monte Carlo p-value, and the critical values that agree with it."""
-    # The optimiser's tolerance must not break a tie, as at a statistic of zero.
-    pvalue = (1 + np.sum(replicates >= statistic - 1e-5)) / (len(replicates) + 1)
-    rank = np.ceil((1 - LEVELS) * (len(replicates) + 1) - 1e-9).astype(int)
-    return float(pvalue), critical_values(np.append(np.sort(replicates), np.inf)[rank - 1])
+    count = len(replicates)
+    as_large = np.sum(replicates >= statistic - _TIE)
+    pvalue = (1 + as_large) / (count + 1)
+    # With too few replicates for a level, nothing is rejected at it.
+    ordered = np.append(np.sort(replicates), np.inf)
+    ranks = np.ceil((1 - LEVELS) * (count + 1) - 1e-9).astype(int)
+    return float(pvalue), critical_values(ordered[ranks - 1])

@@ -16,7 +16,7 @@ def signed_root(
     likelihood: FullLikelihood, theta: Floats, value: float, restriction: Restriction, sign: float
 ) -> float:
     """The likelihood-ratio counterpart of estimate / error, which needs no standard error."""
-    if not abs(sign) > 0:
+    if sign == 0 or np.isnan(sign):
         return 0.0
     null = restricted_maximum(likelihood, restriction, theta)
     return float(np.sign(sign) * np.sqrt(2 * max(value - null.value, 0)))
@@ -33,23 +33,25 @@ def intersection_union(
     notes: Sequence[str],
     df: float,
 ) -> HypothesisTest:
-    """`side` is +1 where the alternative says that all are positive, −1 for negative."""
+    """The test that every parameter is positive (`side` +1), or that every one is negative (−1)."""
     pvalues = stdtr(df, -side * statistics)
     weakest = int(pvalues.argmax())
-    kind = (
-        "estimate / standard error" if method == "wald" else "signed root of the likelihood ratio"
+    if method == "wald":
+        statistic_in_words = "estimate / standard error"
+    else:
+        statistic_in_words = "signed root of the likelihood ratio"
+    details = pd.DataFrame(
+        {"estimate": estimates, "statistic": statistics, "pvalue": pvalues},
+        index=pd.Index(labels, name="parameter"),
     )
     return HypothesisTest(
-        null,
-        alternative,
-        float(statistics[weakest]),
-        float(pvalues[weakest]),
-        critical_values(-side * stdtrit(df, LEVELS)),
-        method,
-        f"Intersection-union test; one-sided tests by {kind}",
-        (f"The test is as strong as its weakest part, here {labels[weakest]}.", *notes),
-        pd.DataFrame(
-            {"estimate": estimates, "statistic": statistics, "pvalue": pvalues},
-            index=pd.Index(labels, name="parameter"),
-        ),
+        null=null,
+        alternative=alternative,
+        statistic=float(statistics[weakest]),
+        pvalue=float(pvalues[weakest]),
+        critical_values=critical_values(-side * stdtrit(df, LEVELS)),
+        method=method,
+        description=f"Intersection-union test; one-sided tests by {statistic_in_words}",
+        notes=(f"The test is as strong as its weakest part, here {labels[weakest]}.", *notes),
+        details=details,
     )

@@ -1,4 +1,4 @@
-"""Newton's method inside a box.
+"""The search for a maximum, by Newton's method inside a box.
 
 SciPy's bounded optimisers take milliseconds a step or stop short of a bound. Here a climb takes
 a few steps in all, and an estimate that belongs on a bound lands exactly on it.
@@ -6,28 +6,44 @@ a few steps in all, and an estimate that belongs on a bound lands exactly on it.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dposv, dpotrf
 
 from heapbayes.core.protocol import Box, Likelihood, Objective
+from heapbayes.mle.newton_step import Coordinates
 from heapbayes.mle.penalised import Penalised
-from heapbayes.validate.types import Floats, Mask
+from heapbayes.validate.types import Floats
 
 TOLERANCE = 1e-9
 """A maximum is reached when a full Newton step would gain less than this."""
 _MAX_STEPS = 300
 _PATIENCE = 20
 """Steps after which a climb is taken to be creeping."""
-_MAX_LOG_STEP = 2.0
-_MANY = 150
-_MAX_UPDATES = 100
+_RELATIVE_NOISE = 1e-14
+"""The rounding error of a log-likelihood, as a share of it."""
+_SUFFICIENT_GAIN = 1e-4
+"""Armijo's rule: a step is taken if it gains this share of what was expected."""
+_SHORTENING = 0.4
+_SHORTEST = 1e-9
+"""The share of Newton's step at which a line search gives up."""
+_STALLED_GAIN = 1e-6
+"""A line search that gives up with less than this to gain is at the maximum, up to rounding."""
+_ATTRACTING_LOSS = 0.05
+"""The log-likelihood that is lost about a third of a standard error from the maximum."""
+
+_MAX_SD_UPDATES = 100
+_FIRST_TOLERANCE = 0.03
+"""A mode need not be precise while the penalties are still far from their own maximum."""
 _SD_TOLERANCE = 3.0
 """Times the root of the tolerance, since the standard deviations converge only linearly."""
+_MAX_LOG_SD_STEP = 1.5
 
 
 @dataclass(frozen=True)
 class Maximum:
+    """The point at which a climb ended."""
+
     theta: Floats
     value: float
     gradient: Floats
@@ -37,102 +53,10 @@ class Maximum:
     steps: int
 
     def attracts(self, theta: Floats) -> bool:
-        """Whether z is within about a third of a standard error, on the same bounds."""
+        """Whether theta is within about a third of a standard error, on the same bounds."""
         gap = np.nan_to_num(theta - self.theta)
         loss = abs(gap @ self.hessian @ gap) / 2 + np.abs(self.gradient * gap).sum()
-        return self.converged and bool(loss < 0.05)
-
-
-def _positive_definite(curvature: Floats) -> Floats:
-    """Mirror negative eigenvalues, so that a step leaves a saddle instead of seeking it."""
-    if len(curvature) > _MANY:  # a few Cholesky factors then cost less, and a ridge will do
-        for ridge in np.geomspace(1e-3, 1, 6):
-            if not dpotrf(curvature + ridge * np.eye(len(curvature)))[1]:
-                return curvature + 2 * ridge * np.eye(len(curvature))
-    sizes, directions = np.linalg.eigh(curvature)
-    floor = max(1e-9, 1e-14 * np.abs(sizes).max())
-    return (directions * np.maximum(np.abs(sizes), floor)) @ directions.T
-
-
-def _newton_step(
-    gradient: Floats, curvature: Floats, low: Floats, high: Floats
-) -> tuple[Floats, float]:
-    """Climb the quadratic model within [low, high]; return the step and its gain."""
-    scale = 1 / np.maximum(np.sqrt(np.abs(curvature.diagonal())), 1e-4 / (high - low))
-    curvature = curvature * scale * scale[:, None]
-    curvature.flat[:: len(scale) + 1] += 1e-11
-    gradient, floor, ceiling = gradient * scale, low / scale, high / scale
-    _, direction, failed = dposv(curvature, gradient)
-    if failed:
-        curvature = _positive_definite(curvature)
-        direction = np.linalg.solve(curvature, gradient)
-    if ((direction >= floor) & (direction <= ceiling)).all():
-        return direction * scale, 0.5 * float(gradient @ direction)
-
-    # Go as far as the first wall, hold that coordinate there, and solve again for the rest.
-    step, wall = np.zeros(len(scale)), np.zeros(len(scale))
-    reduced, pull = curvature.copy(), gradient
-    for _ in range(len(scale)):
-        room = np.where(direction > 0, ceiling, floor) - step
-        reach = np.divide(room, direction, out=np.ones(len(scale)), where=direction != 0)
-        hit = int(reach.argmin())
-        if reach[hit] >= 1:
-            step += direction
-            break
-        step += reach[hit] * direction
-        wall[hit] = np.sign(direction[hit])
-        reduced[hit], reduced[:, hit], reduced[hit, hit] = 0, 0, 1
-        pull = np.where(wall == 0, gradient - curvature @ step, 0.0)
-        direction = dposv(reduced, pull)[1]
-    gain = float(step @ (gradient - 0.5 * curvature @ step))
-    return np.where(wall == 0, step * scale, np.where(wall > 0, high, low)), gain
-
-
-class _Chart:
-    """Coordinates around z. Near a bound that cannot be reached, the log of the distance to it.
-
-    Those logs straighten the ridge along which (1 − p) · baseline stays constant.
-    """
-
-    def __init__(self, theta: Floats, free: Mask, box: Box) -> None:
-        self.theta, self.free, self.here = theta, free, theta[free]
-        self.lower, self.upper = box.lower[free], box.upper[free]
-        below, above = box.open_lower[free], box.open_upper[free]
-        self.logged = below | above
-        self.unit = np.where(
-            below, self.here - self.lower, np.where(above, self.here - self.upper, 1.0)
-        )
-        span = 2 * (np.abs(self.here) + box.stride[free])
-        self.down, self.up = self.lower - self.here, self.upper - self.here
-        self.low = np.where(self.logged, -_MAX_LOG_STEP, np.maximum(self.down, -span))
-        far = np.where(above, self.down, self.up)
-        self.far = np.where(self.logged, np.log1p(np.abs(far / self.unit)), self.up)
-        self.high = np.minimum(self.far, np.where(self.logged, _MAX_LOG_STEP, span))
-
-    def step(self, gradient: Floats, hessian: Floats) -> tuple[Floats, float]:
-        slope = gradient[self.free] * self.unit
-        curvature = hessian[self.free][:, self.free] * -self.unit * self.unit[:, None]
-        curvature.flat[:: len(slope) + 1] -= slope * self.logged
-        return _newton_step(slope, curvature, self.low, self.high)
-
-    def moved(self, step: Floats) -> Floats:
-        there = self.here + np.where(self.logged, self.unit * np.expm1(step * self.logged), step)
-        # Rounding must not leave an estimate a hair inside its bound.
-        there = np.where(step == self.far, np.where(self.unit > 0, self.upper, self.lower), there)
-        theta = self.theta.copy()
-        theta[self.free] = np.minimum(np.maximum(there, self.lower), self.upper)
-        return theta
-
-
-def _extended(objective: Objective, chart: _Chart, step: Floats, height: float) -> float:
-    """The length, doubled as often as that climbs higher and stays within the chart."""
-    length = 1.0
-    while ((2 * length * step >= chart.low) & (2 * length * step <= chart.high)).all():
-        further = objective.value(chart.moved(2 * length * step))
-        if not further > height:
-            break
-        length, height = 2 * length, further
-    return length
+        return self.converged and bool(loss < _ATTRACTING_LOSS)
 
 
 @np.errstate(all="ignore")
@@ -143,80 +67,146 @@ def newton(
     tolerance: float = TOLERANCE,
     known: Maximum | None = None,
 ) -> Maximum:
-    """The local maximum from one start. Entries of z that are not finite stay as they are.
+    """The local maximum from one start. Entries of theta that are not finite stay as they are.
 
     A climb that is plainly heading for the `known` maximum stops and returns it.
     """
     movable = np.isfinite(theta) & (box.lower < box.upper)
     value, gradient, hessian = objective.derivatives(theta)
     for steps in range(_MAX_STEPS):
-        pressed = ((theta <= box.lower) & (gradient <= 0)) | (
-            (theta >= box.upper) & (gradient >= 0)
-        )
-        free = movable & ~pressed
         if not np.isfinite(value + hessian.sum()):
             break
+        pressed_down = (theta <= box.lower) & (gradient <= 0)
+        pressed_up = (theta >= box.upper) & (gradient >= 0)
+        free = movable & ~(pressed_down | pressed_up)
         if not free.any():
             return Maximum(theta, value, gradient, hessian, True, steps)
-        chart = _Chart(theta, free, box)
-        step, gain = chart.step(gradient, hessian)
-        noise = 1e-14 * abs(value)
-        trial = chart.moved(step)
-        if gain < tolerance + noise:
+
+        coordinates = Coordinates(theta, free, box)
+        step, gain = coordinates.step(gradient, hessian)
+        trial = coordinates.moved(step)
+        if gain < tolerance + _RELATIVE_NOISE * abs(value):
             # The last step doubles the correct digits. Along a flat ridge it may be long,
             # and then the quadratic model is not to be trusted with it.
-            if (np.abs(step) < 1e-2 * (chart.high - chart.low)).all():
-                theta, value = trial, value + gain
+            is_short = (np.abs(step) < 1e-2 * (coordinates.high - coordinates.low)).all()
+            if is_short:
+                return Maximum(trial, value + gain, gradient, hessian, True, steps)
             return Maximum(theta, value, gradient, hessian, True, steps)
         if known is not None and known.attracts(trial):
             return known
-        reached = objective.derivatives(trial)
-        length, height = 1.0, reached[0]
-        while not height >= value + 1e-4 * length * gain - noise and length > 1e-9:
-            length *= 0.4
-            trial = chart.moved(length * step)
-            height = objective.value(trial)
-        if length <= 1e-9:
-            return Maximum(theta, value, gradient, hessian, gain < 1e-6, steps)
+
+        # The full step is nearly always taken, so its derivatives are found along with its value.
+        at_trial = objective.derivatives(trial)
+        trial_value, _, _ = at_trial
+        length = _shortened(objective, coordinates, step, gain, value, trial_value)
+        if length <= _SHORTEST:
+            return Maximum(theta, value, gradient, hessian, gain < _STALLED_GAIN, steps)
         # A straight slope gains twice what the quadratic model expects. It is met where a spline
         # sinks without end over values that nobody reports, too flatly for the Hessian to show.
-        if length == 1 and steps >= _PATIENCE and height - value > 1.5 * gain:
-            length = _extended(objective, chart, step, height)
-            trial = chart.moved(length * step)
-        theta = trial
-        value, gradient, hessian = reached if length == 1 else objective.derivatives(theta)
-    return Maximum(theta, value if np.isfinite(value) else -np.inf, gradient, hessian, False, steps)
+        if length == 1 and steps >= _PATIENCE and trial_value - value > 1.5 * gain:
+            length = _extended(objective, coordinates, step, trial_value)
+
+        if length == 1:
+            theta = trial
+            value, gradient, hessian = at_trial
+        else:
+            theta = coordinates.moved(length * step)
+            value, gradient, hessian = objective.derivatives(theta)
+    if not np.isfinite(value):
+        value = -np.inf
+    return Maximum(theta, value, gradient, hessian, False, steps)
+
+
+def _shortened(
+    objective: Objective,
+    coordinates: Coordinates,
+    step: Floats,
+    gain: float,
+    value: float,
+    trial_value: float,
+) -> float:
+    """The length of the step, cut from 1 until it climbs enough above `value`.
+
+    The full step expects to `gain` so much, and reaches `trial_value`.
+    """
+    noise = _RELATIVE_NOISE * abs(value)
+    length = 1.0
+    while length > _SHORTEST:
+        if trial_value >= value + _SUFFICIENT_GAIN * length * gain - noise:
+            break
+        length *= _SHORTENING
+        trial_value = objective.value(coordinates.moved(length * step))
+    return length
+
+
+def _extended(
+    objective: Objective, coordinates: Coordinates, step: Floats, trial_value: float
+) -> float:
+    """The length of the step, doubled from 1 as often as that is allowed and climbs higher."""
+    length = 1.0
+    while coordinates.allows(2 * length * step):
+        further_value = objective.value(coordinates.moved(2 * length * step))
+        if not further_value > trial_value:
+            break
+        length *= 2
+        trial_value = further_value
+    return length
+
+
+class _SdUpdate(NamedTuple):
+    """The logs of the penalties' standard deviations, and the plain update's move from them."""
+
+    log_sds: Floats
+    move: Floats
 
 
 def marginal_maximum(
     likelihood: Likelihood, theta: Floats, tolerance: float = TOLERANCE
 ) -> Maximum:
-    """The mode under the penalties that the data favour. Its value is the marginal likelihood."""
-    objective, steps = Penalised(likelihood, theta), 0
+    """The mode under the penalties that the data favour. Its value is the marginal likelihood.
+
+    The search alternates between the mode and the penalties' standard deviations.
+    """
+    objective = Penalised(likelihood, theta)
     if not objective.terms:  # a null hypothesis holds them all
         return newton(objective, theta, objective.box(), tolerance)
-    sds, loose, before = objective.sds, 0.03, None
-    for _ in range(_MAX_UPDATES):
-        found = newton(objective, theta, objective.box(), max(loose, tolerance))
-        theta, steps = found.theta.copy(), steps + found.steps
-        if not np.isfinite(found.value + found.hessian.sum()):
+
+    sds = objective.sds
+    steps = 0
+    mode_tolerance = _FIRST_TOLERANCE
+    previous = None
+    for _ in range(_MAX_SD_UPDATES):
+        mode = newton(objective, theta, objective.box(), max(mode_tolerance, tolerance))
+        theta = mode.theta.copy()
+        steps += mode.steps
+        if not np.isfinite(mode.value + mode.hessian.sum()):
             break
-        correction, used, following = objective.laplace(theta, found.hessian)
-        at, move = np.log(theta[sds]), np.log(following / theta[sds])
-        gain = float(used @ move**2)
+
+        laplace = objective.laplace(theta, mode.hessian)
+        update = _SdUpdate(np.log(theta[sds]), np.log(laplace.next_sds / theta[sds]))
+        gain = float(laplace.sd_weights @ update.move**2)
         is_settled = gain < _SD_TOLERANCE * tolerance**0.5
-        if is_settled and loose <= tolerance:
-            return replace(found, value=found.value + correction, steps=steps)
-        loose = tolerance if is_settled else min(loose / 2, gain / 100)
-        # The plain update may creep or swing, so the secant sets its length.
-        stride = np.ones(len(sds))
-        if before is not None:
-            with np.errstate(all="ignore"):
-                stride = np.nan_to_num((at - before[0]) / (before[1] - move), nan=1)
-                stride = np.where(stride > 0, np.clip(stride, 0.3, 4), 1.5)
-        theta[sds], before = np.exp(at + np.clip(stride * move, -1.5, 1.5)), (at, move)
+        if is_settled and mode_tolerance <= tolerance:
+            return replace(mode, value=mode.value + laplace.correction, steps=steps)
+
+        mode_tolerance = tolerance if is_settled else min(mode_tolerance / 2, gain / 100)
+        theta[sds] = _next_sds(update, previous)
+        previous = update
         objective.hold(theta)
-    return replace(found, converged=False, steps=steps)
+    return replace(mode, converged=False, steps=steps)
+
+
+def _next_sds(update: _SdUpdate, previous: _SdUpdate | None) -> Floats:
+    """The plain update may creep or swing, so the secant sets its length."""
+    move = update.move
+    if previous is not None:
+        with np.errstate(all="ignore"):
+            secant = (update.log_sds - previous.log_sds) / (previous.move - update.move)
+            secant = np.nan_to_num(secant, nan=1)
+            # A negative secant says that the moves are growing, so the answer is still far ahead.
+            length = np.where(secant > 0, np.clip(secant, 0.3, 4), 1.5)
+        move = length * move
+    return np.exp(update.log_sds + np.clip(move, -_MAX_LOG_SD_STEP, _MAX_LOG_SD_STEP))
 
 
 def maximise(
@@ -225,23 +215,38 @@ def maximise(
     """The best maximum from several starts, moved to infinity where that is no worse."""
     if likelihood.space.is_penalised:
         modes = [marginal_maximum(likelihood, start, tolerance) for start in starts]
-        return max(modes, key=lambda one: (one.converged, one.value))
+        return max(modes, key=lambda mode: (mode.converged, mode.value))
+
     box = likelihood.box()
-    found: list[Maximum] = []
+    maxima: list[Maximum] = []
     for start in starts:
-        found.append(newton(likelihood, start, box, tolerance, found[0] if found else None))
-    highest = max(one.value for one in found)
-    tied = [one for one in found if one.value >= highest - 100 * tolerance]
-    best = next((one for one in tied if one.converged), tied[0])
+        known = maxima[0] if maxima else None
+        maxima.append(newton(likelihood, start, box, tolerance, known))
+    best = _highest(maxima, tolerance)
+
     # Each arm may have a baseline to move, so look again after a move.
     while True:
-        for point in likelihood.limit_points(best.theta):
-            if likelihood.value(point) >= best.value - 10 * tolerance > -np.inf:
-                again = newton(likelihood, point, box, tolerance)
-                best = replace(again, steps=best.steps + again.steps)
-                break
-        else:
+        point = _limit_point_as_high(likelihood, best, tolerance)
+        if point is None:
             return best
+        moved = newton(likelihood, point, box, tolerance)
+        best = replace(moved, steps=best.steps + moved.steps)
+
+
+def _highest(maxima: list[Maximum], tolerance: float) -> Maximum:
+    """The first of those that tie for the highest, and one that converged if there is any."""
+    highest = max(maximum.value for maximum in maxima)
+    tied = [maximum for maximum in maxima if maximum.value >= highest - 100 * tolerance]
+    converged = [maximum for maximum in tied if maximum.converged]
+    return converged[0] if converged else tied[0]
+
+
+def _limit_point_as_high(likelihood: Likelihood, best: Maximum, tolerance: float) -> Floats | None:
+    """A point with one more parameter at infinity, if the likelihood is no lower there."""
+    for point in likelihood.limit_points(best.theta):
+        if likelihood.value(point) >= best.value - 10 * tolerance > -np.inf:
+            return point
+    return None
 
 
 def maximum_likelihood(likelihood: Likelihood) -> Maximum:

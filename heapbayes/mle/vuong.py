@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import stdtr, stdtrit
 
 from heapbayes.core.problem import Problem
@@ -14,20 +15,14 @@ from heapbayes.mle.fit import Fit
 from heapbayes.mle.hypothesis import LEVELS, HypothesisTest, critical_values
 from heapbayes.mle.maximum import MaximumLikelihood
 from heapbayes.results.base import inference_of, require_same_data
-from heapbayes.survey.sample_design import merge_rows
+from heapbayes.survey.sample_design import SampleDesign, merge_rows
 from heapbayes.validate.types import Floats, Seed
 
 type _FullFit = MaximumLikelihood[Problem[Records]]
 
 _PRETEST_DRAWS = 20_000
-
-
-def _pointwise(fit: _FullFit) -> Floats:
-    return fit.problem.records.likelihood.pointwise(fit.theta)
-
-
-def _scores(fit: _FullFit) -> Floats:
-    return np.concatenate([rows for _, rows in fit.problem.records.likelihood.scores(fit.theta)])
+_NO_VARIANCE = 1e-8
+"""A log-likelihood ratio with less variance is that of two equal fits, up to rounding."""
 
 
 def vuong(a: Fit[object], b: Fit[object], *, seed: Seed = 0) -> HypothesisTest:
@@ -52,45 +47,75 @@ def vuong(a: Fit[object], b: Fit[object], *, seed: Seed = 0) -> HypothesisTest:
     if not (isinstance(a, Fit) and isinstance(b, Fit)):
         raise SpecificationError("vuong takes two results of fit(). For posteriors, compare_loo.")
     require_same_data(a, b)
-    one, other = (cast(_FullFit, inference_of(fit).estimate) for fit in (a, b))
-    first, second = one.problem.records.sample_design, other.problem.records.sample_design
-    rows, pattern = merge_rows(first.pattern, second.pattern[None, :].astype(float))
-    sample_design, in_a, in_b = (
-        replace(first, pattern=pattern),
-        first.pattern[rows],
-        second.pattern[rows],
-    )
-    with np.errstate(invalid="ignore"):
-        gaps = _pointwise(one)[in_a] - _pointwise(other)[in_b]
-    gaps = np.where(sample_design.pattern_weights > 0, gaps, 0.0)
-    joint = np.column_stack([gaps, _scores(one)[in_a], _scores(other)[in_b]])
-    variance = sample_design.variance_of_total([(slice(None), joint)])
+    first = cast(_FullFit, inference_of(a).estimate)
+    second = cast(_FullFit, inference_of(b).estimate)
+    sample_design, joint_variance = _joint_variance(first, second)
+    ratio_variance = joint_variance[0, 0]
+    reference = _variances_if_equal(first, second, joint_variance[1:, 1:], seed)
 
-    # If the models coincide at the truth, the variance is a weighted sum of chi-squares.
-    size = one.space.size
-    bread = np.zeros_like(variance[1:, 1:])
-    bread[:size, :size] = one.covariance.model_based
-    bread[size:, size:] = -other.covariance.model_based
-    weights = np.linalg.eigvals(variance[1:, 1:] @ bread).real ** 2
-    reference = generator(seed).chisquare(1, (_PRETEST_DRAWS, len(weights))) @ weights
-    distinct = variance[0, 0] > 1e-8
-    pretest = (1 + np.sum(reference >= variance[0, 0])) / (_PRETEST_DRAWS + 1) if distinct else 1.0
-    statistic = (one.loglike - other.loglike) / np.sqrt(variance[0, 0]) if distinct else 0.0
+    pretest_pvalue = 1.0
+    statistic = 0.0
+    if ratio_variance > _NO_VARIANCE:
+        pretest_pvalue = (1 + np.sum(reference >= ratio_variance)) / (_PRETEST_DRAWS + 1)
+        statistic = (first.loglike - second.loglike) / np.sqrt(ratio_variance)
+    df = sample_design.df()
+    pvalue = max(pretest_pvalue, 2 * stdtr(df, -abs(statistic)))
 
-    verdict = "can" if pretest < 0.05 else "cannot"
+    verdict = "can" if pretest_pvalue < 0.05 else "cannot"
     notes = [
-        f"Variance pre-test: p = {pretest:.4g}; at the 5% level the fits {verdict} be told apart.",
+        f"Variance pre-test: p = {pretest_pvalue:.4g}; at the 5% level the fits {verdict} be "
+        "told apart.",
         "A positive statistic favours the first fit. No penalty is laid on extra parameters.",
     ]
     if a.on_boundary or b.on_boundary:
         notes.append("The pre-test holds estimates that lie on a bound fixed there.")
     return HypothesisTest(
-        "the two models are equally close to the distribution of the reports",
-        "one is closer",
-        float(statistic),
-        float(max(pretest, 2 * stdtr(sample_design.df(), -abs(statistic)))),
-        critical_values(-stdtrit(sample_design.df(), LEVELS / 2)),
-        "vuong",
-        "Vuong test with variance pre-test",
-        tuple(notes),
+        null="the two models are equally close to the distribution of the reports",
+        alternative="one is closer",
+        statistic=float(statistic),
+        pvalue=float(pvalue),
+        critical_values=critical_values(-stdtrit(df, LEVELS / 2)),
+        method="vuong",
+        description="Vuong test with variance pre-test",
+        notes=tuple(notes),
     )
+
+
+def _joint_variance(first: _FullFit, second: _FullFit) -> tuple[SampleDesign, Floats]:
+    """The design that both fits share, and under it the variance of three totals.
+
+    They are the log-likelihood ratio, the first fit's score and the second's, in that order.
+    """
+    # Each fit merged the records by its own covariates. Merge them by those of both.
+    first_design = first.problem.records.sample_design
+    second_design = second.problem.records.sample_design
+    rows, pattern = merge_rows(first_design.pattern, second_design.pattern[None, :].astype(float))
+    sample_design = replace(first_design, pattern=pattern)
+    in_first = first_design.pattern[rows]
+    in_second = second_design.pattern[rows]
+
+    with np.errstate(invalid="ignore"):
+        log_ratios = _pointwise(first)[in_first] - _pointwise(second)[in_second]
+    log_ratios = np.where(sample_design.pattern_weights > 0, log_ratios, 0.0)
+    terms = np.column_stack([log_ratios, _scores(first)[in_first], _scores(second)[in_second]])
+    return sample_design, sample_design.variance_of_total([(slice(None), terms)])
+
+
+def _variances_if_equal(
+    first: _FullFit, second: _FullFit, score_variance: Floats, seed: Seed
+) -> Floats:
+    """Draws of the ratio's variance if the models coincide: a weighted sum of chi-squares."""
+    bread = block_diag(first.covariance.model_based, -second.covariance.model_based)
+    weights = np.linalg.eigvals(score_variance @ bread).real ** 2
+    return generator(seed).chisquare(1, (_PRETEST_DRAWS, len(weights))) @ weights
+
+
+def _pointwise(fit: _FullFit) -> Floats:
+    """The log-likelihood of each pattern."""
+    return fit.problem.records.likelihood.pointwise(fit.theta)
+
+
+def _scores(fit: _FullFit) -> Floats:
+    """The score of each pattern, as rows."""
+    blocks = fit.problem.records.likelihood.scores(fit.theta)
+    return np.concatenate([scores for _, scores in blocks])
