@@ -1,32 +1,38 @@
 """What all figures share. Series differ in marker and line as well as in colour."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from heapbayes.report.tables import printable
+from heapbayes.validate.types import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 COLOURS = ("#12436d", "#e07b00", "#2a9d8f", "#801650", "#6b6b6b", "#a285d1")
-_MARKERS = "osD^vP"
 BAR = "#c9ccd1"
 MANY_POINTS = 40
+"""With more points across a figure, full-size markers and labels would touch."""
+_MARKERS = "osD^vP"
 _LEGEND_LETTERS = 86
+"""The letters that fit across a figure."""
+_HANDLE_LETTERS = 6
+"""The room that a legend's marker and gap take, in letters."""
 
 
 def literal(text: object) -> str:
-    """Keeps Matplotlib from reading text as mathematics, or hiding it from a legend.
+    """Text that Matplotlib neither reads as mathematics nor hides from a legend.
 
-    A control character has no glyph, and makes an SVG file unreadable.
+    Control characters are spelt out: they have no glyph, and make an SVG file unreadable.
     """
     escaped = printable(str(text), keep="\n").replace("$", r"\$")
     return " " + escaped if escaped.startswith("_") else escaped
 
 
 def canvas(ax: "Axes | None", height: float = 3.8, width: float = 7.0) -> "tuple[Figure, Axes]":
+    """The figure and axes to draw on: the user's, or else new ones of this size in inches."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -35,29 +41,52 @@ def canvas(ax: "Axes | None", height: float = 3.8, width: float = 7.0) -> "tuple
         if "inline" in plt.get_backend():
             plt.close(figure)
     ax.spines[["top", "right"]].set_visible(False)
-    found: Any = ax.get_figure(root=True)
-    return found, ax
+    return cast("Figure", ax.get_figure(root=True)), ax
 
 
 def finish(ax: "Axes", x: str, y: str, whole_x: bool = True) -> None:
+    """Label the axes and add the legend. With `whole_x`, ticks fall on round numbers."""
     from matplotlib.ticker import MaxNLocator
 
     ax.set(xlabel=literal(x), ylabel=literal(y))
     if whole_x:
-        ax.xaxis.set_major_locator(
-            MaxNLocator(integer=np.ptp(ax.get_xlim()) > 4, steps=[1, 2, 5, 10])
-        )
+        spans_several_integers = np.ptp(ax.get_xlim()) > 4
+        locator = MaxNLocator(integer=spans_several_integers, steps=[1, 2, 5, 10])
+        ax.xaxis.set_major_locator(locator)
     legend(ax)
 
 
 def legend(ax: "Axes") -> None:
-    """Above the axes, where it can cover nothing."""
-    if labels := ax.get_legend_handles_labels()[1]:
-        across = max(_LEGEND_LETTERS // (max(map(len, labels)) + 6), 1)
-        ax.legend(frameon=False, ncols=across, loc="lower left", bbox_to_anchor=(0, 1))
+    """Put the legend above the axes, where it can cover nothing."""
+    _, labels = ax.get_legend_handles_labels()
+    if not labels:
+        return
+    widest = max(map(len, labels)) + _HANDLE_LETTERS
+    columns = max(_LEGEND_LETTERS // widest, 1)
+    ax.legend(frameon=False, ncols=columns, loc="lower left", bbox_to_anchor=(0, 1))
 
 
-def style_of(i: int, hollow: bool = False) -> dict[str, Any]:
-    colour = COLOURS[i % len(COLOURS)]
-    face = "white" if hollow or i % 2 else colour
-    return {"color": colour, "marker": _MARKERS[i % 6], "markerfacecolor": face, "markersize": 4}
+def padded_range(values: Floats, share: float) -> tuple[float, float]:
+    """The range of the finite values, with a `share` of it added on each side."""
+    finite = values[np.isfinite(values)]
+    margin = share * float(np.ptp(finite))
+    if margin == 0:
+        margin = 1.0
+    return float(finite.min()) - margin, float(finite.max()) + margin
+
+
+def colour_of(i: int) -> str:
+    """The colour of series number i."""
+    return COLOURS[i % len(COLOURS)]
+
+
+def style_of(i: int, hollow: bool = False, size: float = 4) -> dict[str, Any]:
+    """The colour and marker of series number i. Every second series is hollow in any case."""
+    colour = colour_of(i)
+    is_hollow = hollow or i % 2 == 1
+    return {
+        "color": colour,
+        "marker": _MARKERS[i % len(_MARKERS)],
+        "markerfacecolor": "white" if is_hollow else colour,
+        "markersize": size,
+    }

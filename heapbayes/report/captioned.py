@@ -10,7 +10,10 @@ from heapbayes.report.tables import printable
 
 
 class Captioned(Estimates):
-    """Unlike a `Table`, it may have millions of rows, of which pandas shows the first and last."""
+    """A DataFrame under a caption.
+
+    Unlike a `Table`, it may have millions of rows, of which pandas shows the first and last.
+    """
 
     _metadata = ["facts"]  # noqa: RUF012
     facts: tuple[str, ...] = ()
@@ -27,8 +30,9 @@ class Captioned(Estimates):
 
 
 def captioned(frame: pd.DataFrame, facts: Sequence[str]) -> pd.DataFrame:
+    """The frame, with any draws that it has, under these lines."""
     if not facts:
         return frame
     table = Captioned(frame)
-    object.__setattr__(table, "facts", tuple(facts))
+    table.facts = tuple(facts)
     return with_draws(table, source_of(frame))

@@ -12,12 +12,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Picture:
+    """A figure that is drawn only when it is wanted."""
+
     caption: str
     draw: Callable[..., "Figure"]
 
 
 @dataclass(frozen=True)
 class Content:
+    """One result's tables, pictures and methods paragraph."""
+
     title: str
     heading: str
     """The way of estimating, which tells results of one model apart."""

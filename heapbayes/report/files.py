@@ -14,20 +14,29 @@ if TYPE_CHECKING:
 
 type PathLike = str | os.PathLike[str]
 
+_WRITE_BITS = 0o222
+_BYTE_ORDER_MARK = "\ufeff"
+
 
 class Unwritable(SpecificationError, PermissionError):
-    """A refusal that is caught as either."""
+    """A refusal to write, which can be caught as either kind of error."""
+
+
+def _is_read_only(file: Path) -> bool:
+    # `os.access` lets an administrator write anything, so the file's own mode is read too.
+    return not os.access(file, os.W_OK) or not file.stat().st_mode & _WRITE_BITS
 
 
 def require_writable(path: PathLike) -> Path:
     """The file that `path` leads to, if it may be made or replaced."""
-    target, name = Path(path).expanduser().resolve(), repr(str(path))
+    target = Path(path).expanduser().resolve()
+    name = repr(str(path))
     if not target.parent.is_dir():
         raise SpecificationError(f"The folder for {name} does not exist. Create it first.")
     if target.is_dir():
         raise SpecificationError(f"{name} is a folder. Give the name of a file.")
-    # Renaming would replace it all the same. `os.access` lets an administrator write anything.
-    if target.exists() and not (os.access(target, os.W_OK) and target.stat().st_mode & 0o222):
+    # Renaming would replace a read-only file all the same.
+    if target.exists() and _is_read_only(target):
         raise Unwritable(f"{name} is read-only. Give another name, or make it writable.")
     try:
         tempfile.TemporaryFile(dir=target.parent).close()
@@ -67,8 +76,8 @@ def write_text(path: PathLike, text: str) -> None:
 
 
 def write_csv(path: PathLike, text: str) -> None:
-    """Without a byte-order mark, Excel reads a CSV file in the system's code page."""
-    write_text(path, "\ufeff" + text)
+    """Write with a byte-order mark, without which Excel would use the system's code page."""
+    write_text(path, _BYTE_ORDER_MARK + text)
 
 
 def image_format(path: PathLike) -> str:
@@ -76,7 +85,8 @@ def image_format(path: PathLike) -> str:
     from matplotlib.backend_bases import FigureCanvasBase
 
     known = sorted(FigureCanvasBase.get_supported_filetypes())
-    if (ending := Path(path).suffix[1:].lower()) not in known:
+    ending = Path(path).suffix.removeprefix(".").lower()
+    if ending not in known:
         raise SpecificationError(
             f"{str(path)!r} does not end in an image format. Choose from {', '.join(known)}."
         )
@@ -85,7 +95,7 @@ def image_format(path: PathLike) -> str:
 
 
 def write_figure(path: PathLike, figure: "Figure") -> None:
-    """In the format that the name asks for."""
+    """Write a figure in the format that the name asks for."""
     ending = image_format(path)
     image = io.BytesIO()
     try:

@@ -16,13 +16,22 @@ _SPECIAL = {
     "]": "{]}",
     "*": "{*}",
 }
-_ACCENTS = dict(
-    zip(
-        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327\u0331",
-        "`'^~=u.\"rHvdcb",
-        strict=True,
-    )
-)
+_ACCENTS = {
+    "\N{COMBINING GRAVE ACCENT}": "`",
+    "\N{COMBINING ACUTE ACCENT}": "'",
+    "\N{COMBINING CIRCUMFLEX ACCENT}": "^",
+    "\N{COMBINING TILDE}": "~",
+    "\N{COMBINING MACRON}": "=",
+    "\N{COMBINING BREVE}": "u",
+    "\N{COMBINING DOT ABOVE}": ".",
+    "\N{COMBINING DIAERESIS}": '"',
+    "\N{COMBINING RING ABOVE}": "r",
+    "\N{COMBINING DOUBLE ACUTE ACCENT}": "H",
+    "\N{COMBINING CARON}": "v",
+    "\N{COMBINING DOT BELOW}": "d",
+    "\N{COMBINING CEDILLA}": "c",
+    "\N{COMBINING MACRON BELOW}": "b",
+}
 # Of pylatexenc's commands, those that need no package. The first need LaTeX's T1 fonts.
 _T1 = re.compile(r"k|dh|DH|dj|DJ|ng|NG|th|TH|guil(lemot|singl)(left|right)|quote(dbl|singl)base")
 _MATHEMATICS = re.compile(
@@ -41,39 +50,73 @@ _BUILT_IN = re.compile(
     r"|trademark|won|yen|(left|right|up|down)arrow|fractionsolidus|asciiacute)"
 )
 _CYRILLIC = re.compile("([\u0400-\u04ff]+)")
+_IN_T2A = re.compile("[А-яЁёЄєІіЇїЎўҐґЂђЈјЉљЊњЋћЏџЅѕ]+")
+"""The Cyrillic words that LaTeX's T2A fonts can set."""
 
 
-def _command(letter: str) -> tuple[str, list[str]]:
-    """pylatexenc's LaTeX for a letter, and the names of the commands in it."""
-    from pylatexenc.latexencode import get_builtin_uni2latex_dict
-
-    text = get_builtin_uni2latex_dict().get(ord(letter), "")
-    return text, re.findall(r"\\([A-Za-z]+)", text)
+def escape(text: str) -> str:
+    """The LaTeX for a text. A letter that has no command shows as its code, such as [U+4E2D]."""
+    pieces = []
+    for run in _CYRILLIC.split(unicodedata.normalize("NFC", text)):
+        if _CYRILLIC.fullmatch(run):
+            pieces.append(_cyrillic(run))
+            continue
+        for letter in run:
+            latex = _letter(letter)
+            pieces.append(_code(letter) if latex is None else latex)
+    return "".join(pieces)
 
 
 @cache
-def _known(letter: str) -> str | None:
+def _letter(letter: str) -> str | None:
+    """The LaTeX for one letter, if there is any that needs no package."""
     if letter.isascii():
         return _SPECIAL.get(letter, letter)
-    text, names = _command(letter)
-    if text and all(_BUILT_IN.fullmatch(name) or _T1.fullmatch(name) for name in names):
-        if any(map(_T1.fullmatch, names)):
-            return rf"{{\fontencoding{{T1}}\selectfont{text}}}"
-        # A few of pylatexenc's entries leave the mathematics mode to the caller.
-        bare = "ensuremath" not in names and any(map(_MATHEMATICS.fullmatch, names))
-        return rf"\ensuremath{{{text}}}" if bare else f"{{{text}}}"
-    parts = unicodedata.normalize("NFKD", letter)
-    base, marks = parts[0], parts[1:]
-    if parts == letter or (built := _known(base)) is None:
+    latex = _by_command(letter)
+    return _by_decomposition(letter) if latex is None else latex
+
+
+def _pylatexenc(letter: str) -> str:
+    """pylatexenc's LaTeX for a letter, or empty text."""
+    from pylatexenc.latexencode import get_builtin_uni2latex_dict
+
+    return get_builtin_uni2latex_dict().get(ord(letter), "")
+
+
+def _by_command(letter: str) -> str | None:
+    """pylatexenc's LaTeX, unless one of its commands needs a package."""
+    latex = _pylatexenc(letter)
+    commands = re.findall(r"\\([A-Za-z]+)", latex)
+    is_built_in = all(_BUILT_IN.fullmatch(name) or _T1.fullmatch(name) for name in commands)
+    if not latex or not is_built_in:
         return None
-    for mark in marks:
-        if mark in _ACCENTS and base.isascii() and base.isalpha():
-            built = rf"\{_ACCENTS[mark]}{{{built}}}"
-        elif unicodedata.combining(mark) or (following := _known(mark)) is None:
+    if any(_T1.fullmatch(name) for name in commands):
+        return rf"{{\fontencoding{{T1}}\selectfont{latex}}}"
+    # A few of pylatexenc's entries leave the mathematics mode to the caller.
+    if "ensuremath" not in commands and any(_MATHEMATICS.fullmatch(name) for name in commands):
+        return rf"\ensuremath{{{latex}}}"
+    return f"{{{latex}}}"
+
+
+def _by_decomposition(letter: str) -> str | None:
+    """The LaTeX of a letter's parts: a base with its accents, or the letters of a ligature."""
+    parts = unicodedata.normalize("NFKD", letter)
+    if parts == letter:
+        return None
+    base = parts[0]
+    latex = _letter(base)
+    if latex is None:
+        return None
+    takes_accents = base.isascii() and base.isalpha()
+    for part in parts[1:]:
+        if takes_accents and part in _ACCENTS:
+            latex = rf"\{_ACCENTS[part]}{{{latex}}}"
+            continue
+        following = None if unicodedata.combining(part) else _letter(part)
+        if following is None:
             return None
-        else:
-            built += following
-    return built
+        latex += following
+    return latex
 
 
 def _code(letter: str) -> str:
@@ -81,20 +124,13 @@ def _code(letter: str) -> str:
 
 
 def _cyrillic(word: str) -> str:
-    """In its own letters where the document has loaded them, and otherwise in Latin ones."""
+    """A word in its own letters where the document has loaded them, and otherwise in Latin ones."""
     from anyascii import anyascii
 
-    latin = "".join(_SPECIAL.get(c, c) for c in anyascii(word)) or "".join(map(_code, word))
-    if not re.fullmatch("[А-яЁёЄєІіЇїЎўҐґЂђЈјЉљЊњЋћЏџЅѕ]+", word):
+    latin = "".join(_SPECIAL.get(letter, letter) for letter in anyascii(word))
+    if not latin:
+        latin = "".join(map(_code, word))
+    if not _IN_T2A.fullmatch(word):
         return latin
-    own = "".join(f"{{{_command(letter)[0]}}}" for letter in word)
-    return rf"{{\ifdefined\CYRZH\fontencoding{{T2A}}\selectfont{own}\else{{{latin}}}\fi}}"
-
-
-def escape(text: str) -> str:
-    """A letter that has no command shows as its code, such as [U+4E2D]."""
-    runs = _CYRILLIC.split(unicodedata.normalize("NFC", text))
-    return "".join(
-        _cyrillic(run) if i % 2 else "".join(_known(letter) or _code(letter) for letter in run)
-        for i, run in enumerate(runs)
-    )
+    cyrillic = "".join(f"{{{_pylatexenc(letter)}}}" for letter in word)
+    return rf"{{\ifdefined\CYRZH\fontencoding{{T2A}}\selectfont{cyrillic}\else{{{latin}}}\fi}}"

@@ -1,6 +1,6 @@
 """The order of a report: the answer first, and the coefficients last."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from heapbayes.report.content import Content, Picture
 from heapbayes.report.files import PathLike
@@ -8,65 +8,100 @@ from heapbayes.report.page import Bullets, Heading, Part, Quotation, write_page
 from heapbayes.report.references import cited_in
 from heapbayes.report.tables import Table, titled
 
-_OF_THE_FIT = ("residuals", "check")
-_OF_THE_ANSWER = ("incidence", "who_rounds")
+_PICTURES_OF_THE_FIT = ("residuals", "check")
+_PICTURES_OF_THE_ANSWER = ("incidence", "who_rounds")
 _VERDICT = "Fit: "
-
-
-def _bare(table: Table, facts: Sequence[str]) -> Table:
-    """Without the notes, which have a section of their own."""
-    return titled(table, table.title, facts, decimals=table.decimals)
-
-
-def _leading(one: Content) -> list[str]:
-    return [next(iter(one.pictures)), *(kind for kind in _OF_THE_ANSWER if kind in one.pictures)]
-
-
-def _fit(one: Content) -> Iterator[Part]:
-    said = [fact for table in one.answers for fact in table.facts if fact.startswith(_VERDICT)]
-    verdicts = [fact.removeprefix(_VERDICT) for fact in said]
-    rest = [fact for fact in one.tables["estimates"].facts if not any(fact in s for s in said)]
-    yield Bullets([*(line[0].upper() + line[1:] for line in verdicts), *rest])
-    yield from (one.pictures[kind] for kind in _OF_THE_FIT if kind in one.pictures)
-
-
-def _details(one: Content, is_first: bool) -> Iterator[Part]:
-    shown = {*_OF_THE_FIT, *_leading(one) * is_first}
-    yield from (picture for kind, picture in one.pictures.items() if kind not in shown)
-    yield _bare(one.tables["estimates"], ())
-    yield from (table for name, table in one.tables.items() if name not in ("estimates", "answer"))
+"""The start of an answer's fact that judges the fit, and so belongs in the fit's section."""
 
 
 def write_report(
     path: PathLike, results: Sequence[Content], comparison: Sequence[Table | Picture] = ()
 ) -> None:
-    """Several results are of one model, and the first of them gives the answer."""
-    first, several = results[0], len(results) > 1
+    """Write the page. Several results are of one model, and the first of them gives the answer."""
+    first = results[0]
+    fit: list[Part] = []
+    methods: list[Part] = []
+    details: list[Part] = list(comparison)
+    for result in results:
+        if len(results) > 1:
+            heading = Heading(_capitalised(result.heading))
+            fit.append(heading)
+            methods.append(heading)
+            details.append(heading)
+        fit += _fit(result)
+        methods += [Quotation(result.methods), Bullets(cited_in(result.methods))]
+        details += _details(result, gives_the_answer=result is first)
 
-    def each(parts: Sequence[Sequence[Part]]) -> list[Part]:
-        headings = (
-            [Heading(one.heading[0].upper() + one.heading[1:])] * several for one in results
-        )
-        return [part for named, own in zip(headings, parts, strict=True) for part in (*named, *own)]
-
-    tables = [*first.answers, *(one.tables["estimates"] for one in results)]
-    caveats = list(dict.fromkeys(note for table in tables for note in table.notes))
-    answers: list[Part] = [
-        _bare(table, [fact for fact in table.facts if fact and not fact.startswith(_VERDICT)])
-        for table in first.answers
-    ]
-    methods: list[list[Part]] = [
-        [Quotation(one.methods), Bullets(cited_in(one.methods))] for one in results
-    ]
     sections: dict[str, Sequence[Part]] = {
-        "The answer": answers or [_bare(first.tables["estimates"], ())],
-        "The picture": [first.pictures[kind] for kind in _leading(first)],
-        "The fit": each([list(_fit(one)) for one in results]),
-        "Caveats": [Bullets(caveats or ["No check raised a warning."])],
-        "Methods, to paste": each(methods),
-        "Coefficients and details": [
-            *comparison,
-            *each([list(_details(one, one is first)) for one in results]),
-        ],
+        "The answer": _answers(first),
+        "The picture": [first.pictures[kind] for kind in _leading_pictures(first)],
+        "The fit": fit,
+        "Caveats": [_caveats(results)],
+        "Methods, to paste": methods,
+        "Coefficients and details": details,
     }
     write_page(path, first.title, sections)
+
+
+def _answers(result: Content) -> list[Table]:
+    """The result's answers, or its estimates if it has none."""
+    if not result.answers:
+        return [_without_notes(result.tables["estimates"], facts=())]
+    tables = []
+    for table in result.answers:
+        facts = [fact for fact in table.facts if fact and not fact.startswith(_VERDICT)]
+        tables.append(_without_notes(table, facts))
+    return tables
+
+
+def _leading_pictures(result: Content) -> list[str]:
+    """The kinds of picture that show the answer."""
+    default = next(iter(result.pictures))
+    others = [kind for kind in _PICTURES_OF_THE_ANSWER if kind in result.pictures]
+    return [default, *others]
+
+
+def _fit(result: Content) -> list[Part]:
+    """The verdicts on the fit, the facts that they do not repeat, and the fit's pictures."""
+    verdicts = []
+    for table in result.answers:
+        verdicts += [fact for fact in table.facts if fact.startswith(_VERDICT)]
+    lines = [_capitalised(verdict.removeprefix(_VERDICT)) for verdict in verdicts]
+    for fact in result.tables["estimates"].facts:
+        if not any(fact in verdict for verdict in verdicts):
+            lines.append(fact)
+    pictures = [result.pictures[kind] for kind in _PICTURES_OF_THE_FIT if kind in result.pictures]
+    return [Bullets(lines), *pictures]
+
+
+def _caveats(results: Sequence[Content]) -> Bullets:
+    """Each note of the answer and of every result's estimates, once."""
+    notes: list[str] = []
+    for table in results[0].answers:
+        notes += table.notes
+    for result in results:
+        notes += result.tables["estimates"].notes
+    if not notes:
+        return Bullets(["No check raised a warning."])
+    return Bullets(list(dict.fromkeys(notes)))
+
+
+def _details(result: Content, gives_the_answer: bool) -> list[Part]:
+    """The estimates, with the pictures and tables that no earlier section shows."""
+    shown = set(_PICTURES_OF_THE_FIT)
+    if gives_the_answer:
+        shown.update(_leading_pictures(result))
+    pictures = [picture for kind, picture in result.pictures.items() if kind not in shown]
+    estimates = _without_notes(result.tables["estimates"], facts=())
+    others = [table for name, table in result.tables.items() if name not in ("estimates", "answer")]
+    return [*pictures, estimates, *others]
+
+
+def _without_notes(table: Table, facts: Sequence[str]) -> Table:
+    """The table with only these facts. Its notes have a section of their own."""
+    return titled(table, table.title, facts, decimals=table.decimals)
+
+
+def _capitalised(text: str) -> str:
+    """With a capital first letter. `str.capitalize` would also lower the rest."""
+    return text[0].upper() + text[1:]

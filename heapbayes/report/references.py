@@ -22,4 +22,5 @@ REFERENCES = {
 
 
 def cited_in(paragraph: str) -> list[str]:
+    """The full references of the works that a paragraph names."""
     return [entry for key, entry in REFERENCES.items() if key in paragraph]

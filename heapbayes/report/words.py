@@ -4,11 +4,13 @@ from collections.abc import Iterable
 
 
 def joined(words: Iterable[object]) -> str:
-    """As in "a, b and c"."""
-    *first, last = map(str, words)
-    return " and ".join(filter(None, [", ".join(first), last]))
+    """The words as a list in a sentence, as in "a, b and c"."""
+    *leading, last = map(str, words)
+    halves = [", ".join(leading), last]
+    return " and ".join(half for half in halves if half)
 
 
 def figure(value: float) -> str:
-    """Three significant digits, without an exponent for a large number."""
-    return f"{value:,.0f}" if abs(value) >= 999.5 else f"{value:.3g}"
+    """A number with three significant digits, or all its whole digits if it has more."""
+    rounds_to_thousands = abs(value) >= 999.5
+    return f"{value:,.0f}" if rounds_to_thousands else f"{value:.3g}"
