@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_LINE_WIDTH = 100
 _ZERO_ON_BOUND = (
     "Zero is a bound of baselines, variances and probabilities, and there P>|z| is no valid test. "
     "Use the interval, or the fit's own tests."
@@ -37,7 +38,10 @@ class Result[M](Printed):
     _inference: Inference[Problem[Rows]]
 
     def __init__(self, model: M, inference: Inference[Problem[Rows]]) -> None:
-        vars(self).update(_model=model, _inference=inference, _estimate=inference.estimate)
+        # As in a frozen dataclass, only this can get past `__setattr__`.
+        object.__setattr__(self, "_model", model)
+        object.__setattr__(self, "_inference", inference)
+        object.__setattr__(self, "_estimate", inference.estimate)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A result cannot be changed, so {name!r} cannot be set.")
@@ -77,11 +81,15 @@ class Result[M](Printed):
         pandas.DataFrame
             A row for each label.
         """
-        level, space = fraction("level", level), self._inference.estimate.space
+        level = fraction("level", level)
+        space = self._inference.estimate.space
 
         def compute() -> pd.DataFrame:
-            (lower, upper), (low, high) = self._inference.uncertainty.interval(level), space.limits
-            lower, upper = np.fmin(np.fmax(lower, low), high), np.fmax(np.fmin(upper, high), low)
+            lower, upper = self._inference.uncertainty.interval(level)
+            lowest, highest = space.limits
+            # An end that is undefined becomes the limit on its own side.
+            lower = np.fmin(np.fmax(lower, lowest), highest)
+            upper = np.fmax(np.fmin(upper, highest), lowest)
             return pd.DataFrame({"lower": space.series(lower), "upper": space.series(upper)})
 
         return self._inference.remember(f"conf_int {level}", compute).set_axis(space.shown.index)
@@ -104,39 +112,63 @@ class Result[M](Printed):
         Table
             A row for each label, with the columns `estimate`, `std_error`, `lower` and `upper`.
         """
-        inference, estimate = self._inference, self._inference.estimate
-        problem, tests = estimate.problem, self._z_tests() if flag("z", z) else []
+        inference = self._inference
+        estimate = inference.estimate
+        problem = estimate.problem
+        tests = []
+        decimals = {}
+        if flag("z", z):
+            statistics, pvalues = self._z_tests()
+            tests = [statistics, pvalues]
+            decimals = {statistics.name: 2, pvalues.name: 3}
         frame = pd.concat([self.params, self.std_errors, *tests, self.conf_int(level)], axis=1)
         frame = frame.assign(**estimate.summary_columns())
-        facts = [*problem.describe(), *estimate.facts(), inference.uncertainty.method(level)]
-        at_zero = z and bool((estimate.space.limits[0] == 0).any())
-        return titled(
-            frame.set_axis(estimate.space.shown.index.rename("parameter")),
-            f"{type(self._model).__name__}: {estimate.heading}",
-            [*facts, *problem.design.facts(), *problem.facts_at(estimate.centre)],
-            [*inference.notes(), *problem.notes, *[_ZERO_ON_BOUND] * at_zero],
-            decimals={one.name: 2 + i for i, one in enumerate(tests)} if z else None,
-        )
+        frame = frame.set_axis(estimate.space.shown.index.rename("parameter"))
 
-    def _z_tests(self) -> list[pd.Series]:
+        facts = [
+            *problem.describe(),
+            *estimate.facts(),
+            inference.uncertainty.method(level),
+            *problem.design.facts(),
+            *problem.facts_at(estimate.centre),
+        ]
+        notes = [*inference.notes(), *problem.notes]
+        lowest, _ = estimate.space.limits
+        if z and (lowest == 0).any():
+            notes.append(_ZERO_ON_BOUND)
+        title = f"{type(self._model).__name__}: {estimate.heading}"
+        return titled(frame, title, facts, notes, decimals=decimals)
+
+    def _z_tests(self) -> tuple[pd.Series, pd.Series]:
+        """Each estimate over its standard error, and the two-sided p-value of that."""
         if self._inference.estimate.engine != "mle":
             raise SpecificationError(
                 "z and P>|z| belong to the result of fit(). For a posterior, read the intervals, "
                 "or count the draws, as in (posterior.draws > 0).mean()."
             )
-        ratio, df = self.params / self.std_errors, self._inference.problem.design.df
+        df = self._inference.problem.design.df
         name = "z" if df == np.inf else "t"
-        return [ratio.rename(name), (2 * stdtr(df, -ratio.abs())).rename(f"P>|{name}|")]
+        statistics = self.params / self.std_errors
+        pvalues = 2 * stdtr(df, -statistics.abs())
+        return statistics.rename(name), pvalues.rename(f"P>|{name}|")
 
     def _tables(self) -> list[Table]:
-        """The many coefficients of a term with a learnt variance say little one by one."""
-        table, space = self.summary(), self._inference.estimate.space
-        many = [g.name for g in space.groups if g.shrinkage is not None and g.shrinkage.is_learnt]
-        if not many:
+        """The summary, without the coefficients of terms that have an estimated variance.
+
+        Those are many, and say little one by one.
+        """
+        table = self.summary()
+        space = self._inference.estimate.space
+        hidden_groups = [
+            group.name
+            for group in space.groups
+            if group.shrinkage is not None and group.shrinkage.is_learnt
+        ]
+        if not hidden_groups:
             return [table]
-        shown = ~space.series(space.mask(*many)).to_numpy()
-        note = f"summary() also has the {(~shown).sum():,} values of {', '.join(many)}."
-        return [titled(table[shown], table.title, table.facts, [*table.notes, note])]
+        is_hidden = space.series(space.mask(*hidden_groups)).to_numpy()
+        note = f"summary() also has the {is_hidden.sum():,} values of {', '.join(hidden_groups)}."
+        return [titled(table[~is_hidden], table.title, table.facts, [*table.notes, note])]
 
     def plot(self, kind: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw one figure, on `ax` if one is given. A wrong `kind` lists those of this result.
@@ -213,16 +245,17 @@ class Result[M](Printed):
         We corrected the 1,629 reports of cigarettes for rounding...
         """
         text = printable(self._paragraph(answer), keep=LAYOUT)
-        parts = (
-            textwrap.fill(part, 100, break_long_words=False) for part in (text, *cited_in(text))
-        )
-        return "\n\n".join(parts)
+        paragraphs = [text, *cited_in(text)]
+        filled = [textwrap.fill(part, _LINE_WIDTH, break_long_words=False) for part in paragraphs]
+        return "\n\n".join(filled)
 
     def _paragraph(self, answer: Table | None) -> str:
-        found = "" if answer is None else answer_in_words(answer)
-        return paragraph(self._inference, self._model_in_words(), found)
+        """The methods paragraph, as one line and without its references."""
+        answer_sentence = "" if answer is None else answer_in_words(answer)
+        return paragraph(self._inference, self._model_in_words(), answer_sentence)
 
     def _model_in_words(self) -> list[str]:
+        """The sentences of the methods paragraph that describe the model."""
         return [f"{line}." for line in self._inference.problem.describe()]
 
     def _slopes_in_words(self) -> str:
@@ -239,9 +272,12 @@ class Result[M](Printed):
         return [titled(shown, "The effects, with 95% intervals", [self._slopes_in_words()])]
 
     def _report_tables(self) -> dict[str, Table]:
+        """The tables of a report, by the names that their files get."""
         return {"estimates": self.summary()}
 
     def _pictures(self) -> dict[str, Picture]:
+        """The figures of `plot` and of a report, by kind. The first is the default."""
+
         def estimates(**options: Any) -> "Figure":
             frame = self.conf_int().assign(estimate=self.params)
             return parameter_plots.forest({self._inference.estimate.heading: frame}, **options)
@@ -260,23 +296,27 @@ class Result[M](Printed):
         """
         from heapbayes.report.archive import Archive, write_archive
 
-        inference, problem = self._inference, self._inference.problem
+        inference = self._inference
+        problem = inference.problem
         model = {"class": type(self._model).__name__, **problem.state()}
         # Refuse now a file that could not be opened later.
         require_safe_formulas(model["arguments"])
+        tables = {"params": self.params.to_frame()}
         if not data:
             self._keep_tables()
-        own, other = inference.estimate.state(data), inference.uncertainty.state(data)
+            tables |= inference.kept
+        estimate_metadata, estimate_arrays = inference.estimate.state(data)
+        uncertainty_metadata, uncertainty_arrays = inference.uncertainty.state(data)
         content = Archive(
             metadata={
                 "engine": inference.estimate.engine,
                 "model": model,
-                "result": own[0] | other[0],
+                "result": estimate_metadata | uncertainty_metadata,
                 "labels": inference.estimate.saved_labels(problem),
             },
-            arrays=own[1] | other[1],
+            arrays=estimate_arrays | uncertainty_arrays,
             records=problem.table if data else None,
-            tables={"params": self.params.to_frame()} | ({} if data else inference.kept),
+            tables=tables,
         )
         write_archive(path, content)
 
@@ -295,21 +335,28 @@ def report_tables(result: Result[object]) -> dict[str, Table]:
 
 
 def report_content(result: Result[object], answer: Table | None = None) -> Content:
+    """What a result gives to a report. The user's own `answer` comes before the result's."""
     estimate = inference_of(result).estimate
+    answers = result._answers()  # noqa: SLF001
+    if answer is not None:
+        answers = [answer, *answers]
     return Content(
-        f"{type(result.model).__name__}: {estimate.problem.formula.text}",
-        estimate.heading,
-        ([] if answer is None else [answer]) + result._answers(),  # noqa: SLF001
-        result._pictures(),  # noqa: SLF001
-        report_tables(result),
-        result._paragraph(answer),  # noqa: SLF001
+        title=f"{type(result.model).__name__}: {estimate.problem.formula.text}",
+        heading=estimate.heading,
+        answers=answers,
+        pictures=result._pictures(),  # noqa: SLF001
+        tables=report_tables(result),
+        methods=result._paragraph(answer),  # noqa: SLF001
     )
 
 
 def require_same_data(a: Result[object], b: Result[object]) -> None:
-    first, second = (inference_of(one).problem.observations() for one in (a, b))
+    """Refuse two results whose likelihoods cannot be compared record by record."""
+    first = inference_of(a).problem.observations()
+    second = inference_of(b).problem.observations()
     if first is None or second is None:
-        name = type((a if first is None else b).model).__name__
+        without_likelihood = a if first is None else b
+        name = type(without_likelihood.model).__name__
         raise SpecificationError(
             f"This compares likelihoods record by record, and {name} has no full likelihood. "
             "Set its results side by side with hb.compare."

@@ -43,7 +43,9 @@ class PredictiveCheck(Printed):
     _draw: Drawing
 
     def _tables(self) -> list[Table]:
-        return [self.frequencies] + ([self.excess] if len(self.excess) else [])
+        if len(self.excess):
+            return [self.frequencies, self.excess]
+        return [self.frequencies]
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the observed reports against the expected ones, on `ax` if one is given.
@@ -63,6 +65,8 @@ class PredictiveCheck(Printed):
 
 @dataclass(frozen=True)
 class Request:
+    """How a predictive check is to be made and described."""
+
     kind: str
     """The word "Prior" or "Posterior", for the title."""
     level: float
@@ -71,20 +75,29 @@ class Request:
 
 
 def excess_at(values: pd.Index, heaps: Sequence[int]) -> pd.DataFrame:
-    """Values by heaps: the weights of a heap's count less the mean of its neighbours'."""
-    gap = np.abs(values.to_numpy()[:, None] - np.array(heaps, dtype=int))
-    weights = (gap == 0) - (gap == 1) / np.maximum((gap == 1).sum(axis=0), 1)
+    """The weights that give a heap's count less the mean of its neighbours' counts.
+
+    There is a row for each value and a column for each heap.
+    """
+    distance = np.abs(values.to_numpy()[:, None] - np.array(heaps, dtype=int))
+    is_heap = distance == 0
+    is_neighbour = distance == 1
+    neighbours = np.maximum(is_neighbour.sum(axis=0), 1)
+    weights = np.select([is_heap, is_neighbour], [1.0, -1 / neighbours], 0.0)
     return pd.DataFrame(weights, values, pd.Index(heaps, name="heap", dtype=int))
 
 
 def _against(observed: pd.Series, replicates: Floats, level: float) -> pd.DataFrame:
-    tails, seen = [(1 - level) / 2, (1 + level) / 2], observed.to_numpy()
+    """The observed numbers beside their replicates' mean, interval and mid-p-value."""
+    tails = [(1 - level) / 2, (1 + level) / 2]
     lower, upper = np.quantile(replicates, tails, axis=0, method="inverted_cdf")
+    above = (replicates > observed.to_numpy()).sum(axis=0)
+    tied = (replicates == observed.to_numpy()).sum(axis=0)
     return observed.to_frame("observed").assign(
         expected=replicates.mean(axis=0),
         lower=lower,
         upper=upper,
-        pvalue=((replicates > seen) + 0.5 * (replicates == seen)).mean(axis=0),
+        pvalue=(above + tied / 2) / len(replicates),
     )
 
 
@@ -97,25 +110,32 @@ def compare_replicates(
     request: Request,
     notes: list[str],
 ) -> PredictiveCheck:
-    """`replicate` draws counts like `observed` at one row of z; `excess` has a column a heap."""
-    level, replicates = fraction("level", request.level), np.empty((len(theta), len(observed)))
+    """Check the `observed` counts against those that `replicate` draws at each row of `theta`.
+
+    `excess` has the weights of `excess_at`, and `draw` makes the check's figure.
+    """
+    level = fraction("level", request.level)
+    replicates = np.empty((len(theta), len(observed)))
     with progress_bar("Replicating", len(theta), request.progress) as show, one_blas_thread():
         for i, point in enumerate(theta):
             replicates[i] = replicate(point)
             show(i)
-    narrow = "Replicates are independent records, so with clusters the bands are too narrow."
-    return PredictiveCheck(
-        titled(
-            _against(observed, replicates, level),
-            f"{request.kind} predictive check: the number of reports",
-            [f"{len(theta):,} replicated data sets, with {level * 100:g}% intervals"],
-            notes + [narrow] * request.clustered,
-        ),
-        titled(
-            _against(observed @ excess, replicates @ excess.to_numpy(), level),
-            "Excess at each heap over the mean of its neighbours",
-            notes=["A p-value near 0 or 1 marks a heap that the model does not reproduce."],
-        ),
-        pd.DataFrame(replicates, columns=observed.index),
-        draw,
+
+    notes = list(notes)
+    if request.clustered:
+        notes.append(
+            "Replicates are independent records, so with clusters the bands are too narrow."
+        )
+    frequency_table = titled(
+        _against(observed, replicates, level),
+        f"{request.kind} predictive check: the number of reports",
+        [f"{len(theta):,} replicated data sets, with {level * 100:g}% intervals"],
+        notes,
     )
+    excess_table = titled(
+        _against(observed @ excess, replicates @ excess.to_numpy(), level),
+        "Excess at each heap over the mean of its neighbours",
+        notes=["A p-value near 0 or 1 marks a heap that the model does not reproduce."],
+    )
+    replicate_table = pd.DataFrame(replicates, columns=observed.index)
+    return PredictiveCheck(frequency_table, excess_table, replicate_table, draw)

@@ -1,7 +1,7 @@
 """Several results side by side."""
 
 import re
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import combinations
 from typing import Any, cast
@@ -19,38 +19,11 @@ from heapbayes.results.inference import Estimate
 from heapbayes.validate.options import fraction
 from heapbayes.validate.value_labels import index_of
 
+_FIGURES = ["estimate", "lower", "upper"]
 _DIFFER = (
     "Estimates differ if they are over a standard error apart, or if one lies outside "
     "the other's interval."
 )
-
-
-def _distinct(kinds: list[str], taken: Container[str]) -> list[str]:
-    return [
-        kind if kinds.count(kind) == 1 and kind not in taken else f"{kind}_{i + 1}"
-        for i, kind in enumerate(kinds)
-    ]
-
-
-def name_results[R: Result[object]](results: Sequence[R], named: Mapping[str, R]) -> dict[str, R]:
-    for result in (*results, *named.values()):
-        if not isinstance(result, Result):
-            raise SpecificationError(
-                f"Expected results of fit() or sample(), but got a {type(result).__name__}. "
-                "Pass each result as an argument of its own."
-            )
-    if not results and not named:
-        raise SpecificationError("Give at least one result of fit() or sample().")
-    kinds = [inference_of(result).estimate.engine for result in results]
-    return dict(zip(_distinct(kinds, named), results, strict=True)) | dict(named)
-
-
-def _disagree(a: pd.DataFrame, b: pd.DataFrame, critical: float) -> pd.Series:
-    """Further apart than the larger standard error, or one outside the other's interval."""
-    error = np.fmax(a.upper - a.lower, b.upper - b.lower) / (2 * critical)
-    outside = (a.estimate < b.lower) | (a.estimate > b.upper)
-    outside |= (b.estimate < a.lower) | (b.estimate > a.upper)
-    return outside | ((a.estimate - b.estimate).abs() > error)
 
 
 def compare(
@@ -87,122 +60,212 @@ def compare(
     >>> list(table.columns[::3])
     ['mle', 'posterior', 'note']
     """
-    if any(isinstance(one, pd.DataFrame) for one in (*results, *named.values())):
-        return _compare_tables(results, named, level)
+    if any(isinstance(given, pd.DataFrame) for given in (*results, *named.values())):
+        return _compare_tables(_name_tables(results, named), level)
     return _compare_results(name_results(cast(Any, results), cast(Any, named)), level)
+
+
+# Names
+
+
+def name_results[R: Result[object]](results: Sequence[R], named: Mapping[str, R]) -> dict[str, R]:
+    """All the results by name. Those without one are named after their engines."""
+    for result in (*results, *named.values()):
+        if not isinstance(result, Result):
+            raise SpecificationError(
+                f"Expected results of fit() or sample(), but got a {type(result).__name__}. "
+                "Pass each result as an argument of its own."
+            )
+    if not results and not named:
+        raise SpecificationError("Give at least one result of fit() or sample().")
+    engines = [inference_of(result).estimate.engine for result in results]
+    return _by_name(results, engines, named)
+
+
+def _name_tables(tables: Sequence[Any], named: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
+    """All the tables by name. Those without one are named after their engines, if that is known."""
+    for table in (*tables, *named.values()):
+        if not (isinstance(table, pd.DataFrame) and set(_FIGURES) <= set(table.columns)):
+            raise SpecificationError(
+                "Give either results, or tables that all have the columns estimate, lower and "
+                "upper, as in compare(mle.incidence_effect(), post.incidence_effect())."
+            )
+    # Only a posterior's tables have draws. A plain DataFrame, with none beside it, may be anything.
+    kinds = ["mle" if source_of(table) is None else "posterior" for table in tables]
+    if "posterior" not in kinds and not all(isinstance(table, Table) for table in tables):
+        kinds = ["table" for _ in tables]
+    return _by_name(tables, kinds, named)
+
+
+def _by_name[T](unnamed: Sequence[T], kinds: list[str], named: Mapping[str, T]) -> dict[str, T]:
+    """Name each after its kind, and add its position where that name would not be its own."""
+    by_name = {}
+    for position, (item, kind) in enumerate(zip(unnamed, kinds, strict=True), start=1):
+        is_unique = kinds.count(kind) == 1 and kind not in named
+        name = kind if is_unique else f"{kind}_{position}"
+        by_name[name] = item
+    return by_name | dict(named)
+
+
+# Tables
+
+
+def _compare_tables(tables: Mapping[str, pd.DataFrame], level: float) -> Table:
+    labels = {name: row_labels(table) for name, table in tables.items()}
+    index = _all_rows(list(labels.values()))
+    parts = {name: table.set_axis(labels[name]).reindex(index) for name, table in tables.items()}
+
+    level = fraction("level", level)
+    differs = np.zeros(len(index), dtype=bool)
+    for first, second in combinations(parts.values(), 2):
+        # An interval of no width would make a rounding error count as a difference.
+        is_equal = np.isclose(first.estimate, second.estimate, atol=1e-12)
+        differs |= (_disagree(first, second, level) & ~is_equal).to_numpy()
+    frame = _side_by_side(parts, index).assign(note=np.where(differs, "differ", ""))
+
+    facts = []
+    notes = []
+    for name, table in tables.items():
+        if isinstance(table, Table):
+            facts.append(f"{name}: {table.title}")
+            notes += [f"{name}: {note}" for note in table.notes]
+    if differs.any():
+        notes.append(_DIFFER)
+    legends = {name: name for name in tables}
+    return titled(frame, "Estimates side by side", facts, notes, partial(_forest, legends))
+
+
+def _all_rows(indexes: list[pd.Index]) -> pd.Index:
+    """The rows of all the tables, each of which must share some with the first."""
+    first, *others = indexes
+    for index in indexes:
+        if not (index.is_unique and index.names == first.names and index.isin(first).any()):
+            raise SpecificationError(
+                "These tables do not have the same kind of rows. Compare the tables of one call, "
+                "with the same by= or newdata."
+            )
+    return first.append(others).unique()
+
+
+# Results
+
+
+def _compare_results(results: Mapping[str, Result[object]], level: float) -> Table:
+    labels = []
+    for result in results.values():
+        labels += list(result.params.index)
+    labels = list(dict.fromkeys(labels))
+    parts = {
+        name: result.conf_int(level).assign(estimate=result.params).reindex(labels)
+        for name, result in results.items()
+    }
+    reasons = _reasons_for_differences(results, parts, level)
+    frame = _side_by_side(parts, index_of(labels).rename("parameter"))
+    frame["note"] = [_difference_in_words(reasons.get(label)) for label in labels]
+
+    facts = []
+    notes = []
+    legends = {}
+    for name, result in results.items():
+        inference = inference_of(result)
+        model = type(result.model).__name__
+        facts.append(f"{name}: {model}, {inference.estimate.heading}, N = {result.nobs:,}")
+        notes += [f"{name}: {note}" for note in inference.notes()]
+        legends[name] = _legend(name, inference.estimate)
+    if reasons:
+        notes.append(_DIFFER)
+    title = f"Estimates with {level * 100:g}% intervals"
+    return titled(frame, title, facts, notes, partial(_forest, legends))
+
+
+def _reasons_for_differences(
+    results: Mapping[str, Result[object]], parts: Mapping[str, pd.DataFrame], level: float
+) -> dict[str, list[str]]:
+    """For each label on which some pair disagrees, the known reasons. There may be none."""
+    caveats = {name: inference_of(result).estimate.caveats() for name, result in results.items()}
+    reasons: dict[str, list[str]] = {}
+    for pair in combinations(results, 2):
+        first, second = pair
+        general = _general_reasons(results, first, second)
+        disagrees = _disagree(parts[first], parts[second], level)
+        for label in parts[first].index[disagrees]:
+            specific = [
+                f"in {name} {caveats[name][label]}" for name in pair if label in caveats[name]
+            ]
+            reasons.setdefault(label, []).extend(specific if specific else general)
+    return reasons
+
+
+def _general_reasons(results: Mapping[str, Result[object]], first: str, second: str) -> list[str]:
+    """Why two results may disagree on a label about which neither has a caveat."""
+    first_problem = inference_of(results[first]).problem
+    second_problem = inference_of(results[second]).problem
+    if first_problem.describe() != second_problem.describe():
+        return ["the models or data differ"]
+    for name in (first, second):
+        # Only a fit has this, and fits belong to a higher layer.
+        if getattr(results[name], "on_boundary", None):
+            return [f"in {name} another estimate is on a bound"]
+    return []
+
+
+def _difference_in_words(reasons: list[str] | None) -> str:
+    """The note of a row. Its reasons are None if the estimates agree."""
+    if reasons is None:
+        return ""
+    if not reasons:
+        return "differ"
+    return "differ: " + "; ".join(dict.fromkeys(reasons))
+
+
+def _legend(name: str, estimate: Estimate[Any]) -> str:
+    """The legend for a result's column, which also says if it is no plain fit or posterior."""
+    kind = estimate.stand_in_for_engine
+    if not kind or _letters_of(kind) in _letters_of(name):
+        return name
+    is_named_after_engine = re.fullmatch(rf"{estimate.engine}(_\d+)?", name)
+    if is_named_after_engine:
+        return kind + name.removeprefix(estimate.engine).replace("_", " ")
+    return f"{name} ({kind})"
+
+
+def _letters_of(text: str) -> str:
+    """The text in lower case, without spaces or punctuation."""
+    return re.sub(r"\W|_", "", text).lower()
+
+
+# What tables and results share
+
+
+def _disagree(first: pd.DataFrame, second: pd.DataFrame, level: float) -> pd.Series:
+    """The rows that are over the larger standard error apart, or outside the other's interval."""
+    widest = np.fmax(first.upper - first.lower, second.upper - second.lower)
+    error = widest / (2 * ndtri((1 + level) / 2))
+    is_apart = (first.estimate - second.estimate).abs() > error
+    first_is_outside = (first.estimate < second.lower) | (first.estimate > second.upper)
+    second_is_outside = (second.estimate < first.lower) | (second.estimate > first.upper)
+    return is_apart | first_is_outside | second_is_outside
+
+
+def _columns_of(name: str) -> list[str]:
+    """The columns of a comparison that hold one part's estimate and interval."""
+    return [name, f"{name}_lower", f"{name}_upper"]
 
 
 def _side_by_side(parts: Mapping[str, pd.DataFrame], index: pd.Index) -> pd.DataFrame:
     frame = pd.DataFrame(index=index)
     for name, part in parts.items():
-        own = part[["estimate", "lower", "upper"]].to_numpy()
-        frame[[name, f"{name}_lower", f"{name}_upper"]] = own
+        frame[_columns_of(name)] = part[_FIGURES].to_numpy()
     return frame
 
 
-def _compare_tables(results: Sequence[Any], named: Mapping[str, Any], level: float) -> Table:
-    for one in (*results, *named.values()):
-        if not (isinstance(one, pd.DataFrame) and {"estimate", "lower", "upper"} <= {*one.columns}):
-            raise SpecificationError(
-                "Give either results, or tables that all have the columns estimate, lower and "
-                "upper, as in compare(mle.incidence_effect(), post.incidence_effect())."
-            )
-    kinds = ["mle" if source_of(one) is None else "posterior" for one in results]
-    if (
-        not all(isinstance(one, Table) or source_of(one) for one in results)
-        and "posterior" not in kinds
-    ):
-        kinds = ["table"] * len(kinds)
-    everyone = dict(zip(_distinct(kinds, named), results, strict=True)) | dict(named)
-    first, *others = indexes = [row_labels(one) for one in everyone.values()]
-    if not all(
-        own.is_unique and own.names == first.names and own.isin(first).any() for own in indexes
-    ):
-        raise SpecificationError(
-            "These tables do not have the same kind of rows. Compare the tables of one call, with "
-            "the same by= or newdata."
-        )
-    index = first.append(others).unique()
-    parts = {
-        name: one.set_axis(own).reindex(index)
-        for (name, one), own in zip(everyone.items(), indexes, strict=True)
-    }
-    differs, critical = np.zeros(len(index), dtype=bool), ndtri((1 + fraction("level", level)) / 2)
-    for a, b in combinations(parts.values(), 2):
-        differs |= (
-            _disagree(a, b, critical) & ~np.isclose(a.estimate, b.estimate, atol=1e-12)
-        ).to_numpy()
-    frame = _side_by_side(parts, index).assign(note=np.where(differs, "differ", ""))
-    tables = {name: one for name, one in everyone.items() if isinstance(one, Table)}
-    facts = [f"{name}: {one.title}" for name, one in tables.items()]
-    notes = [f"{name}: {note}" for name, one in tables.items() for note in one.notes]
-    notes += [_DIFFER] * bool(differs.any())
-    return titled(
-        frame,
-        "Estimates side by side",
-        facts,
-        notes,
-        partial(_forest, dict(zip(everyone, everyone, strict=True))),
-    )
-
-
-def _compare_results(everyone: Mapping[str, Result[object]], level: float) -> Table:
-    labels = list(dict.fromkeys(label for one in everyone.values() for label in one.params.index))
-    parts = {
-        name: one.conf_int(level).assign(estimate=one.params).reindex(labels)
-        for name, one in everyone.items()
-    }
-    inner = {name: inference_of(one) for name, one in everyone.items()}
-    caveats = {name: one.estimate.caveats() for name, one in inner.items()}
-    reasons: dict[str, dict[str, None]] = {}
-    for a, b in combinations(everyone, 2):
-        other_model = inner[a].problem.describe() != inner[b].problem.describe()
-        bounded = [name for name in (a, b) if getattr(everyone[name], "on_boundary", None)]
-        for label in parts[a].index[_disagree(parts[a], parts[b], ndtri((1 + level) / 2))]:
-            known = [
-                f"in {name} {caveats[name][label]}" for name in (a, b) if label in caveats[name]
-            ]
-            if not known and other_model:
-                known = ["the models or data differ"]
-            elif not known and bounded:
-                known = [f"in {bounded[0]} another estimate is on a bound"]
-            reasons.setdefault(label, {}).update(dict.fromkeys(known))
-
-    frame = _side_by_side(parts, index_of(labels).rename("parameter"))
-    frame["note"] = [
-        "" if label not in reasons else f"differ: {'; '.join(reasons[label])}".rstrip(": ")
-        for label in labels
-    ]
-    facts = [
-        f"{name}: {type(one.model).__name__}, {inner[name].estimate.heading}, N = {one.nobs:,}"
-        for name, one in everyone.items()
-    ]
-    notes = [f"{name}: {note}" for name, one in inner.items() for note in one.notes()]
-    notes += [_DIFFER] * bool(reasons)
-    title = f"Estimates with {level * 100:g}% intervals"
-    legends = {name: _legend(name, one.estimate) for name, one in inner.items()}
-    return titled(frame, title, facts, notes, partial(_forest, legends))
-
-
-def _legend(name: str, estimate: Estimate[Any]) -> str:
-    """A column is named after its engine, which a composite fit or a pseudo-posterior is not."""
-    kind = estimate.stand_in_for_engine
-    if not kind or re.sub(r"\W|_", "", kind).lower() in re.sub(r"\W|_", "", name).lower():
-        return name
-    if re.fullmatch(rf"{estimate.engine}(_\d+)?", name):
-        return kind + name.removeprefix(estimate.engine).replace("_", " ")
-    return f"{name} ({kind})"
-
-
 def _forest(legends: dict[str, str], frame: pd.DataFrame, **options: Any) -> Any:
+    """Draw a comparison, with a series for each name in `legends`."""
     if frame.index.name != "parameter":  # any other table is drawn whole
-        named = ", ".join(str(name) for name in frame.index.names if name is not None)
+        row_label = ", ".join(str(name) for name in frame.index.names if name is not None)
         frame = frame.set_axis(labels_in_words(frame.index))
-        options = {"parameters": list(frame.index), "row_label": named} | options
-    parts = {
-        legend: frame[[name, f"{name}_lower", f"{name}_upper"]].set_axis(
-            ["estimate", "lower", "upper"], axis=1
-        )
-        for name, legend in legends.items()
-    }
+        options = {"parameters": list(frame.index), "row_label": row_label} | options
+    parts = {}
+    for name, legend in legends.items():
+        parts[legend] = frame[_columns_of(name)].set_axis(_FIGURES, axis=1)
     return parameter_plots.forest(parts, **options)

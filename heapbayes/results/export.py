@@ -24,22 +24,24 @@ def prepare(names: Iterable[str], folder: Path) -> None:
 
 
 def export(results: Mapping[str, Result[object]], folder: Path) -> None:
-    """The saved fits, each table as CSV and LaTeX, and report.html."""
+    """Write the saved fits, each table as CSV and LaTeX, and report.html."""
     from heapbayes.report.outline import write_report
 
     # The fits come first: they took the longest, and the rest can be made again from them.
     for name, result in results.items():
         result.save(folder / f"{name}.nc")
     contents = {name: report_content(result) for name, result in results.items()}
-    tables = {
-        f"{name}_{topic}": table
-        for name, content in contents.items()
-        for topic, table in content.tables.items()
-    }
+    tables = {}
+    for name, content in contents.items():
+        for topic, table in content.tables.items():
+            tables[f"{name}_{topic}"] = table
     comparison: list[Table | Picture] = []
     if len(results) > 1:
-        table = tables["comparison"] = compare(*results.values())
-        comparison = [Picture("The estimates side by side, with 95% intervals.", table.plot), table]
+        side_by_side = compare(*results.values())
+        tables["comparison"] = side_by_side
+        picture = Picture("The estimates side by side, with 95% intervals.", side_by_side.plot)
+        comparison = [picture, side_by_side]
+
     for name, table in tables.items():
         write_csv(folder / f"{name}.csv", table.as_csv())
         write_text(folder / f"{name}.tex", table.as_latex())

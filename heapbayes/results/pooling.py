@@ -14,67 +14,10 @@ from heapbayes.results.base import Result, inference_of
 from heapbayes.validate.options import fraction
 from heapbayes.validate.types import Floats
 
-_ROWS = (pd.Series, np.ndarray, list, tuple, dict)
+_ROW_TYPES = (pd.Series, np.ndarray, list, tuple, dict)
 _NAMES_SHOWN = 5
 _AS_NORMAL = 1e12
 """Degrees of freedom at which Student's t is the normal, to the last digits that are printed."""
-
-
-def _listed(names: Sequence[Any]) -> str:
-    shown = ", ".join(map(str, names[:_NAMES_SHOWN]))
-    return f"{shown}, ..." if len(names) > _NAMES_SHOWN else shown
-
-
-def _as_rows(analyses: Any) -> pd.DataFrame:
-    """A row for each imputation. A term that some lack may have changed what the others mean."""
-    if isinstance(analyses, Sequence) and all(isinstance(row, _ROWS) for row in analyses):
-        terms = [pd.Series(row).index for row in analyses]
-        for number, others in enumerate(terms[1:], start=2):
-            differing = terms[0].symmetric_difference(others, sort=False)
-            if len(differing):
-                raise SpecificationError(
-                    f"Analyses 1 and {number} have different terms: only one has "
-                    f"{_listed(list(differing))}. Where a level is absent, the others may have "
-                    "another reference, so they cannot be pooled. Give every analysis the same "
-                    "levels and range (merge rare levels; fix start= and censor=), or pass "
-                    "estimates and std_errors for the terms that mean the same in all."
-                )
-    return pd.DataFrame(analyses).astype(float)
-
-
-def _degrees_of_freedom(fit: Any) -> pd.Series:
-    """By term, those that the fit's own intervals take."""
-    df: float | Floats = np.inf
-    if isinstance(fit, Result):
-        inference = inference_of(fit)
-        by_parameter = np.minimum(
-            inference.uncertainty.degrees_of_freedom(), inference.problem.design.df
-        )
-        space = inference.estimate.space
-        return space.series(np.broadcast_to(by_parameter, space.size))
-    if getattr(fit, "use_t", False):
-        # With clustered errors, statsmodels counts the clusters and not the rows.
-        df = getattr(fit, "df_resid_inference", None) or fit.df_resid
-    return pd.Series(df, pd.Series(fit.params).index, dtype=float)
-
-
-def _checked_df(df_complete: Any) -> float:
-    is_number = isinstance(df_complete, Real) and not isinstance(df_complete, bool)
-    if not (is_number and df_complete > 0):
-        raise SpecificationError(
-            f"df_complete must be a number above zero, or infinity, but {df_complete!r} was given."
-        )
-    return float(df_complete)
-
-
-def _barnard_rubin(share: Floats, m: int, df_complete: Floats) -> Floats:
-    """The pooled degrees of freedom, from the `share` of the variance that imputing causes."""
-    inverse_large_sample = share**2 / (m - 1)
-    # Written in 1 / df, so that an infinite one leaves Rubin's large-sample rule.
-    inverse = 1 / df_complete
-    with np.errstate(divide="ignore", invalid="ignore"):
-        inverse_observed = inverse * (1 + 3 * inverse) / ((1 + inverse) * (1 - share))
-        return 1 / (inverse_large_sample + np.where(inverse > 0, inverse_observed, 0))
 
 
 def pool(
@@ -116,11 +59,86 @@ def pool(
     """
     fits = []
     if std_errors is None:
-        if not (isinstance(estimates, Sequence) and all(hasattr(e, "params") for e in estimates)):
-            raise SpecificationError("Give a list of fitted results, or estimates and std_errors.")
-        fits = list(estimates)
-        std_errors = [fit.bse if hasattr(fit, "bse") else fit.std_errors for fit in fits]
+        fits = _checked_fits(estimates)
         estimates = [fit.params for fit in fits]
+        std_errors = [_std_errors_of(fit) for fit in fits]
+    values, errors = _matching_tables(estimates, std_errors)
+    terms = values.columns
+    complete_df = _complete_df(df_complete, fits, terms)
+    level = fraction("level", level)
+
+    frame = _rubins_rules(values.to_numpy(), errors.to_numpy(), complete_df, level)
+    frame = frame.set_axis(terms.rename("parameter"))
+
+    facts = []
+    if np.isfinite(complete_df).any():
+        fewest = f"{complete_df.min():,.6g}"
+        most = f"{complete_df.max():,.6g}"
+        span = fewest if fewest == most else f"{fewest} to {most}"
+        facts.append(f"One analysis has {span} degrees of freedom.")
+    notes = []
+    without_interval = list(terms[~np.isfinite(frame["std_error"].to_numpy())])
+    if without_interval:
+        notes.append(
+            "Some analyses give no finite estimate or error, as on a bound, so there is no "
+            f"interval for: {_listed(without_interval)}."
+        )
+    title = f"Pooled over {len(values)} imputations, with {level * 100:g}% intervals"
+    return titled(frame, title, facts, notes)
+
+
+def _rubins_rules(
+    estimates: Floats, errors: Floats, complete_df: Floats, level: float
+) -> pd.DataFrame:
+    """The pooled figures of each column, from a row for each of m imputations."""
+    m = len(estimates)
+    with np.errstate(invalid="ignore"):  # an estimate may be infinite
+        mean = estimates.mean(axis=0)
+        between = (1 + 1 / m) * estimates.var(axis=0, ddof=1)
+    within = (errors**2).mean(axis=0)
+    total = within + between
+    share = between / np.where(total == 0, 1, total)
+    df = _barnard_rubin(share, m, complete_df)
+    std_error = np.sqrt(total)
+    half_width = stdtrit(np.minimum(df, _AS_NORMAL), (1 + level) / 2) * std_error
+    return pd.DataFrame(
+        {
+            "estimate": mean,
+            "std_error": std_error,
+            "lower": mean - half_width,
+            "upper": mean + half_width,
+            "df": df,
+            "share_from_imputation": share,
+        }
+    )
+
+
+def _barnard_rubin(share: Floats, m: int, complete_df: Floats) -> Floats:
+    """The pooled degrees of freedom, from the `share` of the variance that imputing causes."""
+    inverse_large_sample = share**2 / (m - 1)
+    # Written in 1 / df, so that an infinite one leaves Rubin's large-sample rule.
+    inverse = 1 / complete_df
+    with np.errstate(divide="ignore", invalid="ignore"):
+        inverse_observed = inverse * (1 + 3 * inverse) / ((1 + inverse) * (1 - share))
+        return 1 / (inverse_large_sample + np.where(inverse > 0, inverse_observed, 0))
+
+
+# Reading the analyses. Other libraries' results are known by their attributes, not their classes.
+
+
+def _checked_fits(fits: Any) -> list[Any]:
+    if not (isinstance(fits, Sequence) and all(hasattr(fit, "params") for fit in fits)):
+        raise SpecificationError("Give a list of fitted results, or estimates and std_errors.")
+    return list(fits)
+
+
+def _std_errors_of(fit: Any) -> Any:
+    """A fit's standard errors, which statsmodels calls `bse`."""
+    return fit.bse if hasattr(fit, "bse") else fit.std_errors
+
+
+def _matching_tables(estimates: Any, std_errors: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The estimates and their standard errors, each with a row for each imputation."""
     values = _as_rows(estimates)
     errors = _as_rows(std_errors)
     if len(values) < 2 or values.shape != errors.shape:
@@ -130,41 +148,67 @@ def pool(
         )
     if set(errors.columns) == set(values.columns):
         errors = errors[values.columns]
-    complete = np.full(values.shape[1], np.inf)
-    if df_complete is not None:
-        complete[:] = _checked_df(df_complete)
-    elif fits:
-        by_fit = pd.DataFrame([_degrees_of_freedom(fit) for fit in fits])
-        complete = by_fit.min().loc[values.columns].to_numpy()
+    return values, errors
 
-    m = len(values)
-    with np.errstate(invalid="ignore"):  # an estimate may be infinite
-        mean = values.to_numpy().mean(axis=0)
-        between = (1 + 1 / m) * values.to_numpy().var(axis=0, ddof=1)
-    total = (errors.to_numpy() ** 2).mean(axis=0) + between
-    share = between / np.where(total == 0, 1, total)
-    df = _barnard_rubin(share, m, complete)
-    half = stdtrit(np.minimum(df, _AS_NORMAL), (1 + fraction("level", level)) / 2) * np.sqrt(total)
-    frame = pd.DataFrame(
-        {
-            "estimate": mean,
-            "std_error": np.sqrt(total),
-            "lower": mean - half,
-            "upper": mean + half,
-            "df": df,
-            "share_from_imputation": share,
-        },
-        index=values.columns.rename("parameter"),
-    )
-    facts = []
-    if np.isfinite(complete).any():
-        span = " to ".join(dict.fromkeys(f"{end:,.6g}" for end in (complete.min(), complete.max())))
-        facts.append(f"One analysis has {span} degrees of freedom.")
-    notes = []
-    if unknown := list(values.columns[~np.isfinite(total)]):
-        notes.append(
-            f"Some analyses give no finite estimate or error, as on a bound, so there is no "
-            f"interval for: {_listed(unknown)}."
+
+def _as_rows(analyses: Any) -> pd.DataFrame:
+    if isinstance(analyses, Sequence) and all(isinstance(row, _ROW_TYPES) for row in analyses):
+        _require_same_terms([pd.Series(row).index for row in analyses])
+    return pd.DataFrame(analyses).astype(float)
+
+
+def _require_same_terms(terms: list[pd.Index]) -> None:
+    """Refuse a term that some analyses lack, since it may have changed what the others mean."""
+    for number, others in enumerate(terms[1:], start=2):
+        differing = terms[0].symmetric_difference(others, sort=False)
+        if len(differing):
+            raise SpecificationError(
+                f"Analyses 1 and {number} have different terms: only one has "
+                f"{_listed(list(differing))}. Where a level is absent, the others may have "
+                "another reference, so they cannot be pooled. Give every analysis the same "
+                "levels and range (merge rare levels; fix start= and censor=), or pass "
+                "estimates and std_errors for the terms that mean the same in all."
+            )
+
+
+def _complete_df(df_complete: Any, fits: list[Any], terms: pd.Index) -> Floats:
+    """By term, the degrees of freedom of one analysis: the user's, or else the fits' fewest."""
+    if df_complete is not None:
+        return np.full(len(terms), _checked_df(df_complete))
+    if not fits:
+        return np.full(len(terms), np.inf)
+    by_fit = pd.DataFrame([_degrees_of_freedom(fit) for fit in fits])
+    return by_fit.min().loc[terms].to_numpy()
+
+
+def _checked_df(df_complete: Any) -> float:
+    is_number = isinstance(df_complete, Real) and not isinstance(df_complete, bool)
+    if not (is_number and df_complete > 0):
+        raise SpecificationError(
+            f"df_complete must be a number above zero, or infinity, but {df_complete!r} was given."
         )
-    title = f"Pooled over {m} imputations, with {level * 100:g}% intervals"
-    return titled(frame, title, facts, notes)
+    return float(df_complete)
+
+
+def _degrees_of_freedom(fit: Any) -> pd.Series:
+    """By term, the degrees of freedom that a fit's own intervals take."""
+    if isinstance(fit, Result):
+        inference = inference_of(fit)
+        space = inference.estimate.space
+        df = np.minimum(inference.uncertainty.degrees_of_freedom(), inference.problem.design.df)
+        return space.series(np.broadcast_to(df, space.size))
+    return pd.Series(_statsmodels_df(fit), pd.Series(fit.params).index, dtype=float)
+
+
+def _statsmodels_df(fit: Any) -> float:
+    if not getattr(fit, "use_t", False):
+        return np.inf
+    # With clustered standard errors, statsmodels counts the clusters and not the rows.
+    cluster_df = getattr(fit, "df_resid_inference", None)
+    return cluster_df if cluster_df else fit.df_resid
+
+
+def _listed(names: Sequence[Any]) -> str:
+    """The first few names, for a message."""
+    shown = ", ".join(map(str, names[:_NAMES_SHOWN]))
+    return f"{shown}, ..." if len(names) > _NAMES_SHOWN else shown
