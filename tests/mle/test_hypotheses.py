@@ -63,12 +63,42 @@ def changed():
     ).fit()
 
 
-@pytest.mark.parametrize("method", ["parametric", "chi2", "moon", "moon-paper"])
+@pytest.mark.parametrize("method", ["parametric", "chi2", "moon"])
 def test_changes_are_found(changed, method):
     for test in (changed.test_heaping_change, changed.test_baseline_change):
-        found = test(method, 19, seed=0, m=2000 if method == "moon" else None)
-        assert found.statistic > 50
-        assert found.pvalue <= 0.05 or method == "moon-paper"
+        outcome = test(method, 19, seed=0, m=2000 if method == "moon" else None)
+        assert outcome.statistic > 50
+        assert outcome.pvalue <= 0.05
+
+
+def test_the_published_subsampling_of_a_change_follows_its_statistic():
+    """Without heaping or covariates, the statistic is the G of a table of arms by values.
+
+    So tables of 0.8 N records, drawn from the observed shares, give its distribution.
+    """
+    counts = np.array([[900, 600, 400, 2100], [700, 500, 400, 2400]])
+    data = pd.DataFrame({"y": [0, 1, 2, 3] * 2, "arm": [0] * 4 + [1] * 4, "n": counts.ravel()})
+    fit = hb.HeapedHazard("y ~ 1", data, treatment="arm", counts="n", censor=3).fit()
+    test = fit.test_baseline_change("moon-paper", 199, seed=0)
+
+    def g_statistic(table):
+        return stats.chi2_contingency(table, lambda_="log-likelihood").statistic
+
+    tables = np.random.default_rng(0).multinomial(6400, counts.ravel() / 8000, 1000)
+    expected = [g_statistic(table.reshape(2, 4)) for table in tables]
+    assert test.statistic == pytest.approx(g_statistic(counts))
+    assert "M = 6,400 of 8,000" in test.description
+    assert stats.ks_2samp(test.replicates, expected).pvalue > 1e-3
+    # Chi-square puts this change beyond doubt, and the published procedure misses it.
+    assert fit.test_baseline_change("chi2").pvalue < 1e-9
+    assert test.pvalue > 0.1
+
+
+def test_the_published_subsampling_serves_for_a_change_in_rounding(policy_fit):
+    test = policy_fit.test_heaping_change("moon-paper", 19, seed=0)
+    assert test.statistic == policy_fit.test_heaping_change("chi2").statistic
+    assert (test.method, len(test.replicates)) == ("moon-paper", 19)
+    assert "M = 125,343 of 156,679" in test.description
 
 
 def test_shifts_and_incidence_recover_the_truth(changed):
