@@ -146,6 +146,8 @@ def _judge(numbers: Numbers, row: int, others: slice, label: _Label) -> _Verdict
 
 def _subtotals(column: np.ndarray) -> list[int]:
     """The rows that each sum those since the last, if they account for the whole column."""
+    if np.isinf(column).any():
+        return []
     values = np.nan_to_num(column)
     if len(values) < 2 * _CONVINCING_TERMS or values.min() < 0:
         return []

@@ -214,3 +214,13 @@ def test_one_stray_byte_does_not_change_the_encoding(tmp_path):
     with pytest.warns(UserWarning, match="but for a few bytes"):
         frame = hb.read_table(tmp_path / "d.csv")
     assert (list(frame), set(frame.town)) == (["âge", "town"], {"Zürich", r"caf\xe9"})
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("row", [0, 7, 13])
+def test_an_infinite_value_is_read_without_a_warning(tmp_path, row):
+    values = [3.0, 20.0, 7.0, 11.0, 5.0, 2.0, 30.0, 9.0, 4.0, 15.0, 6.0, 1.0, 8.0, 12.0]
+    values[row] = float("inf")
+    table = pd.DataFrame({"y": values, "x": range(100, 114)})
+    table.to_csv(tmp_path / "data.csv", index=False)
+    pd.testing.assert_frame_equal(hb.read_table(tmp_path / "data.csv"), table)
