@@ -23,10 +23,14 @@ from heapbayes.results.inference import Inference
 from heapbayes.validate.types import Seed
 
 _MANY_PATTERNS = 20_000
+"""With fewer, sampling again is quick, and the prior often matters too much for reweighting."""
 _LEAST_EFFICIENCY = 1 / 3
+"""Kish's effective sample size of the weights, as a share of the draws."""
 
 
 class BayesianModel(Protocol):
+    """What `prior_sweep` asks of a model."""
+
     def with_priors(self, priors: Mapping[str, Prior]) -> Self: ...
 
     def sample(self, *, seed: Seed, progress: bool) -> Posterior[object]: ...
@@ -49,44 +53,27 @@ def compare_loo(*posteriors: Posterior[object], **named: Posterior[object]) -> T
     Table
         A row for each posterior, the best first.
     """
-    everyone = name_results(posteriors, named)
-    first = next(iter(everyone.values()))
-    for name, one in everyone.items():
-        if not hasattr(one, "loo"):
+    by_name = name_results(posteriors, named)
+    first = next(iter(by_name.values()))
+    for name, posterior in by_name.items():
+        if not hasattr(posterior, "loo"):
             raise SpecificationError(f"{name} is not a posterior. For fits, use aic or hb.vuong.")
-        require_same_data(first, one)
-    scores = dict(sorted(((n, p.loo()) for n, p in everyone.items()), key=lambda s: -s[1].elpd))
-    best, counts = (
-        next(iter(scores.values())).elpd_i.to_numpy(),
-        inference_of(first).problem.records.sample_design.counts,
-    )
-    frame = pd.DataFrame(
-        [
-            (one.elpd, one.se, one.p, *total_and_error(one.elpd_i.to_numpy() - best, counts))
-            for one in scores.values()
-        ],
-        index=pd.Index(scores, name="model"),
-        columns=["elpd", "se", "p", "elpd_diff", "dse"],
-    )
-    notes = [f"{name}: {note}" for name, one in scores.items() for note in one.notes]
+        require_same_data(first, posterior)
+    scores = {name: posterior.loo() for name, posterior in by_name.items()}
+    ranking = sorted(scores, key=lambda name: -scores[name].elpd)
+    best_by_row = scores[ranking[0]].elpd_i.to_numpy()
+    counts = inference_of(first).problem.records.sample_design.counts
+
+    rows = []
+    notes = []
+    for name in ranking:
+        score = scores[name]
+        shortfall, standard_error = total_and_error(score.elpd_i.to_numpy() - best_by_row, counts)
+        rows.append([score.elpd, score.se, score.p, shortfall, standard_error])
+        notes += [f"{name}: {note}" for note in score.notes]
+    columns = ["elpd", "se", "p", "elpd_diff", "dse"]
+    frame = pd.DataFrame(rows, index=pd.Index(ranking, name="model"), columns=columns)
     return titled(frame, "Leave-one-out comparison, best first", notes=notes, decimals=DECIMALS)
-
-
-def _sweep_plot(frame: pd.DataFrame, **options: Any) -> Any:
-    parts = {name: part.set_index("parameter") for name, part in frame.groupby("prior", sort=False)}
-    return parameter_plots.forest(parts, **options)
-
-
-def _by_reweighting(source: Posterior[object], model: Any, seed: int) -> Posterior[object] | None:
-    """The posterior of a large model under other priors, if the source's draws will serve."""
-    draws, problem = cast(Draws, inference_of(source).estimate), model._problem  # noqa: SLF001
-    if draws.is_pseudo or len(problem.records.likelihood.weights) < _MANY_PATTERNS:
-        return None
-    weights, _ = importance_weights(draws.joint, problem.joint_prior(), draws.flat)
-    if weights is None or len(weights) * (weights @ weights) > 1 / _LEAST_EFFICIENCY:
-        return None
-    moved = draws.resampled(problem, weights, generator(seed))
-    return None if moved.warnings() else type(source)(model, Inference.of(moved))
 
 
 def prior_sweep(
@@ -143,38 +130,87 @@ def prior_sweep(
 
     if not hasattr(model, "with_priors"):
         raise SpecificationError("prior_sweep takes a model. For a result, pass result.model.")
-    calls, derived = read_quantities(quantities), list[str]()
+    calls = read_quantities(quantities)
     models = {name: model.with_priors(chosen) for name, chosen in read_alternatives(priors).items()}
     seeds = generator(seed).integers(2**63, size=len(models)).tolist()
-    jobs, posteriors, notes = joblib.effective_n_jobs(check_jobs(n_jobs)), {}, []
-    own_seed, (first, *others) = dict(zip(models, seeds, strict=True)), models
+    seed_by_name = dict(zip(models, seeds, strict=True))
+    cores = joblib.effective_n_jobs(check_jobs(n_jobs))
+    posteriors, notes = _posterior_of_each(models, seed_by_name, cores, progress, sample_kwargs)
+
+    summaries = {}
+    plotted = None
+    for name in models:
+        posterior = posteriors[name]
+        summaries[name] = posterior.summary(level)
+        if calls:
+            derived = summary_of(calls, posterior, len(posterior.draws), level)
+            summaries[name] = pd.concat([derived, summaries[name]])
+            plotted = list(derived.index)
+        notes += [f"{name}: {warning}" for warning in _draws_behind(posterior).warnings()]
+    frame = pd.concat(summaries, names=["prior"]).reset_index()
+    title = f"Posterior means and {level * 100:g}% intervals under each prior"
+    return titled(frame, title, notes=notes, draw=partial(_sweep_plot, parameters=plotted))
+
+
+def _posterior_of_each(
+    models: dict[str, BayesianModel],
+    seeds: dict[str, int],
+    cores: int,
+    progress: bool,
+    sample_kwargs: dict[str, Any],
+) -> tuple[dict[str, Posterior[object]], list[str]]:
+    """Sample the first model, reweight its draws where they serve, and sample the rest in threads.
+
+    The notes say which were reweighted.
+    """
 
     def sample(name: str, cores: int) -> Posterior[object]:
         settings = {"cores": cores, **sample_kwargs}
-        return models[name].sample(seed=own_seed[name], progress=False, **settings)
+        return models[name].sample(seed=seeds[name], progress=False, **settings)
 
+    first, *others = models
+    notes = []
+    to_sample = []
     with progress_bar("Sampling under each prior", len(models), progress) as show:
-        posteriors[first] = sample(first, jobs)
+        posteriors = {first: sample(first, cores)}
         for name in others:
-            if found := _by_reweighting(posteriors[first], models[name], own_seed[name]):
-                posteriors[name] = found
+            reweighted = _by_reweighting(posteriors[first], models[name], seeds[name])
+            if reweighted is None:
+                to_sample.append(name)
+            else:
+                posteriors[name] = reweighted
                 notes.append(f"{name}: reweighted from the draws under {first}.")
-        left = [name for name in others if name not in posteriors]
-        threads = max(min(jobs, len(left)), 1)
-        sampled = in_threads(partial(sample, cores=jobs // threads), left, threads)
         show(len(posteriors))
-        for name, posterior in zip(left, sampled, strict=True):
+        n_threads = max(min(cores, len(to_sample)), 1)
+        sampled = in_threads(partial(sample, cores=cores // n_threads), to_sample, n_threads)
+        for name, posterior in zip(to_sample, sampled, strict=True):
             posteriors[name] = posterior
             show(len(posteriors))
-    parts = {}
-    for name in models:
-        posterior = posteriors[name]
-        parts[name] = posterior.summary(level)
-        if calls:
-            own = summary_of(calls, posterior, len(posterior.draws), level)
-            parts[name], derived = pd.concat([own, parts[name]]), list(own.index)
-        warnings = cast(Draws, inference_of(posterior).estimate).warnings()
-        notes += [f"{name}: {warning}" for warning in warnings]
-    frame = pd.concat(parts, names=["prior"]).reset_index()
-    title = f"Posterior means and {level * 100:g}% intervals under each prior"
-    return titled(frame, title, notes=notes, draw=partial(_sweep_plot, parameters=derived or None))
+    return posteriors, notes
+
+
+def _by_reweighting(source: Posterior[object], model: Any, seed: int) -> Posterior[object] | None:
+    """The posterior of a large model under other priors, if the source's draws will serve."""
+    draws = _draws_behind(source)
+    problem = model._problem  # noqa: SLF001 (`problem_of` lies in a layer above)
+    if draws.is_pseudo or len(problem.records.likelihood.weights) < _MANY_PATTERNS:
+        return None
+    weights, _ = importance_weights(draws.joint, problem.joint_prior(), draws.flat)
+    if weights is None:
+        return None
+    efficiency = 1 / (len(weights) * (weights @ weights))
+    if efficiency < _LEAST_EFFICIENCY:
+        return None
+    resampled = draws.resampled(problem, weights, generator(seed))
+    if resampled.warnings():
+        return None
+    return type(source)(model, Inference.of(resampled))
+
+
+def _draws_behind(posterior: Posterior[object]) -> Draws:
+    return cast(Draws, inference_of(posterior).estimate)
+
+
+def _sweep_plot(frame: pd.DataFrame, **options: Any) -> Any:
+    parts = {name: part.set_index("parameter") for name, part in frame.groupby("prior", sort=False)}
+    return parameter_plots.forest(parts, **options)

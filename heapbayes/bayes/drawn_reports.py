@@ -14,7 +14,7 @@ from heapbayes.validate.types import Floats, Tensor
 
 
 class DrawnReports(Op):
-    """From the parameters and a seed."""
+    """Simulates the reports from two inputs: theta and a seed."""
 
     def __init__(self, observed: Observed) -> None:
         self.observed = observed
@@ -33,12 +33,16 @@ class DrawnReports(Op):
 
 @numba_funcify.register(DrawnReports)
 def _call_python(op: DrawnReports, **_: Any) -> Callable[..., np.ndarray]:
-    """PyTensor would do the same, but warn of a slowness that one call a draw does not have."""
-    kind, draw = numba.types.Array(numba.int64, op.observed.value.ndim, "C"), op.draw
+    """Let a graph that Numba compiles call the simulation in Python.
+
+    PyTensor would do the same, but warn of a slowness that one call a draw does not have.
+    """
+    array_type = numba.types.Array(numba.int64, op.observed.value.ndim, "C")
+    draw = op.draw
 
     @numba.njit
     def drawn(theta: Floats, seed: Any) -> np.ndarray:
-        with numba.objmode(reports=kind):
+        with numba.objmode(reports=array_type):
             reports = draw(theta, seed)
         return reports  # noqa: RET504 (the block cannot return)
 

@@ -1,4 +1,4 @@
-"""The draws of a posterior: running the chains, and judging them."""
+"""The draws of a posterior: how they are obtained, and what is computed from them."""
 
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self, cast
@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import numpy as np
 import pandas as pd
 
+from heapbayes.bayes.convergence import Convergence
 from heapbayes.bayes.importance import resampled_in_order
+from heapbayes.bayes.loo import Loo, leave_one_out
 from heapbayes.bayes.prior_influence import NOTICEABLE, keeps_its_prior, prior_pull
 from heapbayes.bayes.sampling.settings import NUTS, Case
 from heapbayes.bayes.sandwich import scale_to_sandwich
@@ -22,14 +24,21 @@ from heapbayes.validate.types import Floats, Quantity, Seed
 if TYPE_CHECKING:
     import xarray as xr
 
-_MAX_RHAT = 1.01
-_MIN_ESS = 400
 _PRIOR_DRAWS = 20_000
 _DEFAULT_DRAWS = 4000
-"""Whoever asks for fewer wants a quick look."""
+"""Whoever asks for fewer wants a quick look, and gets no second try."""
+_STAT_PREFIX = "stat_"
+"""Marks the sampler's statistics among the saved arrays."""
+
+
+def _as_arrays(draws: Floats, stats: dict[str, np.ndarray]) -> Arrays:
+    """The draws and the sampler's statistics, under the names that they are saved by."""
+    return {"draws": draws} | {_STAT_PREFIX + name: column for name, column in stats.items()}
 
 
 class Draws[P: Problem[Rows]](Estimate[P]):
+    """The estimate behind a posterior."""
+
     engine = "posterior"
     without_likelihood: str | None = None
     """For a model with no full likelihood, a sentence on what stands in for it."""
@@ -39,20 +48,38 @@ class Draws[P: Problem[Rows]](Estimate[P]):
         super().__init__(problem, metadata, arrays)
         self.sampled = arrays["draws"]
         """The sampled variables, as chains by draws by entries."""
-        self.stats = {n[5:]: v for n, v in arrays.items() if n.startswith("stat_")}
-        self.is_pseudo, self.settings = metadata["pseudo"], metadata["settings"]
+        self.stats = {
+            name.removeprefix(_STAT_PREFIX): column
+            for name, column in arrays.items()
+            if name.startswith(_STAT_PREFIX)
+        }
+        self.is_pseudo = metadata["pseudo"]
+        self.settings = metadata["settings"]
         self.correction: dict[str, float] = metadata.get("correction", {})
         """Where the chains ran on a surrogate likelihood, how its exact correction went."""
         self.stand_in_for_engine = self.stand_in if self.is_pseudo else ""
-        self.heading = self.stand_in_for_engine or "posterior"
+        self.heading = self.stand_in if self.is_pseudo else "posterior"
         self.flat = self.sampled.reshape(-1, self.sampled.shape[-1])
+        """The sampled variables, with one row a draw."""
         self.theta = self.joint.theta(self.flat)
-        self.centre, self.values = self.theta.mean(axis=0), self.space.natural(self.theta)
+        self.centre = self.theta.mean(axis=0)
+        self.values = self.space.natural(self.theta)
+        """The parameters as they are printed, with one row a draw."""
+        self._loo: Loo | None = None
 
     @property
     def joint(self) -> JointPrior:
-        """It holds closures, so it is not kept: a result can then be pickled."""
+        """The prior. It holds closures, so it is not kept: a result can then be pickled."""
         return self.problem.joint_prior()
+
+    @property
+    def n_chains(self) -> int:
+        return self.sampled.shape[0]
+
+    @property
+    def n_draws(self) -> int:
+        """The length of each chain."""
+        return self.sampled.shape[1]
 
     @classmethod
     def of(
@@ -64,10 +91,11 @@ class Draws[P: Problem[Rows]](Estimate[P]):
         progress: bool,
         **options: Any,
     ) -> Self:
-        found = cls._sampled(problem, draws, chains, seed, progress, options)
+        """Sample a problem, and diagnose the model's fit."""
+        posterior = cls._sampled(problem, draws, chains, seed, progress, options)
         with one_blas_thread():
-            found.findings = tuple(found.diagnose())
-        return found
+            posterior.findings = tuple(posterior.diagnose())
+        return posterior
 
     @classmethod
     def _sampled(
@@ -79,15 +107,22 @@ class Draws[P: Problem[Rows]](Estimate[P]):
         progress: bool,
         options: dict[str, Any],
     ) -> Self:
-        draws, chains = whole_number("draws", draws, 4), whole_number("chains", chains, 1)
-        run = Chains(draws, chains, int(generator(seed).integers(2**31)), progress)
-        found = cls._of_run(problem, run, options)
-        by_default = options.keys() <= {"cores"} and draws * chains >= _DEFAULT_DRAWS
-        if by_default and (remedy := found.remedy()):
-            found = cls._of_run(problem, run._replace(remedy=remedy), options)
-        for message in found.warnings():
+        """Run the chains, a second time if that may help, and warn if they did not converge."""
+        run = Chains(
+            draws=whole_number("draws", draws, 4),
+            chains=whole_number("chains", chains, 1),
+            seed=int(generator(seed).integers(2**31)),
+            progress=progress,
+        )
+        posterior = cls._of_run(problem, run, options)
+        has_default_settings = options.keys() <= {"cores"}
+        if has_default_settings and run.draws * run.chains >= _DEFAULT_DRAWS:
+            remedy = posterior.remedy()
+            if remedy:
+                posterior = cls._of_run(problem, run._replace(remedy=remedy), options)
+        for message in posterior.warnings():
             warn(message, ConvergenceWarning)
-        return found
+        return posterior
 
     def remedy(self) -> dict[str, Any]:
         """The settings for a second try, or none if there should be no second try."""
@@ -97,61 +132,68 @@ class Draws[P: Problem[Rows]](Estimate[P]):
 
         if not allows_second_try(self.problem, self.joint):
             return {}
-        diagnostics = self.diagnostics()
-        effective_draws = min(diagnostics["min_ess_bulk"], diagnostics["min_ess_tail"])
-        if not (diagnostics["max_rhat"] <= _MAX_RHAT and effective_draws >= _MIN_ESS):
+        if not self.convergence.has_mixed:
             return NUTS[Case.AFTER_POOR_MIXING]
-        if diagnostics["divergences"]:
+        if self.convergence.divergences:
             return NUTS[Case.AFTER_DIVERGENCES]
         return {}
 
     @classmethod
     def _of_run(cls, problem: Problem[Rows], run: Chains, options: dict[str, Any]) -> Self:
-        values, stats = cls.run(problem, run, options)
+        draws, stats = cls.run(problem, run, options)
         is_criterion = cls.without_likelihood is not None
-        pseudo = is_criterion or not problem.records.sample_design.is_simple
-        if pseudo and not is_criterion:  # a criterion comes already scaled
-            values = scale_to_sandwich(
-                values, problem.joint_prior(), cast(Records, problem.records)
-            )
+        has_design = not problem.records.sample_design.is_simple
+        if has_design and not is_criterion:  # a criterion comes already scaled
+            draws = scale_to_sandwich(draws, problem.joint_prior(), cast(Records, problem.records))
             stats = stats.drop_vars("exact_loglike", errors="ignore")
-        arrays = {"draws": values} | {f"stat_{name}": v.to_numpy() for name, v in stats.items()}
+        columns = {str(name): column.to_numpy() for name, column in stats.items()}
         settings = {name: options[name] for name in ("tune", "target_accept") if name in options}
-        metadata = {"pseudo": pseudo, "settings": settings, "correction": dict(stats.attrs)}
-        return cls(cast(P, problem), metadata, arrays)
+        metadata = {
+            "pseudo": is_criterion or has_design,
+            "settings": settings,
+            "correction": dict(stats.attrs),
+        }
+        return cls(cast(P, problem), metadata, _as_arrays(draws, columns))
 
     @classmethod
     def run(
         cls, problem: Problem[Rows], run: Chains, options: dict[str, Any]
     ) -> "tuple[Floats, xr.Dataset]":
+        """Run this family's sampler once, for the draws and the sampler's statistics."""
         from heapbayes.bayes.sampling.sampler import run_chains
 
         return run_chains(cast(Problem[Records], problem), run, options)
 
     def again(self, problem: Problem[Rows], seed: Seed, progress: bool) -> Self:
         """As many draws, with the same settings, of a variant of the model."""
-        chains, draws, _ = self.sampled.shape
-        return self._sampled(problem, draws, chains, seed, progress, self.settings)
+        return self._sampled(problem, self.n_draws, self.n_chains, seed, progress, self.settings)
 
     def resampled(self, problem: Problem[Rows], weights: Floats, rng: np.random.Generator) -> Self:
         """These draws under other priors, to which `weights` lead. Divergences carry over."""
         with np.errstate(divide="ignore"):
-            chosen = resampled_in_order(np.log(weights).reshape(self.sampled.shape[:2]), rng)
-        arrays = {"draws": np.take_along_axis(self.sampled, chosen[..., None], axis=1)}
-        arrays |= {f"stat_{n}": v for n, v in self.stats.items() if n == "diverging"}
-        return type(self)(cast(P, problem), self.state(True)[0], arrays)
+            log_weights = np.log(weights).reshape(self.n_chains, self.n_draws)
+        chosen = resampled_in_order(log_weights, rng)
+        draws = np.take_along_axis(self.sampled, chosen[..., None], axis=1)
+        stats = {name: column for name, column in self.stats.items() if name == "diverging"}
+        metadata, _ = self.state(with_records=True)
+        return type(self)(cast(P, problem), metadata, _as_arrays(draws, stats))
 
     @classmethod
     def saved_labels(cls, problem: Problem[Rows]) -> list[str]:
         return problem.joint_prior().labels
 
     def state(self, with_records: bool) -> tuple[Metadata, Arrays]:
-        arrays = {"draws": self.sampled} | {f"stat_{name}": v for name, v in self.stats.items()}
-        metadata = {"pseudo": self.is_pseudo, "settings": self.settings, "findings": self.findings}
-        return metadata | {"correction": self.correction}, arrays
+        metadata = {
+            "pseudo": self.is_pseudo,
+            "settings": self.settings,
+            "findings": self.findings,
+            "correction": self.correction,
+        }
+        return metadata, _as_arrays(self.sampled, self.stats)
 
     @cached_property
     def log_likelihoods(self) -> Floats:
+        """The log-likelihood at each draw, or the criterion that stands in for it."""
         from heapbayes.bayes.sampling.exact_pass import log_likelihoods
 
         if "exact_loglike" in self.stats:
@@ -159,8 +201,8 @@ class Draws[P: Problem[Rows]](Estimate[P]):
         with one_blas_thread():
             if self.without_likelihood is None:
                 return log_likelihoods(cast(Records, self.problem.records).likelihood, self.inputs)
-            value = cast(Criterion, self.problem.observed()).value_at
-            return np.array([value(theta) for theta in self.theta])
+            criterion = cast(Criterion, self.problem.observed())
+            return np.array([criterion.value_at(theta) for theta in self.theta])
 
     @property
     def inputs(self) -> Floats:
@@ -168,8 +210,19 @@ class Draws[P: Problem[Rows]](Estimate[P]):
         likelihood = cast(Records, self.problem.records).likelihood
         return np.array([likelihood.inputs(theta) for theta in self.theta])
 
+    def loo(self, progress: bool) -> Loo:
+        """Leave-one-out cross-validation, which is computed only once."""
+        self.require_true_posterior("loo()")
+        if self._loo is None:
+            efficiency = float(self.convergence.ess_bulk.mean()) / len(self.theta)
+            records = cast(Records, self.problem.records)
+            with one_blas_thread():
+                self._loo = leave_one_out(records, self.inputs, efficiency, progress)
+        return self._loo
+
     @cached_property
     def prior_z(self) -> Floats:
+        """Draws of theta from the prior, the same on every call."""
         return self.joint.theta(self.joint.draw(_PRIOR_DRAWS, np.random.default_rng(0)))
 
     @property
@@ -177,56 +230,18 @@ class Draws[P: Problem[Rows]](Estimate[P]):
         return self.space.natural(self.prior_z)
 
     @cached_property
-    def convergence(self) -> dict[str, Floats]:
-        from arviz_stats.base import array_stats
-
-        chains, length, _ = self.sampled.shape
-        series = self.values.reshape(chains, length, -1).transpose(2, 0, 1)
-        # A lone chain is compared with itself, half against half.
-        halves = (
-            series if chains > 1 else series[:, 0, : length // 2 * 2].reshape(len(series), 2, -1)
-        )
-        with np.errstate(all="ignore"):
-            return {
-                "r_hat": array_stats.rhat(halves),
-                "ess_bulk": array_stats.ess(series, method="bulk"),
-                "ess_tail": array_stats.ess(series, method="tail", prob=(0.05, 0.95)),
-            }
+    def convergence(self) -> Convergence:
+        by_chain = self.values.reshape(self.n_chains, self.n_draws, -1)
+        return Convergence.of(by_chain, int(np.sum(self.stats.get("diverging", 0))))
 
     def diagnostics(self) -> pd.Series:
-        measures = self.convergence
-        return pd.Series(
-            {
-                "max_rhat": measures["r_hat"].max(),
-                "min_ess_bulk": measures["ess_bulk"].min(),
-                "min_ess_tail": measures["ess_tail"].min(),
-                "divergences": np.sum(self.stats.get("diverging", 0)),
-            }
-            | self.correction,
-            name="diagnostics",
-        )
+        return pd.Series(self.convergence.worst() | self.correction, name="diagnostics")
 
     def warnings(self) -> list[str]:
-        found, labels = self.diagnostics(), self.space.labels
-        problems, remedies = [], []
-        if not found["max_rhat"] <= _MAX_RHAT:
-            worst = labels[int(self.convergence["r_hat"].argmax())]
-            problems.append(f"they disagree on {worst} (R-hat {found['max_rhat']:.3f})")
-        if not (fewest := found[["min_ess_bulk", "min_ess_tail"]].min()) >= _MIN_ESS:
-            problems.append(f"they are worth only {fewest:.0f} independent draws")
-        if problems:
-            remedies.append("more draws and a longer tune")
-        if found["divergences"]:
-            problems.append(f"{found['divergences']:.0f} of their transitions diverged")
-            remedies.append("target_accept=0.99")
-        if not problems:
-            return []
-        return [
-            f"The chains have not converged: {'; '.join(problems)}. The estimates may be off. "
-            f"Try {', '.join(remedies)}, or firmer priors."
-        ]
+        return self.convergence.warnings(self.space.labels)
 
     def require_true_posterior(self, what: str) -> None:
+        """Refuse the call named `what` if this is only a pseudo-posterior."""
         if self.without_likelihood is not None:
             raise SpecificationError(f"{what} needs a true likelihood. {self.without_likelihood}")
         if self.is_pseudo:
@@ -247,6 +262,7 @@ class Draws[P: Problem[Rows]](Estimate[P]):
         return lower, upper
 
     def _ends(self, values: Floats, level: float) -> Floats:
+        """Equal-tailed intervals as two rows, widened where a design has few clusters."""
         ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return self.problem.design.widened(values.mean(axis=0), ends, level)
 
@@ -259,57 +275,69 @@ class Draws[P: Problem[Rows]](Estimate[P]):
 
     def summarise(self, values: Floats, level: float, scale: Scale) -> tuple[Floats, ...]:
         ends = self._ends(values, level)
-        ends = np.clip(ends, *RANGES[scale]) if self.problem.design.df < np.inf else ends
-        return values.mean(axis=0), values.std(axis=0, ddof=1), *ends
+        if self.problem.design.df < np.inf:  # widening may have passed the quantity's limits
+            lowest, highest = RANGES[scale]
+            ends = np.clip(ends, lowest, highest)
+        lower, upper = ends
+        return values.mean(axis=0), values.std(axis=0, ddof=1), lower, upper
 
     def parameter_draws(self, count: int, seed: Seed) -> Floats:
         return generator(seed).choice(self.theta, count, replace=count > len(self.theta))
 
+    def _priors_in_words(self) -> str:
+        return "; ".join(f"{block.name} ~ {block.prior}" for block in self.joint.blocks)
+
     def facts(self) -> list[str]:
-        return [f"Priors: {'; '.join(f'{b.name} ~ {b.prior}' for b in self.joint.blocks)}"]
+        return [f"Priors: {self._priors_in_words()}"]
 
     def in_words(self) -> list[str]:
-        (chains, draws, _), found = self.sampled.shape, self.diagnostics()
-        priors = "; ".join(f"{block.name} ~ {block.prior}" for block in self.joint.blocks)
+        source = self.heading
+        if self.is_pseudo:
+            source += ", which is scaled to the sandwich variance"
+        worst = self.convergence.worst()
         return [
-            f"The priors were {priors}.",
-            f"We drew {chains} Markov chains of {draws:,} draws from the {self.heading}"
-            + ", which is scaled to the sandwich variance" * self.is_pseudo
-            + f" (largest R-hat {found['max_rhat']:.3f}, smallest bulk effective sample size "
-            f"{found['min_ess_bulk']:,.0f}, {found['divergences']:.0f} divergences), and give "
+            f"The priors were {self._priors_in_words()}.",
+            f"We drew {self.n_chains} Markov chains of {self.n_draws:,} draws from the {source} "
+            f"(largest R-hat {worst['max_rhat']:.3f}, smallest bulk effective sample size "
+            f"{worst['min_ess_bulk']:,.0f}, {worst['divergences']} divergences), and give "
             "means with equal-tailed intervals.",
         ]
 
     def method(self, level: float) -> str:
-        chains, draws, _ = self.sampled.shape
-        route = ""
+        text = (
+            f"Means and equal-tailed {level * 100:g}% intervals from {self.n_chains} × "
+            f"{self.n_draws:,} draws; {self.convergence.divergences} divergences"
+        )
         if self.correction.get("exact_fallback"):
-            route = ". A surrogate likelihood failed its check, so the exact one was sampled"
+            text += ". A surrogate likelihood failed its check, so the exact one was sampled"
         elif self.correction:
             share = self.correction["importance_efficiency"]
-            route = f". A surrogate likelihood's draws, corrected exactly ({share:.1%} efficient)"
-        return (
-            f"Means and equal-tailed {level * 100:g}% intervals from {chains} × {draws:,} draws; "
-            f"{self.diagnostics()['divergences']:.0f} divergences{route}"
-        )
+            text += f". A surrogate likelihood's draws, corrected exactly ({share:.1%} efficient)"
+        return text
 
     def notes(self) -> list[str]:
-        scaled = (
-            "With weights or clusters this is a pseudo-posterior, scaled to the sandwich variance."
-        )
-        kind = [self.without_likelihood or scaled] * self.is_pseudo
-        return [*self.warnings(), *self.findings, *kind]
+        notes = [*self.warnings(), *self.findings]
+        if self.without_likelihood is not None:
+            notes.append(self.without_likelihood)
+        elif self.is_pseudo:
+            notes.append(
+                "With weights or clusters this is a pseudo-posterior, scaled to the sandwich "
+                "variance."
+            )
+        return notes
 
     def summary_columns(self) -> dict[str, pd.Series]:
-        series, measures = self.space.series, self.convergence
-        effective = np.nan_to_num(measures["ess_bulk"]).round().astype(int)
-        return {"r_hat": series(measures["r_hat"]), "ess_bulk": series(effective)}
+        effective_draws = np.nan_to_num(self.convergence.ess_bulk).round().astype(int)
+        return {
+            "r_hat": self.space.series(self.convergence.r_hat),
+            "ess_bulk": self.space.series(effective_draws),
+        }
 
     def caveats(self) -> dict[str, str]:
-        pull, source = prior_pull(self.joint, self.flat, self.values)
-        words = np.select(
-            [keeps_its_prior(self.values, self.prior_values), np.abs(pull) > NOTICEABLE],
-            ["the prior dominates", [f"the prior of {name} pulls on it" for name in source]],
+        shifts, sources = prior_pull(self.joint, self.flat, self.values)
+        reasons = np.select(
+            [keeps_its_prior(self.values, self.prior_values), np.abs(shifts) > NOTICEABLE],
+            ["the prior dominates", [f"the prior of {name} pulls on it" for name in sources]],
             "",
         )
-        return {label: reason for label, reason in self.space.series(words).items() if reason}
+        return {label: reason for label, reason in self.space.series(reasons).items() if reason}

@@ -8,6 +8,11 @@ from heapbayes.core.protocol import Likelihood
 from heapbayes.errors import SpecificationError
 from heapbayes.validate.types import Floats
 
+_DRAWS_PER_PARAMETER = 10
+"""With fewer, half of them cannot give the proposal's correlations."""
+_MAX_ITERATIONS = 1000
+_TOLERANCE = 1e-9
+
 
 def log_marginal_likelihood(
     draws: Floats, joint: JointPrior, likelihood: Likelihood, rng: np.random.Generator
@@ -16,40 +21,51 @@ def log_marginal_likelihood(
 
     The first half of each chain shapes a normal proposal and the second half enters the bridge.
     """
-    from arviz_stats.base import array_stats
     from scipy.stats import multivariate_normal
 
-    chains, length, size = draws.shape
-    if chains * length < 10 * size:
+    n_chains, n_draws, size = draws.shape
+    fewest = _DRAWS_PER_PARAMETER * size
+    if n_chains * n_draws < fewest:
         raise SpecificationError(
-            f"A Bayes factor over {size} parameters needs at least {10 * size:,} draws. "
+            f"A Bayes factor over {size} parameters needs at least {fewest:,} draws. "
             "Sample again with more."
         )
-    real = joint.to_real(draws)
-    shaping, bridging = (half.reshape(-1, size) for half in np.array_split(real, 2, axis=1))
-    mean, spread = shaping.mean(axis=0), shaping.std(axis=0)
-    proposal = multivariate_normal(np.zeros(size), np.corrcoef(shaping.T))
+    first_half, second_half = np.array_split(joint.to_real(draws), 2, axis=1)
+    shaping = first_half.reshape(-1, size)
+    bridging = second_half.reshape(-1, size)
+    mean = shaping.mean(axis=0)
+    sd = shaping.std(axis=0)
+    standardised_proposal = multivariate_normal(np.zeros(size), np.corrcoef(shaping.T))
 
-    def log_ratio(points: Floats) -> Floats:
-        values = np.array(
-            [likelihood.value(theta) for theta in joint.theta(joint.from_real(points))]
-        )
-        values += joint.log_density_of_real(points).sum(axis=1) + np.log(spread).sum()
-        values -= proposal.logpdf((points - mean) / spread)
-        return np.where(np.isnan(values), -np.inf, values)
+    def log_ratios(points: Floats) -> Floats:
+        """The log of likelihood times prior, over the proposal's density."""
+        thetas = joint.theta(joint.from_real(points))
+        ratios = np.array([likelihood.value(theta) for theta in thetas])
+        ratios += joint.log_density_of_real(points).sum(axis=1) + np.log(sd).sum()
+        ratios -= standardised_proposal.logpdf((points - mean) / sd)
+        return np.where(np.isnan(ratios), -np.inf, ratios)
 
-    fresh = proposal.rvs(len(bridging), random_state=rng).reshape(-1, size) * spread + mean
-    at_draws, at_fresh = log_ratio(bridging), log_ratio(fresh)
+    scores = standardised_proposal.rvs(len(bridging), random_state=rng).reshape(-1, size)
+    return _bridge(log_ratios(bridging), log_ratios(scores * sd + mean), n_chains)
+
+
+def _bridge(at_draws: Floats, at_proposals: Floats, n_chains: int) -> tuple[float, float]:
+    """Iterate the optimal bridge, on the log ratios at as many draws as proposals."""
+    from arviz_stats.base import array_stats
+
     estimate = float(np.median(at_draws))
-    for _ in range(1000):
-        above = at_fresh - np.logaddexp(at_fresh, estimate)
-        below = estimate - np.logaddexp(at_draws, estimate)
-        change = float(logsumexp(above) - logsumexp(below))
+    for _ in range(_MAX_ITERATIONS):
+        log_numerators = at_proposals - np.logaddexp(at_proposals, estimate)
+        log_denominators = estimate - np.logaddexp(at_draws, estimate)
+        change = float(logsumexp(log_numerators) - logsumexp(log_denominators))
         estimate += change
-        if abs(change) < 1e-9:
+        if abs(change) < _TOLERANCE:
             break
+
     # Frühwirth-Schnatter (2004): the two means err independently, and the draws are correlated.
-    above, below = np.exp(above), np.exp(below)
-    effective = float(array_stats.ess(below.reshape(chains, -1), method="mean"))
-    variance = above.var() / above.mean() ** 2 / len(above)
-    return estimate, float(np.sqrt(variance + below.var() / below.mean() ** 2 / effective))
+    numerators = np.exp(log_numerators)
+    denominators = np.exp(log_denominators)
+    effective_draws = float(array_stats.ess(denominators.reshape(n_chains, -1), method="mean"))
+    variance = numerators.var() / numerators.mean() ** 2 / len(numerators)
+    variance += denominators.var() / denominators.mean() ** 2 / effective_draws
+    return estimate, float(np.sqrt(variance))

@@ -16,9 +16,12 @@ from heapbayes.errors import SpecificationError
 from heapbayes.validate.types import Tensor
 
 OBSERVED_NAME = "reported"
+_SEEDS = 2.0**53
+"""A seed is drawn as a double, which holds every whole number up to here."""
 
 
 def dims_of(model: pm.Model, group: Group) -> str | None:
+    """Add a group's labels to the model, and return their dimension. A scalar has none."""
     if group.keys is None:
         return None
     model.add_coord(group.dim, group.keys)
@@ -29,12 +32,14 @@ def _natural(space: ParameterSpace, theta: Tensor) -> Tensor:
     """`ParameterSpace.natural` in PyTensor."""
     offset = (theta[: space.n_slopes] * space.centre).sum()
     values = theta / space.units * pt.exp(-offset * space.factors) - offset * space.terms
-    for where, recoding in space.recoded:
-        values = values[where].set(recoding.natural(theta[where], pt))
+    for positions, recoding in space.recoded:
+        values = values[positions].set(recoding.natural(theta[positions], pt))
     return values
 
 
 def _observe(model: pm.Model, observed: Observed, theta: Tensor, size: int) -> None:
+    """Add the reports to the model, with their log-probability and their simulation."""
+
     def logp(value: Tensor, theta: Tensor) -> Tensor:
         # Which terms a record touches depends on its report, and is worked out in NumPy.
         if not isinstance(value, Constant):
@@ -45,7 +50,7 @@ def _observe(model: pm.Model, observed: Observed, theta: Tensor, size: int) -> N
         return observed.logp(theta.reshape((size,)), value.data.astype(int))
 
     def dist(theta: Tensor, size: Any) -> Tensor:
-        return DrawnReports(observed)(theta, pm.Uniform.dist(0, 2.0**53))
+        return DrawnReports(observed)(theta, pm.Uniform.dist(0, _SEEDS))
 
     model.add_coords(dict(observed.coords))
     pm.CustomDist(
@@ -61,31 +66,35 @@ def _observe(model: pm.Model, observed: Observed, theta: Tensor, size: int) -> N
 
 
 def sampled_variables(model: pm.Model, joint: JointPrior) -> dict[str, Tensor]:
-    """Adds each to the model, and returns it as a vector."""
-    values: dict[str, Tensor] = {}
+    """Add each sampled variable to the model, and return them as vectors."""
+    vectors: dict[str, Tensor] = {}
     for block in joint.parents_first:
-        kind = getattr(pm, block.prior.distribution)
         shape = () if block.group.keys is None else (len(block.whole.labels),)
-        given = {
-            name: model[block.parents[name]]
-            if name in block.parents
-            else np.broadcast_to(value, shape or (1,)).reshape(shape).copy()
-            for name, value in block.prior.parameters.items()
-        }
-        variable = kind(block.name, **given, shape=shape, dims=dims_of(model, block.whole))
-        values[block.name] = variable[:-1] if block.remainder else pt.atleast_1d(variable)
-    return values
+        parameters = {}
+        for name, value in block.prior.parameters.items():
+            if name in block.parents:
+                parameters[name] = model[block.parents[name]]
+            else:
+                parameters[name] = np.full(len(block.whole.labels), value).reshape(shape)
+        distribution = getattr(pm, block.prior.distribution)
+        dims = dims_of(model, block.whole)
+        variable = distribution(block.name, **parameters, shape=shape, dims=dims)
+        vectors[block.name] = variable[:-1] if block.remainder else pt.atleast_1d(variable)
+    return vectors
 
 
 def build_model(problem: Problem[Rows]) -> pm.Model:
-    joint, observed, space = problem.joint_prior(), problem.observed(), problem.space
+    """The model's priors, its printed parameters, and its reports or its criterion."""
+    joint = problem.joint_prior()
+    observed = problem.observed()
+    space = problem.space
     with pm.Model() as model:
-        values = sampled_variables(model, joint)
-        theta = joint.assemble(pt, values, joint.data)
+        sampled = sampled_variables(model, joint)
+        theta = joint.assemble(pt, sampled, joint.data)
         natural = _natural(space, theta)
-        for group, where in labelled_groups(space):
-            if group.name not in values:
-                value = natural[where[0] if group.keys is None else where]
+        for group, positions in labelled_groups(space):
+            if group.name not in sampled:
+                value = natural[positions[0]] if group.keys is None else natural[positions]
                 pm.Deterministic(group.name, value, dims=dims_of(model, group))
         if isinstance(observed, Criterion):
             pm.Potential("criterion", observed.potential(theta))

@@ -16,12 +16,16 @@ from heapbayes.validate.columns import plural
 from heapbayes.validate.types import Floats, Ints
 
 _VALUES_AT_ONCE = 2_000_000
+"""Draws times patterns, in each thread."""
 DECIMALS = dict.fromkeys(["elpd", "se", "p", "elpd_diff", "dse"], 1)
 
 
 def total_and_error(values: Floats, counts: Ints) -> tuple[float, float]:
-    total, people = float(counts @ values), counts.sum()
-    return total, float(np.sqrt(counts @ (values - total / people) ** 2 * people / (people - 1)))
+    """The sum over people of a value for each row, and that sum's standard error."""
+    total = float(counts @ values)
+    n_people = counts.sum()
+    sum_of_squares = counts @ (values - total / n_people) ** 2
+    return total, float(np.sqrt(sum_of_squares * n_people / (n_people - 1)))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -61,32 +65,46 @@ class Loo(Printed):
 
 
 def leave_one_out(records: Records, inputs: Floats, efficiency: float, progress: bool) -> Loo:
-    """Works through the distinct rows a few at a time, so it never holds draws × N values."""
-    likelihood, sample_design, draws = records.likelihood, records.sample_design, len(inputs)
-    left_out, fitted, k = found = np.empty((3, len(likelihood.weights)))
-
-    def work(task: tuple[slice, FullLikelihood]) -> tuple[slice, Floats]:
-        return task[0], leave_each_out(task[1].pointwise_at(inputs), efficiency)
-
-    with progress_bar("Cross-validating", len(k), progress) as show:
-        for run, part in in_threads(work, likelihood.split(max(_VALUES_AT_ONCE // draws, 1))):
-            found[:, run] = part
-            show(run.stop)
-    elpd, error = total_and_error(left_out[sample_design.pattern], sample_design.counts)
+    """Cross-validate on draws whose effective number is `efficiency` times their number."""
+    design = records.sample_design
+    left_out, fitted, pareto_k = _by_pattern(records.likelihood, inputs, efficiency, progress)
+    elpd, standard_error = total_and_error(left_out[design.pattern], design.counts)
     notes = []
-    if doubtful := int(sample_design.pattern_weights @ (k > reliable_below(draws))):
-        notes.append(
-            f"Pareto k is above {reliable_below(draws):.2f} for {plural(doubtful, 'record')}, so "
+    largest_k = reliable_below(len(inputs))
+    n_doubtful = int(design.pattern_weights[pareto_k > largest_k].sum())
+    if n_doubtful:
+        message = (
+            f"Pareto k is above {largest_k:.2f} for {plural(n_doubtful, 'record')}, so "
             "elpd may be too high. They are usually the only reports of their value; a baseline "
             "with fewer parameters helps."
         )
-        warn(notes[0])
+        warn(message)
+        notes.append(message)
     return Loo(
-        elpd,
-        error,
-        float(sample_design.pattern_weights @ (fitted - left_out)),
-        pd.Series(left_out[sample_design.pattern], records.frame.index, name="elpd_i"),
-        pd.Series(k[sample_design.pattern], records.frame.index, name="pareto_k"),
-        sample_design.nobs,
-        tuple(notes),
+        elpd=elpd,
+        se=standard_error,
+        p=float(design.pattern_weights @ (fitted - left_out)),
+        elpd_i=pd.Series(left_out[design.pattern], records.frame.index, name="elpd_i"),
+        pareto_k=pd.Series(pareto_k[design.pattern], records.frame.index, name="pareto_k"),
+        n_data_points=design.nobs,
+        notes=tuple(notes),
     )
+
+
+def _by_pattern(
+    likelihood: FullLikelihood, inputs: Floats, efficiency: float, progress: bool
+) -> Floats:
+    """`leave_each_out` for a few patterns at a time, so that draws × N values are never held."""
+
+    def work(task: tuple[slice, FullLikelihood]) -> tuple[slice, Floats]:
+        patterns, part = task
+        return patterns, leave_each_out(part.pointwise_at(inputs), efficiency)
+
+    n_patterns = len(likelihood.weights)
+    results = np.empty((3, n_patterns))
+    tasks = likelihood.split(max(_VALUES_AT_ONCE // len(inputs), 1))
+    with progress_bar("Cross-validating", n_patterns, progress) as show:
+        for patterns, of_part in in_threads(work, tasks):
+            results[:, patterns] = of_part
+            show(patterns.stop)
+    return results

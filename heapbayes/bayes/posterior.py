@@ -1,17 +1,16 @@
 """What users can ask of the result of `sample()`."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from heapbayes.bayes.draws import Draws
-from heapbayes.bayes.loo import Loo, leave_one_out
+from heapbayes.bayes.loo import Loo
 from heapbayes.bayes.quantities import Quantities, draws_of, read_quantities
 from heapbayes.bayes.sensitivity import Alternatives, sensitivity
 from heapbayes.core.problem import Problem
-from heapbayes.core.protocol import Records, Rows
-from heapbayes.core.replicates import one_blas_thread
+from heapbayes.core.protocol import Rows
 from heapbayes.report import parameter_plots
 from heapbayes.report.content import Picture
 from heapbayes.report.tables import Table
@@ -109,14 +108,7 @@ class Posterior[M](Result[M]):
         Loo
             The expected log predictive density, in total and by row.
         """
-        draws = self._estimate
-        draws.require_true_posterior("loo()")
-        if "_loo" not in vars(self):
-            efficiency = float(draws.convergence["ess_bulk"].mean()) / len(draws.theta)
-            records = cast(Records, draws.problem.records)
-            with one_blas_thread():
-                vars(self)["_loo"] = leave_one_out(records, draws.inputs, efficiency, progress)
-        return vars(self)["_loo"]
+        return self._estimate.loo(progress)
 
     @known_keywords
     def sensitivity(
@@ -164,16 +156,18 @@ class Posterior[M](Result[M]):
         calls = read_quantities(quantities)
 
         def derived(draws: Draws[Problem[Rows]]) -> pd.DataFrame:
-            own = self if draws is self._estimate else type(self)(self._model, Inference.of(draws))
-            return draws_of(calls, own, len(draws.theta))
+            posterior = self
+            if draws is not self._estimate:  # they were sampled again, under other priors
+                posterior = type(self)(self._model, Inference.of(draws))
+            return draws_of(calls, posterior, len(draws.theta))
 
         return sensitivity(self._estimate, alternatives, refit, seed, progress, derived)
 
     def _pictures(self) -> dict[str, Picture]:
         def prior(**options: Any) -> Any:
-            before = self._by_label(self._estimate.prior_values)
+            prior_draws = self._by_label(self._estimate.prior_values)
             name = self._estimate.heading.capitalize()
-            return parameter_plots.prior_and_posterior(before, self.draws, name, **options)
+            return parameter_plots.prior_and_posterior(prior_draws, self.draws, name, **options)
 
         caption = (
             "Prior (dashed) against posterior (shaded). Where they match, the data said little."

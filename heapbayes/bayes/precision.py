@@ -11,10 +11,11 @@ _open_blocks = 0
 
 @contextmanager
 def double_precision() -> Iterator[None]:
-    """Small hazards are differences of survival terms near one, which 32 bits cannot hold.
+    """Set PyTensor to 64-bit floats for the length of a block.
 
-    The setting is global, so it lasts until the last thread has left. Use this only around a
-    graph: PyTensor cannot be imported where its own cache folder cannot be written.
+    Small hazards are differences of survival terms near one, which 32 bits cannot hold. The
+    setting is global, so it lasts until the last thread has left. Use this only around a graph:
+    PyTensor cannot be imported where its own cache folder cannot be written.
     """
     import pytensor
 

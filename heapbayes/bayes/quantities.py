@@ -16,6 +16,7 @@ _EXAMPLE = '{"effect": lambda r: r.incidence_effect()}'
 
 
 def read_quantities(quantities: Quantities | None) -> Quantities:
+    """Check a user's named calls."""
     if quantities is None:
         return {}
     if not isinstance(quantities, Mapping) or not all(map(callable, quantities.values())):
@@ -24,33 +25,43 @@ def read_quantities(quantities: Quantities | None) -> Quantities:
 
 
 def _labels(name: str, index: pd.Index) -> list[str]:
-    return [str(name)] if len(index) == 1 else [f"{name}[{key}]" for key in labels_in_words(index)]
+    if len(index) == 1:
+        return [str(name)]
+    return [f"{name}[{key}]" for key in labels_in_words(index)]
 
 
-def _as_draws(name: str, found: Any, count: int) -> pd.DataFrame:
-    if isinstance(found, pd.DataFrame) and source_of(found) is not None:
-        found = found.draws
-    elif (
-        np.ndim(found) not in (1, 2)
-        or len(found) != count
-        or "estimate" in getattr(found, "columns", ())
-    ):
+def _looks_like_draws(answer: Any, count: int) -> bool:
+    if np.ndim(answer) not in (1, 2) or len(answer) != count:
+        return False
+    is_summary = isinstance(answer, pd.DataFrame) and "estimate" in answer.columns
+    return not is_summary
+
+
+def _as_draws(name: str, answer: Any, count: int) -> pd.DataFrame:
+    """What a user's call returned, as `count` rows of labelled draws."""
+    if isinstance(answer, pd.DataFrame) and source_of(answer) is not None:
+        answer = answer.draws
+    elif not _looks_like_draws(answer, count):
         raise SpecificationError(
             f"The call for {name!r} gave no draws. Return a table as the posterior gives it, as in "
             f"{_EXAMPLE}; or {count:,} draws, as in r.incidence_effect().draws.iloc[:, -1]."
         )
-    frame = pd.DataFrame(found).reset_index(drop=True).astype(float)
+    frame = pd.DataFrame(answer).reset_index(drop=True).astype(float)
     return frame.set_axis(_labels(name, frame.columns), axis=1)
 
 
 def draws_of(quantities: Quantities, posterior: Any, count: int) -> pd.DataFrame:
-    """A column for each row of each quantity."""
+    """The `count` draws of the quantities, with a column for each row of each."""
+    if not quantities:
+        return pd.DataFrame(index=range(count))
     parts = [_as_draws(name, call(posterior), count) for name, call in quantities.items()]
-    return pd.concat(parts, axis=1) if parts else pd.DataFrame(index=range(count))
+    return pd.concat(parts, axis=1)
 
 
 def summary_of(quantities: Quantities, posterior: Any, count: int, level: float) -> pd.DataFrame:
+    """The quantities' means, standard deviations and intervals, in the columns of `summary`."""
     draws = draws_of(quantities, posterior, count)
-    *_, lower, upper = inference_of(posterior).estimate.summarise(draws.to_numpy(), level, "linear")
-    found = {"estimate": draws.mean(), "std_error": draws.std(), "lower": lower, "upper": upper}
-    return pd.DataFrame(found).rename_axis("parameter")
+    estimate = inference_of(posterior).estimate
+    _, _, lower, upper = estimate.summarise(draws.to_numpy(), level, "linear")
+    columns = {"estimate": draws.mean(), "std_error": draws.std(), "lower": lower, "upper": upper}
+    return pd.DataFrame(columns).rename_axis("parameter")

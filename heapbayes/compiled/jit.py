@@ -37,12 +37,13 @@ def announcing(part: str) -> Iterator[None]:
 
 
 class Compiled:
-    """Numba is imported only when the function is first called."""
+    """A function that is compiled, and Numba imported, only when it is first called."""
 
     def __init__(
         self, function: Callable[..., Any], helpers: tuple[Callable[..., Any], ...]
     ) -> None:
-        self._function, self._helpers = function, helpers
+        self._function = function
+        self._helpers = helpers
         self._dispatcher: Any = None
         self._has_run = False
 
@@ -73,6 +74,9 @@ class Compiled:
 
 
 def compiled(*helpers: Callable[..., Any]) -> Callable[[Callable[..., Any]], Compiled]:
-    """`helpers` are the plain functions that it calls. They must be in its own file, since
-    the cache watches only that one."""
+    """Mark a function for Numba to compile on first use.
+
+    `helpers` are the plain functions that it calls. They must be in its own file, since the cache
+    watches only that one.
+    """
     return lambda function: Compiled(function, helpers)

@@ -38,7 +38,7 @@ class CheckedCache(NullCache):
         return self._storage.locator.get_cache_path()
 
     def _file(self, signature: Any, codegen: Any) -> Path:
-        """Each kind of processor has its own, since machines may share a folder."""
+        """The file of a signature on this kind of processor, since machines may share a folder."""
         variant = repr((signature, codegen.magic_tuple()))
         digest = hashlib.sha256(variant.encode()).hexdigest()[:16]
         return Path(self.cache_path) / f"{self._storage.filename_base}.{digest}.nbc"

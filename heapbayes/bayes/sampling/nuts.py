@@ -20,21 +20,24 @@ from heapbayes.validate.types import Floats
 
 @c_function(types.int64(types.int64, types.int64, FLOATS, FLOATS, TABLE))
 def _keep_point(size: int, kept_size: int, point: Any, kept: Any, table: Any) -> int:
+    """Tell nutpie what to store of each draw, which is the position as it is."""
     for i in range(size):
         kept[i] = point[i]
     return 0
 
 
-def run_nuts(
-    density: CFunction, jitter: Floats, run: Chains, settings: dict[str, Any]
-) -> tuple[Floats, xr.DataTree]:
-    """Chains start within `jitter` of zero. Returns chains by draws by entries, and the trace."""
+def _as_nutpie_model(density: CFunction, jitter: Floats) -> CompiledPyMCModel:
+    """nutpie's record for a density whose chains start within `jitter` of zero."""
     size = len(jitter)
-    program = CompiledPyMCModel(
+
+    def initial_point(seed: int) -> Floats:
+        return jitter * np.random.default_rng(seed).uniform(-1, 1, size)
+
+    return CompiledPyMCModel(
         compiled_logp_func=density.function,
         compiled_expand_func=_keep_point,
         user_data=density.table,
-        initial_point_func=lambda own: jitter * np.random.default_rng(own).uniform(-1, 1, size),
+        initial_point_func=initial_point,
         shape_info=(["point"], None, [(size,)]),
         n_expanded=size,
         dims={},
@@ -46,11 +49,18 @@ def run_nuts(
         _shapes={"point": (size,)},
         _coords={},
     )
+
+
+def run_nuts(
+    density: CFunction, jitter: Floats, run: Chains, settings: dict[str, Any]
+) -> tuple[Floats, xr.DataTree]:
+    """Run the chains, and return their positions as chains by draws by entries, and the trace."""
+    model = _as_nutpie_model(density, jitter)
     total = run.chains * (settings["tune"] + run.draws)
     title = "Not converged; sampling again with more care" if run.remedy else "Sampling"
     with progress_bar(title, total, run.progress) as show:
         running = nutpie.sample(
-            program,
+            model,
             draws=run.draws,
             chains=run.chains,
             seed=run.seed,
