@@ -133,6 +133,8 @@ def _parameters(posterior: Draws[Problem[Rows]], sampled: Floats, values: Floats
 
 def _sample_stats(posterior: Draws[Problem[Rows]]) -> xr.Dataset:
     stats = dict(posterior.stats)
+    if "maxdepth_reached" in stats:  # that is nutpie's name, and ArviZ looks for PyMC's
+        stats.setdefault("reached_max_treedepth", stats["maxdepth_reached"])
     columns = {name: (_SAMPLE_DIMS, column.copy()) for name, column in stats.items()}
     return _numbered(xr.Dataset(columns))
 
