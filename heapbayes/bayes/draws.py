@@ -17,7 +17,8 @@ from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Chains, Criterion, Records, Rows
 from heapbayes.core.replicates import generator, one_blas_thread
 from heapbayes.errors import ConvergenceWarning, SpecificationError, warn
-from heapbayes.results.inference import RANGES, Arrays, Estimate, Metadata, Scale
+from heapbayes.results.inference import Arrays, Estimate, Metadata
+from heapbayes.results.interval import RANGES, Scale
 from heapbayes.validate.options import whole_number
 from heapbayes.validate.types import Floats, Quantity, Seed
 

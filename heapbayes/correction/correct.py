@@ -38,7 +38,8 @@ def correct(
     `HeapedOrdinal`, or with `event=` or `entry=` of `HeapedHazard` without frailty. It prints the
     answer first. The intervals of `corrected`, `share`, `mean` and `quantile` include the choice
     among its `candidates`, which its model keeps as `alternatives`. Where it infers a unit other
-    than one, it takes the truth as `continuous`.
+    than one, it takes the truth as `continuous`. Under `by=`, its groups may differ in their shape
+    and their rounding.
 
     A few values that stand apart like codes, or lie far from all others, are left out with a
     warning. Many codes are refused, since they may mean "none": say what they are in `recode=`.
@@ -79,6 +80,7 @@ def _with_own_defaults(given: Arguments) -> Arguments:
     """With the arguments in which `correct` differs from a model's own defaults."""
     defaults: Arguments = {"frailty": None} if _is_hazard(given) else {}
     defaults["missing"] = "drop"
+    defaults["groups_differ"] = True
     if not given.get("flat"):
         defaults["baseline"] = AUTO
     return defaults | given

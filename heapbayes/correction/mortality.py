@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from heapbayes.data.dhs import ADDED, Births, Period
 from heapbayes.errors import DataError, SpecificationError, warn
@@ -14,7 +15,7 @@ from heapbayes.families.heaped.estimates import diagnosis_of
 from heapbayes.families.heaped.fit import HeapedFit
 from heapbayes.families.heaped.model import HeapedHazard
 from heapbayes.families.heaped.problem import HeapedProblem
-from heapbayes.families.heaped.quantities.by import By
+from heapbayes.families.heaped.quantities.by import By, listed_by
 from heapbayes.families.heaped.quantities.sparse_data import degrees_of_freedom_in_words
 from heapbayes.families.heaped.quantities.summaries import Summaries
 from heapbayes.families.heaped.scheme import AUTO
@@ -22,11 +23,12 @@ from heapbayes.families.model import problem_of
 from heapbayes.io.readers import Data
 from heapbayes.parts.kernel import Heaping
 from heapbayes.parts.preference import Preference
-from heapbayes.report.tables import Table, titled
+from heapbayes.report.contrasts import JointEstimates
+from heapbayes.report.tables import Table, joint_of, titled, with_joint
 from heapbayes.results.base import inference_of
 from heapbayes.results.inference import Inference
 from heapbayes.validate.options import known_keywords
-from heapbayes.validate.types import Floats
+from heapbayes.validate.types import Floats, Mask
 
 HALF_YEARS = Preference([6, 12])
 _MONTHS = 24
@@ -100,7 +102,7 @@ def _fit(table: pd.DataFrame, censor: int, heaping: Heaping | None) -> HeapedFit
     # Without heaping, a share is the life table's whatever the baseline, so one level will do.
     hazard: dict[str, Any] = {"flat": [(0, censor - 1)]}
     if heaping:
-        hazard = {"heaping": heaping, "baseline": AUTO}
+        hazard = {"heaping": heaping, "baseline": AUTO, "groups_differ": True}
     model = HeapedHazard(
         "age ~ 1",
         table,
@@ -132,6 +134,8 @@ def _aligned(by: By, index: pd.Index) -> By:
     """Index a Series by position in the recode, whose own index may repeat after `pd.concat`."""
     if by is None or isinstance(by, str):
         return by
+    if isinstance(by, list | tuple):
+        return [cast(str | pd.Series, _aligned(item, index)) for item in by]
     if not isinstance(by, pd.Series):
         raise SpecificationError(
             f"by must name a column or be a Series, not a {type(by).__name__}."
@@ -150,7 +154,7 @@ def _fewest_at_risk(summaries: Summaries, is_corrected: bool) -> pd.Series:
     # A child who dies at an age was at risk in it; one who is censored there was not.
     exit_age = (records["age"] + records["died"]).to_numpy(int)
     at_risk = []
-    for group in summaries.groups:
+    for group in summaries.domains:
         entering = np.bincount(entry[group.rows], minlength=_STEPS + 1)
         leaving = np.bincount(exit_age[group.rows], minlength=_STEPS + 1)
         at_risk.append(np.cumsum(entering - leaving))
@@ -166,8 +170,8 @@ def _fewest_at_risk(summaries: Summaries, is_corrected: bool) -> pd.Series:
 def _rates_in_words(is_listed: pd.Series, is_grouped: bool) -> str:
     """List the rates, with their groups, that are marked in a Series by rate and group."""
     groups_by_rate: dict[str, list[str]] = {}
-    for rate, group in is_listed.index[is_listed]:
-        groups_by_rate.setdefault(rate, []).append(str(group))
+    for rate, *group in is_listed.index[is_listed]:
+        groups_by_rate.setdefault(rate, []).append(" and ".join(map(str, group)))
     if not is_grouped:
         return ", ".join(groups_by_rate)
     return "; ".join(f"{rate} in {', '.join(groups)}" for rate, groups in groups_by_rate.items())
@@ -198,12 +202,13 @@ def _absent_groups(births: Births, table: pd.DataFrame, by: By) -> list[str]:
     """Give a note on the groups of the recode that have no child in `table`."""
     if by is None:
         return []
-    column = births.frame[by] if isinstance(by, str) else by
-    present = column.loc[table.index]
-    absent = column[~column.isin(present)].unique()
+    by_columns = [births.frame[item] if isinstance(item, str) else item for item in listed_by(by)]
+    groups = pd.MultiIndex.from_arrays(by_columns)
+    present = groups[births.frame.index.get_indexer(table.index)]
+    absent = [" and ".join(map(str, group)) for group in groups[~groups.isin(present)].unique()]
     if len(absent) == 0:
         return []
-    return [f"These groups had no child at risk, and have no rows: {', '.join(map(str, absent))}."]
+    return [f"These groups had no child at risk, and have no rows: {', '.join(absent)}."]
 
 
 def _stacked_surveys(births: Births) -> list[str]:
@@ -215,6 +220,35 @@ def _stacked_surveys(births: Births) -> list[str]:
         "A rate across surveys counts each by its sum of v005, which follows its sample and not "
         "its population."
     ]
+
+
+def _about_groups(infant: Table) -> list[str]:
+    """Pick out what the corrected table says of how its groups round."""
+    return [note for note in infant.notes if "round differently" in note or "also round" in note]
+
+
+def _joint(shares: dict[str, Table], rates: pd.DataFrame) -> JointEstimates:
+    """Let the groups be compared within each rate. The rates come from separate fits."""
+    by_rate = [cast(JointEstimates, joint_of(table)) for table in shares.values()]
+
+    def covariance() -> Floats:
+        return 1000**2 * block_diag(*(joint.find_covariance() for joint in by_rate))
+
+    def degrees_of_freedom(is_used: Mask) -> float:
+        return by_rate[0].degrees_of_freedom(is_used.reshape(len(by_rate), -1).any(axis=0))
+
+    return JointEstimates(
+        what="the deaths per 1,000 births",
+        labels=rates.index,
+        reported=rates["reported"].to_numpy(),
+        estimate=rates["estimate"].to_numpy(),
+        find_covariance=covariance,
+        degrees_of_freedom=degrees_of_freedom,
+        fall=1000 * np.concatenate([joint.fall for joint in by_rate]),
+        rise=1000 * np.concatenate([joint.rise for joint in by_rate]),
+        measure="rate",
+        is_joint_across_measures=False,
+    )
 
 
 def _per_thousand(shares: dict[str, Table], fewest: pd.Series, is_grouped: bool) -> pd.DataFrame:
@@ -230,7 +264,7 @@ def child_mortality(
     data: Data,
     *,
     period: int | Sequence[int] | None = 60,
-    by: str | pd.Series | None = None,
+    by: By = None,
     heaping: Heaping | None = HALF_YEARS,
     level: float = 0.95,
     strata: str | Sequence[str] | None = None,
@@ -250,8 +284,9 @@ def child_mortality(
     period : int, pair of int or None, default 60
         The months before the interview in which exposure counts; None for all births. A pair gives
         an earlier period: (60, 120) is 5 to 9 years before the survey.
-    by : str or pandas.Series, optional
-        A column of the recode, such as "v025", or a Series with the table's index.
+    by : str, pandas.Series or list of them, optional
+        Columns of the recode, such as "v025", or Series with the table's index. The table's
+        `contrast` and `trend` then compare the groups.
     heaping : Heaps, Grids, Preference or None, default Preference([6, 12])
         How ages in months were rounded; None leaves the rates as reported.
     level : float, default 0.95
@@ -272,7 +307,7 @@ def child_mortality(
     3
     """
     months = Period.read(period)
-    grouping_columns = [by] if isinstance(by, str) else []
+    grouping_columns = [item for item in listed_by(by) if isinstance(item, str)]
     births = Births(data, grouping_columns, strata, ADDED)
     by = _aligned(by, births.frame.index)
     is_grouped = by is not None
@@ -302,14 +337,14 @@ def child_mortality(
         f"{table['died'].sum():,} deaths",
         *_stacked_surveys(births),
         *problem.design.facts(),
-        *degrees_of_freedom_in_words(summaries.groups),
+        *degrees_of_freedom_in_words(summaries.domains),
     ]
 
     if heaping is not None and fewest["infant"].any():
         corrected = _fit(table, _MONTHS, heaping)
         shares["infant"] = corrected.share(below=_RATES["infant"], by=by, level=level)
         diagnosis = diagnosis_of(_inference(corrected))
-        notes += [*diagnosis.warnings, *_CORRECTION]
+        notes += [*diagnosis.warnings, *_about_groups(shares["infant"]), *_CORRECTION]
         facts.append(f"Heaping in months: {heaping}, on a smooth hazard")
         facts += diagnosis.facts(is_heaped=True)
     else:
@@ -320,10 +355,11 @@ def child_mortality(
     notes.append(_YEARS)
 
     rates = _per_thousand(shares, fewest, is_grouped)
-    return titled(
+    table_of_rates = titled(
         rates,
         f"Deaths per 1,000 births, reported and corrected, with {level * 100:g}% intervals",
         facts,
         notes,
         decimals=dict.fromkeys(rates.columns, 1) | {"std_error": 2},
     )
+    return with_joint(table_of_rates, _joint(shares, rates) if is_grouped else None)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from heapbayes.results.inference import RANGES, Scale
+from heapbayes.results.interval import RANGES, Scale
 from heapbayes.validate.types import Floats, Quantity
 
 _MAX_SKEW = 1.5

@@ -13,7 +13,8 @@ from heapbayes.mle.bootstrap import Bootstrap, Estimator, bootstrap
 from heapbayes.mle.covariance import Covariance, interior, jacobian
 from heapbayes.mle.delta_method import TRANSFORMS
 from heapbayes.mle.resampled import Resampled
-from heapbayes.results.inference import Arrays, Estimate, Metadata, Scale, Uncertainty
+from heapbayes.results.inference import Arrays, Estimate, Metadata, Uncertainty
+from heapbayes.results.interval import Scale
 from heapbayes.validate.types import Floats, Mask, Quantity, Seed
 
 
@@ -104,6 +105,10 @@ class PointEstimate[P: Problem[Rows]](Estimate[P]):
         slopes = self.slopes(quantity, self.theta)
         variances = ((slopes @ self.covariance.matrix) * slopes).sum(axis=1)
         return np.sqrt(np.maximum(variances, 0))
+
+    def covariance_of(self, quantity: Quantity) -> Floats:
+        slopes = self.slopes(quantity, self.theta)
+        return slopes @ self.covariance.matrix @ slopes.T
 
     @cached_property
     def labelled_covariance(self) -> Floats:

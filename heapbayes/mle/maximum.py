@@ -25,7 +25,8 @@ from heapbayes.mle.optimise import Maximum, maximum_likelihood
 from heapbayes.mle.profile import End, difference_interval
 from heapbayes.mle.profile_ends import ProfileEnds
 from heapbayes.mle.separation import refuse_separation
-from heapbayes.results.inference import Arrays, Metadata, Scale
+from heapbayes.results.inference import Arrays, Metadata
+from heapbayes.results.interval import Scale
 from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate.options import choice
 from heapbayes.validate.types import Floats, Mask, Quantity, Seed

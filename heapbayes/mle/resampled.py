@@ -7,7 +7,8 @@ import pandas as pd
 
 from heapbayes.core.parameters import ParameterSpace
 from heapbayes.mle.bootstrap import Bootstrap
-from heapbayes.results.inference import RANGES, Arrays, Metadata, Scale, Uncertainty
+from heapbayes.results.inference import Arrays, Metadata, Uncertainty
+from heapbayes.results.interval import RANGES, Scale
 from heapbayes.survey.design import DesignSpec
 from heapbayes.validate.types import Floats, Quantity
 
@@ -60,6 +61,11 @@ class Resampled(Uncertainty):
         lowest, highest = RANGES[scale]
         lower, upper = np.clip(self._ends(estimates, values, level), lowest, highest)
         return estimates, self.replicates.errors(values), lower, upper
+
+    def covariance_of(self, quantity: Quantity) -> Floats:
+        values = np.array([quantity(theta) for theta in self.replicates.theta])
+        finite = pd.DataFrame(np.where(np.isfinite(values), values, np.nan))
+        return finite.cov().to_numpy() * self.replicates.shrink**2
 
     def method(self, level: float) -> str:
         replicates = self.replicates

@@ -4,7 +4,7 @@ import html
 import numbers
 import re
 import textwrap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,8 +12,11 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.errors import SpecificationError
-from heapbayes.report.estimates import Estimates, has_named_index
+from heapbayes.report import contrasts
+from heapbayes.report.contrasts import JointEstimates
+from heapbayes.report.estimates import Estimates, has_named_index, with_draws
 from heapbayes.report.latex import escape
+from heapbayes.validate.options import flag, fraction, known_keywords
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,6 +83,114 @@ class Table(Estimates):
     code: str = ""
     decimals: Mapping[Any, int] = MappingProxyType({})
     _draw: Callable[..., "Figure"] | None = None
+    # It is not in `_metadata`, since it holds functions, which cannot be pickled.
+    _joint: JointEstimates | None = None
+
+    def _joint_estimates(self, call: str) -> JointEstimates:
+        joint = self._joint
+        if joint is None or len(joint.labels) < 2:
+            raise SpecificationError(
+                f"{call} compares the rows of a table with a row for each group, as share(), "
+                "mean(), quantile() or statistic() gives it with by=. Call it on that table "
+                "itself: a copy or a selection no longer has the covariance between its rows."
+            )
+        if not self.index.equals(joint.labels):
+            raise SpecificationError(
+                f"The table's rows were changed in place, so {call} cannot match them to their "
+                "covariance. Make the table again."
+            )
+        return joint
+
+    def _compared(self, figures: contrasts.Compared, title: str, level: float) -> "Table":
+        facts = ["The errors allow for what the rows share, such as the model's own error."]
+        own_notes = self._joint_estimates("A comparison").own_notes
+        notes = [note for note in self.notes if note not in own_notes]
+        title = f"{title}, reported and corrected, with {level * 100:g}% intervals"
+        return with_draws(titled(figures.frame, title, facts, notes), figures.draws)
+
+    @known_keywords
+    def contrast(
+        self,
+        reference: Any = None,
+        *,
+        weights: Sequence[float] | None = None,
+        ratio: bool = False,
+        level: float = 0.95,
+    ) -> "Table":
+        """Each other group less a reference group, or over it; or one weighted sum of the rows.
+
+        It needs a table with a row for each group, as `share`, `mean`, `quantile`, `statistic`
+        and `child_mortality` give with `by=`. Several quantiles, or several rates, are each
+        compared by themselves. The errors use the full covariance between the rows.
+
+        Parameters
+        ----------
+        reference : label, optional
+            The group with which the others are compared; by default the first. With several
+            columns in `by=`, a tuple.
+        weights : sequence of float, optional
+            A weight for each row, in place of a reference. [1, -1, -1, 1] on four rows is a
+            difference in differences.
+        ratio : bool, default False
+            Whether to divide, and not subtract. Weights are then powers.
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Table
+            The columns `reported`, `estimate`, `std_error`, `lower`, `upper` and `pvalue`. The
+            p-value is that of no difference, or of a ratio of one.
+
+        Examples
+        --------
+        >>> fit = hb.correct("cigarettes", hb.datasets.smokers())
+        >>> fit.mean(by="female").contrast().estimate.round().tolist()
+        [-5.0]
+        """
+        joint = self._joint_estimates("contrast()")
+        level = fraction("level", level)
+        ratio = flag("ratio", ratio)
+        if weights is None:
+            sums = contrasts.against_reference(joint, reference)
+            base = contrasts.reference_in_words(joint, reference)
+            title = f"{_capitalised(joint.what)}, {'over' if ratio else 'less'} that for {base}"
+        elif reference is None:
+            sums = contrasts.weighted_sum(joint, weights)
+            title = f"A weighted {'product' if ratio else 'sum'} of {joint.what} over the rows"
+        else:
+            raise SpecificationError("Give a reference or weights=, but not both.")
+        if ratio and (joint.estimate[sums.weights.any(axis=0)] <= 0).any():
+            raise SpecificationError(
+                "A ratio needs figures above zero, and some of these are not. Take differences."
+            )
+        return self._compared(contrasts.compared(joint, sums, level, ratio), title, level)
+
+    @known_keywords
+    def trend(self, over: str | None = None, *, level: float = 0.95) -> "Table":
+        """The slope of the figures over groups that are numbers, such as years.
+
+        It is that of the least-squares line through the rows, each of which counts alike. With
+        several columns in `by=`, each combination of the others has a slope of its own.
+
+        Parameters
+        ----------
+        over : str, optional
+            The column of `by=` along which the trend runs; by default the first that holds numbers
+            or dates. Dates count in years.
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Table
+            The columns of `contrast`, for the change with each unit.
+        """
+        joint = self._joint_estimates("trend()")
+        level = fraction("level", level)
+        name = contrasts.trend_level(joint, over)
+        figures = contrasts.compared(joint, contrasts.slopes(joint, name), level, in_logs=False)
+        return self._compared(figures, f"The change in {joint.what} for each unit of {name}", level)
 
     def plot(self, *, ax: "Axes | None" = None, **options: Any) -> "Figure":
         """Draw the table's own figure, on `ax` if one is given.
@@ -144,6 +255,20 @@ class Table(Estimates):
         frame = pd.DataFrame(self).reset_index(drop=not has_named_index(self))
         frame = frame.map(_spreadsheet_safe).rename(columns=_spreadsheet_safe)
         return frame.to_csv(index=False, lineterminator="\n")
+
+
+def _capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def with_joint(table: Table, joint: JointEstimates | None) -> Table:
+    """The table with the covariance of its rows, so that it can compare them."""
+    table._joint = joint  # noqa: SLF001
+    return table
+
+
+def joint_of(table: Table) -> JointEstimates | None:
+    return table._joint  # noqa: SLF001
 
 
 def titled(

@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, Final, Literal, cast
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Final, cast
 
 import numpy as np
 import pandas as pd
@@ -13,15 +13,13 @@ from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Rows
 from heapbayes.report.estimates import Source, source_of, with_draws
 from heapbayes.report.tables import Table, titled
+from heapbayes.results.interval import Ends, Interval, ParameterUncertainty, Scale
 from heapbayes.results.sampling import SamplingVariance
 from heapbayes.validate.options import fraction
 from heapbayes.validate.types import Floats, Quantity, Seed
 
-type Scale = Literal["linear", "log", "logit"]
-"""The scale on which a quantity is nearest to normal; it also keeps intervals in range."""
 type Metadata = dict[str, Any]
 type Arrays = dict[str, np.ndarray]
-RANGES = {"linear": (-np.inf, np.inf), "log": (0.0, np.inf), "logit": (0.0, 1.0)}
 _MOST_HELD = 1_000_000
 """A table with more draws than this finds them again when they are asked for."""
 
@@ -43,6 +41,12 @@ class Uncertainty(ABC):
     @abstractmethod
     def propagate(self, quantity: Quantity, level: float, scale: Scale) -> tuple[Floats, ...]:
         """A quantity's estimate, error, lower end and upper end."""
+
+    def covariance_of(self, quantity: Quantity) -> Floats:
+        """Between a quantity's values; by default, that of its draws."""
+        draws = self.draws_of(quantity)
+        assert draws is not None
+        return np.atleast_2d(np.cov(draws, rowvar=False))
 
     def draws_of(self, quantity: Quantity) -> Floats | None:
         """For a posterior, the quantity at each draw."""
@@ -76,12 +80,12 @@ class Estimate[P: Problem[Rows]](Uncertainty):
     stand_in_for_engine = ""
     """What a legend calls it, if it is no plain maximum-likelihood fit or posterior."""
     centre: Floats
-    """One vector z that stands for it: the estimate, or the posterior mean."""
+    """One vector theta that stands for it: the estimate, or the posterior mean."""
 
     def __init__(self, problem: P, metadata: Metadata, arrays: Arrays) -> None:
         self.problem: Final = problem
         self.findings: tuple[str, ...] = tuple(metadata.get("findings", ()))
-        """What `examine` found when the estimate was made."""
+        """What `diagnose` found when the estimate was made."""
 
     @property
     def space(self) -> ParameterSpace:
@@ -93,7 +97,7 @@ class Estimate[P: Problem[Rows]](Uncertainty):
 
     @abstractmethod
     def parameter_draws(self, count: int, seed: Seed) -> Floats:
-        """`count` vectors z that reflect the uncertainty."""
+        """`count` vectors theta that reflect the uncertainty."""
 
     def uncertainty(self, metadata: Metadata, arrays: Arrays) -> Uncertainty:
         """The one that was saved in these, or else the default."""
@@ -153,25 +157,54 @@ class Inference[P: Problem[Rows]]:
         """A file holds no draws of its tables, so those are found again."""
         if self.estimate.engine != "posterior" or "estimate" not in self.kept[key]:
             return None
-        return source_of(self.kept[key]) or (lambda: compute().draws.to_numpy())
+        source = source_of(self.kept[key])
+        if source is not None:
+            return source
+        return lambda: compute().draws.to_numpy()
 
     def remember_table(self, key: str, compute: Callable[[], Table]) -> Table:
         """The same for a table with its words, which are kept as a table of their own."""
         if key not in self.kept:
             table = compute()
-            lines = [
-                ("title", table.title),
-                *(("fact", f) for f in table.facts),
-                *(("note", n) for n in table.notes),
-            ]
+            lines = [("title", table.title)]
+            lines += [("fact", fact) for fact in table.facts]
+            lines += [("note", note) for note in table.notes]
             self.kept[key] = with_draws(pd.DataFrame(table), source_of(table))
             self.kept[f"{key} words"] = pd.DataFrame(lines, columns=["kind", "text"])
         words = self.kept[f"{key} words"]
-        title, facts, notes = (
-            words["text"][words["kind"] == kind] for kind in ("title", "fact", "note")
-        )
-        table = titled(self.kept[key].copy(), title.iloc[0], facts, notes)
+
+        def lines_of(kind: str) -> list[str]:
+            return words["text"][words["kind"] == kind].tolist()
+
+        (title,) = lines_of("title")
+        table = titled(self.kept[key].copy(), title, lines_of("fact"), lines_of("note"))
         return with_draws(table, self._source(key, compute))
+
+    @np.errstate(all="ignore")
+    def interval(self, quantity: Quantity, level: float, scale: Scale = "linear") -> Interval:
+        """Any function of the parameters, with the uncertainty that they give it."""
+        level = fraction("level", level)
+        uncertainty = self.uncertainty
+        draws = uncertainty.draws_of(quantity)
+        if draws is None:
+            estimate, errors, lower, upper = uncertainty.propagate(quantity, level, scale)
+        else:
+            estimate, errors, lower, upper = uncertainty.summarise(draws, level, scale)
+        held = draws if draws is not None and draws.size <= _MOST_HELD else None
+
+        def find_draws() -> Floats:
+            return cast(Floats, uncertainty.draws_of(quantity)) if held is None else held
+
+        @np.errstate(all="ignore")
+        def find_covariance() -> Floats:
+            if held is None:
+                return uncertainty.covariance_of(quantity)
+            return np.atleast_2d(np.cov(held, rowvar=False))
+
+        parameters = ParameterUncertainty(
+            errors, Ends(lower, upper), find_covariance, None if draws is None else find_draws
+        )
+        return Interval(estimate, level, scale, parameters, self.problem.design.critical(level))
 
     def derived(
         self,
@@ -179,47 +212,17 @@ class Inference[P: Problem[Rows]]:
         level: float,
         scale: Scale = "linear",
         sampling: SamplingVariance | None = None,
-        critical: Floats | None = None,
     ) -> pd.DataFrame:
-        """The estimate of any function of the parameters, with its error and interval.
+        """The table of a function of the parameters: its estimates, errors and intervals.
 
         `sampling` holds further, independent errors, such as those of an average's covariates.
-        They widen each side of the interval in quadrature (Zou and Donner 2008), by their
-        own `critical` values if those are not the design's.
         """
-        level = fraction("level", level)
-        with np.errstate(all="ignore"):
-            values = self.uncertainty.draws_of(quantity)
-            estimate, error, lower, upper = (
-                self.uncertainty.propagate(quantity, level, scale)
-                if values is None
-                else self.uncertainty.summarise(values, level, scale)
-            )
-            if sampling is not None:
-                factor = self.problem.design.critical(level) if critical is None else critical
-                half = sampling.errors * factor
-                below, above = (half, half) if sampling.reach is None else sampling.reach
-                moves = (sampling.errors > 0) & np.isfinite(estimate)
-                error = np.hypot(error, sampling.errors)
-                lower = np.where(moves, estimate - np.hypot(estimate - lower, below), lower)
-                upper = np.where(moves, estimate + np.hypot(upper - estimate, above), upper)
-                lower, upper = np.clip([lower, upper], *RANGES[scale])
-        frame = pd.DataFrame(
-            {"estimate": estimate, "std_error": error, "lower": lower, "upper": upper}
-        )
-        if values is None:
-            return frame
-        held = values if values.size <= _MOST_HELD else None
-
-        @np.errstate(all="ignore")
-        def drawn() -> Floats:
-            found = cast(Floats, self.uncertainty.draws_of(quantity)) if held is None else held
-            return found if sampling is None else sampling.added_to(found, RANGES[scale])
-
-        return with_draws(frame, drawn)
+        return replace(self.interval(quantity, level, scale), sampling=sampling).frame()
 
 
 def stacked(parts: Sequence[pd.DataFrame]) -> Source | None:
     """The draws of tables that are set one under another."""
-    sources = [source for part in parts if (source := source_of(part)) is not None]
-    return (lambda: np.hstack([source() for source in sources])) if sources else None
+    sources = [source for source in map(source_of, parts) if source is not None]
+    if not sources:
+        return None
+    return lambda: np.hstack([source() for source in sources])

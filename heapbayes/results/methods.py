@@ -1,7 +1,7 @@
 """A methods paragraph: what every family's has in common."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from importlib import metadata
 
 import numpy as np
@@ -28,36 +28,52 @@ def _software() -> str:
 
 def covariates_in_words(problem: Problem[Rows]) -> str:
     """With a leading comma, or empty."""
-    terms, groups = problem.formula.terms, problem.formula.groups
-    parts = [f"the covariate{'s' * (len(terms) > 1)} {joined(terms)}"] if terms else []
-    parts += [f"normal intercepts by {joined(groups)}"] if groups else []
-    return f", with {' and '.join(parts)}" * bool(parts)
+    terms = problem.formula.terms
+    parts = []
+    if terms:
+        noun = "covariates" if len(terms) > 1 else "covariate"
+        parts.append(f"the {noun} {joined(terms)}")
+    if problem.formula.groups:
+        parts.append(f"normal intercepts by {joined(problem.formula.groups)}")
+    return f", with {' and '.join(parts)}" if parts else ""
+
+
+def _where(names: Sequence[Hashable], label: Hashable) -> str:
+    """Such as " where sex is 1", or nothing for a table of everyone."""
+    if label == "all":
+        return ""
+    values = label if isinstance(label, tuple) else (label,)
+    pairs = zip(names, values, strict=True)
+    return f" where {joined(f'{name} is {value}' for name, value in pairs)}"
 
 
 def answer_in_words(table: Table) -> str:
-    """Of a table that `share`, `mean` or `quantile` gave."""
-    found = isinstance(table, Table) and _TITLE.fullmatch(table.title)
-    if not found or "value" in table:
+    """Of a table that `share`, `mean`, `quantile` or `statistic` gave."""
+    title = _TITLE.fullmatch(table.title) if isinstance(table, Table) else None
+    if title is None or "value" in table:
         raise SpecificationError(
             "answer= takes a table as share(), mean() or quantile() gives it, such as "
             "answer=fit.share(at_least=20)."
         )
-    factor, unit = (100, "%") if "least" in table else (1, "")
+    is_share = "least" in table
+
+    def in_words(number: float) -> str:
+        if not np.isfinite(number):
+            return "an open end"
+        return f"{figure(100 * number)}%" if is_share else figure(number)
+
     parts = []
-    for group, row in table[["estimate", "lower", "upper", "reported"]].iterrows():
-        estimate, lower, upper, reported = (
-            figure(factor * one) + unit if np.isfinite(one) else "an open end" for one in row
-        )
-        where = f" where {table.index.name} is {group}" * (group != "all")
+    for label, row in table.iterrows():
         parts.append(
-            f"{estimate}{where} ({found['level']} interval {lower} to {upper}), against {reported} "
-            "as reported"
+            f"{in_words(row['estimate'])}{_where(table.index.names, label)} ({title['level']} "
+            f"interval {in_words(row['lower'])} to {in_words(row['upper'])}), against "
+            f"{in_words(row['reported'])} as reported"
         )
-    return f"After correction the {found['what']} was {'; and '.join(parts)}."
+    return f"After correction the {title['what']} was {'; and '.join(parts)}."
 
 
-def paragraph(inference: Inference[Problem[Rows]], model: Sequence[str], found: str) -> str:
-    """`model` has the family's sentences on its model, and `found` any on the result."""
+def paragraph(inference: Inference[Problem[Rows]], model: Sequence[str], result: str) -> str:
+    """`model` has the family's sentences on its model, and `result` any on the result."""
     estimate = inference.estimate
     stated = inference.problem.specification.design_columns.stated
     design = [f"{_DESIGN[argument]} ({name})" for argument, name in stated.items()]
@@ -66,4 +82,4 @@ def paragraph(inference: Inference[Problem[Rows]], model: Sequence[str], found: 
         sentences.append(f"{inference.uncertainty.method(0.95)}.")
     if design:
         sentences.append(f"Estimates and intervals allow for the survey's {joined(design)}.")
-    return " ".join(filter(None, [*sentences, found, f"We used {_software()}."]))
+    return " ".join(filter(None, [*sentences, result, f"We used {_software()}."]))

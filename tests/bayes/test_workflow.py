@@ -10,7 +10,7 @@ import pytest
 
 import heapbayes as hb
 from heapbayes.bayes import datatree
-from heapbayes.results.sampling import SamplingVariance
+from heapbayes.results.sampling import SamplingVariance, with_noise
 from tests.designs import ACGY
 
 EFFECT = {"effect": lambda r: r.incidence_effect()}
@@ -196,7 +196,7 @@ def test_spells_and_panels_give_what_they_have():
 def test_shares_that_noise_pushes_below_zero_still_add_up():
     values = np.random.default_rng(0).dirichlet([0.5, 50, 50], 500)
     sampling = SamplingVariance.of_roots(np.ones(3), lambda: [np.array([[0.01, -0.01, 0]])])
-    found = sampling.added_to(values, (0, 1))
+    found = with_noise(values, sampling.draw(len(values), np.random.default_rng(0)), (0, 1))
     assert found.min() == 0
     np.testing.assert_allclose(found.sum(axis=1), 1, atol=1e-9)
     np.testing.assert_allclose(found.mean(axis=0), values.mean(axis=0))

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 import heapbayes as hb
-from heapbayes.families.heaped.unrounding.kaplan_meier import LifeTable
+from heapbayes.families.heaped.unrounding.kaplan_meier import KaplanMeier
 
 TOP = 20
 LEVEL_HAZARD = {"event": "ended", "censor": TOP, "flat": [(0, TOP - 1)]}
@@ -76,10 +76,10 @@ def test_greenwoods_interval_is_widened_only_as_the_events_run_out(thinning):
 def test_full_follow_up_inflates_nothing_and_half_of_it_doubles_a_variance():
     cells = np.array([1, 3, 5, 6])  # events in periods 0 to 2, and the top
     entry = np.zeros(4, dtype=int)
-    whole = LifeTable(cells, entry, np.array([10.0, 0, 30, 60]), 3)
+    whole = KaplanMeier(cells, entry, np.array([10.0, 0, 30, 60]), 3)
     np.testing.assert_allclose(whole.inflation(np.eye(4), 100), 1)
     # Half of the 90 who outlive period 0 are censored at 1.
-    halved = LifeTable(np.array([1, 2, 5, 6]), entry, np.array([10.0, 45, 15, 30]), 3)
+    halved = KaplanMeier(np.array([1, 2, 5, 6]), entry, np.array([10.0, 45, 15, 30]), 3)
     first, third = halved.inflation(np.eye(4), 100)[[0, 2]]
     assert first == pytest.approx(1)
     assert 1.9 < third < 2

@@ -165,6 +165,10 @@ class HeapedHazard(HeapedModel):
     alternatives : sequence of Alternative, optional
         Other schemes that the data allow, with their weights. The intervals of corrected figures
         allow for them. `correct` fills this in.
+    groups_differ : bool, default False
+        Whether the groups that `by=` makes may each depart from the common shape and rounding, as
+        far as their reports demand. `correct` turns it on. Without it, a group that contradicts
+        the model draws a warning.
 
     Examples
     --------
@@ -208,6 +212,7 @@ class HeapedHazard(HeapedModel):
         entry: str | None = None,
         separate: str | None = None,
         alternatives: Sequence[Alternative] = (),
+        groups_differ: bool = False,
     ) -> None:
         specification = HazardSpecification.read(
             formula=formula,
@@ -234,6 +239,7 @@ class HeapedHazard(HeapedModel):
             entry=entry,
             separate=separate,
             alternatives=alternatives,
+            groups_differ=groups_differ,
         )
         self._problem = HeapedProblem.build(specification, data, missing)
 
@@ -311,6 +317,10 @@ class HeapedOrdinal(HeapedModel):
     alternatives : sequence of Alternative, optional
         Other schemes that the data allow, with their weights. The intervals of corrected figures
         allow for them. `correct` fills this in.
+    groups_differ : bool, default False
+        Whether the groups that `by=` makes may each depart from the common shape and rounding, as
+        far as their reports demand. `correct` turns it on. Without it, a group that contradicts
+        the model draws a warning.
 
     Examples
     --------
@@ -353,6 +363,7 @@ class HeapedOrdinal(HeapedModel):
         continuous: bool | None = None,
         separate: str | None = None,
         alternatives: Sequence[Alternative] = (),
+        groups_differ: bool = False,
     ) -> None:
         specification = OrdinalSpecification.read(
             formula=formula,
@@ -378,6 +389,7 @@ class HeapedOrdinal(HeapedModel):
             continuous=continuous,
             separate=separate,
             alternatives=alternatives,
+            groups_differ=groups_differ,
         )
         self._problem = HeapedProblem.build(specification, data, missing)
 

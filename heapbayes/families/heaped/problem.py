@@ -209,6 +209,7 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
             heaping=None,
             rounding=None,
             alternatives=(),
+            groups_differ=False,
             priors=self._priors_apart_from_rounding(),
         )
         nobody_rounds = ScaledCovariates.none(other.specification.rounding_formula)

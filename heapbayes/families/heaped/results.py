@@ -1,16 +1,18 @@
 """What users can ask of both the fit and the posterior of a heaped model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal, overload
 
+import numpy as np
 import pandas as pd
 
 from heapbayes.families.heaped.problem import HeapedProblem
-from heapbayes.families.heaped.quantities import effects
+from heapbayes.families.heaped.quantities import effects, quantiles, shares, statistic
 from heapbayes.families.heaped.quantities.by import By
 from heapbayes.families.heaped.quantities.imputation import impute, imputed_column
 from heapbayes.families.heaped.quantities.pooled import group_effects
 from heapbayes.families.heaped.quantities.predictions import HeapedPredictions
+from heapbayes.families.heaped.quantities.statistic import Statistic
 from heapbayes.families.heaped.quantities.summaries import Summaries
 from heapbayes.families.heaped.specification import OrdinalSpecification
 from heapbayes.families.heaped.text import pictures
@@ -49,8 +51,8 @@ class HeapedResult[M](WindowedResult[M]):
 
         Parameters
         ----------
-        by : str or pandas.Series, optional
-            A column of the data, or a Series with its index, whose values make groups.
+        by : str, pandas.Series or list of them, optional
+            Columns of the data, or Series with its index, whose values make groups.
         level : float, default 0.95
             The coverage of the intervals.
 
@@ -66,7 +68,7 @@ class HeapedResult[M](WindowedResult[M]):
         >>> fit.corrected().set_index("value").loc[20, ["reported", "estimate"]].round(2).tolist()
         [0.36, 0.04]
         """
-        return self._summary("corrected", by, level, Summaries.corrected)
+        return self._summary("corrected", by, level, shares.corrected)
 
     @known_keywords
     def share(
@@ -89,8 +91,8 @@ class HeapedResult[M](WindowedResult[M]):
             The lowest value that counts.
         below : float, optional
             The first value above those that count.
-        by : str or pandas.Series, optional
-            A column of the data, or a Series with its index, whose values make groups.
+        by : str, pandas.Series or list of them, optional
+            Columns of the data, or Series with its index, whose values make groups.
         level : float, default 0.95
             The coverage of the intervals.
 
@@ -107,7 +109,10 @@ class HeapedResult[M](WindowedResult[M]):
         [[0.64, 0.48]]
         """
         return self._summary(
-            f"share {at_least} {below}", by, level, lambda own: own.share(at_least, below)
+            f"share {at_least} {below}",
+            by,
+            level,
+            lambda summaries: shares.share(summaries, at_least, below),
         )
 
     @known_keywords
@@ -116,8 +121,8 @@ class HeapedResult[M](WindowedResult[M]):
 
         Parameters
         ----------
-        by : str or pandas.Series, optional
-            A column of the data, or a Series with its index, whose values make groups.
+        by : str, pandas.Series or list of them, optional
+            Columns of the data, or Series with its index, whose values make groups.
         level : float, default 0.95
             The coverage of the intervals.
 
@@ -133,20 +138,22 @@ class HeapedResult[M](WindowedResult[M]):
         >>> fit.mean(by="female").estimate.round().tolist()
         [23.0, 18.0]
         """
-        return self._summary("mean", by, level, Summaries.mean)
+        return self._summary("mean", by, level, shares.mean)
 
     @known_keywords
-    def quantile(self, q: float = 0.5, by: By = None, *, level: float = 0.95) -> Table:
+    def quantile(
+        self, q: float | Sequence[float] = 0.5, by: By = None, *, level: float = 0.95
+    ) -> Table:
         """The least value with a corrected share of `q` at or below it, beside the reported one.
 
         With `continuous=True` it lies between the recorded values.
 
         Parameters
         ----------
-        q : float, default 0.5
-            The share; 0.5 gives the median.
-        by : str or pandas.Series, optional
-            A column of the data, or a Series with its index, whose values make groups.
+        q : float or sequence of float, default 0.5
+            The share; 0.5 gives the median. A list gives a row for each.
+        by : str, pandas.Series or list of them, optional
+            Columns of the data, or Series with its index, whose values make groups.
         level : float, default 0.95
             The coverage of the intervals.
 
@@ -156,20 +163,59 @@ class HeapedResult[M](WindowedResult[M]):
             A row for each group, with the columns `reported`, `estimate`, `std_error`, `lower` and
             `upper`.
         """
-        return self._summary(f"quantile {q}", by, level, lambda own: own.quantile(q))
+        if np.ndim(q) == 0:
+            return self._summary(
+                f"quantile {q}", by, level, lambda summaries: quantiles.quantile(summaries, q)
+            )
+        return quantiles.quantile(self._summaries(by, level), q)
+
+    @known_keywords
+    def statistic(self, f: str | Statistic, by: By = None, *, level: float = 0.95) -> Table:
+        """Any statistic of the corrected distribution, beside that of the reported one.
+
+        The interval rests on the statistic's influence function, so it suits one that changes
+        smoothly with the shares. Another draws a warning, and a wider interval.
+
+        Parameters
+        ----------
+        f : {"gini", "sd"} or callable
+            The Gini index, the standard deviation, or `f(values, shares) -> float`. It gets the
+            rising values in the outcome's own unit, and their shares, which add up to one.
+        by : str, pandas.Series or list of them, optional
+            Columns of the data, or Series with its index, whose values make groups.
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Table
+            A row for each group, with the columns `reported`, `estimate`, `std_error`, `lower` and
+            `upper`.
+
+        Examples
+        --------
+        >>> fit = hb.correct("cigarettes", hb.datasets.smokers())
+        >>> fit.statistic("gini").estimate.round(2).tolist()
+        [0.32]
+        """
+        return statistic.statistic(self._summaries(by, level), f)
+
+    def _summaries(self, by: By, level: float) -> Summaries:
+        """For figures that need the outcome's values, and not only their order."""
+        self._inference.problem.require_values()
+        return Summaries(self._inference, by, level)
 
     def _summary(self, key: str, by: By, level: float, find: Callable[[Summaries], Table]) -> Table:
+        """A table of everyone is kept under its key, so that a file without records has it."""
         if key != "corrected":
             self._inference.problem.require_values()
 
         def compute() -> Table:
             return find(Summaries(self._inference, by, level))
 
-        return (
-            compute()
-            if by is not None
-            else self._inference.remember_table(f"{key} {level}", compute)
-        )
+        if by is not None:
+            return compute()
+        return self._inference.remember_table(f"{key} {level}", compute)
 
     def shifts(self, level: float = 0.95) -> Table:
         """What treatment changed: the log of each baseline's ratio, and each rounding parameter.

@@ -56,6 +56,7 @@ class HeapedSpecification(Specification, ABC):
     continuous: bool | None = None
     separate: str | None = None
     alternatives: Sequence[Alternative] = ()
+    groups_differ: bool = False
 
     takes_groups: ClassVar[bool] = True
     sign: ClassVar[int]
@@ -177,6 +178,7 @@ class HeapedSpecification(Specification, ABC):
         return replace(
             self,
             continuous=continuous,
+            groups_differ=flag("groups_differ", self.groups_differ),
             resolution=self.unit,
             flat=tuple(map(tuple, in_unit(np.array(parts.flat), self.unit).tolist())),
             spikes=tuple(in_unit(np.array(parts.spikes), self.unit).tolist()),

@@ -15,7 +15,8 @@ from heapbayes.io.readers import Data
 from heapbayes.likelihood.averaging import Sample, Subsample, sampling_errors
 from heapbayes.likelihood.structure import Structure
 from heapbayes.report.estimates import source_of, with_draws
-from heapbayes.results.inference import Inference, Scale, stacked
+from heapbayes.results.inference import Inference, stacked
+from heapbayes.results.interval import Scale
 from heapbayes.validate.options import choice
 from heapbayes.validate.types import Floats, Ints, Quantity
 

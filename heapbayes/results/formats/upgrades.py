@@ -76,6 +76,10 @@ def _upgraded_heaped(content: Archive) -> Archive:
     saved = model["learnt"]
     search = _search_of(content.metadata["result"].get("diagnosis", {}))
     state = _OF_HEAPED_MODELS | search | saved
+    if search["search"] is not None:
+        # It is a fit of `correct`, whose groups were once wrongly taken to be alike.
+        model = model | {"arguments": model["arguments"] | {"groups_differ": True}}
+        content = replace(content, metadata=content.metadata | {"model": model})
     if content.records is None:
         return _with_state(content, state)
     name = Formula(model["arguments"]["formula"], with_groups=True).require_outcome()

@@ -1,6 +1,7 @@
 """The groups of rows that `by=` names."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,10 @@ from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.heaped.unrounding.domain import Domain
 from heapbayes.validate import columns
 from heapbayes.validate.codebook import LABELS, as_code
+from heapbayes.validate.types import Ints
 from heapbayes.validate.value_labels import words_for
 
-type By = str | pd.Series | None
+type By = str | pd.Series | Sequence[str | pd.Series] | None
 
 _MOST_GROUPS = 200
 
@@ -46,7 +48,8 @@ def _by_column(problem: HeapedProblem, by: str | pd.Series) -> pd.Series:
         return _with_labels(source.column(by), by)
     if not isinstance(by, pd.Series):
         raise SpecificationError(
-            f"by must name a column or be a Series, not a {type(by).__name__}."
+            f"by must name a column or be a Series, or be a list of those, not a "
+            f"{type(by).__name__}."
         )
     if source is not None and by.index.equals(source.index):
         source.require_fixed_order()
@@ -58,24 +61,77 @@ def _by_column(problem: HeapedProblem, by: str | pd.Series) -> pd.Series:
     return by.loc[frame.index]
 
 
+def listed_by(by: By) -> list[str | pd.Series]:
+    """Each column of `by`, by its name or as a Series."""
+    if by is None:
+        return []
+    if not isinstance(by, list | tuple):
+        return [cast(str | pd.Series, by)]
+    if not by or not all(isinstance(item, str | pd.Series) for item in by):
+        raise SpecificationError(
+            'by must name a column or be a Series, or be a list of those, such as ["year", "sex"]. '
+            "For a group of each row, make a Series with the data's index."
+        )
+    return list(by)
+
+
 def is_pooled(problem: HeapedProblem, by: By) -> bool:
     """Whether `by` names the groups of a varying intercept of the outcome."""
-    return isinstance(by, str) and by in problem.formula.groups
+    if by is None:
+        return False
+    first, *others = listed_by(by)
+    return not others and isinstance(first, str) and first in problem.formula.groups
+
+
+def _names_of(by_columns: list[pd.Series]) -> list[Hashable]:
+    """Series without a name are "group", "group_2" and so on."""
+    names: list[Hashable] = []
+    for number, column in enumerate(by_columns, 1):
+        name = column.name
+        if name is None:
+            name = "group" if "group" not in names else f"group_{number}"
+        if name in names:
+            raise SpecificationError(f"by= has {name!r} twice. Give each column once.")
+        names.append(name)
+    return names
+
+
+def _crossed(by_columns: list[pd.Series]) -> tuple[pd.Index, Ints]:
+    """The combinations that occur, in order; and that of each row."""
+    names = _names_of(by_columns)
+    # A missing value makes a group of its own, so that nobody is lost.
+    coded = [pd.factorize(column, sort=True, use_na_sentinel=False) for column in by_columns]
+    if len(coded) == 1:
+        group, levels = coded[0]
+        return pd.Index(levels, name=names[0]), group
+    codes = np.array([codes for codes, _ in coded])
+    combinations, group = np.unique(codes, axis=1, return_inverse=True)
+    arrays = [levels[used] for (_, levels), used in zip(coded, combinations, strict=True)]
+    return pd.MultiIndex.from_arrays(arrays, names=names), group
 
 
 def groups_of(problem: HeapedProblem, by: By) -> tuple[pd.Index, list[Domain]]:
+    """The label of each group, and its rows."""
+    records = problem.records
     if by is None:
-        return pd.Index(["all"], name="group"), [
-            Domain(problem.records, np.arange(len(problem.records.frame)))
-        ]
-    column = _by_column(problem, by)
-    name: Hashable = "group" if column.name is None else column.name
-    if (count := column.nunique()) > _MOST_GROUPS and not is_pooled(problem, by):
+        everyone = Domain(records, np.arange(len(records.frame)))
+        return pd.Index(["all"], name="group"), [everyone]
+    labels, group = _crossed([_by_column(problem, item) for item in listed_by(by)])
+    if len(labels) > _MOST_GROUPS and not is_pooled(problem, by):
         raise DataError(
-            f"by= has {columns.plural(count, 'value')}; the limit is {_MOST_GROUPS}. Group them "
-            "first, as with pd.cut."
+            f"by= has {columns.plural(len(labels), 'value')}; the limit is {_MOST_GROUPS}. Group "
+            "them first, as with pd.cut."
         )
-    # A missing value makes a group of its own, so that nobody is lost.
-    codes, levels = pd.factorize(column, sort=True, use_na_sentinel=False)
-    groups = [Domain(problem.records, np.flatnonzero(codes == i)) for i in range(len(levels))]
-    return pd.Index(levels, name=name), groups
+    domains = [Domain(records, np.flatnonzero(group == number)) for number in range(len(labels))]
+    return labels, domains
+
+
+def are_decided_by_the_report(domains: Sequence[Domain]) -> bool:
+    """Whether no two groups share a report, as when they are bands of the outcome itself.
+
+    Such groups have no distribution or rounding of their own.
+    """
+    reports = domains[0].records.reports
+    by_group = [np.unique(reports.value[domain.rows]) for domain in domains]
+    distinct = np.concatenate(by_group)
+    return len(np.unique(distinct)) == len(distinct)

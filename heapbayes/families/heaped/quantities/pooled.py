@@ -1,6 +1,7 @@
 """Figures for the groups of a varying intercept, each of which borrows from the others."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,87 +23,113 @@ from heapbayes.validate.types import Floats, Ints
 _MOST_NODES = 96
 
 
+class _Profiles(NamedTuple):
+    """The distinct covariates of the people who share one baseline."""
+
+    x: Floats
+    shares: sparse.csc_array
+    """Each profile's share of each pooled group, with a column for each of those."""
+    squared_shares: sparse.csc_array
+    """The sum of the squares of its people's shares."""
+
+
 class PooledGroups:
     """The model's own distribution for each group, averaged over that group's people."""
 
     def __init__(self, problem: HeapedProblem, rows: list[Ints]) -> None:
-        people, self._structure = problem.records.by_row, problem.structure
-        group = np.empty(len(people.counts), dtype=np.int64)
-        for number, own_rows in enumerate(rows):
-            group[own_rows] = number
-        shares = people.totals / np.bincount(group, people.totals)[group]
-        self._arms: list[tuple[Any, ...]] = []
-        for members_of_arm, x, _ in people.by_arm:
-            distinct, which = np.unique(
-                x[: self._structure.outcome.rows], axis=1, return_inverse=True
-            )
-            places, own = (which, group[members_of_arm]), shares[members_of_arm]
-            shape = distinct.shape[1], len(rows)
-            weights = own, own**2 / people.counts[members_of_arm]
-            self._arms.append((distinct, *(sparse.csc_array((w, places), shape) for w in weights)))
+        records = problem.records
+        self._structure = problem.structure
+        sample_design = records.sample_design
+        pooled_group = np.empty(len(sample_design.counts), dtype=np.int64)
+        for number, group_rows in enumerate(rows):
+            pooled_group[group_rows] = number
+        weights = sample_design.row_weights
+        shares = weights / np.bincount(pooled_group, weights)[pooled_group]
+        squared_shares = shares**2 / sample_design.counts
+        x = records.by_row.x[: self._structure.outcome.rows]
 
-    def _mass(self, theta: Floats, arm: int, index: Floats) -> Floats:
-        return curve(
-            self._structure, "true", true_mass(self._structure, defined(theta), arm, index)
-        )
+        self._by_baseline = []
+        for baseline in range(self._structure.n_groups):
+            has_it = records.observations.group == baseline
+            distinct, profile = np.unique(x[:, has_it], axis=1, return_inverse=True)
+            places = profile, pooled_group[has_it]
+            shape = distinct.shape[1], len(rows)
+            profiles = _Profiles(
+                x=distinct,
+                shares=sparse.csc_array((shares[has_it], places), shape),
+                squared_shares=sparse.csc_array((squared_shares[has_it], places), shape),
+            )
+            self._by_baseline.append(profiles)
+
+    def _mass(self, theta: Floats, baseline: int, index: Floats) -> Floats:
+        mass = true_mass(self._structure, defined(theta), baseline, index)
+        return curve(self._structure, "true", mass)
 
     def shares(self, theta: Floats) -> Floats:
         """A row for each group, and a column for each value."""
         total = np.zeros(())
-        for arm, (x, weights, _) in enumerate(self._arms):
-            index = self._structure.index(theta, x)
+        for baseline, profiles in enumerate(self._by_baseline):
+            index = self._structure.index(theta, profiles.x)
+            shares = profiles.shares
             if len(index) > 2 * _MOST_NODES and np.ptp(index):
                 index, sharing = nodes_for(index, _MOST_NODES, 3)
-                weights = sharing @ weights
-            total = total + weights.T @ self._mass(theta, arm, index).T
+                shares = sharing @ shares
+            total = total + shares.T @ self._mass(theta, baseline, index).T
         return total
 
-    def roots(self, theta: Floats, scores: Floats) -> list[Floats]:
-        """By group, of the covariance that its means of `scores` owe to which people were drawn."""
-        indices, found = [self._structure.index(theta, x) for x, _, _ in self._arms], []
-        for group, mean in enumerate(self.shares(theta) @ scores):
-            parts = []
-            for arm, (_, _, squares) in enumerate(self._arms):
-                run = slice(*squares.indptr[group : group + 2])
-                gaps = self._mass(theta, arm, indices[arm][squares.indices[run]]).T @ scores - mean
-                parts.append(gaps * np.sqrt(squares.data[run])[:, None])
-            root = np.vstack(parts)
-            found.append(root if len(root) <= len(mean) else root_of(root.T @ root))
-        return found
+    def roots(self, theta: Floats, scores: Sequence[Floats]) -> list[Floats]:
+        """By group, of the covariance that the means of its scores owe to who was drawn."""
+        indices = [self._structure.index(theta, profiles.x) for profiles in self._by_baseline]
+        roots = []
+        for group, shares in enumerate(self.shares(theta)):
+            mean = shares @ scores[group]
+            pieces = []
+            for baseline, profiles in enumerate(self._by_baseline):
+                squares = profiles.squared_shares
+                in_group = slice(squares.indptr[group], squares.indptr[group + 1])
+                index = indices[baseline][squares.indices[in_group]]
+                gaps = self._mass(theta, baseline, index).T @ scores[group] - mean
+                pieces.append(gaps * np.sqrt(squares.data[in_group])[:, None])
+            root = np.vstack(pieces)
+            roots.append(root if len(root) <= len(mean) else root_of(root.T @ root))
+        return roots
 
 
 def group_effects(inference: Inference[HeapedProblem], level: float) -> Table:
-    problem, structure = inference.problem, inference.problem.structure
+    problem = inference.problem
+    structure = problem.structure
     if not structure.intercepts:
         raise SpecificationError(
             "group_effects() needs varying intercepts, and this model has none. Add a term such as "
             '"+ (1 | district)" to the formula, or to rounding=.'
         )
-    where = structure.linear[len(structure.slopes) :]
-    found = inference.derived(lambda theta: theta[where] / problem.space.units[where], level)
+    positions = structure.linear[len(structure.slopes) :]
+    units = problem.space.units[positions]
+    effects = inference.derived(lambda theta: theta[positions] / units, level)
 
     def sizes() -> pd.DataFrame:
         counts = problem.records.sample_design.counts
-        each = [np.bincount(codes, counts, part.count) for part, codes in members(problem.records)]
-        return pd.DataFrame({"n": np.concatenate(each).astype(np.int64)})
+        by_term = [
+            np.bincount(codes, counts, term.count) for term, codes in members(problem.records)
+        ]
+        return pd.DataFrame({"n": np.concatenate(by_term).astype(np.int64)})
 
-    terms = [
-        part.grouping.column + ", rounding" * (part in structure.rounding.intercepts)
-        for part in structure.intercepts
-    ]
-    labels = [
-        (t, g)
-        for t, part in zip(terms, structure.intercepts, strict=True)
-        for g in part.grouping.shown
-    ]
-    frame = found.assign(n=inference.remember("group sizes", sizes)["n"])
+    labels = []
+    for term in structure.intercepts:
+        name = term.grouping.column
+        if term in structure.rounding.intercepts:
+            name += ", rounding"
+        labels += [(name, group) for group in term.grouping.shown]
+    frame = effects.assign(n=inference.remember("group sizes", sizes)["n"])
     frame.index = pd.MultiIndex.from_tuples(labels, names=["term", "group"])
     facts = ["They are on the scale of the slopes, and drawn towards zero where a group is small."]
     facts += conventions.in_words(problem.specification)
     title = f"Each group's intercept, with {level * 100:g}% intervals"
-    return with_draws(titled(frame, title, facts, draw=_ranked), source_of(found))
+    return with_draws(titled(frame, title, facts, draw=_ranked), source_of(effects))
 
 
 def _ranked(frame: pd.DataFrame, **options: Any) -> Any:
-    terms = {str(term): own.droplevel(0) for term, own in frame.groupby(level=0, sort=False)}
-    return parameter_plots.ranked(terms, **options)
+    by_term = frame.groupby(level=0, sort=False)
+    return parameter_plots.ranked(
+        {str(term): rows.droplevel(0) for term, rows in by_term}, **options
+    )

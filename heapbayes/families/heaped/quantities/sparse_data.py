@@ -1,4 +1,4 @@
-"""Intervals for figures that rest on few people, on few clusters, or on a follow-up that ends."""
+"""Figures that rest on few people, on few clusters, or on a follow-up that ends."""
 
 from collections.abc import Sequence
 
@@ -6,6 +6,9 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.families.heaped.unrounding.domain import Domain
+from heapbayes.families.heaped.unrounding.groups import CorrectedGroup
+from heapbayes.report.estimates import labels_in_words
+from heapbayes.results.interval import Ends, Unfollowed
 from heapbayes.survey.design import critical_value
 from heapbayes.validate.types import Floats
 
@@ -16,63 +19,76 @@ _THIN_FOLLOW_UP = 0.25
 
 Greenwood's error is then too small whenever those happen not to occur.
 """
+_GAP = (
+    "Where those at risk run out before others enter, later figures are not to be trusted. Use "
+    "larger groups, or predict(). This happens in"
+)
+_ONE_CLUSTER = "A group that lies in a single cluster has no error or interval. This holds for"
 
 
 def wilson(share: Floats, people: Floats, level: float) -> tuple[Floats, Floats]:
     """Wilson's (1927) interval for a share among so many people."""
     pull = critical_value(level, np.inf) ** 2 / people
     centre = (share + pull / 2) / (1 + pull)
-    half = np.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
-    return centre - half, centre + half
+    half_width = np.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
+    return centre - half_width, centre + half_width
 
 
-def for_rare_shares(
-    table: pd.DataFrame, groups: Sequence[Domain], theta: Floats, scores: Floats, level: float
-) -> pd.DataFrame:
-    """A few people or late events give no error to go by, so Wilson's interval must fit inside.
-
-    The table has a row for each group and column of `scores`.
-    """
-    people = np.concatenate([group.effective_sizes(theta, scores) for group in groups])
-    best = np.array([group.people / group.life_table.least_inflation for group in groups])
-    share = table["estimate"].to_numpy()
-    lower, upper = wilson(share, people, level)
+def rare_shares(
+    share: Floats, groups: Sequence[CorrectedGroup], scores: Sequence[Floats], level: float
+) -> Ends:
+    """Wilson's interval where a few people or late events give no error to go by; else NaN."""
+    by_group = []
+    at_best = []
+    for group, group_scores in zip(groups, scores, strict=True):
+        domain = group.domain
+        by_group.append(domain.effective_sizes(group.transfers, group_scores))
+        at_best.append(domain.people / domain.life_table.least_inflation)
+    people = np.concatenate(by_group)
     is_rare = people * np.minimum(share, 1 - share) < _FEW_PEOPLE
-    is_rare |= people < _THIN_FOLLOW_UP * best.repeat(scores.shape[1])
-    return table.assign(
-        lower=table["lower"].mask(is_rare, np.clip(np.fmin(table["lower"], lower), 0, share)),
-        upper=table["upper"].mask(is_rare, np.clip(np.fmax(table["upper"], upper), share, 1)),
-    )
+    is_rare |= people < _THIN_FOLLOW_UP * np.repeat(at_best, len(by_group[0]))
+    lower, upper = wilson(share, people, level)
+    return Ends(np.where(is_rare, lower, np.nan), np.where(is_rare, upper, np.nan))
 
 
-def for_short_follow_up(
-    table: pd.DataFrame, groups: Sequence[Domain], scores: Floats
-) -> pd.DataFrame:
+def unfollowed(
+    domains: Sequence[Domain], scores_by_group: Sequence[Floats], is_mean: bool
+) -> Unfollowed:
     """Those who outlast a group's follow-up count as the top, but may end at any later value."""
     falls = []
     rises = []
-    for group in groups:
-        life_table = group.life_table
+    for domain, scores in zip(domains, scores_by_group, strict=True):
+        life_table = domain.life_table
         possible = scores[life_table.end_of_follow_up :]
         falls.append(life_table.unfollowed * (scores[-1] - possible.min(axis=0)))
         rises.append(life_table.unfollowed * (possible.max(axis=0) - scores[-1]))
-    fall = np.concatenate(falls)
-    rise = np.concatenate(rises)
-    least = np.tile(scores.min(axis=0), len(groups))
-    most = np.tile(scores.max(axis=0), len(groups))
-    return table.assign(
-        lower=table["lower"].mask(fall > 0, np.maximum(table["lower"] - fall, least)),
-        upper=table["upper"].mask(rise > 0, np.minimum(table["upper"] + rise, most)),
-    )
+    least = np.concatenate([scores.min(axis=0) for scores in scores_by_group])
+    most = np.concatenate([scores.max(axis=0) for scores in scores_by_group])
+    if not is_mean:
+        # Only a mean must lie among its scores.
+        least = np.full(len(least), -np.inf)
+        most = np.full(len(most), np.inf)
+    return Unfollowed(np.concatenate(falls), np.concatenate(rises), Ends(least, most))
 
 
-def follow_up_in_words(labels: pd.Index, groups: Sequence[Domain]) -> list[str]:
+def thin_groups(labels: pd.Index, domains: Sequence[Domain]) -> list[str]:
+    """Notes of the groups that are too thin for their figures."""
+    has_gap = [domain.life_table.has_gap for domain in domains]
+    is_one_cluster = [domain.is_one_cluster for domain in domains]
+    notes = []
+    for flags, words in ((has_gap, _GAP), (is_one_cluster, _ONE_CLUSTER)):
+        if any(flags):
+            notes.append(f"{words}: {', '.join(map(str, labels[flags]))}.")
+    return notes
+
+
+def follow_up_in_words(labels: pd.Index, domains: Sequence[Domain]) -> list[str]:
     """A note of the groups whose follow-up ends below the top."""
-    values = groups[0].structure.values
+    values = domains[0].structure.values
     ends = [
-        f"{label} at {values.labels[group.life_table.end_of_follow_up]}"
-        for label, group in zip(labels, groups, strict=True)
-        if group.life_table.unfollowed
+        f"{label} at {values.labels[domain.life_table.end_of_follow_up]}"
+        for label, domain in zip(labels_in_words(labels), domains, strict=True)
+        if domain.life_table.unfollowed
     ]
     if not ends:
         return []
@@ -83,13 +99,14 @@ def follow_up_in_words(labels: pd.Index, groups: Sequence[Domain]) -> list[str]:
     ]
 
 
-def degrees_of_freedom_in_words(groups: Sequence[Domain]) -> list[str]:
+def degrees_of_freedom_in_words(domains: Sequence[Domain]) -> list[str]:
     """A line on the groups' degrees of freedom, unless they are those of the whole sample."""
-    by_group = [group.sample_design.df(group.rows) for group in groups]
-    if all(df == groups[0].sample_design.df() for df in by_group):
+    sample_design = domains[0].sample_design
+    by_group = [sample_design.df(domain.rows) for domain in domains]
+    if all(df == sample_design.df() for df in by_group):
         return []
     span = " to ".join(f"{df:,.0f}" for df in sorted({min(by_group), max(by_group)}))
-    units = "units" if groups[0].sample_design.cluster is None else "clusters"
+    units = "units" if sample_design.cluster is None else "clusters"
     return [
         f"A group's interval takes Student's t on the {units} that hold it, less their strata: "
         f"{span} degrees of freedom."

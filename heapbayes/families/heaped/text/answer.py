@@ -7,6 +7,8 @@ import pandas as pd
 
 from heapbayes.families.heaped.building.alternatives import FittedAlternative
 from heapbayes.families.heaped.problem import HeapedProblem
+from heapbayes.families.heaped.quantities import shares
+from heapbayes.families.heaped.quantities.quantiles import quantile
 from heapbayes.families.heaped.quantities.summaries import Summaries
 from heapbayes.parts.ladders import CONVERSIONS
 from heapbayes.parts.values import as_text, in_unit, readable
@@ -63,17 +65,21 @@ def _two_digits(number: float) -> str:
     return f"{float(f'{number:.2g}'):,.10g}"
 
 
-def _both_ways(summaries: Summaries, rival: FittedAlternative, corrected: Floats) -> str:
-    assert rival.disputed is not None
+def _both_ways(summaries: Summaries, other: FittedAlternative, corrected: Floats) -> str:
+    """A note with both readings of a value that may be a real spike."""
+    assert other.disputed is not None
     values = summaries.values
-    value = readable(rival.disputed)
-    period = int(values.period_of(round(rival.disputed / values.resolution)))
-    other = corrected + rival.change(summaries.groups[0].reported)
-    is_spike = rival.disputed in summaries.problem.specification.spikes
-    as_spike, as_rounding = (
-        f"{shares[period]:.1%} are truly at {value} and {shares[period + 1 :].sum():.1%} above it"
-        for shares in ((corrected, other) if is_spike else (other, corrected))
-    )
+    period = int(values.period_of(round(other.disputed / values.resolution)))
+    value = readable(other.disputed)
+
+    def in_words(by_period: Floats) -> str:
+        above = by_period[period + 1 :].sum()
+        return f"{by_period[period]:.1%} are truly at {value} and {above:.1%} above it"
+
+    under_other = corrected + other.change(summaries.domains[0].reported)
+    is_spike = other.disputed in summaries.problem.specification.spikes
+    as_spike = in_words(corrected if is_spike else under_other)
+    as_rounding = in_words(under_other if is_spike else corrected)
     return (
         f"{value} may be a real spike, and the reports cannot settle that. As a real spike, "
         f"{as_spike}. As rounding alone, {as_rounding}. The table takes it as "
@@ -86,8 +92,8 @@ def _what_moved(summaries: Summaries) -> tuple[str, int]:
     """A line on the rounding; and the heap that lost most, in counts of the resolution."""
     problem = summaries.problem
     (group,) = summaries.groups
-    transfers = group.transfers(summaries.inference.estimate.centre).tocoo()
-    moved = group.reported[transfers.row] * transfers.data * (transfers.row != transfers.col)
+    transfers = group.transfers.tocoo()
+    moved = group.domain.reported[transfers.row] * transfers.data * (transfers.row != transfers.col)
     typical = problem.structure.typical
     distances = np.abs(typical[transfers.row] - typical[transfers.col]) * problem.values.resolution
     line = (
@@ -108,9 +114,11 @@ def _at_the_heap(
     label = readable(heap)
     lower_end = heap - unit / 2 if summaries.problem.is_continuous else heap
     side = f"below {label}" if mostly_above else f"at {label} or more"
-    share = (summaries.share(None, heap) if mostly_above else summaries.share(heap, None)).iloc[0]
+    share = (
+        shares.share(summaries, None, heap) if mostly_above else shares.share(summaries, heap, None)
+    ).iloc[0]
     rows = {
-        f"% at {label}": 100 * summaries.share(lower_end, lower_end + unit).iloc[0],
+        f"% at {label}": 100 * shares.share(summaries, lower_end, lower_end + unit).iloc[0],
         f"% {side}": 100 * share,
     }
     note = (
@@ -134,13 +142,13 @@ def answer(inference: Inference[HeapedProblem]) -> Table:
     problem = summaries.problem
     diagnosis = summaries.diagnosis
     (group,) = summaries.groups
-    mean = summaries.mean()
-    rows = {"mean": mean.iloc[0], "median": summaries.quantile(0.5).iloc[0]}
+    mean = shares.mean(summaries)
+    rows = {"mean": mean.iloc[0], "median": quantile(summaries, 0.5).iloc[0]}
     notes = [note for note in mean.notes if note not in diagnosis.warnings]
-    disputed = [rival for rival in problem.layout.alternatives if rival.disputed is not None]
+    disputed = [other for other in problem.layout.alternatives if other.disputed is not None]
     if problem.is_heaped:
         # Where most outlive the top, as with deaths of infants, only shares below it say anything.
-        mostly_above = not problem.values.is_bounded and group.reported[-1] > 0.5
+        mostly_above = not problem.values.is_bounded and group.domain.reported[-1] > 0.5
         if mostly_above:
             rows = {}
             notes = summaries.doubts()
@@ -150,15 +158,15 @@ def answer(inference: Inference[HeapedProblem]) -> Table:
     else:
         rounding = _nothing_moved(summaries)
     corrected = group.corrected(inference.estimate.centre)
-    notes += [_both_ways(summaries, rival, corrected) for rival in disputed]
+    notes += [_both_ways(summaries, other, corrected) for other in disputed]
     if problem.is_heaped:
         notes.append(direction)
-    settled = set(problem.specification.spikes) - {rival.disputed for rival in disputed}
+    settled = set(problem.specification.spikes) - {other.disputed for other in disputed}
     if settled:
         spikes = joined(map(readable, sorted(settled)))
         notes.append(f"Taken as real spikes, which keep a mass of their own: {spikes}.")
     notes.append("It undoes rounding only. It cannot see who misremembers, or shades the answer.")
-    facts = [rounding, _scale(problem, summaries.has_open_top), *mean.facts]
+    facts = [rounding, _scale(problem, bool(summaries.has_open_top.any())), *mean.facts]
     if diagnosis.misfit:
         facts.append(f"Fit: {diagnosis.verdict(problem.is_heaped)}")
     name = problem.outcome

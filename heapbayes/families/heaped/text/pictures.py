@@ -10,7 +10,8 @@ from heapbayes.families.heaped.estimates import diagnosis_of
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.heaped.quantities import effects, rounding_probability
 from heapbayes.families.heaped.quantities.predictions import HeapedPredictions
-from heapbayes.families.heaped.quantities.summaries import Summaries, share_between
+from heapbayes.families.heaped.quantities.shares import corrected, share_between
+from heapbayes.families.heaped.quantities.summaries import Summaries
 from heapbayes.families.heaped.unrounding.domain import Domain
 from heapbayes.families.shared.estimate import WindowedEstimate
 from heapbayes.report import parameter_plots, plots
@@ -40,7 +41,7 @@ def _moved_back(own: Summaries) -> pd.DataFrame:
     """Classes of any width would not do as bars, so they are cut again by a round step."""
     values = own.values
     if not values.edges:
-        return pd.DataFrame(own.corrected())
+        return pd.DataFrame(corrected(own))
     reach = (values.busy or (0, values.censor))[1] - values.start
     steps = np.outer(10.0 ** np.arange(12), [1, 2, 5]).ravel()
     step = steps[np.searchsorted(steps, reach / _WIDE_BARS)]

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from heapbayes.parts.cells import ValueCells
 from heapbayes.validate.types import Floats, Ints
 
 _ROUNDING_ERROR = 1e-9
@@ -14,18 +15,20 @@ def _sums_from_each(values: Floats) -> Floats:
     return np.cumsum(values[::-1], axis=0)[::-1]
 
 
-class LifeTable:
+class KaplanMeier:
     """By period below the top. A record has a cell, as in a likelihood, and a period of entry."""
 
     def __init__(self, cells: Ints, entry: Ints, weights: Floats, periods: int) -> None:
-        totals = np.bincount(cells, weights, 2 * periods + 1)
-        reaching = _sums_from_each(totals)[1::2]
+        self._cells = ValueCells.of(periods)
+        totals = np.bincount(cells, weights, len(self._cells))
+        # The cells are in order of time, and a censoring comes before the events of its period.
+        reaching = _sums_from_each(totals)[self._cells.reported]
         waiting = _sums_from_each(np.bincount(entry, weights, periods + 1))[1:]
         # The two sums add the same weights in different orders, so they differ by rounding.
         self.is_observed = reaching - waiting > 1e-12 * reaching
         """Whether anyone is at risk."""
         self.at_risk = np.where(self.is_observed, reaching - waiting, 0.0)
-        self.events = totals[1::2]
+        self.events = totals[self._cells.reported]
         self.hazard = np.minimum(self._per_weight_at_risk(self.events), 1)
         self.survival = np.r_[1, np.cumprod(1 - self.hazard)]
         """The share who reach each period, and last the top."""
@@ -57,8 +60,11 @@ class LifeTable:
         effects = np.vstack([effects, np.zeros(scores.shape[1])])
         expected = effects * np.r_[self.hazard, 0][:, None]
         expected_before = np.cumsum(np.roll(expected, 1, axis=0), axis=0)
-        while_at_risk = expected_before[(cells + 1) // 2] - expected_before[entry]
-        return effects[cells // 2] * (cells % 2)[:, None] - while_at_risk
+        period = self._cells.lowest[cells]
+        ended = self._cells.ended[cells]
+        first_not_at_risk = np.where(ended, period + 1, period)
+        while_at_risk = expected_before[first_not_at_risk] - expected_before[entry]
+        return np.where(ended[:, None], effects[period], 0.0) - while_at_risk
 
     @cached_property
     def _followed(self) -> Floats:
@@ -90,7 +96,7 @@ class LifeTable:
         late survivors. The sample is worth so many `people` of equal weight.
         """
         # A period without events has no term either, though it may only have had too few at risk.
-        # So each gets one more event, and the exposure that would give it at the overall hazard.
+        # So each gets one more event, and the time at risk that gives it at the overall hazard.
         person = self._total / people
         overall = (self.events.sum() + person) / (self.at_risk.sum() + 2 * person)
         hazard = (self.events + person) / (self.at_risk + person / overall)

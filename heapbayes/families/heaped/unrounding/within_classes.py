@@ -5,61 +5,65 @@ summary, and those who were moved spread evenly over the class that they go to.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from heapbayes.families.heaped.unrounding.domain import Domain
+from heapbayes.families.heaped.unrounding.domain import Domain, Influence, design_covariance
 from heapbayes.validate.types import Floats
 
 type Functional = Callable[[Floats, Floats], Floats]
 """Its mean over the whole numbers from a first one up to a second, with a column a quantity."""
 
 
-class WithinClasses:
-    """For one group, and the quantities whose mean in each class is `class_scores`."""
+class ExactReports:
+    """The distinct reports of a domain, in counts of the resolution."""
 
-    def __init__(self, group: Domain, score: Functional, class_scores: Floats) -> None:
-        values = group.structure.values
-        reports = np.minimum(group.records.reports.value[group.rows], values.censor)
-        reports[group.cells == 2 * values.periods] = values.censor
-        distinct, self._report_of_row = np.unique(reports, return_inverse=True)
-        exact_scores = score(distinct, distinct + 1)
-        self._period = values.period_of(distinct)
-        heap_periods = values.period_of(np.array(group.structure.kernel.heaps))
-        self._stays = ~np.isin(self._period, heap_periods)
-        self._departures = self._stays[:, None] * (exact_scores - class_scores[self._period])
-        self._group = group
+    def __init__(self, domain: Domain) -> None:
+        structure = domain.structure
+        censor = structure.values.censor
+        reports = np.minimum(domain.records.reports.value[domain.rows], censor)
+        reports[domain.cell == structure.cells.top] = censor
+        self.values, self.of_row = np.unique(reports, return_inverse=True)
+        self.shares = np.bincount(self.of_row, domain.weights)
+        self.period = structure.values.period_of(self.values)
+        heap_periods = structure.values.period_of(np.array(structure.kernel.heaps))
+        self.stays = ~np.isin(self.period, heap_periods)
+        """Whether each lies off the heaps, and so is a true value."""
+
+
+class WithinClasses:
+    """For one domain, and the quantities whose mean in each class is `class_scores`."""
+
+    def __init__(self, domain: Domain, score: Functional, class_scores: Floats) -> None:
+        self._domain = domain
         self._class_scores = class_scores
-        shares = np.bincount(self._report_of_row, group.weights)
-        self.reported: Floats = shares @ exact_scores
-        self.addition: Floats = shares @ self._departures
+        self._reports = reports = ExactReports(domain)
+        exact_scores = score(reports.values, reports.values + 1)
+        from_class = exact_scores - class_scores[reports.period]
+        self._departures = np.where(reports.stays[:, None], from_class, 0.0)
+        self.reported: Floats = reports.shares @ exact_scores
+        self.addition: Floats = reports.shares @ self._departures
         """To the figure that the classes alone give."""
 
     def _design_covariance(self, by_report: Floats) -> Floats:
-        """Of the group's mean of a figure that is given for each distinct report."""
-        group = self._group
-        sample_design = group.sample_design
-        shares = np.bincount(self._report_of_row, group.weights)
-        centred = (by_report - shares @ by_report) / sample_design.row_weights[group.rows].sum()
-        pattern = np.zeros(len(sample_design.pattern), dtype=np.int64)
-        pattern[group.rows] = 1 + self._report_of_row
-        rows = np.vstack([np.zeros(centred.shape[1]), centred])
-        return replace(sample_design, pattern=pattern).variance_of_total([(slice(None), rows)])
+        """Of the domain's mean of a figure that is given for each distinct report."""
+        centred = (by_report - self._reports.shares @ by_report) / self._domain.total_weight
+        return design_covariance([Influence(self._domain, self._reports.of_row, centred)])
 
-    def covariance(self, theta: Floats, are_shares: bool) -> Floats:
-        """What is to be added to that of the classes alone."""
-        group = self._group
-        transfers = group.transfers(theta)
-        by_class = (transfers @ self._class_scores)[self._period]
+    def covariance(self, transfers: sparse.csr_array, are_shares: bool) -> Floats:
+        """What is to be added to that of the classes alone, given P(true class | reported one)."""
+        domain = self._domain
+        reports = self._reports
+        by_class = (transfers @ self._class_scores)[reports.period]
         covariance = self._design_covariance(by_class + self._departures)
         covariance -= self._design_covariance(by_class)
         if are_shares:
             # Whoever is spread over a class that a threshold cuts may lie on either side. As for
             # the draw of the class, Rubin's rule counts that twice.
-            squares = group.weights**2 / group.sample_design.counts[group.rows]
-            of_moved = np.bincount(self._report_of_row, squares) * ~self._stays
-            by_class_of_report = np.bincount(self._period, of_moved, len(self._class_scores))
+            squared_weights = domain.weights**2 / domain.sample_design.counts[domain.rows]
+            of_moved = np.where(reports.stays, 0.0, np.bincount(reports.of_row, squared_weights))
+            by_class_of_report = np.bincount(reports.period, of_moved, len(self._class_scores))
             spread = self._class_scores * (1 - self._class_scores)
             covariance += np.diag(2 * (by_class_of_report @ transfers) @ spread)
         return covariance

@@ -1,0 +1,213 @@
+"""The corrected distribution, and its shares and means, beside the reported ones."""
+
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from heapbayes.coding.durations import in_time_unit
+from heapbayes.errors import SpecificationError
+from heapbayes.families.heaped.quantities import group_words
+from heapbayes.families.heaped.quantities.summaries import Figures, Summaries, frame_of
+from heapbayes.families.heaped.quantities.thresholds import Measurement
+from heapbayes.families.heaped.unrounding.within_classes import Functional
+from heapbayes.report.estimates import source_of
+from heapbayes.report.tables import Table, with_joint
+from heapbayes.report.words import figure
+from heapbayes.results.interval import Interval
+from heapbayes.validate.types import Floats
+
+_PILE = 0.005
+"""A largest value that holds a greater share of the people may be a top code."""
+_FEWEST_IN_A_PILE = 5
+_BOUNDS = "least and most send every report on a heap to one end of its window or the other."
+
+
+def share_between(low: Floats, high: Floats) -> Functional:
+    """Of the values from `low` up to `high`, which is left out."""
+
+    def score(first: Floats, after: Floats) -> Floats:
+        overlap = np.minimum(after[:, None], high) - np.maximum(first[:, None], low)
+        return np.maximum(overlap, 0) / (after - first)[:, None]
+
+    return score
+
+
+def measurement_of(summaries: Summaries) -> Measurement:
+    return Measurement(summaries.problem, summaries.theta, bool(summaries.has_open_top.any()))
+
+
+def table_by_group(
+    summaries: Summaries,
+    what: str,
+    figures: Figures,
+    interval: Interval,
+    frame: pd.DataFrame,
+    notes: list[str],
+) -> Table:
+    """The table of one figure, with a row for each group. Its rows can be compared."""
+    frame = frame.set_axis(summaries.index)
+    about_groups = summaries.group_notes(figures, interval.errors)
+    about_gap = []
+    if about_groups and summaries.problem.specification.groups_differ:
+        reported = frame["reported"].to_numpy()
+        are_shares = figures.scale == "logit"
+        about_gap = group_words.gap(frame.index, reported, interval.estimate, are_shares)
+    source = source_of(interval.frame())
+    table = summaries.titled(frame, source, what, [*about_groups, *about_gap, *notes])
+    joint = summaries.joint(what, frame, interval)
+    return with_joint(table, replace(joint, own_notes=(*about_gap, _BOUNDS)))
+
+
+def corrected(summaries: Summaries) -> Table:
+    """The share at each value."""
+    values = summaries.values
+    figures = summaries.means(None, "logit")
+    interval = summaries.interval(figures)
+    shares = frame_of(figures, interval)
+    frame = shares.drop(columns="std_error")
+    frame.insert(0, "value", np.tile(values.shown, len(summaries.index)))
+    if summaries.is_grouped:
+        labels = summaries.index.repeat(len(values.shown))
+        for level, name in enumerate(labels.names):
+            while name in frame:
+                name = "group" if "group" not in frame else f"{name}_group"
+            frame.insert(level, name, labels.get_level_values(level))
+    notes = summaries.group_notes(figures, interval.errors)
+    if values.edges:
+        notes.append("A row stands for the values from its own up to the next.")
+    if summaries.has_open_top.any():
+        notes.append(f"The last value stands for {values.labels[-1]} or more.")
+    what = f"the share at each value of {summaries.problem.outcome}"
+    return summaries.titled(frame, source_of(shares), what, notes)
+
+
+def _whole(threshold: float) -> float:
+    """The first whole value at or above it."""
+    return float(np.ceil(threshold - 1e-6))
+
+
+def _in_counts(summaries: Summaries, name: str, value: Any, otherwise: float) -> float:
+    """A user's threshold, in counts of the resolution."""
+    if value is None:
+        return otherwise
+    if isinstance(value, bool) or not isinstance(value, Real) or np.isnan(float(value)):
+        raise SpecificationError(f"{name} must be a number, but {value!r} was given.")
+    values = summaries.values
+    threshold = float(value) / values.resolution
+    if _whole(threshold) > values.censor and summaries.has_open_top.any():
+        top = values.labels[-1]
+        raise SpecificationError(
+            f"{name}={value:g} lies above {top}, and values from {top} up are known only to be "
+            f"so large. Ask for {top} or less, or raise censor=."
+        )
+    return threshold
+
+
+def _bounds(summaries: Summaries, scores: Floats) -> tuple[Floats, Floats]:
+    """Each group's least and greatest share, wherever in its window each report truly lies."""
+    structure = summaries.problem.structure
+    windows = structure.windows
+    cells = structure.cells.complete
+    # A window's last place counts only for the top, whose report may stand for any more.
+    after_last = np.where(windows.ended, windows.last, windows.last + 1)
+    in_window = [
+        scores[first:after]
+        for first, after in zip(windows.first[cells], after_last[cells], strict=True)
+    ]
+    least = np.floor([window.min() for window in in_window])
+    most = np.ceil([window.max() for window in in_window])
+    reported = np.array([domain.reported for domain in summaries.domains])
+    return reported @ least, reported @ most
+
+
+def _reading(summaries: Summaries, difference: Floats, errors: Floats) -> list[str]:
+    """A note on how the thresholds were read, if the other reading gives another share.
+
+    `difference` is that between the two readings' scores.
+    """
+    theta = summaries.theta
+    changes = np.array([abs(group.corrected(theta) @ difference) for group in summaries.groups])
+    if not (changes > errors).any():
+        return []
+    points = f"{figure(100 * float(changes.max()))} points"
+    if summaries.problem.is_continuous:
+        return [
+            "A threshold is read on the measurement itself, and splits the recorded value that "
+            f"it falls on. For whole recorded values, pass continuous=False: that differs by "
+            f"up to {points}."
+        ]
+    return [
+        "A threshold is read on whole recorded values, as suits counts and completed years. "
+        f"For a measurement, pass continuous=True: that differs by up to {points}."
+    ]
+
+
+def share(summaries: Summaries, at_least: Any, below: Any) -> Table:
+    """The share at `at_least` or more, and below `below`."""
+    problem = summaries.problem
+    time_unit = problem.layout.time_unit
+    if time_unit:
+        at_least = in_time_unit(at_least, time_unit)
+        below = in_time_unit(below, time_unit)
+    low = _in_counts(summaries, "at_least", at_least, -np.inf)
+    high = _in_counts(summaries, "below", below, np.inf)
+    is_empty = low >= high if problem.is_continuous else _whole(low) >= _whole(high)
+    if (at_least is None and below is None) or is_empty:
+        raise SpecificationError("Give at_least=, below= or both, with at_least the lower.")
+
+    position_of = measurement_of(summaries).position_of
+    on_measurement = share_between(np.array([position_of(low)]), np.array([position_of(high)]))
+    on_whole_values = share_between(np.array([_whole(low)]), np.array([_whole(high)]))
+    figures = as_reported = summaries.means(on_whole_values, "logit")
+    if problem.is_continuous:
+        figures = summaries.means(on_measurement, "logit")
+    interval = summaries.interval(figures)
+
+    least, most = _bounds(summaries, figures.scores[0][:, 0])
+    frame = frame_of(as_reported, interval).assign(least=least, most=most)
+    difference = on_measurement(*summaries.classes) - on_whole_values(*summaries.classes)
+    notes = [_BOUNDS, *_reading(summaries, difference[:, 0], interval.errors)]
+    conditions = []
+    if at_least is not None:
+        conditions.append(f"at {at_least:g} or more")
+    if below is not None:
+        conditions.append(f"below {below:g}")
+    what = f"the share with {problem.outcome} {' and '.join(conditions)}"
+    return table_by_group(summaries, what, figures, interval, frame, notes)
+
+
+def piles_on_the_top(summaries: Summaries) -> bool:
+    """Whether the largest value holds so many that it may be a top code that nobody declared."""
+    if summaries.values.is_bounded:
+        return False
+    least_pile = max(_PILE, _FEWEST_IN_A_PILE / summaries.problem.nobs)
+    return any(domain.reported[-1] > least_pile for domain in summaries.domains)
+
+
+def mean(summaries: Summaries) -> Table:
+    unit = summaries.values.resolution
+    top = summaries.values.labels[-1]
+
+    def middle(first: Floats, after: Floats) -> Floats:
+        return unit * (first + after - 1)[:, None] / 2
+
+    figures = summaries.means(middle, "linear")
+    interval = summaries.interval(figures)
+    frame = frame_of(figures, interval)
+    frame.loc[summaries.has_open_top, "upper"] = np.inf
+    notes = []
+    if summaries.has_open_top.any():
+        notes.append(
+            f"The top is open: values of {top} or more count as {top}, so the mean is a lower "
+            "limit."
+        )
+    elif piles_on_the_top(summaries):
+        notes.append(
+            f"Reports pile up on the largest value, {top}. If that is a top code, the top is "
+            f"open and the mean is a lower limit; if the scale ends there, pass maximum={top}."
+        )
+    what = f"the mean of {summaries.problem.outcome}"
+    return table_by_group(summaries, what, figures, interval, frame, notes)
