@@ -255,7 +255,7 @@ def outcomes(design: Design, method: str, seed: int) -> Row:
     row = dict(covers(result, pd.Series(truth)).add_prefix("covers "))
     if method == "gmm":
         row["rejects J"] = result.test_overidentification().pvalue < 0.05
-    if method == "logit" and len(problem_of(built).options["cuts"]) > 2:
+    if method == "logit" and len(problem_of(built).cuts) > 2:
         row["rejects coarsening"] = result.test_coarsening().pvalue < 0.05
     return {name: float(value) for name, value in row.items()}
 

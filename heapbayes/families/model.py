@@ -48,12 +48,18 @@ class Model[Q: Problem[Rows], P: Posterior](ABC):
         return model
 
     @classmethod
+    def _saved_problem_class(cls, fitted_state: dict[str, Any]) -> type[Q]:
+        """The class that reads this state. An early release's may need one of its own."""
+        return cls._problem_class
+
+    @classmethod
     def _load(cls, content: Archive, arguments: dict[str, Any]) -> Result[Self]:
         content = upgraded(content)
         saved = content.metadata
         specification = cls._specification_class.read(**arguments)
         fitted_state = saved["model"]["learnt"]
-        problem = cls._problem_class.restore(specification, fitted_state, content.records)
+        problem_class = cls._saved_problem_class(fitted_state)
+        problem = problem_class.restore(specification, fitted_state, content.records)
         result_class: type[Result]
         estimate_class: type[Estimate]
         if saved["engine"] == "mle":

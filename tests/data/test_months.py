@@ -34,7 +34,7 @@ def assert_same(model):
 def test_years_and_months_run_together(data, window):
     model = spells(data, window, begin_heaps=[198501, 198601])
     assert_same(model)
-    assert problem_of(model).options["begin_heaps"] == ["1985-01", "1986-01"]
+    assert list(problem_of(model).specification.begin_heaps) == ["1985-01", "1986-01"]
 
 
 def test_short_years_and_impossible_months_are_refused():

@@ -10,6 +10,7 @@ from scipy import stats
 import heapbayes as hb
 from benchmarks.instrumented import CELLS, designed, spells
 from heapbayes.families.instrumented.estimates import RankEstimate
+from heapbayes.families.instrumented.old_files import MidpointProblem
 from heapbayes.families.model import problem_of
 from heapbayes.results.base import inference_of
 from heapbayes.results.inference import Inference
@@ -72,7 +73,7 @@ def test_a_model_saved_with_midpoints_keeps_them_until_it_is_fitted_again(tmp_pa
     model = build(data, grouped=True)
     state = problem_of(model).state()
     del state["learnt"]["midpoints"]
-    old = type(problem_of(model)).restore(state["arguments"], state["learnt"], data)
+    old = MidpointProblem.restore(problem_of(model).specification, state["learnt"], data)
     by_hand = build(data.assign(t=data.t + 0.5), censor=6.5).fit()
     hb.RankFit(model, Inference.of(RankEstimate.of(old, False))).save(tmp_path / "old.nc")
     loaded = hb.load(tmp_path / "old.nc")

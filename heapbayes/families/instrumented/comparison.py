@@ -73,7 +73,7 @@ def compare_estimators(
     problem = inference.problem
     labels = [label for label in summary.index if label.split("[")[0] == "effect"]
     shown, rows = ["estimate", "std_error", "lower", "upper"], {}
-    bounds = [*problem.options["effect_knots"], np.inf]
+    bounds = [*problem.specification.effect_knots, np.inf]
     for interval, (label, high) in enumerate(zip(labels, bounds, strict=True)):
         rows[label, "instrumented"] = summary.loc[label, shown].tolist()
         for name, fit in _hazard_fits(problem, interval, high).items():

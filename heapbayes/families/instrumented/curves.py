@@ -110,8 +110,8 @@ class Curves:
 
     def _clock(self, theta: Floats, treated: int) -> tuple[Floats, Floats, Floats]:
         """At the mean covariates: the start of each stretch of time, U there, and its rate."""
-        options, slopes = self.problem.options, self.problem.space.n_slopes
-        effect, baseline = options["effect_knots"], options["baseline_knots"]
+        specification, slopes = self.problem.specification, self.problem.space.n_slopes
+        effect, baseline = specification.effect_knots, specification.baseline_knots
         start = np.unique([0.0, *effect, *baseline])
         effects, levels = np.split(np.r_[theta[slopes:], 0], [len(effect) + 1])
         rate = np.exp(
@@ -133,7 +133,7 @@ class Curves:
         if newdata is None:
             x, own = problem.records.first_covariates, problem.records.spells.took_up
         else:
-            name = problem.options["treatment"]
+            name = problem.specification.treatment
             if treated is None and name not in as_frame(newdata, [name]):
                 raise DataError(
                     f"newdata needs the column {name!r}, or pass treated=True or False."

@@ -48,7 +48,7 @@ def _doubts(problem: DurationProblem) -> list[str]:
                 "compare with a fit without baseline_knots. The sandwich errors of log_baseline "
                 "can be a third too small here, so check them with bootstrap()."
             )
-            if problem.options["grouped"]:
+            if problem.specification.grouped:
                 doubts[-1] += " Whole periods can also bias the first level by most of an error."
     return doubts
 

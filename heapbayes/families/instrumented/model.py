@@ -4,11 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 from heapbayes.core.priors import Prior
-from heapbayes.families.instrumented.arguments import DurationSpecification
 from heapbayes.families.instrumented.estimates import RankDraws, RankEstimate
+from heapbayes.families.instrumented.old_files import MidpointProblem
 from heapbayes.families.instrumented.problem import DurationProblem
 from heapbayes.families.instrumented.results import RankFit, RankPosterior
-from heapbayes.families.model import Model
+from heapbayes.families.instrumented.specification import DurationSpecification
+from heapbayes.families.model import Model, problem_of
 from heapbayes.io.readers import Data
 from heapbayes.results.inference import Inference
 from heapbayes.validate.options import flag, known_keywords
@@ -117,8 +118,14 @@ class InstrumentedDuration(Model[DurationProblem, "RankPosterior[InstrumentedDur
         )
         self._problem = DurationProblem.build(specification, data, missing)
 
-    def _current(self) -> Self:
-        return self._of(self._problem.current()) if self._problem.midpoints else self
+    @classmethod
+    def _saved_problem_class(cls, fitted_state: dict[str, Any]) -> type[DurationProblem]:
+        return MidpointProblem if fitted_state["midpoints"] else DurationProblem
+
+    def _for_new_fit(self) -> Self:
+        """This model, unless it came from the file of an early release."""
+        problem = self._problem.for_new_fit()
+        return self if problem is self._problem else self._of(problem)
 
     @known_keywords
     def fit(self, efficient: bool = False) -> RankFit[Self]:
@@ -136,8 +143,9 @@ class InstrumentedDuration(Model[DurationProblem, "RankPosterior[InstrumentedDur
         RankFit
             The estimates, with their intervals, tests and curves.
         """
-        found = RankEstimate.of(self._problem.current(), flag("efficient", efficient))
-        return RankFit(self._current(), Inference.of(found))
+        model = self._for_new_fit()
+        estimate = RankEstimate.of(problem_of(model), flag("efficient", efficient))
+        return RankFit(model, Inference.of(estimate))
 
     def sample(
         self,
@@ -169,4 +177,4 @@ class InstrumentedDuration(Model[DurationProblem, "RankPosterior[InstrumentedDur
         RankPosterior
             The draws, with their summaries and plots.
         """
-        return Model.sample(self._current(), draws, chains, seed, progress, **pm_sample_kwargs)
+        return Model.sample(self._for_new_fit(), draws, chains, seed, progress, **pm_sample_kwargs)

@@ -1,5 +1,6 @@
 """Each person's time, cut into segments on which the clock U = ∫ λ e^{βX + γD} runs evenly."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -55,7 +56,12 @@ class Paths:
 
     @classmethod
     def of(
-        cls, spells: Durations, x: Floats, effect: list[float], baseline: list[float], grouped: bool
+        cls,
+        spells: Durations,
+        x: Floats,
+        effect: Sequence[float],
+        baseline: Sequence[float],
+        grouped: bool,
     ) -> "Paths":
         first, people = spells.first_row, len(spells.duration)
         on, off = _treatment_window(spells)

@@ -1,12 +1,10 @@
 """InstrumentedDuration inside: its records, its parameters and their priors."""
 
-import copy
-import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from types import ModuleType
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,14 +18,14 @@ from heapbayes.core.priors import Prior
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Criterion
 from heapbayes.core.replicates import one_blas_thread
-from heapbayes.errors import SpecificationError
-from heapbayes.families.instrumented import reading
-from heapbayes.families.instrumented.arguments import DurationSpecification
+from heapbayes.families.instrumented import checks
 from heapbayes.families.instrumented.criterion import QuadraticForm
 from heapbayes.families.instrumented.efficient import one_step
 from heapbayes.families.instrumented.estimator import as_sampled, find_roots
 from heapbayes.families.instrumented.paths import Paths
+from heapbayes.families.instrumented.reading import Durations, read_spells
 from heapbayes.families.instrumented.solver import Root
+from heapbayes.families.instrumented.specification import DurationSpecification, interval_names
 from heapbayes.families.instrumented.statistic import RankStatistic
 from heapbayes.families.instrumented.within import with_exits_placed
 from heapbayes.formula.covariates import Covariates
@@ -36,26 +34,24 @@ from heapbayes.io.readers import Data, as_frame
 from heapbayes.survey.out_of_domain import OutOfDomain
 from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate import columns
-from heapbayes.validate.options import flag
 from heapbayes.validate.types import Floats, Tensor
 
-_ROLES = ("treatment", "instrument", "unit", "entry", "event", "weights", "strata", "cluster")
 _UNKNOWN_FUTURE = (
     "Covariates change, but are not known after the exit. The extra censoring must then assume "
     "their slowest values, which costs precision. To avoid that, continue each person's rows up to "
     "censor and mark the exit with event=."
 )
-_MIDPOINTS = (
-    "This was saved by a version that read whole periods as their midpoints, which biases the "
-    "estimates, most where periods are few. Fit it again: result.model.fit() or .sample() does so "
-    "if the file holds the records."
-)
+_FEWEST_WHOLE_PERIODS = 10
+_MOST_WHOLE_PERIODS = 200
+"""Between these two, whole periods make a curve that is neither too coarse nor too long."""
 
 
 @dataclass(frozen=True)
 class DurationRecords:
+    """The checked spells, their rank statistic, and its roots once they are asked for."""
+
     frame: pd.DataFrame
-    spells: reading.Durations
+    spells: Durations
     statistic: RankStatistic
 
     @property
@@ -64,6 +60,7 @@ class DurationRecords:
 
     @property
     def first_covariates(self) -> Floats:
+        """The standardised covariates at time zero, with a column for each person."""
         paths = self.statistic.paths
         return paths.design[: paths.effects.start, 0]
 
@@ -76,186 +73,195 @@ class DurationRecords:
     @cached_property
     def first_stage(self) -> Root:
         """The root, with the variance of the sampling design."""
-        root = self.roots[0]
+        root, _ = self.roots
         with one_blas_thread():
             return as_sampled(root, self.statistic, root.theta, self.sample_design)
 
     @cached_property
     def second_stage(self) -> tuple[RankStatistic, Root]:
+        """The statistic with optimal weights, and the one step that it gives."""
+        root, _ = self.roots
         with one_blas_thread():
-            return one_step(self.statistic, self.roots[0])
+            return one_step(self.statistic, root)
 
 
 class DurationProblem(Problem[DurationRecords]):
-    midpoints = False
-    """True only in a result that an older version saved, which keeps its numbers."""
+    """Durations with an instrumented treatment, as the engines and the results see them."""
 
-    def saved_specification(self) -> DurationSpecification:
-        arguments: dict[str, Any] = self.options | {"priors": self.priors}
-        return DurationSpecification(**arguments)
+    specification: DurationSpecification
+    periods_in_words = "exits are spread over their periods"
 
-    def __init__(self, specification: DurationSpecification) -> None:
-        super().__init__(specification)
-        self.options = options = specification.arguments()
-        self.outcome, censor = self.formula.require_outcome(), options["censor"]
-        real = isinstance(censor, numbers.Real) and not isinstance(censor, bool)
-        if not (isinstance(censor, str | None) or (real and censor > 0)):
-            raise SpecificationError(
-                f"censor must be a time above zero or a column, not {censor!r}."
-            )
-        if (options["unit"] is None) != (options["entry"] is None):
-            raise SpecificationError("Start and stop rows need both unit= and entry=.")
-        for role in _ROLES[:2]:
-            self.formula.refuse_covariate(role, options[role])
-        knots = {n: reading.read_knots(n, options[n]) for n in ("baseline_knots", "effect_knots")}
-        self.options |= knots | {"grouped": flag("grouped", options["grouped"])}
-        if knots["baseline_knots"] and not self.formula.terms:
-            raise SpecificationError(
-                "Without a covariate, the baseline cannot be told from the distribution of U. "
-                "Add a covariate, or leave out baseline_knots."
-            )
+    _mean: Floats
+    _spread: Floats
+    _take_up: str
+    _longest: float
 
     def read_data(self, data: Data, missing: str) -> list[str]:
-        roles = ("treatment", "instrument", "unit", "cluster", "censor")
-        treatment, instrument, unit, cluster, censor = (self.options[role] for role in roles)
-        names = [self.outcome, *self._named_columns(), *self.formula.variables]
+        specification = self.specification
+        names = specification.columns
         whole = columns.select(as_frame(data, names), names)
-        answers = [treatment, instrument, self.options["entry"], self.options["event"], censor]
-        weights = self.options["weights"]
-        uses = Uses([self.outcome], self.formulas, answers, weights, guesses_outcome=True)
-        answered, warnings = Decoded(whole, self.options["recode"], uses).answered(person=unit)
-        self.out_of_domain, dropped = OutOfDomain.checked(answered, self.design.names, missing)
-        if dropped and unit is not None:
-            inside = OutOfDomain.among(answered, self.design.names).in_domain
-            table = self.out_of_domain.table
-            table = table[~table[unit].isin(inside[unit][inside.isna().any(axis=1)])]
-            dropped[0] += f" With those people's other rows, {len(answered) - len(table):,} went."
-            self.out_of_domain = OutOfDomain.checked(table, self.design.names, missing)[0]
-        warnings += dropped
+        self.out_of_domain, warnings = self._complete_people(whole, missing)
         frame = self.out_of_domain.in_domain
         warnings += self.learn_design(whole, frame)
-        spells = self._read_spells(frame)
-        self._take_up, weak = reading.check_instrument(spells, treatment, instrument)
-        warnings += weak + reading.check_exits(spells, self.outcome, self.options)
-        with one_blas_thread():
-            self.covariates, x = Covariates.learn(self.formula, frame)
-            share = np.empty(len(frame))
-            share[spells.order] = (spells.sample_design.row_weights / np.bincount(spells.person))[
-                spells.person
-            ]
-            self._mean, self._spread = standardise(x, self.covariates.names, share)
-            reading.refuse_separation(spells, x, self.covariates.names)
-            offered = np.empty(len(frame))
-            offered[spells.order] = spells.offered[spells.person]
-            standardise(np.vstack([x, offered]), (*self.covariates.names, instrument), share)
-            self.attach(frame, spells, x)
-        warnings += reading.check_clusters(spells.sample_design, self.space.size, cluster)
-        self.nobs, self._longest = len(spells.duration), float(spells.duration.max())
-        unknown = self.records.statistic.paths.possible is not None and censor is not None
-        return warnings + [_UNKNOWN_FUTURE] * unknown
 
-    def _named_columns(self) -> list[str]:
-        censor = self.options["censor"]
-        named = [self.options[role] for role in _ROLES[2:] if self.options[role] is not None]
-        return [
-            *(self.options[role] for role in _ROLES[:2]),
-            *named,
-            *[censor] * isinstance(censor, str),
-        ]
-
-    def _read_spells(self, frame: pd.DataFrame) -> reading.Durations:
-        sample_design = partial(
-            self.design.sample_design, empty_clusters=self.out_of_domain.empty_clusters
+        spells = self._read_spells(frame, specification)
+        self._take_up, instrument_warnings = checks.check_instrument(
+            spells, specification.treatment, specification.instrument
         )
-        return reading.read_spells(frame, self.outcome, self.options, sample_design, self.midpoints)
+        warnings += instrument_warnings
+        warnings += checks.check_exits(spells, specification)
+        with one_blas_thread():
+            x = self._learn_covariates(frame, spells)
+            self._attach(frame, spells, x, specification.grouped)
+        self.nobs = len(spells.duration)
+        self._longest = float(spells.duration.max())
 
-    def attach(self, frame: pd.DataFrame, spells: reading.Durations, x: Floats) -> None:
-        knots = self.options["effect_knots"], self.options["baseline_knots"]
-        paths = Paths.of(spells, x, *knots, self.options["grouped"] and not self.midpoints)
+        warnings += checks.check_clusters(
+            spells.sample_design, self.space.size, specification.cluster
+        )
+        has_unknown_future = self.records.statistic.paths.possible is not None
+        if has_unknown_future and specification.censor is not None:
+            warnings.append(_UNKNOWN_FUTURE)
+        return warnings
+
+    def _complete_people(self, whole: pd.DataFrame, missing: str) -> tuple[OutOfDomain, list[str]]:
+        """The rows of people who have an answer in every row; and warnings of the rest."""
+        specification = self.specification
+        unit = specification.unit
+        answers: list[Any] = [
+            specification.treatment,
+            specification.instrument,
+            specification.entry,
+            specification.event,
+            specification.censor,
+        ]
+        uses = Uses(
+            [specification.outcome],
+            self.formulas,
+            answers,
+            specification.weights,
+            guesses_outcome=True,
+        )
+        answered, code_warnings = Decoded(whole, specification.recode, uses).answered(person=unit)
+        complete, row_warnings = OutOfDomain.checked(answered, self.design.names, missing)
+        if row_warnings and unit is not None:
+            in_domain = OutOfDomain.among(answered, self.design.names).in_domain
+            incomplete_people = in_domain[unit][in_domain.isna().any(axis=1)]
+            table = complete.table[~complete.table[unit].isin(incomplete_people)]
+            n_dropped = len(answered) - len(table)
+            row_warnings[0] += f" With those people's other rows, {n_dropped:,} went."
+            complete, _ = OutOfDomain.checked(table, self.design.names, missing)
+        return complete, code_warnings + row_warnings
+
+    def _read_spells(self, frame: pd.DataFrame, specification: DurationSpecification) -> Durations:
+        empty_clusters = self.out_of_domain.empty_clusters
+        sample_design_of = partial(self.design.sample_design, empty_clusters=empty_clusters)
+        return read_spells(frame, specification, sample_design_of)
+
+    def _learn_covariates(self, frame: pd.DataFrame, spells: Durations) -> Floats:
+        """Learn and check the covariates; return them standardised, with a column for each row."""
+        self.covariates, x = Covariates.learn(self.formula, frame)
+        names = self.covariates.names
+        # A person's rows share that person's weight.
+        weights = spells.by_table_row(spells.sample_design.row_weights / np.bincount(spells.person))
+        self._mean, self._spread = standardise(x, names, weights)
+        checks.refuse_separation(spells, x, names)
+        # This only refuses an instrument that is collinear with the covariates.
+        with_instrument = np.vstack([x, spells.by_table_row(spells.offered)])
+        standardise(with_instrument, (*names, self.specification.instrument), weights)
+        return x
+
+    def _attach(self, frame: pd.DataFrame, spells: Durations, x: Floats, grouped: bool) -> None:
+        specification = self.specification
+        paths = Paths.of(
+            spells, x, specification.effect_knots, specification.baseline_knots, grouped
+        )
         weights = spells.sample_design.row_weights
         with one_blas_thread():
             statistic = RankStatistic(with_exits_placed(paths, weights), weights)
         self._records = DurationRecords(frame, spells, statistic)
 
     def scaled(self, frame: pd.DataFrame) -> Floats:
+        """A table's covariates, standardised as the fitted ones were."""
         return (self.covariates.matrix(frame) - self._mean[:, None]) / self._spread[:, None]
 
     def fitted_state(self) -> dict[str, Any]:
-        scaling = {"mean": self._mean, "spread": self._spread}
-        return scaling | {
+        return {
+            "mean": self._mean,
+            "spread": self._spread,
             "take_up": self._take_up,
             "longest": self._longest,
-            "midpoints": self.midpoints,
+            "midpoints": False,  # A file without this entry is read as one of an early release.
         }
 
     def restore_state(self, fitted_state: dict[str, Any], frame: pd.DataFrame | None) -> None:
-        self._mean, self._spread = (
-            np.array(fitted_state[name], float) for name in ("mean", "spread")
-        )
-        self._take_up, self._longest = fitted_state["take_up"], fitted_state["longest"]
-        self.midpoints = fitted_state.get("midpoints", self.options["grouped"])
-        if self.midpoints and _MIDPOINTS not in self.notes:
-            self.notes = (*self.notes, _MIDPOINTS)
+        self._mean = np.array(fitted_state["mean"], float)
+        self._spread = np.array(fitted_state["spread"], float)
+        self._take_up = fitted_state["take_up"]
+        self._longest = fitted_state["longest"]
         if frame is not None:
-            spells = self._read_spells(frame)
-            self.attach(frame, spells, self.scaled(frame))
+            self._restore_records(frame)
 
-    def current(self) -> Self:
-        """For a new fit, which never reads periods as their midpoints."""
-        if not self.midpoints:
-            return self
-        other = copy.copy(self)
-        other.notes = tuple(note for note in self.notes if note != _MIDPOINTS)
-        other.restore_state(self.fitted_state() | {"midpoints": False}, self.records.frame)
-        return other
+    def _restore_records(self, frame: pd.DataFrame) -> None:
+        spells = self._read_spells(frame, self.specification)
+        self._attach(frame, spells, self.scaled(frame), self.specification.grouped)
+
+    def for_new_fit(self) -> "DurationProblem":
+        """The problem that a new fit uses. Only one from an early release's file gives another."""
+        return self
 
     @cached_property
     def space(self) -> ParameterSpace:
-        names, groups = self.covariates.names, []
-        if names:
-            groups.append(Group("beta", names, "covariate", unit=tuple(self._spread)))
-        knots = self.options["effect_knots"]
-        groups.append(
-            Group("effect", reading.interval_names(knots) if knots else None, "effect_interval")
-        )
-        if knots := self.options["baseline_knots"]:
+        effect_knots = self.specification.effect_knots
+        baseline_knots = self.specification.baseline_knots
+        groups = []
+        if self.covariates.names:
             groups.append(
-                Group("log_baseline", reading.interval_names(knots)[:-1], "baseline_interval")
+                Group("beta", self.covariates.names, "covariate", unit=tuple(self._spread))
             )
+        effect_intervals = interval_names(effect_knots) if effect_knots else None
+        groups.append(Group("effect", effect_intervals, "effect_interval"))
+        if baseline_knots:
+            # The last interval is the reference, where the baseline is one.
+            baseline_intervals = interval_names(baseline_knots)[:-1]
+            groups.append(Group("log_baseline", baseline_intervals, "baseline_interval"))
         return ParameterSpace(tuple(groups), np.zeros_like(self._spread))
 
     def time_grid(self) -> Floats:
         """The values of a prediction: whole periods where there are some, and not too many."""
-        if self._longest <= 200 and (self._longest >= 10 or self.options["grouped"]):
+        has_enough = self.specification.grouped or self._longest >= _FEWEST_WHOLE_PERIODS
+        if has_enough and self._longest <= _MOST_WHOLE_PERIODS:
             return np.arange(int(self._longest) + 1.0)
         return np.linspace(0, self._longest, 101)
 
     def describe(self) -> list[str]:
-        options = self.options
-        kind = "generalised " * bool(options["baseline_knots"]) + "accelerated failure time"
-        censor = "none" if options["censor"] is None else f"at {options['censor']}"
-        periods = (
-            "periods are read as their midpoints"
-            if self.midpoints
-            else "exits are spread over their periods"
-        )
-        design = self.design.names.in_words()
-        return [
+        specification = self.specification
+        kind = "accelerated failure time"
+        if specification.baseline_knots:
+            kind = f"generalised {kind}"
+        censoring = "none" if specification.censor is None else f"at {specification.censor}"
+        if specification.grouped:
+            censoring += f"; {self.periods_in_words}"
+        lines = [
             f"{self.formula.text}, as {kind}; N = {self.nobs:,}",
-            f"Treatment: {options['treatment']}; instrument: {options['instrument']}; take-up "
-            f"{self._take_up}",
-            f"Censoring: {censor}" + f"; {periods}" * options["grouped"],
-            *describe_recode(options["recode"]),
-            *[f"Sampling {'; '.join(design)}"] * bool(design),
+            f"Treatment: {specification.treatment}; instrument: {specification.instrument}; "
+            f"take-up {self._take_up}",
+            f"Censoring: {censoring}",
+            *describe_recode(specification.recode),
         ]
+        design = self.design.names.in_words()
+        if design:
+            lines.append(f"Sampling {'; '.join(design)}")
+        return lines
 
     def joint_prior(self) -> JointPrior:
         space = self.space
-        spreads = {"beta": 2.5 / self._spread, "effect": 1.5, "log_baseline": 2.0}
-        blocks = tuple(
-            Block(g, self.priors.get(g.name, Prior("Normal", sigma=spreads[g.name])), g.name)
-            for g in space.groups
-        )
+        default_sd = {"beta": 2.5 / self._spread, "effect": 1.5, "log_baseline": 2.0}
+        names = [group.name for group in space.groups]
+        blocks = []
+        for group in space.groups:
+            default = Prior("Normal", sigma=default_sd[group.name])
+            blocks.append(Block(group, self.priors.get(group.name, default), group.name))
 
         def assemble(
             xp: ModuleType, values: Mapping[str, Tensor], data: Mapping[str, Tensor]
@@ -263,11 +269,12 @@ class DurationProblem(Problem[DurationRecords]):
             return xp.concatenate([values[block.name] for block in blocks]) * data["spread"]
 
         def disassemble(theta: Floats) -> dict[str, Floats]:
-            return {name: space.natural(theta)[run] for name, run in space.runs().items()}
+            natural = space.natural(theta)
+            return {name: natural[run] for name, run in space.runs().items()}
 
         data = {"spread": space.internal(np.ones(space.size))}
-        joint = JointPrior(blocks, assemble, disassemble, data)
-        return with_own_priors(joint, self.priors, [group.name for group in space.groups])
+        joint = JointPrior(tuple(blocks), assemble, disassemble, data)
+        return with_own_priors(joint, self.priors, names)
 
     def observed(self) -> Criterion:
         return QuadraticForm(self.records.statistic, self.records.first_stage)

@@ -12,8 +12,8 @@ from heapbayes.errors import SpecificationError
 from heapbayes.families.instrumented.comparison import compare_estimators
 from heapbayes.families.instrumented.curves import Curves
 from heapbayes.families.instrumented.estimates import RankEstimate
+from heapbayes.families.instrumented.hausman import specification_test
 from heapbayes.families.instrumented.problem import DurationProblem
-from heapbayes.families.instrumented.specification import specification_test
 from heapbayes.io.readers import Data
 from heapbayes.mle.fit import Fit
 from heapbayes.mle.hypothesis import HypothesisTest
@@ -153,7 +153,7 @@ class RankResult[M](Result[M]):
 
     def _survival_picture(self, **options: Any) -> Any:
         curves = {"Untreated": self.predict(treated=False), "Treated": self.predict(treated=True)}
-        return plots.survival(curves, self._inference.problem.outcome, **options)
+        return plots.survival(curves, self._inference.problem.specification.outcome, **options)
 
     def _pictures(self) -> dict[str, Picture]:
         return {
@@ -168,14 +168,15 @@ class RankResult[M](Result[M]):
         } | super()._pictures()
 
     def _model_in_words(self) -> list[str]:
-        problem, options = self._inference.problem, self._inference.problem.options
-        kind = "a generalised" if options["baseline_knots"] else "an"
-        knots = options["effect_knots"]
+        problem = self._inference.problem
+        specification = problem.specification
+        kind = "a generalised" if specification.baseline_knots else "an"
+        knots = specification.effect_knots
         changes = f", and to change only at {joined(f'{k:g}' for k in knots)}" if knots else ""
         return [
             f"We described the {problem.nobs:,} durations by {kind} accelerated failure time model"
-            f"{covariates_in_words(problem)}, and instrumented {options['treatment']} by "
-            f"{options['instrument']} in its rank equations (Bijwaard).",
+            f"{covariates_in_words(problem)}, and instrumented {specification.treatment} by "
+            f"{specification.instrument} in its rank equations (Bijwaard).",
             "The instrument was taken to act only through the treatment, and the effect to be the "
             f"same for everyone{changes}.",
         ]
@@ -215,7 +216,8 @@ class RankFit[M](RankResult[M], Fit[M]):
         HypothesisTest
             The statistic, its p-value and its critical values.
         """
-        return specification_test(self._estimate.problem.current().records, self._estimate.space)
+        records = self._estimate.problem.for_new_fit().records
+        return specification_test(records, self._estimate.space)
 
 
 class RankPosterior[M](RankResult[M], Posterior[M]):

@@ -1,72 +1,96 @@
-"""The first stage against the one step, as a test in the manner of Hausman.
+"""The arguments of InstrumentedDuration, checked and frozen."""
 
-The difference of their covariances will not serve: the series makes the one step only nearly
-efficient. So the variance of the step comes from each person's part in it.
-"""
-
-from dataclasses import replace
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
-from heapbayes.core.matrices import matrix_power
-from heapbayes.core.parameters import ParameterSpace
-from heapbayes.core.replicates import one_blas_thread
-from heapbayes.errors import DataError
-from heapbayes.families.instrumented.problem import DurationRecords
-from heapbayes.families.instrumented.solver import slopes_at
-from heapbayes.mle.hypothesis import HypothesisTest, chi_square, hotelling
-
-_SAME = 1e-6
-"""A direction in which the step has under this share of the estimate's variance is left out."""
+from heapbayes.core.specification import Specification
+from heapbayes.errors import SpecificationError
+from heapbayes.survey.columns import DesignColumns
+from heapbayes.validate.options import flag
 
 
-def _wald(records: DurationRecords) -> tuple[float, int]:
-    """The statistic of the step, and its degrees of freedom."""
-    statistic, first, sample_design = records.statistic, records.roots[0], records.sample_design
-    optimal, second = records.second_stage
-    # On the same differences as the one step's, so that their noise cancels where weights agree.
-    slopes = slopes_at(statistic, first.theta, first.covariance, sets=4)
-    carried = second.slopes @ np.linalg.pinv(slopes)
-    parts = optimal.residuals(first.theta) - statistic.residuals(first.theta) @ carried.T
-    parts = parts @ matrix_power(second.variance, -0.5)
-    sizes, directions = np.linalg.eigh(sample_design.variance_of_total([(slice(None), parts)]))
-    step = (sample_design.row_weights @ parts @ directions)[sizes > _SAME]
-    return float(step**2 @ (1 / sizes[sizes > _SAME])), len(step)
+def _read_knots(name: str, given: Any) -> tuple[float, ...]:
+    try:
+        knots = np.atleast_1d(np.array(given, dtype=float))
+    except (TypeError, ValueError):
+        knots = np.array([np.nan])
+    if knots.ndim != 1 or not (np.isfinite(knots) & (knots > 0)).all():
+        raise SpecificationError(f"{name} must be a list of times above zero, not {given!r}.")
+    if (np.diff(knots) <= 0).any():
+        raise SpecificationError(f"{name} are out of order: {given!r}. List each once, rising.")
+    return tuple(knots.tolist())
 
 
-def specification_test(records: DurationRecords, space: ParameterSpace) -> HypothesisTest:
-    first, sample_design = records.roots[0], records.sample_design
-    if not first.converged:
-        raise DataError(
-            "The rank equations have no root that the search could find, so there is no first "
-            "stage to compare. Use fewer knots, or a stronger instrument."
+def interval_names(knots: Sequence[float]) -> tuple[str, ...]:
+    """The labels of the intervals that knots make, such as "0-4" and "4-"."""
+    labels = [f"{knot:.10g}" for knot in knots]
+    starts = ["0", *labels]
+    ends = [*labels, ""]
+    return tuple(f"{start}-{end}" for start, end in zip(starts, ends, strict=True))
+
+
+@dataclass(frozen=True, kw_only=True)
+class DurationSpecification(Specification):
+    """`InstrumentedDuration` describes each field."""
+
+    treatment: str
+    instrument: str
+    censor: float | str | None = None
+    baseline_knots: Sequence[float] = ()
+    effect_knots: Sequence[float] = ()
+    grouped: bool = False
+    unit: str | None = None
+    entry: str | None = None
+    event: str | None = None
+
+    @property
+    def outcome(self) -> str:
+        return self.parsed_formula.require_outcome()
+
+    @property
+    def design_columns(self) -> DesignColumns:
+        return DesignColumns(self.weights, self.strata, self.cluster, unit=self.unit)
+
+    @property
+    def columns(self) -> list[str]:
+        """Every column that the model reads."""
+        optional = [self.unit, self.entry, self.event, self.weights, self.strata, self.cluster]
+        names = [self.outcome, self.treatment, self.instrument]
+        names += [name for name in optional if name is not None]
+        if isinstance(self.censor, str):
+            names.append(self.censor)
+        return [*names, *self.parsed_formula.variables]
+
+    def checked(self) -> Self:
+        formula = self.parsed_formula
+        formula.require_outcome()
+        self._check_censor()
+        if (self.unit is None) != (self.entry is None):
+            raise SpecificationError("Start and stop rows need both unit= and entry=.")
+        formula.refuse_covariate("treatment", self.treatment)
+        formula.refuse_covariate("instrument", self.instrument)
+        baseline_knots = _read_knots("baseline_knots", self.baseline_knots)
+        effect_knots = _read_knots("effect_knots", self.effect_knots)
+        grouped = flag("grouped", self.grouped)
+        if baseline_knots and not formula.terms:
+            raise SpecificationError(
+                "Without a covariate, the baseline cannot be told from the distribution of U. "
+                "Add a covariate, or leave out baseline_knots."
+            )
+        return replace(
+            self, baseline_knots=baseline_knots, effect_knots=effect_knots, grouped=grouped
         )
-    with one_blas_thread():
-        statistic, df = _wald(records)
-    theta = records.second_stage[1].theta
-    test = chi_square(
-        "the first stage and the one step estimate the same parameters",
-        "they do not, so the model is misspecified",
-        statistic,
-        max(df, 1),
-        "First stage against one step, Wald",
-    )
-    stages = {"first_stage": first.theta, "one_step": theta}
-    details = pd.DataFrame(
-        {name: space.series(space.natural(theta)) for name, theta in stages.items()}
-    )
-    test = replace(test, details=details.rename_axis("parameter"))
-    if df < len(theta):
-        same = (
-            f"The two sets of weights agree in {len(theta) - df} of {len(theta)} directions, "
-            "as they do "
-            "where U looks exponential. The test has no power in those."
-        )
-        test = replace(test, notes=(same,))
-    if (sample_design.cluster is None and sample_design.strata is None) or not df:
-        return test
-    # The variance rests on the design's units alone.
-    free = round(min(sample_design.occupied - 1, sample_design.df()))
-    words = f"First stage against one step, Wald by cluster; F({df}, {free - df + 1}), rescaled"
-    return replace(hotelling(test, df, free, "F"), description=words)
+
+    def _check_censor(self) -> None:
+        censor: Any = self.censor
+        if censor is None or isinstance(censor, str):
+            return
+        is_number = isinstance(censor, numbers.Real) and not isinstance(censor, bool)
+        if not (is_number and censor > 0):
+            raise SpecificationError(
+                f"censor must be a time above zero or a column, not {censor!r}."
+            )

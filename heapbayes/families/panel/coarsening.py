@@ -31,7 +31,7 @@ def _kept(problem: PanelProblem, given: Any) -> list[list[int]]:
         # Every other cut, placed as evenly about the middle as their number allows.
         return [list(range(len(c) >= 5 and len(c) % 2, len(c), 2)) for c in brackets.cuts]
     cuts, kept = read_cuts(given), []
-    names = problem.records.frame[problem.options["time"]].map(period_name).to_numpy()
+    names = problem.records.frame[problem.specification.time].map(period_name).to_numpy()
     for i, own in enumerate(brackets.cuts):
         periods = dict.fromkeys(names[brackets.scheme == i])
         wanted = [cuts if isinstance(cuts, list) else cuts.get(name) for name in periods]
@@ -77,7 +77,7 @@ def compare_brackets(fit: LogitMaximum, cuts: Any) -> HypothesisTest:
         f"Finer against coarser brackets, {problem.errors_in_words}",
     )
     df = problem.design.df
-    if problem.options["cluster"] is not None:
+    if problem.specification.cluster is not None:
         df = min(df, records.sample_design.occupied - 1)
     if problem.scaling.scale_names:
         # A few units with a small σ may carry the variance.

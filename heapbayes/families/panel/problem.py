@@ -1,4 +1,4 @@
-"""IntervalPanel inside: from its arguments and data to pairs of periods."""
+"""IntervalPanel inside: from its specification and data to pairs of periods."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -15,7 +15,18 @@ from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Criterion
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.errors import SpecificationError
-from heapbayes.families.panel import brackets as reading
+from heapbayes.families.panel.brackets import (
+    Brackets,
+    Cuts,
+    cuts_of_bounds,
+    cuts_of_categories,
+    empty_brackets,
+    from_bounds,
+    from_numbers,
+    listed,
+    read_bounds,
+    read_cuts,
+)
 from heapbayes.families.panel.graph import AdjustedLikelihood
 from heapbayes.families.panel.likelihood import CompositeLikelihood
 from heapbayes.families.panel.pairs import Pairs, pair_rows
@@ -34,157 +45,203 @@ from heapbayes.formula.scaling import standardise
 from heapbayes.io.readers import Data, as_frame
 from heapbayes.mle.maximum import MaximumLikelihood
 from heapbayes.survey.out_of_domain import OutOfDomain
+from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate import columns
-from heapbayes.validate.types import Floats, Mask
+from heapbayes.validate.types import Floats, Ints, Mask
 
 _STEEP_SCALE = 0.7
+"""If log σ moves more for a standard deviation of its variables, a few units carry the slopes."""
 
 
 class PanelProblem(Problem[PanelRecords]):
-    def saved_specification(self) -> PanelSpecification:
-        arguments: dict[str, Any] = self.options | {"priors": self.priors}
-        return PanelSpecification(**arguments)
+    """A panel of brackets, as the engines and the results see it."""
 
-    def __init__(self, specification: PanelSpecification) -> None:
-        super().__init__(specification)
-        self.options = options = specification.arguments()
-        self._scale = Formula("~ 1" if options["scale"] is None else options["scale"])
-        outcome, bounds = self.formula.outcome, options["bounds"]
-        if self._scale.outcome is not None:
-            raise SpecificationError('scale has no left side. Write it like "~ age + male".')
-        if (outcome is None) == (bounds is None):
-            raise SpecificationError(
-                'Give the outcome once: as in "band ~ x" with cuts=, or as "~ x" with '
-                'bounds=("low", "high").'
-            )
-        if bounds is not None and (not isinstance(bounds, list | tuple) or len(bounds) != 2):
-            raise SpecificationError('bounds must name two columns, as in ("low", "high").')
-        self.outcome: list[Any] = list(bounds or [outcome])
-        for name in self.outcome:
-            self.formula.refuse_covariate("outcome", name)
-        cuts = None if options["cuts"] is None else reading.read_cuts(options["cuts"])
-        self.options["cuts"] = cuts
+    specification: PanelSpecification
+    cuts: Cuts
+    """Those that the user gave, or else those that the data show."""
+    scaling: Scaling
+    n_units: int
+    _scale_covariates: Covariates
 
     @property
     def formulas(self) -> list[Formula]:
-        return [self.formula, self._scale]
+        return [self.formula, self.specification.scale_formula]
 
-    def _open_ends(self, table: pd.DataFrame) -> dict[str, Mask]:
-        """A bracket needs only one of its two bounds."""
-        return dict.fromkeys(self.outcome, table[self.outcome].notna().any(axis=1).to_numpy())
+    def saved_specification(self) -> PanelSpecification:
+        return replace(self.specification, cuts=self.cuts)
 
     def read_data(self, data: Data, missing: str) -> list[str]:
-        unit, time, bounds = (self.options[name] for name in ("unit", "time", "bounds"))
-        names = [*self.outcome, unit, time, *self.formula.variables, *self._scale.variables]
-        names += self.design.names.names
+        specification = self.specification
+        names = specification.columns
         whole = columns.select(as_frame(data, names), names)
-        uses = Uses(self.outcome, self.formulas, weights=self.options["weights"])
-        decoded = Decoded(whole, self.options["recode"], uses)
-        table, coded = decoded.answered(self._open_ends(decoded.table))
-        found, dropped = OutOfDomain.checked(
-            table, self.design.names, missing, self._open_ends(table)
-        )
-        kept = found.outside.copy()
-        kept[~found.outside], once = repeated_units(found.in_domain, unit, time)
-        self.out_of_domain = OutOfDomain(found.table[kept], found.outside[kept], self.design.names)
+        self.out_of_domain, warnings = self._usable_rows(whole, missing)
         frame = self.out_of_domain.in_domain
-        lonely = self.learn_design(whole, frame)
+        warnings += self.learn_design(whole, frame)
         with one_blas_thread():
             self.covariates, x = Covariates.learn(self.formula, frame)
-            self._scale_covariates, theta = Covariates.learn(self._scale, frame)
-            self.attach(frame, x, theta, None)
-        self.nobs, self.n_units = len(frame), len(self.records.people.counts)
-        empty = reading.empty_brackets(self.records.brackets, bounds is not None)
-        return [*coded, *dropped, *once, *lonely, *empty]
+            self._scale_covariates, scale_x = Covariates.learn(specification.scale_formula, frame)
+            self.cuts, brackets = self._read_brackets(frame)
+            self._attach(frame, brackets, x, scale_x, scaling=None)
+        self.nobs = len(frame)
+        self.n_units = len(self.records.people.counts)
+        return warnings + empty_brackets(brackets, by_bounds=specification.bounds is not None)
 
-    def _read_brackets(self, frame: pd.DataFrame) -> reading.Brackets:
-        options, given = self.options, [frame[name] for name in self.outcome]
-        period = frame[options["time"]]
-        if options["bounds"] is not None:
-            ends = reading.read_bounds(*given)
-            options["cuts"] = options["cuts"] or reading.cuts_of_bounds(ends, period)
-            return reading.from_bounds(ends, given[0], options["cuts"], period)
-        if options["cuts"] is None:
-            if (own := reading.cuts_of_categories(given[0])) is None:
+    def _allowed_blanks(self, table: pd.DataFrame) -> dict[str, Mask]:
+        """The rows in which a column may be blank: a bracket needs only one of its two bounds."""
+        outcome = self.specification.outcome_columns
+        has_a_bound = table[outcome].notna().any(axis=1).to_numpy()
+        return dict.fromkeys(outcome, has_a_bound)
+
+    def _usable_rows(self, whole: pd.DataFrame, missing: str) -> tuple[OutOfDomain, list[str]]:
+        """The complete rows of units that were seen more than once; and warnings of the rest."""
+        specification = self.specification
+        uses = Uses(specification.outcome_columns, self.formulas, weights=specification.weights)
+        decoded = Decoded(whole, specification.recode, uses)
+        answered, code_warnings = decoded.answered(self._allowed_blanks(decoded.table))
+        complete, row_warnings = OutOfDomain.checked(
+            answered, self.design.names, missing, self._allowed_blanks(answered)
+        )
+        is_repeated, unit_warnings = repeated_units(
+            complete.in_domain, specification.unit, specification.time
+        )
+        kept = complete.outside.copy()
+        kept[~complete.outside] = is_repeated
+        usable = OutOfDomain(complete.table[kept], complete.outside[kept], self.design.names)
+        return usable, [*code_warnings, *row_warnings, *unit_warnings]
+
+    def _read_brackets(self, frame: pd.DataFrame) -> tuple[Cuts, Brackets]:
+        """The cuts in force, and each row's bracket among them."""
+        specification = self.specification
+        period = frame[specification.time]
+        cuts = None if specification.cuts is None else read_cuts(specification.cuts)
+
+        if specification.bounds is not None:
+            low, high = specification.bounds
+            ends = read_bounds(frame[low], frame[high])
+            if cuts is None:
+                cuts = cuts_of_bounds(ends, period)
+            return cuts, from_bounds(ends, frame[low], cuts, period)
+
+        outcome = frame[self.formula.require_outcome()]
+        if cuts is None:
+            category_cuts = cuts_of_categories(outcome)
+            if category_cuts is None:
                 raise SpecificationError(
                     "Give cuts=, the bounds between the intervals, as in cuts=[2500, 3500, 4500]."
                 )
-            options["cuts"] = reading.read_cuts(own)
-        return reading.from_numbers(given[0], options["cuts"], period)
+            cuts = read_cuts(category_cuts)
+        return cuts, from_numbers(outcome, cuts, period)
 
-    def attach(self, frame: pd.DataFrame, x: Floats, theta: Floats, known: Scaling | None) -> None:
-        brackets, options = self._read_brackets(frame), self.options
-        unit = pd.factorize(frame[options["unit"]])[0]
-        period = pd.factorize(frame[options["time"]], sort=True)[0]
-        rows = pair_rows(unit, period, len(x) + len(theta))
-        pairs = Pairs.of(rows, unit, brackets, x, np.vstack([np.ones(len(frame)), theta]))
-        if known is None:
-            names, scale_names = self.covariates.names, self._scale_covariates.names
-            require_constant(theta, scale_names, rows, frame[options["unit"]])
-            known = Scaling(
-                float(np.ptp(np.concatenate(brackets.cuts))),
-                names,
-                spread_of_changes(pairs, x, names),
-                None if options["scale"] is None else scale_names,
-                *standardise(theta.copy(), scale_names, np.ones(len(frame))),
-            )
-        np.divide(pairs.change, known.spread[:, None], out=pairs.change)
-        pairs.scale[1:] = (pairs.scale[1:] - known.scale_mean[:, None]) / known.scale_spread[
-            :, None
-        ]
-        people = self.design.sample_design(frame, self.out_of_domain.empty_clusters, person=unit)
-        if people.cluster is None:
-            people = replace(people, cluster=people.pattern)
-        assert people.cluster is not None
-        self.scaling, own = known, pairs.unit
-        sample_design = replace(
-            people,
-            pattern=np.arange(len(own)),
-            counts=people.counts[own],
-            weights=None if people.weights is None else people.weights[own],
-            cluster=people.cluster[own],
-        )
-        likelihood = CompositeLikelihood(
-            self.space, replace(pairs, span=known.span), sample_design.row_weights
-        )
+    def _attach(
+        self,
+        frame: pd.DataFrame,
+        brackets: Brackets,
+        x: Floats,
+        scale_x: Floats,
+        scaling: Scaling | None,
+    ) -> None:
+        """Pair the rows and set the records. Without a saved scaling, the pairs give one."""
+        unit_column = frame[self.specification.unit]
+        unit, _ = pd.factorize(unit_column)
+        period, _ = pd.factorize(frame[self.specification.time], sort=True)
+        rows = pair_rows(unit, period, len(x) + len(scale_x))
+        pairs = Pairs.of(rows, unit, brackets, x, np.vstack([np.ones(len(frame)), scale_x]))
+        if scaling is None:
+            require_constant(scale_x, self._scale_covariates.names, rows, unit_column)
+            scaling = self._scaling_of(pairs, x, scale_x)
+        self.scaling = scaling
+
+        # In place, since the pairs may fill much of the memory.
+        np.divide(pairs.change, scaling.spread[:, None], out=pairs.change)
+        pairs.scale[1:] -= scaling.scale_mean[:, None]
+        pairs.scale[1:] /= scaling.scale_spread[:, None]
+        pairs = replace(pairs, span=scaling.span)
+
+        of_units, of_pairs = self._sample_designs(frame, unit, pairs)
         self._records = PanelRecords(
-            frame, unit, brackets, x, theta, likelihood, sample_design, people
+            frame=frame,
+            unit=unit,
+            brackets=brackets,
+            x=x,
+            scale=scale_x,
+            likelihood=CompositeLikelihood(self.space, pairs, of_pairs.row_weights),
+            sample_design=of_pairs,
+            people=of_units,
         )
 
     @property
+    def _scale_names(self) -> tuple[str, ...] | None:
+        """The variables of log σ; None where σ itself is the parameter."""
+        return None if self.specification.scale is None else self._scale_covariates.names
+
+    def _scaling_of(self, pairs: Pairs, x: Floats, scale_x: Floats) -> Scaling:
+        spread = spread_of_changes(pairs, x, self.covariates.names)
+        scale_mean, scale_spread = standardise(
+            scale_x.copy(), self._scale_covariates.names, np.ones(scale_x.shape[1])
+        )
+        return Scaling(
+            span=float(np.ptp(np.concatenate(pairs.cuts))),
+            covariates=self.covariates.names,
+            spread=spread,
+            scale_names=self._scale_names,
+            scale_mean=scale_mean,
+            scale_spread=scale_spread,
+        )
+
+    def _sample_designs(
+        self, frame: pd.DataFrame, unit: Ints, pairs: Pairs
+    ) -> tuple[SampleDesign, SampleDesign]:
+        """The survey's design by unit, and by pair. Without clusters, each unit is one."""
+        of_units = self.design.sample_design(frame, self.out_of_domain.empty_clusters, person=unit)
+        cluster = of_units.pattern if of_units.cluster is None else of_units.cluster
+        of_units = replace(of_units, cluster=cluster)
+        of_pairs = replace(
+            of_units,
+            pattern=np.arange(len(pairs.unit)),
+            counts=of_units.counts[pairs.unit],
+            weights=None if of_units.weights is None else of_units.weights[pairs.unit],
+            cluster=cluster[pairs.unit],
+        )
+        return of_units, of_pairs
+
+    def fitted_state(self) -> dict[str, Any]:
+        return {
+            "scale_covariates": self._scale_covariates.state(),
+            "n_units": self.n_units,
+            "span": self.scaling.span,
+            "spread": self.scaling.spread,
+            "scale_mean": self.scaling.scale_mean,
+            "scale_spread": self.scaling.scale_spread,
+        }
+
+    def restore_state(self, fitted_state: dict[str, Any], frame: pd.DataFrame | None) -> None:
+        self.cuts = read_cuts(self.specification.cuts)
+        self.n_units = fitted_state["n_units"]
+        self._scale_covariates = Covariates.restore(
+            self.specification.scale_formula, fitted_state["scale_covariates"], frame
+        )
+        self.scaling = Scaling(
+            span=fitted_state["span"],
+            covariates=self.covariates.names,
+            spread=np.array(fitted_state["spread"], float),
+            scale_names=self._scale_names,
+            scale_mean=np.array(fitted_state["scale_mean"], float),
+            scale_spread=np.array(fitted_state["scale_spread"], float),
+        )
+        if frame is not None:
+            x = self.covariates.matrix(frame)
+            scale_x = self._scale_covariates.matrix(frame)
+            _, brackets = self._read_brackets(frame)
+            self._attach(frame, brackets, x, scale_x, self.scaling)
+
+    @property
     def has_design(self) -> bool:
+        """Whether the user gave weights, strata or clusters."""
         return bool(self.design.names.names)
 
     @property
     def errors_in_words(self) -> str:
         return "by the survey's design" if self.has_design else "clustered by unit"
-
-    def fitted_state(self) -> dict[str, Any]:
-        scaling = self.scaling
-        return {
-            "scale_covariates": self._scale_covariates.state(),
-            "n_units": self.n_units,
-            "span": scaling.span,
-            "spread": scaling.spread,
-            "scale_mean": scaling.scale_mean,
-            "scale_spread": scaling.scale_spread,
-        }
-
-    def restore_state(self, fitted_state: dict[str, Any], frame: pd.DataFrame | None) -> None:
-        self._scale_covariates = own = Covariates.restore(
-            self._scale, fitted_state["scale_covariates"], frame
-        )
-        self.n_units = fitted_state["n_units"]
-        self.scaling = Scaling(
-            fitted_state["span"],
-            self.covariates.names,
-            np.array(fitted_state["spread"], float),
-            None if self.options["scale"] is None else own.names,
-            np.array(fitted_state["scale_mean"], float),
-            np.array(fitted_state["scale_spread"], float),
-        )
-        if frame is not None:
-            self.attach(frame, self.covariates.matrix(frame), own.matrix(frame), self.scaling)
 
     @property
     def space(self) -> ParameterSpace:
@@ -195,35 +252,44 @@ class PanelProblem(Problem[PanelRecords]):
         return self.n_units
 
     def describe(self) -> list[str]:
-        options, listed = self.options, reading.listed
-        if isinstance(cuts := options["cuts"], dict):
-            cuts = "; ".join(f"{listed(own)} in {period}" for period, own in cuts.items())
+        specification = self.specification
+        if isinstance(self.cuts, dict):
+            cuts = "; ".join(f"{listed(cuts)} in {period}" for period, cuts in self.cuts.items())
         else:
-            cuts = listed(cuts)
-        return [
+            cuts = listed(self.cuts)
+        lines = [
             f"{self.formula.text}; N = {self.nobs:,} rows of {self.n_units:,} units",
-            f"Fixed effects: {options['unit']}; periods: {options['time']}",
+            f"Fixed effects: {specification.unit}; periods: {specification.time}",
             f"Cuts: {cuts}",
-            *([] if options["scale"] is None else [f"Log scale: {options['scale']}"]),
-            *describe_recode(options["recode"]),
-            *[f"Sampling {'; '.join(self.design.names.in_words())}"] * self.has_design,
         ]
+        if specification.scale is not None:
+            lines.append(f"Log scale: {specification.scale}")
+        lines += describe_recode(specification.recode)
+        if self.has_design:
+            lines.append(f"Sampling {'; '.join(self.design.names.in_words())}")
+        return lines
 
     def simulate(self, theta: Floats, rng: np.random.Generator) -> pd.DataFrame:
+        """The fitted table with new brackets, written as the user wrote them."""
         records = self.records
-        values = self.space.natural(theta)
-        slopes, scale = np.split(values, [len(records.x)])
-        sigma = (
-            scale if self.options["scale"] is None else np.exp(scale[0] + scale[1:] @ records.scale)
-        )
+        slopes, scale = np.split(self.space.natural(theta), [len(records.x)])
+        if self.specification.scale is None:
+            sigma = scale
+        else:
+            sigma = np.exp(scale[0] + scale[1:] @ records.scale)
         drawn = draw_bands(records.brackets, records.unit, slopes @ records.x, sigma, rng)
-        if self.options["bounds"] is not None:
-            ends = np.where(np.isfinite(drawn.ends()), drawn.ends(), np.nan)
-            return records.frame.assign(**dict(zip(self.outcome, ends, strict=True)))
-        dtype = records.frame[self.outcome[0]].dtype
-        ordered = getattr(dtype, "ordered", False)
-        band = pd.Categorical.from_codes(drawn.band, dtype=dtype) if ordered else drawn.band
-        return records.frame.assign(**{self.outcome[0]: band})
+
+        if self.specification.bounds is not None:
+            low, high = self.specification.bounds
+            ends = drawn.ends()
+            ends[np.isinf(ends)] = np.nan
+            return records.frame.assign(**{low: ends[0], high: ends[1]})
+        outcome = self.formula.require_outcome()
+        dtype = records.frame[outcome].dtype
+        band: Any = drawn.band
+        if getattr(dtype, "ordered", False):
+            band = pd.Categorical.from_codes(band, dtype=dtype)
+        return records.frame.assign(**{outcome: band})
 
     def joint_prior(self) -> JointPrior:
         return self.scaling.joint(self.priors)
@@ -231,17 +297,22 @@ class PanelProblem(Problem[PanelRecords]):
     @cached_property
     def _sandwich(self) -> tuple[Floats, Floats, Floats]:
         """The estimate and its two covariances, which no prior changes."""
-        found = LogitMaximum.of(self)
-        return found.theta, found.covariance.model_based, found.covariance.matrix
+        maximum = LogitMaximum.of(self)
+        return maximum.theta, maximum.covariance.model_based, maximum.covariance.matrix
 
     def observed(self) -> Criterion:
-        return AdjustedLikelihood(self.records.likelihood, *self._sandwich)
+        theta, model_based, sandwich = self._sandwich
+        return AdjustedLikelihood(self.records.likelihood, theta, model_based, sandwich)
 
     def is_steep(self, theta: Floats) -> bool:
+        """Whether σ varies so much that a few units carry the slopes."""
+        n_slopes = self.space.n_slopes
         # Each is the change in log σ for a standard deviation of its variable.
-        changes = theta[self.space.n_slopes + 1 :]
-        return bool(self.space.n_slopes and np.linalg.norm(changes) > _STEEP_SCALE)
+        scale_slopes = theta[n_slopes + 1 :]
+        return bool(n_slopes > 0 and np.linalg.norm(scale_slopes) > _STEEP_SCALE)
 
 
 class LogitMaximum(MaximumLikelihood[PanelProblem]):
+    """The maximum of the composite likelihood, which both the fits and the sampler build on."""
+
     without_a_maximum = "pool more periods"

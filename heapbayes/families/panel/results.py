@@ -46,12 +46,14 @@ class PanelResult[M](Result[M]):
         errors = "logistic and independent over time"
         if isinstance(self._inference.estimate, MaximumScore):
             errors = "alike in distribution in all periods of a unit"
-        elif problem.options["scale"] is not None:
-            errors += f", with a log scale that is linear in {problem.options['scale'].strip('~ ')}"
+        elif problem.specification.scale is not None:
+            errors += (
+                f", with a log scale that is linear in {problem.specification.scale.strip('~ ')}"
+            )
         return [
             f"The outcome was recorded only as a bracket, in {problem.nobs:,} rows. We estimated a "
             f"linear model of the unbracketed outcome{covariates_in_words(problem)}, and a fixed "
-            f"effect for each value of {problem.options['unit']} (Abrevaya and Muris 2019).",
+            f"effect for each value of {problem.specification.unit} (Abrevaya and Muris 2019).",
             f"The errors were taken to be {errors}.",
         ]
 

@@ -1,6 +1,7 @@
-"""HeapedSpells inside: from its arguments and data to its calendar and records."""
+"""HeapedSpells inside: its specification, its structure, and the likelihood of its records."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import astuple
 from typing import Any, Self
 
@@ -33,124 +34,123 @@ from heapbayes.parts.values import Range
 from heapbayes.report import plots
 from heapbayes.results.checks import PredictiveCheck, Request, compare_replicates, excess_at
 from heapbayes.validate import columns
-from heapbayes.validate.options import whole_number
 from heapbayes.validate.types import Floats, Ints
 
-_MAX_TREND = 8
+
+def _listed(months: Sequence[Any]) -> str:
+    if not months:
+        return "none"
+    return ", ".join(str(month) for month in months)
 
 
 class SpellsProblem(WindowedProblem[SpellRecords]):
+    """Spells with rounded dates, as the engines and the results see them."""
+
+    specification: SpellsSpecification
     heaping_arguments = "begin_heaps= or end_heaps="
 
-    def saved_specification(self) -> SpellsSpecification:
-        arguments: dict[str, Any] = self.options | {"priors": self.priors}
-        return SpellsSpecification(**arguments)
+    @property
+    def window(self) -> Window:
+        return self.specification.parsed_window
 
-    def __init__(self, specification: SpellsSpecification) -> None:
-        super().__init__(specification)
-        self.options = options = specification.arguments()
-        if self.formula.outcome is not None:
-            raise SpecificationError(
-                'The dates are the outcome, so the formula has no left side: write "~ age + sex".'
-            )
-        self.window = window = Window.between(options["window"])
-        begins, ends = (window.heaps(f"{date}_heaps", options[f"{date}_heaps"]) for date in DATES)
-        trend = whole_number("begin_trend", options["begin_trend"])
-        if trend > min(_MAX_TREND, window.size // 3):
-            raise SpecificationError(
-                f"begin_trend={trend} is too high a degree for {window.size} months. Try 1 to 3."
-            )
-        self.calendar = Calendar(window.size, (begins, ends), trend)
-        for date, moves, heaps in zip(DATES, self.calendar.moves, (begins, ends), strict=True):
-            if heaps and not (moves[:, :2] != moves[:, 2:]).any(axis=0).all():
-                raise SpecificationError(
-                    f"With these {date}_heaps no month can be rounded both back and forward, so "
-                    "one of the chances is not identified. Check the heaping months."
-                )
-        self.options |= {
-            "window": [window.label(0), window.label(window.size - 1)],
-            "begin_heaps": [window.label(month) for month in begins],
-            "end_heaps": [window.label(month) for month in ends],
-            "flat": flat_ranges(options["flat"]),
-        }
+    @property
+    def calendar(self) -> Calendar:
+        return self.specification.calendar
 
     def read_data(self, data: Data, missing: str) -> list[str]:
-        roles = ("begin", "end", "event", "last_seen")
-        names = [self.options[role] for role in roles if self.options[role] is not None]
-        names += [*self.design.names.names, *self.formula.variables]
+        names = self.specification.columns
         whole = columns.select(as_frame(data, names), names)
-        self.out_of_domain, warnings = complete_spells(whole, self.formula, self.options, missing)
+        self.out_of_domain, warnings = complete_spells(whole, self.specification, missing)
         frame = self.out_of_domain.in_domain
         warnings += self.learn_design(whole, frame)
         sample_design = self.design.sample_design(frame, self.out_of_domain.empty_clusters)
         with one_blas_thread():
             self.covariates, x = Covariates.learn(self.formula, frame)
-            self.shape(*standardise(x, self.covariates.names, sample_design.row_weights))
-            self.attach(frame, x)
-        self.nobs, self.crude = len(frame), self.records.likelihood.life_table.crude_hazard
+            mean, spread = standardise(x, self.covariates.names, sample_design.row_weights)
+            self.structure = self._structure(mean, spread)
+            self._attach(frame, x)
+        self.nobs = len(frame)
+        self.crude = self.records.likelihood.life_table.crude_hazard
         if not self.calendar.trend:
             warnings += uniformity_warning(self.calendar, self.records.spells, sample_design)
         return warnings
 
     def restore_state(self, fitted_state: dict[str, Any], frame: pd.DataFrame | None) -> None:
-        self.shape(np.array(fitted_state["mean"], float), np.array(fitted_state["spread"], float))
+        mean = np.array(fitted_state["mean"], float)
+        spread = np.array(fitted_state["spread"], float)
+        self.structure = self._structure(mean, spread)
         self.crude = fitted_state["crude_hazard"]
         if frame is not None:
-            self.attach(frame, self.scaled(frame))
+            self._attach(frame, self.scaled(frame))
 
-    def shape(self, mean: Floats, spread: Floats) -> None:
-        months, options = self.calendar.months, self.options
-        values, law = Range(1, months + 1), Gamma(0.0)
-        # The windows depend on the reports; these, of one spell, serve where there are none.
-        whole = Spells(
-            np.array([0]), np.array([months - 1]), np.array([False]), np.array([months - 1])
+    def _structure(self, mean: Floats, spread: Floats) -> Structure:
+        """The model's parts, given the covariates' means and standard deviations."""
+        months = self.calendar.months
+        durations = Range(1, months + 1)
+        without_frailty = Gamma(0.0)
+        baseline = make_baseline(
+            self.specification.baseline,
+            flat_ranges(self.specification.flat),
+            Periods(durations, months, without_frailty),
+            "widen window=",
         )
-        self.structure = Structure(
-            link=law,
-            baseline=make_baseline(
-                options["baseline"],
-                options["flat"],
-                Periods(values, months, law),
-                "widen window=",
-            ),
-            windows=date_windows(self.calendar, whole),
-            values=values,
+        # The windows depend on the reports; those of one spell serve where there are none.
+        spell_over_the_window = Spells(
+            begin=np.array([0]),
+            end=np.array([months - 1]),
+            ended=np.array([False]),
+            last_seen=np.array([months - 1]),
+        )
+        return Structure(
+            link=without_frailty,
+            baseline=baseline,
+            windows=date_windows(self.calendar, spell_over_the_window),
+            values=durations,
             outcome=Predictor("beta", self.covariates.names, mean, spread),
         )
 
-    def attach(self, frame: pd.DataFrame, x: Floats) -> None:
-        spells = read_spells(frame, self.options, self.window, self.calendar)
+    def _attach(self, frame: pd.DataFrame, x: Floats) -> None:
+        spells = read_spells(frame, self.specification)
         sample_design = self.design.sample_design(frame, self.out_of_domain.empty_clusters)
         people = SpellPopulation(self.structure, self.calendar, x, spells.last_seen, sample_design)
         self._records = SpellRecords(frame, spells, people)
 
     def describe(self) -> list[str]:
-        options = self.options
-        heaps = (", ".join(map(str, options[f"{date}_heaps"])) or "none" for date in DATES)
-        trend = self.calendar.trend
-        flat = ", ".join(f"{first}-{last}" for first, last in options["flat"])
-        design = "; ".join(self.design.names.in_words())
-        return [
+        specification = self.specification
+        begins = "uniform"
+        if self.calendar.trend:
+            begins = f"trend of degree {self.calendar.trend}"
+        baseline = specification.baseline
+        if specification.flat:
+            ranges = ", ".join(f"{first}-{last}" for first, last in specification.flat)
+            baseline = f"flat on {ranges}"
+        lines = [
             self.formula.text,
-            f"Spells from {options['begin']} to {options['end']}; N = {self.nobs:,}",
-            "Heaping months of begins: {}; of ends: {}".format(*heaps),
-            f"Begins: {f'trend of degree {trend}' if trend else 'uniform'} over {self.window}",
-            f"Baseline: {f'flat on {flat}' if flat else options['baseline']}",
-            *describe_recode(options["recode"]),
-            *[f"Sampling {design}"] * bool(design),
+            f"Spells from {specification.begin} to {specification.end}; N = {self.nobs:,}",
+            f"Heaping months of begins: {_listed(specification.begin_heaps)}; "
+            f"of ends: {_listed(specification.end_heaps)}",
+            f"Begins: {begins} over {self.window}",
+            f"Baseline: {baseline}",
+            *describe_recode(specification.recode),
         ]
+        design = "; ".join(self.design.names.in_words())
+        if design:
+            lines.append(f"Sampling {design}")
+        return lines
 
     def read(self, params: Params) -> Floats:
         theta = self.space.read(params)
         for date in DATES:
-            if theta[self.space.mask(f"{date}_back", f"{date}_forward")].sum() > 1:
+            moving = theta[self.space.mask(f"{date}_back", f"{date}_forward")]
+            if moving.sum() > 1:
                 raise SpecificationError(f"{date}_back and {date}_forward must sum to at most 1.")
         return theta
 
     def with_breslow(self) -> Self:
-        """For a fit's own use: its profiles and refits follow the objective that it maximised."""
+        """A copy with Breslow's ties, so that a fit's profiles follow what it maximised."""
         other = copy.copy(self)
-        other._records = self._records and self._records.with_breslow_ties()  # noqa: SLF001
+        if self.has_records:
+            other._records = self.records.with_breslow_ties()  # noqa: SLF001
         return other
 
     @property
@@ -159,16 +159,15 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
 
     def proof_of_heaping(self) -> str | None:
         spells = self.records.spells
-        impossible = (spells.begin > spells.end) | (spells.end > spells.last_seen)
-        if count := int(impossible.sum()):
-            return f"{columns.plural(count, 'report')} could not arise without rounding."
-        return None
+        is_impossible = (spells.begin > spells.end) | (spells.end > spells.last_seen)
+        count = int(is_impossible.sum())
+        if not count:
+            return None
+        return f"{columns.plural(count, 'report')} could not arise without rounding."
 
     def without_heaping(self) -> Self:
-        state = self.state()
-        priors = {name: prior for name, prior in self.priors.items() if name not in DATES}
-        arguments = state["arguments"] | {"begin_heaps": (), "end_heaps": (), "priors": priors}
-        return self.restore(SpellsSpecification(**arguments), state["learnt"], self.table)
+        fitted_state = self.state()["learnt"]
+        return self.restore(self.specification.without_heaping(), fitted_state, self.table)
 
     def observations(self) -> list[Any]:
         return [
@@ -179,51 +178,76 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
 
     @property
     def rounded_dates(self) -> list[str]:
+        """Those of "begin" and "end" that have heaping months."""
         return [date for date, heaps in zip(DATES, self.calendar.heaps, strict=True) if heaps]
 
     @property
     def rounding_places(self) -> Ints:
-        return self.structure.by_group[0].kernel[: self.calendar.runs[1].stop]
+        """Where the probabilities of rounding lie in theta. The trend follows them."""
+        _, of_ends, _ = self.calendar.runs
+        return self.structure.by_group[0].kernel[: of_ends.stop]
+
+    def date_parameters(self, theta: Floats) -> Floats:
+        """The part of theta that the calendar reads: the rounding and the trend."""
+        return theta[self.structure.by_group[0].kernel]
 
     def staying(self, theta: Floats) -> Floats:
-        rounding, dates = theta[self.structure.by_group[0].kernel], self.rounded_dates
-        return np.array([self.calendar.choices(np, rounding, DATES.index(d))[2] for d in dates])
+        """For each rounded date, the probability that it is reported as it is."""
+        parameters = self.date_parameters(theta)
+        probabilities = []
+        for date in self.rounded_dates:
+            _, _, stay = self.calendar.choices(np, parameters, DATES.index(date))
+            probabilities.append(stay)
+        return np.array(probabilities)
 
     def facts_at(self, theta: Floats) -> list[str]:
-        chances = zip(self.rounded_dates, self.staying(theta), strict=True)
-        stays = ", ".join(f"{date} {chance:.3f}" for date, chance in chances)
-        return [f"Chance that a date stays: {stays}"] * bool(stays)
+        if not self.rounded_dates:
+            return []
+        by_date = zip(self.rounded_dates, self.staying(theta), strict=True)
+        stays = ", ".join(f"{date} {probability:.3f}" for date, probability in by_date)
+        return [f"Chance that a date stays: {stays}"]
 
     def simulate(self, theta: Floats, rng: np.random.Generator) -> pd.DataFrame:
-        spells, options = self.records.simulator.draw(theta, rng), self.options
-        return self.records.frame.assign(
-            **{
-                options["begin"]: self.window.values(spells.begin),
-                options["end"]: self.window.values(spells.end),
-                options["event"] or "ended": spells.ended.astype(int),
-            }
-        )
+        specification = self.specification
+        spells = self.records.simulator.draw(theta, rng)
+        event = "ended" if specification.event is None else specification.event
+        drawn = {
+            specification.begin: self.window.values(spells.begin),
+            specification.end: self.window.values(spells.end),
+            event: spells.ended.astype(int),
+        }
+        return self.records.frame.assign(**drawn)
 
     def check(
         self, kind: str, theta: Floats, rng: np.random.Generator, level: float, progress: bool
     ) -> PredictiveCheck:
-        records, months, index = self.records, self.calendar.months, month_index(self.window)
+        records = self.records
+        months = self.calendar.months
         weights = records.sample_design.row_weights
-        parts = {
-            date: excess_at(pd.RangeIndex(months), heaps).rename(columns=self.window.label)
-            for date, heaps in zip(DATES, self.calendar.heaps, strict=True)
-        }
-        blocks = {date: pd.concat({date: part}) for date, part in parts.items()}
-        excess = pd.concat(blocks, axis=1, names=["date"]).fillna(0).set_axis(index)
+        is_clustered = records.sample_design.cluster is not None
+
+        def replicate(point: Floats) -> Floats:
+            return count_months(records.simulator.draw(point, rng), months, weights)
+
         return compare_replicates(
-            pd.Series(count_months(records.spells, months, weights), index),
-            lambda point: count_months(records.simulator.draw(point, rng), months, weights),
+            pd.Series(count_months(records.spells, months, weights), month_index(self.window)),
+            replicate,
             theta,
-            excess,
+            self._excess_at_heaps(),
             lambda table, ax: plots.replicated_dates(table, ax=ax),
-            Request(kind, level, progress, records.sample_design.cluster is not None),
+            Request(kind, level, progress, is_clustered),
             ["Censored ends are left out."],
         )
+
+    def _excess_at_heaps(self) -> pd.DataFrame:
+        """A column for each heap, which turns the counts by date and month into its excess."""
+        months = pd.RangeIndex(self.calendar.months)
+        blocks = {}
+        for date, heaps in zip(DATES, self.calendar.heaps, strict=True):
+            contrasts = excess_at(months, heaps).rename(columns=self.window.label)
+            blocks[date] = pd.concat({date: contrasts})
+        block_diagonal = pd.concat(blocks, axis=1, names=["date"]).fillna(0)
+        return block_diagonal.set_axis(month_index(self.window))
 
     def reported(self) -> ReportedDurations:
         return ReportedDurations(self.records)

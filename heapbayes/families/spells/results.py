@@ -1,5 +1,6 @@
 """The fit and the posterior of HeapedSpells."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,10 @@ from heapbayes.results.inference import Inference
 from heapbayes.results.methods import covariates_in_words
 from heapbayes.validate.options import choice, known_keywords, whole_number
 from heapbayes.validate.types import Floats, Seed
+
+
+def _months_in_words(months: Sequence[Any]) -> str:
+    return joined(months) if months else "none"
 
 
 class SpellsResult[M](WindowedResult[M]):
@@ -94,7 +99,8 @@ class SpellsResult[M](WindowedResult[M]):
 
     def _model_in_words(self) -> list[str]:
         problem = self._inference.problem
-        begins, ends = (joined(problem.options[f"{d}_heaps"] or ["none"]) for d in ("begin", "end"))
+        begins = _months_in_words(problem.specification.begin_heaps)
+        ends = _months_in_words(problem.specification.end_heaps)
         spread = "follow a smooth trend" if problem.calendar.trend else "be uniform"
         return [
             f"We described the {problem.nobs:,} spells by a monthly proportional hazard"

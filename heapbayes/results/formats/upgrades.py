@@ -88,10 +88,19 @@ def _upgraded_heaped(content: Archive) -> Archive:
     return _with_state(replace(content, records=records), state)
 
 
+def _upgraded_instrumented(content: Archive) -> Archive:
+    """A release that did not say how it read whole periods took them as their midpoints."""
+    model = content.metadata["model"]
+    is_grouped = bool(model["arguments"].get("grouped", False))
+    return _with_state(content, {"midpoints": is_grouped} | model["learnt"])
+
+
 def upgraded(content: Archive) -> Archive:
     """A saved result of any release, with every entry that its model has today."""
     if content.metadata["model"]["class"] in ("HeapedHazard", "HeapedOrdinal"):
         content = _upgraded_heaped(content)
+    if content.metadata["model"]["class"] == "InstrumentedDuration":
+        content = _upgraded_instrumented(content)
     model = content.metadata["model"]
     state = with_typed_covariates(model["learnt"], model["arguments"], content.records)
     return _with_state(content, _OF_EVERY_MODEL | state)
