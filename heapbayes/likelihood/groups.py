@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
+
 
 @dataclass(frozen=True)
 class Groups:
@@ -33,6 +35,27 @@ class Groups:
 
     def __len__(self) -> int:
         return len(self.levels)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Each group in words, such as "treated" or "region = north"."""
+        if self.are_arms:
+            return "untreated", "treated"
+        if self.column is None:
+            return ("all",)
+        return tuple(f"{self.column} = {_as_text(level)}" for level in self.levels)
+
+    @property
+    def index(self) -> pd.Index:
+        """The groups as a level of a table's index."""
+        return pd.Index(self.levels, name="treated" if self.are_arms else self.column)
+
+
+def _as_text(level: Any) -> str:
+    """One text however a level is stored: 2.0 is "2", and a date has no time of day."""
+    if isinstance(level, float) and level.is_integer():
+        return str(int(level))
+    return str(level).removesuffix(" 00:00:00")
 
 
 def _are_ambiguous(suffixes: Sequence[str]) -> bool:
