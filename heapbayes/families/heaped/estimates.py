@@ -8,12 +8,13 @@ from heapbayes.bayes.draws import Draws
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Restriction, SmoothRecords
 from heapbayes.core.replicates import one_blas_thread
-from heapbayes.errors import SpecificationError, warn
+from heapbayes.errors import MisfitWarning, SpecificationError, warn
 from heapbayes.families.heaped.building.intercepts import thin_groups
 from heapbayes.families.heaped.building.reports import MOST_PEOPLE
 from heapbayes.families.heaped.checking.diagnosis import Diagnosis
 from heapbayes.families.heaped.checking.frailty import (
     FRAILTY_WIDENS,
+    SlopeInterval,
     confounding_notes,
     could_matter,
     rough_ceiling,
@@ -39,17 +40,17 @@ _ABSURD_ERROR = 30.0
 
 
 def _shape_parameters(problem: HeapedProblem) -> float:
-    """Varying intercepts tell groups apart, and do not bend the table of all reports."""
-    found, among = problem.mode, ~problem.space.is_intercept
-    return effective_parameters(problem.records.likelihood, found.theta, found.hessian, among)
+    """The effective number of parameters that bend the table of all reports.
 
-
-def _misfit(problem: HeapedProblem) -> Misfit:
-    return Misfit.of(problem.records, problem.mode.theta, _shape_parameters(problem))
+    Varying intercepts only tell their groups apart, so they do not count.
+    """
+    mode = problem.mode
+    is_counted = ~problem.space.is_intercept
+    return effective_parameters(problem.records.likelihood, mode.theta, mode.hessian, is_counted)
 
 
 def _discounted(problem: HeapedProblem) -> HeapedProblem:
-    """With its records counted for at most `MOST_PEOPLE`, and for more if the fit is close."""
+    """The problem with its records counted as `MOST_PEOPLE`, or as more if the fit is close."""
     records = problem.records
     discount = records.reports.people_below(problem.values) / MOST_PEOPLE
     if discount <= 1:
@@ -59,31 +60,41 @@ def _discounted(problem: HeapedProblem) -> HeapedProblem:
         likelihood = records.discounted(discount).likelihood
         rough = maximise(likelihood, starts, _ROUGH)
         starts = [rough.theta]
-        parameters = effective_parameters(likelihood, rough.theta, rough.hessian)
-        overdispersion = Misfit.of(records, rough.theta, parameters).overdispersion
+        n_parameters = effective_parameters(likelihood, rough.theta, rough.hessian)
+        overdispersion = Misfit.of(records, rough.theta, n_parameters).overdispersion
         if overdispersion > discount / _WORTH_A_REFIT:
             break
         discount = overdispersion
     problem = problem.discounted(discount)
+    # The mode is remembered, so find it now, from the last rough fit.
     mode_of(problem.records.likelihood, starts)
     return problem
 
 
+def _warn_of_misfit(diagnosis: Diagnosis) -> list[str]:
+    """Issue a diagnosis's warnings, and return them as notes."""
+    for message in diagnosis.warnings:
+        warn(message, MisfitWarning)
+    return list(diagnosis.warnings)
+
+
 class HeapedEstimate(WindowedEstimate[HeapedProblem]):
+    """The maximum of a heaped model's likelihood, with its diagnosis."""
+
     def __init__(self, problem: HeapedProblem, metadata: Metadata, arrays: Arrays) -> None:
-        self.diagnosis = Diagnosis(metadata.get("diagnosis", {}))
+        self.diagnosis = Diagnosis.from_state(metadata)
         if self.diagnosis.discount > 1:
             problem = problem.discounted(self.diagnosis.discount)
         super().__init__(problem, metadata, arrays)
 
     @classmethod
-    def of(cls, problem: Problem[SmoothRecords], found: Maximum | None = None) -> Self:
-        """In a census, records count only for as much as their scatter about the model allows.
+    def of(cls, problem: Problem[SmoothRecords], maximum: Maximum | None = None) -> Self:
+        """Fit the problem. In a census, records count only as far as their overdispersion allows.
 
         At their full weight, the penalised terms would chase every flaw of the model.
         """
         if not problem.space.is_penalised:
-            return super().of(problem, found)
+            return super().of(problem, maximum)
         problem = cast(HeapedProblem, problem)
         # Discounting the likelihood would shrink varying intercepts too far.
         if not problem.structure.intercepts:
@@ -92,13 +103,16 @@ class HeapedEstimate(WindowedEstimate[HeapedProblem]):
         return super().of(problem, problem.mode)
 
     @classmethod
-    def covariance_at(cls, problem: Problem[SmoothRecords], found: Maximum) -> Covariance:
-        if not cast(HeapedProblem, problem).structure.has_penalised_shape:
-            return super().covariance_at(problem, found)
-        records, scatter = problem.records, _misfit(cast(HeapedProblem, problem)).overdispersion
-        hessian = np.nan_to_num(found.hessian)
+    def covariance_at(cls, problem: Problem[SmoothRecords], maximum: Maximum) -> Covariance:
+        """The covariance, whose penalised terms allow for overdispersion."""
+        problem = cast(HeapedProblem, problem)
+        if not problem.structure.has_penalised_shape:
+            return super().covariance_at(problem, maximum)
+        records = problem.records
+        misfit = Misfit.of(records, problem.mode.theta, _shape_parameters(problem))
+        hessian = np.nan_to_num(maximum.hessian)
         return penalised_covariance(
-            records.likelihood, records.sample_design, found.theta, hessian, scatter
+            records.likelihood, records.sample_design, maximum.theta, hessian, misfit.overdispersion
         )
 
     def state(self, with_records: bool) -> tuple[Metadata, Arrays]:
@@ -109,37 +123,32 @@ class HeapedEstimate(WindowedEstimate[HeapedProblem]):
         return super().facts() + self.diagnosis.facts(self.problem.is_heaped)
 
     def diagnose(self) -> list[str]:
-        def slope(j: int) -> tuple[float, float, float]:
-            lower, upper = self.profile(j, 0.95)
-            return self.estimates()[j], lower.value, upper.value
-
-        notes, records = super().diagnose(), self.problem.records
-        used = _shape_parameters(self.problem) if self.penalised else float(self.regular.sum())
-        widens = self.problem.structure.has_penalised_shape
-        notes = (
-            self.diagnosis.judge(self.problem.specification, records, self.theta, used, widens)
-            + notes
-            + thin_groups(records)
-            + self._runaway_rounding()
+        problem = self.problem
+        baseline_notes = super().diagnose()
+        n_parameters = _shape_parameters(problem) if self.penalised else float(self.regular.sum())
+        self.diagnosis = Diagnosis.of(
+            problem.specification,
+            problem.records,
+            self.theta,
+            n_parameters,
+            widens_errors=problem.structure.has_penalised_shape,
         )
-        if self.problem.frailty_by_default and self.converged:
-            ceiling = rough_ceiling(records.likelihood, self.theta)
-            if could_matter(records.likelihood, ceiling):
-                notes += confounding_notes(records, self.theta, self.value, self.errors(), slope)
-        return notes
+        return [
+            *_warn_of_misfit(self.diagnosis),
+            *baseline_notes,
+            *thin_groups(problem.records),
+            *self._runaway_rounding_notes(),
+            *self._frailty_notes(),
+        ]
 
-    def require_resampling(self) -> None:
-        if self.problem.structure.intercepts:
-            raise SpecificationError(
-                "A resample has other groups, or the same ones with less to go by, so it does not "
-                "repeat a fit with varying intercepts. Use the fit's own intervals, or sample()."
-            )
-
-    def _runaway_rounding(self) -> list[str]:
-        if not (is_slope := self.space.mask("rounding")).any():
+    def _runaway_rounding_notes(self) -> list[str]:
+        """Warn of slopes of the rounding that have run off towards infinity."""
+        is_slope = self.space.mask("rounding")
+        if not is_slope.any():
             return []
-        absurd = ~(self.errors() * self.space.units < _ABSURD_ERROR)
-        if not (labels := self.labels(is_slope & absurd)):
+        is_determined = self.errors() * self.space.units < _ABSURD_ERROR
+        labels = self.labels(is_slope & ~is_determined)
+        if not labels:
             return []
         note = (
             f"These data do not determine {', '.join(labels)}: in some group nobody seems to "
@@ -149,10 +158,30 @@ class HeapedEstimate(WindowedEstimate[HeapedProblem]):
         warn(note)
         return [note]
 
+    def _frailty_notes(self) -> list[str]:
+        if not (self.problem.frailty_by_default and self.converged):
+            return []
+        records = self.problem.records
+        if not could_matter(records.likelihood, rough_ceiling(records.likelihood, self.theta)):
+            return []
+
+        def interval_of(j: int) -> SlopeInterval:
+            lower, upper = self.profile(j, 0.95)
+            return SlopeInterval(self.estimates()[j], lower.value, upper.value)
+
+        return confounding_notes(records, self.theta, self.value, self.errors(), interval_of)
+
+    def require_resampling(self) -> None:
+        if self.problem.structure.intercepts:
+            raise SpecificationError(
+                "A resample has other groups, or the same ones with less to go by, so it does not "
+                "repeat a fit with varying intercepts. Use the fit's own intervals, or sample()."
+            )
+
     @property
     def slopes_are_skewed(self) -> bool:
-        confounded = any(note.startswith(FRAILTY_WIDENS) for note in self.findings)
-        return confounded or super().slopes_are_skewed
+        is_confounded = any(note.startswith(FRAILTY_WIDENS) for note in self.findings)
+        return is_confounded or super().slopes_are_skewed
 
     def one_sided(
         self, method: str, estimates: Floats, errors: Floats, nulls: list[Restriction]
@@ -161,20 +190,30 @@ class HeapedEstimate(WindowedEstimate[HeapedProblem]):
         choice("method", method, ["wald", "lr"])
         with np.errstate(divide="ignore", invalid="ignore"):
             statistics = np.where(estimates == 0, 0.0, estimates / errors)
-        by_ratio = np.flatnonzero(~np.isfinite(statistics) | (method == "lr"))
+        if method == "lr":
+            by_ratio = np.arange(len(statistics))
+        else:
+            by_ratio = np.flatnonzero(~np.isfinite(statistics))
         likelihood = self.problem.records.likelihood
         for i in by_ratio:
-            tested = next(iter({**nulls[i].fixed, **nulls[i].tied}))
+            restricted = [*nulls[i].fixed, *nulls[i].tied]
             root = signed_root(likelihood, self.theta, self.value, nulls[i], estimates[i])
-            statistics[i] = root / np.sqrt(self.design_effect(tested))
-        note = "Where a bound leaves no standard error, the likelihood ratio's signed root is used."
-        return statistics, [note] * bool(method == "wald" and len(by_ratio))
+            statistics[i] = root / np.sqrt(self.design_effect(restricted[0]))
+        notes = []
+        if method == "wald" and len(by_ratio):
+            notes.append(
+                "Where a bound leaves no standard error, the likelihood ratio's signed root is "
+                "used."
+            )
+        return statistics, notes
 
 
 class HeapedDraws(Draws[HeapedProblem]):
+    """The posterior draws of a heaped model, with the diagnosis at their centre."""
+
     def __init__(self, problem: HeapedProblem, metadata: Metadata, arrays: Arrays) -> None:
         super().__init__(problem, metadata, arrays)
-        self.diagnosis = Diagnosis(metadata.get("diagnosis", {}))
+        self.diagnosis = Diagnosis.from_state(metadata)
 
     def state(self, with_records: bool) -> tuple[Metadata, Arrays]:
         metadata, arrays = super().state(with_records)
@@ -184,28 +223,30 @@ class HeapedDraws(Draws[HeapedProblem]):
         return super().facts() + self.diagnosis.facts(self.problem.is_heaped)
 
     def diagnose(self) -> list[str]:
-        problem, used = self.problem, float(self.space.size)
+        problem = self.problem
         if self.space.is_penalised:
-            used = _shape_parameters(problem)
-        return (
-            self.diagnosis.judge(problem.specification, problem.records, self.centre, used)
-            + self._frailty_notes()
+            n_parameters = _shape_parameters(problem)
+        else:
+            n_parameters = float(self.space.size)
+        self.diagnosis = Diagnosis.of(
+            problem.specification, problem.records, self.centre, n_parameters
         )
+        return [*_warn_of_misfit(self.diagnosis), *self._frailty_notes()]
 
     def _frailty_notes(self) -> list[str]:
         if not self.problem.frailty_by_default:
             return []
-        records, (lower, upper) = self.problem.records, self.interval(0.95)
+        records = self.problem.records
+        lower, upper = self.interval(0.95)
         if not could_matter(records.likelihood, upper[self.space.index("frailty_var")[0]]):
             return []
-        found, means = maximum_likelihood(records.likelihood), self.estimates()
-        return confounding_notes(
-            records,
-            found.theta,
-            found.value,
-            self.errors(),
-            lambda j: (means[j], lower[j], upper[j]),
-        )
+        maximum = maximum_likelihood(records.likelihood)
+        means = self.estimates()
+
+        def interval_of(j: int) -> SlopeInterval:
+            return SlopeInterval(means[j], lower[j], upper[j])
+
+        return confounding_notes(records, maximum.theta, maximum.value, self.errors(), interval_of)
 
 
 def diagnosis_of(inference: Inference[HeapedProblem]) -> Diagnosis:

@@ -15,47 +15,106 @@ from heapbayes.likelihood.windowed import WindowedLikelihood
 from heapbayes.validate.types import Floats
 
 _RANK_TOLERANCE = 1e-9
+"""A singular value below this share of the largest counts as zero."""
+_INVOLVED = 1e-10
+"""The squared length of a parameter's projection on the null space that is more than rounding."""
+_BASELINE_LABELS = ("baseline", "spline", "spike", "after_spike")
+_BASELINE_LABELS_SHOWN = 9
+_PILE_OF_CENSORED = 0.25
+_PILE_OF_ALL = 0.02
+_SMALLEST_PILE = 10
+"""Censoring at one value can bias the rounding if it exceeds both shares, and this number."""
 
 
-def _unidentified(structure: Structure, levels: int) -> list[str]:
+def _generic_point(structure: Structure) -> Floats:
+    """Parameters that are plausible, and have no special relation to each other."""
+    rng = np.random.default_rng(0)
+    baseline = structure.by_group[0].baseline
+    reference = structure.reference(2 / structure.periods)
+    theta = rng.uniform(0.3, 0.7, structure.space.size)
+    theta[baseline] = structure.baseline.nearest(reference, np.ones(len(reference)))
+    theta[baseline] *= rng.uniform(0.8, 1.2, len(baseline))
+    return theta
+
+
+def _every_report(structure: Structure, n_levels: int) -> WindowedLikelihood:
+    """One record for each report, in one group, at each level of one covariate."""
+    covariates = ("covariate",) if n_levels > 1 else ()
+    outcome = Predictor("beta", covariates, np.zeros(len(covariates)), np.ones(len(covariates)))
+    structure = replace(structure, groups=Groups(), outcome=outcome, rounding=Predictor.empty())
+    cell = structure.cells.complete.repeat(n_levels)
+    x = np.tile(np.linspace(-1, 1, n_levels), (len(covariates), structure.periods + 1))
+    observations = Observations.of_one_group(structure.cells, cell)
+    return likelihood_of(structure, observations, x, np.ones(len(cell)))
+
+
+def _unidentified(structure: Structure, n_levels: int) -> list[str]:
     """The parameters in the null space of the Jacobian of the cell probabilities.
 
-    It is taken at a generic point, for one arm and one covariate with so many `levels`.
+    It is taken at a generic point, for one group and one covariate with so many levels.
     """
-    names = ("covariate",) if levels > 1 else ()
-    zero = np.zeros(len(names))
-    outcome = Predictor("beta", names, zero, zero + 1)
-    structure = replace(structure, groups=Groups(), outcome=outcome, rounding=Predictor.empty())
-    periods, arm = structure.periods, structure.by_group[0]
-    rng = np.random.default_rng(0)
-    theta = rng.uniform(0.3, 0.7, structure.space.size)
-    reference = structure.reference(2 / periods)
-    theta[arm.baseline] = structure.baseline.nearest(reference, np.ones(len(reference)))
-    theta[arm.baseline] *= rng.uniform(0.8, 1.2, len(arm.baseline))
-    cell = structure.cells.complete.repeat(levels)
-    x = np.tile(np.linspace(-1, 1, levels), (len(names), periods + 1))
-    observations = Observations.of_one_group(structure.cells, cell)
-    likelihood = likelihood_of(structure, observations, x, np.ones(len(cell)))
+    likelihood = _every_report(structure, n_levels)
+    theta = _generic_point(likelihood.structure)
     scores = np.concatenate([rows for _, rows in likelihood.scores(theta)])
     scores /= np.linalg.norm(scores, axis=0) + 1e-300
-    _, sizes, directions = np.linalg.svd(np.linalg.qr(scores, mode="r"))
-    rank = int((sizes > _RANK_TOLERANCE * sizes[0]).sum())
-    involved = (directions[rank:] ** 2).sum(axis=0) > 1e-10
-    return [label for label, flag in zip(structure.space.labels, involved, strict=True) if flag]
+    _, singular_values, directions = np.linalg.svd(np.linalg.qr(scores, mode="r"))
+    rank = int((singular_values > _RANK_TOLERANCE * singular_values[0]).sum())
+    is_involved = (directions[rank:] ** 2).sum(axis=0) > _INVOLVED
+    return [likelihood.space.labels[j] for j in np.flatnonzero(is_involved)]
 
 
-def _listed(labels: list[str]) -> str:
-    own = [
-        label
-        for label in labels
-        if not label.startswith(("baseline", "spline", "spike", "after_spike", "beta"))
-    ]
-    others = [
-        label
-        for label in labels
-        if label.startswith(("baseline", "spline", "spike", "after_spike"))
-    ]
-    return f"{', '.join(own)} from {', '.join(others[:9])}{', ...' if len(others) > 9 else ''}"
+def _confusion_in_words(labels: list[str]) -> str:
+    """Such as "p[1], q[1] from baseline[4], baseline[5]"."""
+    of_baseline = [label for label in labels if label.startswith(_BASELINE_LABELS)]
+    others = [label for label in labels if not label.startswith((*_BASELINE_LABELS, "beta"))]
+    words = f"{', '.join(others)} from {', '.join(of_baseline[:_BASELINE_LABELS_SHOWN])}"
+    if len(of_baseline) > _BASELINE_LABELS_SHOWN:
+        words += ", ..."
+    return words
+
+
+def _check_rounding(structure: Structure) -> None:
+    """Refuse a rounding that the reports cannot tell from the baseline."""
+    # Covariates add only the curvature of the link, which is no ground for identification.
+    if structure.frailty is not None:
+        structure = replace(structure, link=Gamma(0.0))
+    labels = _unidentified(structure, 1)
+    if not labels:
+        return
+    message = (
+        f"The model is not identified: reports cannot tell {_confusion_in_words(labels)}. Give "
+        "flat= a stretch of equal baseline that runs from a correctly reported value "
+        "across a heap's reach, or use baseline=hb.Smooth()."
+    )
+    if any(label.startswith("spike") for label in labels):
+        message += " A spike on a heap leaves only its neighbours to show the rounding."
+    raise SpecificationError(message)
+
+
+def _confused_with_frailty(structure: Structure, x: Floats) -> list[str]:
+    """The unidentified parameters of a model with frailty."""
+    if not structure.n_slopes:
+        return _unidentified(structure, 1)
+    # With a covariate, two periods suffice; a single one needs three values of the index.
+    if structure.periods != 1:
+        return []
+    some_index = np.arange(1, len(x) + 1) @ x
+    if len(np.unique(some_index)) >= 3:
+        return []
+    return _unidentified(structure, 2)
+
+
+def _check_frailty(structure: Structure, x: Floats) -> list[str]:
+    """Refuse a frailty that the reports cannot tell from the baseline; return any warning."""
+    if labels := _confused_with_frailty(structure, x):
+        raise SpecificationError(
+            f"The model is not identified: reports cannot tell {_confusion_in_words(labels)}. Add "
+            "a covariate, pass frailty=None, or restrict the baseline with flat= or hb.Smooth()."
+        )
+    if structure.n_slopes:
+        return []
+    shape = "flat stretches" if structure.baseline.is_stepped else "smoothness"
+    return [f"Without a covariate, frailty_var rests on the baseline's {shape} alone."]
 
 
 def check_identified(structure: Structure, x: Floats) -> list[str]:
@@ -68,85 +127,94 @@ def check_identified(structure: Structure, x: Floats) -> list[str]:
             )
         return []
     if structure.kernel.groups:
-        # Covariates add only the curvature of the law, which is no ground for identification.
-        plain = structure if structure.frailty is None else replace(structure, link=Gamma(0.0))
-        if labels := _unidentified(plain, 1):
-            raise SpecificationError(
-                f"The model is not identified: reports cannot tell {_listed(labels)}. Give "
-                "flat= a stretch of equal baseline that runs from a correctly reported value "
-                "across a heap's reach, or use baseline=hb.Smooth()."
-                + " A spike on a heap leaves only its neighbours to show the rounding."
-                * any(label.startswith("spike") for label in labels)
-            )
+        _check_rounding(structure)
     if structure.frailty is None:
         return []
-    if structure.n_slopes:
-        # With a covariate, two periods suffice; a single one needs three covariate values.
-        levels = len(np.unique(np.arange(1, len(x) + 1) @ x)) if structure.periods == 1 else 3
-        labels = _unidentified(structure, 2) if levels < 3 else []
-    else:
-        labels = _unidentified(structure, 1)
-    if labels:
-        raise SpecificationError(
-            f"The model is not identified: reports cannot tell {_listed(labels)}. Add a "
-            "covariate, pass frailty=None, or restrict the baseline with flat= or hb.Smooth()."
-        )
-    if structure.n_slopes:
-        return []
-    shape = "flat stretches" if structure.baseline.is_stepped else "smoothness"
-    return [f"Without a covariate, frailty_var rests on the baseline's {shape} alone."]
+    return _check_frailty(structure, x)
 
 
-def check_reports(likelihood: WindowedLikelihood, outcome: str) -> list[str]:
-    """Refuse data without events; return any warning about the censoring."""
-    structure, totals = likelihood.structure, likelihood.life_table.totals
-    for arm, by_cell in enumerate(totals):
-        groups = structure.groups
-        where = ""
-        if groups.column is not None:
-            where = f" where {groups.column!r} is {groups.levels[arm]}"
+def _where(groups: Groups, group: int) -> str:
+    """Such as " where 'region' is north", or nothing if everyone is in one group."""
+    if groups.column is None:
+        return ""
+    return f" where {groups.column!r} is {groups.levels[group]}"
+
+
+def _require_events(structure: Structure, totals: Floats, outcome: str) -> None:
+    """Refuse a group without records or without events. `totals` has a row for each."""
+    groups = structure.groups
+    for group, by_cell in enumerate(totals):
+        where = _where(groups, group)
         if not by_cell.any():
-            raise DataError(f"There is no record{where}. A treatment needs both arms.")
+            message = f"There is no record{where}."
+            if groups.are_arms:
+                message += " A treatment needs both arms."
+            elif groups.column is not None:
+                message += " Each group of separate= needs records of its own."
+            raise DataError(message)
         if not by_cell[structure.cells.reported].any():
             raise DataError(
                 f"There are no events{where}: every value of {outcome!r} is censored, or is "
                 f"{structure.values.labels[-1]} or more. Check that the event column has 1 for an "
                 "event, and check censor=."
             )
+
+
+def _censoring_warnings(structure: Structure, totals: Floats) -> list[str]:
+    """A warning if much of the censoring falls at one value within a heap's reach."""
     censored = totals.sum(axis=0)[structure.cells.censored]
-    in_reach = censored * (structure.windows.width[structure.cells.censored] > 1)
+    is_in_reach = structure.windows.width[structure.cells.censored] > 1
+    in_reach = np.where(is_in_reach, censored, 0.0)
     worst = int(in_reach.argmax())
-    if in_reach[worst] > max(0.25 * censored.sum(), 0.02 * totals.sum(), 10):
-        return [
-            f"{in_reach[worst] / censored.sum():.0%} of the censoring falls at "
-            f"{structure.values.labels[worst]}, inside a heap's reach. The model takes censoring "
-            "to act on reports; if it acts on true values, the rounding probabilities are "
-            "biased. Consider a censor= below that reach."
-        ]
-    return []
+    harmless = max(_PILE_OF_CENSORED * censored.sum(), _PILE_OF_ALL * totals.sum(), _SMALLEST_PILE)
+    if in_reach[worst] <= harmless:
+        return []
+    return [
+        f"{in_reach[worst] / censored.sum():.0%} of the censoring falls at "
+        f"{structure.values.labels[worst]}, inside a heap's reach. The model takes censoring "
+        "to act on reports; if it acts on true values, the rounding probabilities are "
+        "biased. Consider a censor= below that reach."
+    ]
+
+
+def check_reports(likelihood: WindowedLikelihood, outcome: str) -> list[str]:
+    """Refuse data without events; return any warning about the censoring."""
+    totals = likelihood.life_table.totals
+    _require_events(likelihood.structure, totals, outcome)
+    return _censoring_warnings(likelihood.structure, totals)
 
 
 def check_entries(likelihood: WindowedLikelihood, name: str | None) -> list[str]:
-    """Refuse a gap that the baseline cannot bridge; return a warning of one that it does."""
+    """Refuse a gap that the baseline cannot bridge; return a warning of one that it does.
+
+    A gap is a period that nobody at risk outlives, although others enter later.
+    """
     if likelihood.observations.entry is None:
         return []
-    structure, warnings = likelihood.structure, []
-    counted = likelihood.reweighted(np.ones(len(likelihood.patterns))).life_table
+    structure = likelihood.structure
+    labels = structure.values.labels
+    unweighted = likelihood.reweighted(np.ones(len(likelihood.patterns))).life_table
     step = structure.baseline.step[: structure.periods]
-    for totals, at_risk in zip(counted.totals, counted.at_risk, strict=True):
-        survivors = at_risk - totals[structure.cells.reported]
-        in_step = np.bincount(step + 1, survivors)[step + 1]
-        is_gap = (survivors == 0) & (np.cumsum(at_risk[::-1])[::-1] > at_risk)
-        if len(broken := np.flatnonzero(is_gap & (step >= 0) & (in_step == 0))):
+    warnings = []
+    for group, at_risk in enumerate(unweighted.at_risk):
+        where = "" if structure.groups.are_arms else _where(structure.groups, group)
+        survivors = at_risk - unweighted.totals[group, structure.cells.reported]
+        survivors_in_step = np.bincount(step + 1, survivors)[step + 1]
+        is_anyone_later = np.cumsum(at_risk[::-1])[::-1] > at_risk
+        is_gap = (survivors == 0) & is_anyone_later
+
+        unbridged = np.flatnonzero(is_gap & (step >= 0) & (survivors_in_step == 0))
+        if len(unbridged):
             raise DataError(
-                f"Nobody who has entered outlives {structure.values.labels[broken[0]]}, yet others "
+                f"Nobody who has entered{where} outlives {labels[unbridged[0]]}, yet others "
                 f"enter later by {name!r}, so survival up to them is not known. Raise start= to "
                 "where enough people are at risk, or bridge the gap with flat= or hb.Smooth()."
             )
-        if len(empty := np.flatnonzero(is_gap & (at_risk == 0))):
-            first, last = (structure.values.labels[i] for i in empty[[0, -1]])
+        empty = np.flatnonzero(is_gap & (at_risk == 0))
+        if len(empty):
             warnings.append(
-                f"Nobody is at risk at {len(empty)} of the values from {first} to {last}, since "
-                f"{name!r} is later. Survival past them rests on the baseline's shape alone."
+                f"Nobody{where} is at risk at {len(empty)} of the values from {labels[empty[0]]} "
+                f"to {labels[empty[-1]]}, since {name!r} is later. Survival past them rests on the "
+                "baseline's shape alone."
             )
     return list(dict.fromkeys(warnings))

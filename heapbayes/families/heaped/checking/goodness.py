@@ -17,7 +17,8 @@ from heapbayes.mle.optimise import maximum_likelihood
 from heapbayes.parts.cells import ValueCells
 from heapbayes.report import plots
 from heapbayes.report.tables import Printed, Table, titled
-from heapbayes.validate.types import Floats
+from heapbayes.survey.sample_design import SampleDesign
+from heapbayes.validate.types import Floats, Ints
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 
 def by_report(totals: Floats) -> Floats:
-    """From cells on the last axis to each value reported, then all censored records together."""
+    """Regroup cells on the last axis: each value reported, then all censored records together."""
     cells = ValueCells.of(totals.shape[-1] // 2)
     censored = totals[..., cells.at_least].sum(-1, keepdims=True)
     return np.concatenate([totals[..., cells.reported], censored], axis=-1)
@@ -33,73 +34,101 @@ def by_report(totals: Floats) -> Floats:
 
 def last_row(records: HeapedRecords) -> tuple[str, list[str]]:
     """The label of `by_report`'s last entry in a plot, and what a table must say of it."""
-    structure, note = records.likelihood.structure, "The last value holds all censored records."
+    structure = records.likelihood.structure
+    note = "The last value holds all censored records."
     if records.likelihood.observations.is_lost.any():
         return f"{structure.top_label}\nor censored", [note]
-    return structure.top_label, [] if structure.values.is_bounded else [note]
+    if structure.values.is_bounded:
+        return structure.top_label, []
+    return structure.top_label, [note]
 
 
 def report_index(structure: Structure) -> pd.Index:
+    """The rows of a table of reports: the values, within each group if there are several."""
     values = pd.Index(structure.values.shown, name="value")
     if structure.n_groups == 1:
         return values
-    return pd.MultiIndex.from_product([pd.Index([0, 1], name="treated"), values])
+    groups = structure.groups.index
+    if groups.name == values.name:
+        groups = groups.rename("group")
+    return pd.MultiIndex.from_product([groups, values])
 
 
 def deviances(observed: Floats, expected: Floats) -> Floats:
+    """Each cell's Poisson deviance."""
     with np.errstate(divide="ignore"):
         terms = xlogy(observed, observed) - xlogy(observed, expected) - observed + expected
     return 2 * np.maximum(terms, 0)
 
 
-def _tables(people: Population, theta: Floats) -> tuple[Floats, Floats]:
-    return by_report(people.likelihood.life_table.totals).ravel(), by_report(
-        people.expected(theta)
-    ).ravel()
+def _observed_and_expected(people: Population, theta: Floats) -> tuple[Floats, Floats]:
+    """The numbers of reports, in the order of `report_index`."""
+    observed = by_report(people.likelihood.life_table.totals)
+    expected = by_report(people.expected(theta))
+    return observed.ravel(), expected.ravel()
 
 
 def residual_table(people: Population, theta: Floats) -> pd.DataFrame:
-    observed, expected = _tables(people, theta)
+    """The observed and expected number of each report, with its deviance residual."""
+    observed, expected = _observed_and_expected(people, theta)
     residuals = np.sign(observed - expected) * np.sqrt(deviances(observed, np.maximum(expected, 0)))
     columns = {"observed": observed, "expected": expected, "residual": residuals}
     return pd.DataFrame(columns, index=report_index(people.likelihood.structure))
 
 
-def _replicate(people: Population, theta: Floats, rng: np.random.Generator) -> float | None:
+def _replicate_deviance(
+    people: Population, theta: Floats, rng: np.random.Generator
+) -> float | None:
+    """The deviance of a fit to reports simulated at `theta`; None if it does not converge."""
     likelihood = people(theta, rng)
-    found = maximum_likelihood(likelihood)
-    if not found.converged:
+    maximum = maximum_likelihood(likelihood)
+    if not maximum.converged:
         return None
-    return float(deviances(*_tables(replace(people, likelihood=likelihood), found.theta)).sum())
+    replicate = replace(people, likelihood=likelihood)
+    observed, expected = _observed_and_expected(replicate, maximum.theta)
+    return float(deviances(observed, expected).sum())
+
+
+def _variance_between_clusters(design: SampleDesign, cell: Ints, share: Floats) -> Floats:
+    """For each cell, the design's variance of the total of weight · (in the cell − its share).
+
+    The squares are multiplied out, so that only the pairs of a cluster and a cell that occur are
+    built.
+    """
+    assert design.cluster is not None
+    strata = design.strata
+    pairs, pair_of_row = np.unique(design.cluster * len(share) + cell, return_inverse=True)
+    cluster_of_pair, cell_of_pair = np.divmod(pairs, len(share))
+    pair_weight = np.bincount(pair_of_row, design.row_weights)
+    cluster_weight = np.bincount(design.cluster, design.row_weights)
+
+    cluster_factor: Floats = np.ones(len(cluster_weight))
+    if strata is not None:
+        cluster_factor = strata.factors[strata.of] + np.where(strata.is_lonely[strata.of], 1, 0)
+
+    expected_in_pair = share[cell_of_pair] * cluster_weight[cluster_of_pair]
+    by_pair = cluster_factor[cluster_of_pair] * pair_weight * (pair_weight - 2 * expected_in_pair)
+    variance = np.bincount(cell_of_pair, by_pair) + share**2 * (cluster_factor @ cluster_weight**2)
+    if strata is not None:
+        # Clusters are compared with the mean of their own stratum.
+        stratum_totals = -np.outer(np.bincount(strata.of, cluster_weight), share)
+        np.add.at(stratum_totals, (strata.of[cluster_of_pair], cell_of_pair), pair_weight)
+        variance -= strata.factors / strata.sizes @ stratum_totals**2
+    return variance
 
 
 def cluster_effect(records: HeapedRecords) -> float:
     """The mean factor by which clusters and strata scale the variance of a cell's share."""
-    sample_design, (_, cell) = (
-        records.sample_design,
-        np.unique(records.likelihood.observations.keys, return_inverse=True),
-    )
-    assert sample_design.cluster is not None
-    cell, weights = cell[sample_design.pattern], sample_design.row_weights
+    design = records.sample_design
+    _, cell_of_pattern = np.unique(records.likelihood.observations.keys, return_inverse=True)
+    cell = cell_of_pattern[design.pattern]
+    weights = design.row_weights
     share = np.bincount(cell, weights) / weights.sum()
-    pairs, pair = np.unique(sample_design.cluster * len(share) + cell, return_inverse=True)
-    in_pair, sizes = np.bincount(pair, weights), np.bincount(sample_design.cluster, weights)
-    cluster, of = np.divmod(pairs, len(share))
-    strata = sample_design.strata
-    factor = np.ones(len(sizes)) if strata is None else strata.factors[strata.of]
-    if strata is not None:
-        factor = factor + strata.is_lonely[strata.of]
-    between = np.bincount(
-        of, factor[cluster] * in_pair * (in_pair - 2 * share[of] * sizes[cluster])
-    )
-    between += share**2 * (factor @ sizes**2)
-    if strata is not None:
-        totals = -np.outer(np.bincount(strata.of, sizes), share)
-        np.add.at(totals, (strata.of[cluster], of), in_pair)
-        between -= strata.factors / strata.sizes @ totals**2
-    squares = weights**2 / sample_design.counts
-    within = np.bincount(cell, squares) * (1 - 2 * share) + share**2 * squares.sum()
-    return float(np.mean(between[share > 0] / within[share > 0]))
+
+    clustered = _variance_between_clusters(design, cell, share)
+    squares = weights**2 / design.counts
+    independent = np.bincount(cell, squares) * (1 - 2 * share) + share**2 * squares.sum()
+    return float(np.mean(clustered[share > 0] / independent[share > 0]))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -129,10 +158,10 @@ class GoodnessOfFit(Printed):
     _top_label: str = ""
 
     def _tables(self) -> list[Table]:
-        facts = [
+        fact = (
             f"Deviance {self.deviance:.1f} over {len(self.table)} cells, p-value {self.pvalue:.4g}"
-        ]
-        return [titled(self.table, "Goodness of fit", facts, self.notes)]
+        )
+        return [titled(self.table, "Goodness of fit", [fact], self.notes)]
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the observed reports against the expected ones, on `ax` if one is given.
@@ -154,19 +183,21 @@ class GoodnessOfFit(Printed):
 def goodness_of_fit(
     records: HeapedRecords, theta: Floats, outcome: str, loop: Replication
 ) -> GoodnessOfFit:
+    """Compare the deviance with those of fits to reports that are simulated at `theta`."""
     people = records.simulator
     table = residual_table(people, theta)
-    found = loop.run(partial(_replicate, people, theta), "Goodness of fit")
-    top, of_top = last_row(records)
+    deviance = float(table["residual"].pow(2).sum())
+    simulated = loop.run(partial(_replicate_deviance, people, theta), "Goodness of fit")
+    top_label, top_notes = last_row(records)
     notes = [
-        f"The p-value is from {len(found.values)} parametric bootstrap replicates.",
-        *of_top,
-        *found.notes,
+        f"The p-value is from {len(simulated.values)} parametric bootstrap replicates.",
+        *top_notes,
+        *simulated.notes,
     ]
-    effect = 1.0
+    design_effect = 1.0
     if records.sample_design.cluster is not None:
-        effect = cluster_effect(records)
-        notes.append(f"Replicates are scaled by a Rao-Scott design effect of {effect:.2f}.")
-    deviance, replicates = float(table["residual"].pow(2).sum()), found.values * effect
+        design_effect = cluster_effect(records)
+        notes.append(f"Replicates are scaled by a Rao-Scott design effect of {design_effect:.2f}.")
+    replicates = simulated.values * design_effect
     pvalue = simulated_reference(deviance, replicates)[0]
-    return GoodnessOfFit(table, deviance, pvalue, outcome, tuple(notes), replicates, top)
+    return GoodnessOfFit(table, deviance, pvalue, outcome, tuple(notes), replicates, top_label)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, gammaln, xlogy
@@ -11,43 +12,110 @@ from heapbayes.families.heaped.checking.goodness import by_report, cluster_effec
 from heapbayes.parts.values import readable
 from heapbayes.validate.types import Floats
 
+_EVIDENT = 0.01
+"""The p-value below which the cells count as overdispersed."""
 _BEYOND_CHANCE = 0.001
+"""The p-value below which a misfit may earn a warning."""
 _MATTERS = 0.01
-"""The share of the reports that is misplaced beyond chance."""
+"""The share of the reports that must be misplaced beyond chance for a warning."""
 _CELLS_SHOWN = 3
+_NO_DEVIANCE = 1e-6
+"""A cell below it is fitted exactly, and is never named among the worst."""
+_LEAST_SCALE = 0.5
+"""The least factor on the chi-square. Very sparse cells would otherwise take it near zero."""
+_SMALLEST_PVALUE_SHOWN = 1e-4
 _MEANS = np.geomspace(1e-4, 100, 120)
+"""The expected counts at which moments are tabulated. Above them the moments hardly change."""
+_COUNTS = np.arange(250.0)
+"""All the counts that those means make likely."""
+
+
+class _CellMoments(NamedTuple):
+    """What sampling alone does to Poisson counts, with an entry for each cell."""
+
+    mean_deviance: Floats
+    variance_of_deviance: Floats
+    mean_gap: Floats
+    """The mean of |count − expected| / √expected."""
 
 
 @cache
-def _poisson_moments() -> Floats:
-    """For each of `_MEANS`: a cell's mean deviance, its variance, and the mean gap over √mean."""
-    counts = np.arange(250.0)[:, None]
-    chances = np.exp(xlogy(counts, _MEANS) - _MEANS - gammaln(counts + 1))
-    own = deviances(counts, _MEANS)
-    mean, gap = (chances * own).sum(axis=0), (chances * np.abs(counts - _MEANS)).sum(axis=0)
-    return np.array([mean, (chances * (own - mean) ** 2).sum(axis=0), gap / np.sqrt(_MEANS)])
+def _tabulated_moments() -> _CellMoments:
+    """The moments at each of `_MEANS`."""
+    counts = _COUNTS[:, None]
+    probabilities = np.exp(xlogy(counts, _MEANS) - _MEANS - gammaln(counts + 1))
+    deviance = deviances(counts, _MEANS)
+    mean = (probabilities * deviance).sum(axis=0)
+    variance = (probabilities * (deviance - mean) ** 2).sum(axis=0)
+    gap = (probabilities * np.abs(counts - _MEANS)).sum(axis=0)
+    return _CellMoments(mean, variance, gap / np.sqrt(_MEANS))
 
 
-def _name_of(records: HeapedRecords, period: int) -> str:
-    """A class goes by the value that most of its reports give, or else by its two ends."""
+def _moments_at(expected: Floats) -> _CellMoments:
+    interpolated = [np.interp(expected, _MEANS, moment, left=0) for moment in _tabulated_moments()]
+    return _CellMoments(*interpolated)
+
+
+def _pvalue(deviance: float, df: float, moments: _CellMoments) -> float:
+    """Refer the deviance to a scaled chi-square that has its first two moments."""
+    if not df >= 1:
+        return 1.0
+    ratio = moments.variance_of_deviance.sum() / (2 * moments.mean_deviance.sum())
+    scale = max(float(ratio), _LEAST_SCALE)
+    return float(chdtrc(df / scale, deviance / scale))
+
+
+def _design_effect(records: HeapedRecords) -> float:
+    """Kish's effect of unequal weights, times that of the clusters where it exceeds one."""
+    design = records.sample_design
+    if design.cluster is None:
+        return design.kish
+    return design.kish * max(cluster_effect(records), 1)
+
+
+def _period_in_words(records: HeapedRecords, period: int) -> str:
+    """A period's value. A class goes by the value of most of its reports, or by its two ends."""
     structure = records.likelihood.structure
     values = structure.values
     if period == values.periods:
         return structure.top_label
+
+    def in_words(value: int) -> str:
+        return readable(value * values.resolution)
+
     first, after = values.bounds(period + 1)[-2:]
-    ends = first, after - 1
     if after - first > 1:
         reports = records.reports
-        inside = reports.ended & (reports.value >= first) & (reports.value < after)
-        distinct, place = np.unique(reports.value[inside], return_inverse=True)
-        weights = np.bincount(place, reports.row_weights[inside])
+        is_inside = reports.ended & (reports.value >= first) & (reports.value < after)
+        distinct, position = np.unique(reports.value[is_inside], return_inverse=True)
+        weights = np.bincount(position, reports.row_weights[is_inside])
         if weights.max(initial=0) > weights.sum() / 2:
-            ends = (distinct[weights.argmax()],) * 2
-    return " to ".join(dict.fromkeys(readable(end * values.resolution) for end in ends))
+            return in_words(distinct[weights.argmax()])
+    lowest = in_words(first)
+    highest = in_words(after - 1)
+    return lowest if lowest == highest else f"{lowest} to {highest}"
+
+
+def _worst_cells(
+    records: HeapedRecords, observed: Floats, expected: Floats, by_cell: Floats
+) -> list[tuple[str, float, float]]:
+    """The cells of greatest deviance. The three tables have a row for each group."""
+    groups = records.likelihood.structure.groups
+    worst = []
+    for position in np.argsort(-by_cell.ravel())[:_CELLS_SHOWN].tolist():
+        group, period = divmod(position, by_cell.shape[1])
+        if by_cell[group, period] > _NO_DEVIANCE:
+            name = _period_in_words(records, period)
+            if len(groups) > 1:
+                name += f", {groups.names[group]}"
+            worst.append((name, float(observed[group, period]), float(expected[group, period])))
+    return worst
 
 
 @dataclass(frozen=True)
 class Misfit:
+    """The deviance of the table of reports, and where it comes from. Its fields are saved."""
+
     deviance: float
     df: float
     """The deviance to be expected of independent records. A sparse cell adds less than one."""
@@ -56,38 +124,46 @@ class Misfit:
     misplaced: float
     """The share of the reports below the top that lie in other cells than chance explains."""
     worst: list[tuple[str, float, float]]
-    """Values, with the number seen and the number expected."""
+    """The names of a few cells, with the number seen and the number expected."""
 
     @classmethod
-    def of(cls, records: HeapedRecords, theta: Floats, parameters: float) -> "Misfit":
-        structure, sample_design = records.likelihood.structure, records.sample_design
+    def of(cls, records: HeapedRecords, theta: Floats, n_parameters: float) -> "Misfit":
+        """The misfit at `theta`, of a model that spent so many effective parameters."""
         observed = by_report(records.likelihood.life_table.totals)
         expected = np.maximum(by_report(records.by_row.expected(theta)), 0)
-        effect = sample_design.kish * (
-            1.0 if sample_design.cluster is None else max(cluster_effect(records), 1)
+        by_cell = deviances(observed, expected)
+        deviance = float(by_cell.sum())
+
+        design_effect = _design_effect(records)
+        effective_counts = expected.ravel() / design_effect
+        moments = _moments_at(effective_counts)
+        # The size of each group is given, which takes a degree of freedom.
+        df = moments.mean_deviance.sum() - records.likelihood.structure.n_groups - n_parameters
+
+        gaps_by_chance = design_effect * moments.mean_gap @ np.sqrt(effective_counts)
+        excess_gaps = np.abs(observed - expected).sum() - gaps_by_chance
+        # A misplaced report leaves a gap in two cells.
+        misplaced = max(excess_gaps, 0) / 2 / observed[:, :-1].sum()
+        return cls(
+            deviance=deviance,
+            df=max(float(df), 0),
+            design_effect=design_effect,
+            pvalue=_pvalue(deviance / design_effect, float(df), moments),
+            misplaced=float(misplaced),
+            worst=_worst_cells(records, observed, expected, by_cell),
         )
-        own, worth = deviances(observed, expected), expected.ravel() / effect
-        mean, variance, gap = (np.interp(worth, _MEANS, row, left=0) for row in _poisson_moments())
-        df = mean.sum() - structure.n_groups - parameters
-        pvalue = 1.0
-        if df >= 1:  # a chi-square with the first two moments of the deviance
-            scale = max(variance.sum() / (2 * mean.sum()), 0.5)
-            pvalue = float(chdtrc(df / scale, own.sum() / effect / scale))
-        excess = np.abs(observed - expected).sum() - effect * gap @ np.sqrt(worth)
-        arms = [""] if structure.n_groups == 1 else [", untreated", ", treated"]
-        order = np.unravel_index(np.argsort(-own.ravel())[:_CELLS_SHOWN], own.shape)
-        worst = [
-            (_name_of(records, i) + arms[arm], float(observed[arm, i]), float(expected[arm, i]))
-            for arm, i in zip(*order, strict=True)
-            if own[arm, i] > 1e-6
-        ]
-        misplaced = max(excess, 0) / 2 / observed[:, :-1].sum()
-        return cls(float(own.sum()), max(float(df), 0), effect, pvalue, float(misplaced), worst)
+
+    @property
+    def is_evident(self) -> bool:
+        """Whether the cells scatter more than chance allows."""
+        return self.pvalue < _EVIDENT
 
     @property
     def overdispersion(self) -> float:
         """The factor by which the cells scatter more than chance allows, if that is evident."""
-        return self.deviance / self.design_effect / self.df if self.pvalue < 0.01 else 1.0
+        if not self.is_evident:
+            return 1.0
+        return self.deviance / self.design_effect / self.df
 
     @property
     def is_slight(self) -> bool:
@@ -97,29 +173,38 @@ class Misfit:
     def is_grave(self) -> bool:
         return self.pvalue < _BEYOND_CHANCE and not self.is_slight
 
-    @property
-    def _figures(self) -> str:
-        design = f", with a design effect of {self.design_effect:.2f}" * (self.design_effect != 1)
-        return f"{self.deviance:,.1f} on {self.df:,.0f} degrees of freedom{design}"
+    def _deviance_in_words(self) -> str:
+        words = f"{self.deviance:,.1f} on {self.df:,.0f} degrees of freedom"
+        if self.design_effect != 1:
+            words += f", with a design effect of {self.design_effect:.2f}"
+        return words
 
-    @property
-    def _cells(self) -> str:
-        return "; ".join(
-            f"{value} ({seen:,.0f} seen, {expected:,.{int(expected < 10)}f} expected)"
-            for value, seen, expected in self.worst
-        )
+    def _worst_in_words(self) -> str:
+        cells = []
+        for name, seen, expected in self.worst:
+            decimals = 1 if expected < 10 else 0
+            cells.append(f"{name} ({seen:,.0f} seen, {expected:,.{decimals}f} expected)")
+        return "; ".join(cells)
 
     def in_figures(self) -> str:
-        chance = f"p = {self.pvalue:.2g}" if self.pvalue >= 1e-4 else "p < 0.0001"
-        return self._figures + f" ({chance})" * (self.df >= 1)
+        """The deviance, with its p-value if it has one."""
+        if self.df < 1:
+            return self._deviance_in_words()
+        if self.pvalue >= _SMALLEST_PVALUE_SHOWN:
+            return f"{self._deviance_in_words()} (p = {self.pvalue:.2g})"
+        return f"{self._deviance_in_words()} (p < {_SMALLEST_PVALUE_SHOWN})"
 
     def in_words(self) -> str:
-        return f"Deviance {self.in_figures()}" + f". Worst cells: {self._cells}" * bool(self.worst)
+        """The deviance and the worst cells, as a line of a summary."""
+        words = f"Deviance {self.in_figures()}"
+        if self.worst:
+            words += f". Worst cells: {self._worst_in_words()}"
+        return words
 
     def warning(self, remedy: str) -> str:
         return (
-            f"The model does not describe the reports: its deviance is {self._figures}, and "
-            f"{self.misplaced:.1%} of them are misplaced beyond chance, above all at "
-            f"{self._cells}. Its correction may be wrong there, by more than its intervals allow. "
-            f"{remedy}"
+            "The model does not describe the reports: its deviance is "
+            f"{self._deviance_in_words()}, and {self.misplaced:.1%} of them are misplaced beyond "
+            f"chance, above all at {self._worst_in_words()}. Its correction may be wrong there, by "
+            f"more than its intervals allow. {remedy}"
         )

@@ -1,16 +1,36 @@
 """The predictive check of a rounded whole number."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from heapbayes.families.heaped.building.records import HeapedRecords
 from heapbayes.families.heaped.checking.goodness import by_report, last_row
+from heapbayes.likelihood.structure import Structure
 from heapbayes.parts.values import in_unit
 from heapbayes.report import plots
 from heapbayes.results.checks import PredictiveCheck, Request, compare_replicates, excess_at
 from heapbayes.validate.types import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def _excess_at_heaps(
+    structure: Structure, values: pd.Index, heaps: Sequence[int], is_top_censored: bool
+) -> pd.DataFrame:
+    """For each heap, the contrast of the counts by value that gives its excess."""
+    n_exact = len(values) - 1 if is_top_censored else len(values)
+    exact_periods = pd.RangeIndex(n_exact)
+    heap_periods = structure.values.period_of(np.array(heaps, dtype=int))
+    excess = excess_at(exact_periods, np.intersect1d(heap_periods, exact_periods).tolist())
+    heaps_shown = in_unit(structure.typical[excess.columns], structure.values.resolution)
+    excess = excess.reindex(range(len(values)), fill_value=0).set_axis(values)
+    excess.columns = pd.Index(heaps_shown, name="heap")
+    return excess
 
 
 def predictive_check(
@@ -23,24 +43,21 @@ def predictive_check(
     rng: np.random.Generator,
     progress: bool,
 ) -> PredictiveCheck:
+    """The reports of all groups together, beside one simulated set for each row of `theta`."""
     structure = records.likelihood.structure
-    observed = by_report(records.likelihood.life_table.totals.sum(axis=0))
     values = pd.Index(structure.values.shown, name="value")
-    top, notes = last_row(records)
-    exact, periods = (
-        pd.RangeIndex(len(values) - bool(notes)),
-        structure.values.period_of(np.array(heaps, dtype=int)),
-    )
-    excess = excess_at(exact, np.intersect1d(periods, exact).tolist())
-    shown = in_unit(structure.typical[excess.columns], structure.values.resolution)
-    excess = excess.reindex(range(len(values)), fill_value=0).set_axis(values)
-    excess.columns = pd.Index(shown, name="heap")
+    observed = by_report(records.likelihood.life_table.totals.sum(axis=0))
+    top_label, top_notes = last_row(records)
+    excess = _excess_at_heaps(structure, values, heaps, is_top_censored=bool(top_notes))
+
+    def simulate(point: Floats) -> Floats:
+        return by_report(records.simulator.draw_totals(point, rng).sum(axis=0))
+
+    def plot(table: pd.DataFrame, ax: "Axes | None") -> "Figure":
+        return plots.replicated(table, outcome, top_label, ax=ax)
+
+    is_clustered = records.sample_design.cluster is not None
+    request = Request(kind, level, progress, is_clustered)
     return compare_replicates(
-        pd.Series(observed, values),
-        lambda point: by_report(records.simulator.draw_totals(point, rng).sum(axis=0)),
-        theta,
-        excess,
-        lambda table, ax: plots.replicated(table, outcome, top, ax=ax),
-        Request(kind, level, progress, records.sample_design.cluster is not None),
-        notes,
+        pd.Series(observed, values), simulate, theta, excess, plot, request, top_notes
     )
