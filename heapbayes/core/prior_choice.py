@@ -20,8 +20,9 @@ from heapbayes.validate.value_labels import other_spelling
 class _BlockSplitter:
     """Splits blocks by the user's priors, and collects the names and parents that it meets."""
 
-    def __init__(self, given: Mapping[str, Prior]) -> None:
+    def __init__(self, given: Mapping[str, Prior], plain_keys: Mapping[str, str]) -> None:
         self.given = given
+        self.plain_keys = plain_keys
         self.known_names: list[str] = []
         self.parents: dict[str, Block] = {}
 
@@ -51,8 +52,8 @@ class _BlockSplitter:
         """For each of the block's labels, the prior that the user gave it, if any."""
         names = [block.key]
         if block.key not in self.given:
-            # The treated arm follows the untreated one, unless it has a prior of its own.
-            names.append(block.key.removesuffix("_treated"))
+            # A prior for "p[1]" holds in every group that has none of its own.
+            names.append(self.plain_keys.get(block.key, block.key))
         priors = []
         for key in block.group.keys or ():
             spellings = key, other_spelling(key)
@@ -114,12 +115,18 @@ def _join_pieces(
     return whole
 
 
-def with_own_priors(joint: JointPrior, given: Mapping[str, Prior], known: list[str]) -> JointPrior:
+def with_own_priors(
+    joint: JointPrior,
+    given: Mapping[str, Prior],
+    known: list[str],
+    plain_keys: Mapping[str, str] | None = None,
+) -> JointPrior:
     """Add the user's priors for single labels, and a variable for each prior within a prior.
 
     `joint` has already taken the priors that were given for whole groups, under the `known` names.
+    `plain_keys` gives, for a block that one arm or group has a copy of, its key without the suffix.
     """
-    splitter = _BlockSplitter(given)
+    splitter = _BlockSplitter(given, {} if plain_keys is None else plain_keys)
     pieces = {block.name: splitter.pieces(block) for block in joint.blocks}
     known_names = [*known, *splitter.known_names]
     for name in given:

@@ -7,6 +7,16 @@ from typing import Any
 
 import pandas as pd
 
+_SIGNS_IN_WORDS = {
+    r"<=|≤": "_at_most_",
+    r">=|≥": "_at_least_",
+    r"<": "_under_",
+    r">": "_over_",
+    r"\+": "_plus_",
+    r"(?<![^\s(\[,_])[-−](?=\.?\d)": "_minus_",
+}
+"""Signs without which a level would read as another: "<5" is not "5", nor −1 the same as 1."""
+
 
 @dataclass(frozen=True)
 class Groups:
@@ -22,19 +32,24 @@ class Groups:
 
     @classmethod
     def arms(cls, treatment: str) -> "Groups":
+        """The untreated, whose parameters have plain names, and the treated."""
         return cls(treatment, (0, 1), ("", "_treated"), are_arms=True)
 
     @classmethod
     def separate(cls, column: str, levels: Sequence[Any]) -> "Groups":
-        """Their parameters are named like `p_region_north[1]`."""
-        # A name is also that of a PyMC variable and of a netCDF one, which few signs suit.
-        suffixes = [re.sub(r"\W+", "_", f"_{column}_{level}") for level in levels]
+        """The groups of `separate=`, whose parameters are named like `p_region_north[1]`."""
+        suffixes = [_as_suffix(f"{column}_{_as_text(level)}") for level in levels]
         if _are_ambiguous(suffixes):
             suffixes = [f"{suffix}_no{number}" for number, suffix in enumerate(suffixes, 1)]
         return cls(column, tuple(levels), tuple(suffixes))
 
     def __len__(self) -> int:
         return len(self.levels)
+
+    @property
+    def are_separate(self) -> bool:
+        """Whether they are the groups of `separate=`."""
+        return self.column is not None and not self.are_arms
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -50,12 +65,26 @@ class Groups:
         """The groups as a level of a table's index."""
         return pd.Index(self.levels, name="treated" if self.are_arms else self.column)
 
+    def qualified(self, label: str, group: int) -> str:
+        """A row's label, followed by its group wherever the group's parameters have a suffix."""
+        if not self.suffixes[group]:
+            return label
+        separator = " " if self.are_arms else ", "
+        return label + separator + self.names[group]
+
 
 def _as_text(level: Any) -> str:
     """One text however a level is stored: 2.0 is "2", and a date has no time of day."""
     if isinstance(level, float) and level.is_integer():
         return str(int(level))
     return str(level).removesuffix(" 00:00:00")
+
+
+def _as_suffix(text: str) -> str:
+    """Keep letters and digits, since a parameter's name is also that of a netCDF variable."""
+    for sign, word in _SIGNS_IN_WORDS.items():
+        text = re.sub(sign, word, text)
+    return "_" + "_".join(re.findall(r"[^\W_]+", text))
 
 
 def _are_ambiguous(suffixes: Sequence[str]) -> bool:

@@ -2,6 +2,7 @@
 
 Defaults sit on the data's scale: slopes per standard deviation, and the baseline at the mean
 covariates. A prior that the user gives for a label applies to that label as it is reported.
+One for a plain name, such as "p", holds in every group that has none under its own suffix.
 """
 
 from collections.abc import Callable, Mapping
@@ -11,6 +12,7 @@ from types import ModuleType
 import numpy as np
 
 from heapbayes.core.joint_prior import Block, JointPrior
+from heapbayes.core.parameters import Group, consecutive_runs
 from heapbayes.core.parts import DefaultPrior, Part
 from heapbayes.core.prior_choice import with_own_priors
 from heapbayes.core.priors import Prior
@@ -24,61 +26,100 @@ type Defaults = Callable[[Part], list[DefaultPrior]]
 
 @dataclass(frozen=True)
 class _Sampled:
-    """What is sampled for some groups of one arm: the default variables, or else the label."""
+    """What is sampled for some parameters of one group: the default variables, or the label."""
 
     default: DefaultPrior
-    end: str
-    where: Ints
+    suffix: str
+    positions: Ints
+    """Of the parameters in theta."""
     blocks: tuple[Block, ...]
     is_labelled: bool
+    """Whether the one variable is the parameter as it is reported."""
 
     def internal(self, xp: ModuleType, values: Mapping[str, Tensor], offset: Tensor) -> Tensor:
-        own = [values[block.name] for block in self.blocks]
+        """The parameters' internal values, from the `values` of all variables."""
+        sampled = [values[block.name] for block in self.blocks]
         if not self.is_labelled:
-            return self.default.to_internal(xp, *own)
+            return self.default.to_internal(xp, *sampled)
         if self.default.as_labelled is None:
-            return self.default.groups[0].internal(xp, own[0], offset)
-        of_arm = {
-            n.removesuffix(self.end): v for n, v in sorted(values.items()) if n.endswith(self.end)
+            return self.default.groups[0].internal(xp, sampled[0], offset)
+        _, to_internal = self.default.as_labelled
+        of_this_group = {
+            name.removesuffix(self.suffix): values[name]
+            for name in sorted(values)
+            if name.endswith(self.suffix)
         }
-        return self.default.as_labelled[1](xp, own[0], of_arm)
+        return to_internal(xp, sampled[0], of_this_group)
+
+    def by_name(self, internal: Tensor) -> dict[str, Tensor]:
+        """Cut the parameters' internal values into those of each name."""
+        parameters = self.default.groups
+        if len(parameters) == 1:
+            return {parameters[0].name + self.suffix: internal}
+        runs = consecutive_runs(parameters)
+        return {name + self.suffix: internal[run] for name, run in runs.items()}
+
+    def variables_at(self, theta: Floats, natural: Floats) -> dict[str, Floats]:
+        """The values of its variables, at a point that is given in both forms."""
+        if self.is_labelled:
+            return {self.blocks[0].name: natural[self.positions]}
+        values = self.default.from_internal(theta[self.positions])
+        return {block.name: value for block, value in zip(self.blocks, values, strict=True)}
+
+
+def _default_variables(
+    structure: Structure, default: DefaultPrior
+) -> tuple[tuple[Group, Prior], ...]:
+    """With covariates, a level is sampled at their means, so it needs a name of its own."""
+    label = default.groups[0]
+    variable, prior = default.variables[0]
+    if variable.name == label.name and label.level and structure.n_slopes:
+        return ((replace(label, name=f"{label.name}_at_mean"), prior),)
+    return default.variables
+
+
+def _prior_keys(structure: Structure, default: DefaultPrior) -> list[str]:
+    """The plain names under which a user may replace a default."""
+    keys = [variable.name for variable, _ in _default_variables(structure, default)]
+    if len(default.groups) == 1:
+        keys.insert(0, default.groups[0].name)
+    return list(dict.fromkeys(keys))
+
+
+def _refuse_both(first: str, second: str) -> None:
+    raise SpecificationError(
+        f"The priors for {first} and {second} set the same thing. Give one of them."
+    )
 
 
 def _choose(
-    structure: Structure,
-    default: DefaultPrior,
-    end: str,
-    given: Mapping[str, Prior],
-    known: list[str],
+    structure: Structure, default: DefaultPrior, suffix: str, given: Mapping[str, Prior]
 ) -> _Sampled:
-    """The treated arm follows the untreated one, unless it has a prior of its own."""
-    label, variables = default.groups[0], default.variables
-    where = structure.space.index(*(group.name + end for group in default.groups))
-    if variables[0][0].name == label.name and label.level and structure.n_slopes:
-        variables = ((replace(label, name=f"{label.name}_at_mean"), variables[0][1]),)
-    names = [group.name for group, _ in variables]
-    labels = [label.name] * (len(default.groups) == 1)
-    known.extend(dict.fromkeys(name + end for name in (*labels, *names)))
-    suffix = end if any(name + end in given for name in (*labels, *names)) else ""
-    if labels and label.name not in names and label.name + suffix in given:
-        if clash := [name + suffix for name in names if name + suffix in given]:
-            raise SpecificationError(
-                f"The priors for {label.name + suffix} and {clash[0]} set the same thing. "
-                "Give one of them."
-            )
+    """Decide what is sampled for one default in one group, and under which priors."""
+    label = default.groups[0]
+    variables = _default_variables(structure, default)
+    variable_names = [variable.name for variable, _ in variables]
+    positions = structure.space.index(*(parameters.name + suffix for parameters in default.groups))
+    has_own_prior = any(key + suffix in given for key in _prior_keys(structure, default))
+    given_suffix = suffix if has_own_prior else ""
+
+    label_key = label.name + given_suffix
+    label_is_derived = len(default.groups) == 1 and label.name not in variable_names
+    if label_is_derived and label_key in given:
+        for name in variable_names:
+            if name + given_suffix in given:
+                _refuse_both(label_key, name + given_suffix)
         name = label.name if default.as_labelled is None else default.as_labelled[0]
-        block = Block(replace(label, name=name + end), given[label.name + suffix], label.name + end)
-        return _Sampled(default, end, where, (block,), True)
-    blocks = tuple(
-        Block(
-            group.ending_in(end),
-            given.get(group.name + end, given.get(group.name, prior)),
-            group.name + end,
-            default.remainder,
-        )
-        for group, prior in variables
-    )
-    return _Sampled(default, end, where, blocks, names == [label.name])
+        block = Block(replace(label, name=name + suffix), given[label_key], label.name + suffix)
+        return _Sampled(default, suffix, positions, (block,), is_labelled=True)
+
+    blocks = []
+    for variable, default_prior in variables:
+        key = variable.name + suffix
+        prior = given.get(key, given.get(variable.name, default_prior))
+        blocks.append(Block(variable.ending_in(suffix), prior, key, default.remainder))
+    is_labelled = variable_names == [label.name]
+    return _Sampled(default, suffix, positions, tuple(blocks), is_labelled)
 
 
 class Variables:
@@ -87,68 +128,81 @@ class Variables:
     def __init__(
         self, structure: Structure, defaults: Defaults, given: Mapping[str, Prior]
     ) -> None:
-        self.space, self.given, self.known = structure.space, given, list[str]()
-        self.shifts = Shifts(structure, given[SHIFT]) if SHIFT in given else None
-        self.known += [SHIFT] * structure.groups.are_arms
-        self.choices, self.blocks = list[_Sampled](), list[Block]()
-        for part, end in structure.parts:
-            own = [_choose(structure, one, end, given, self.known) for one in defaults(part)]
-            if not (self.shifts and end and part is structure.baseline):
-                self.choices += own
-                self.blocks += [block for choice in own for block in choice.blocks]
-                continue
-            self.blocks.append(self.shifts.block)
-            if clash := [
-                block.key for choice in own for block in choice.blocks if block.key in given
-            ]:
-                raise SpecificationError(
-                    f"The priors for shift and {clash[0]} set the same thing. Give one of them."
-                )
+        self._space = structure.space
+        self._given = given
+        self._shifts = Shifts(structure, given[SHIFT]) if SHIFT in given else None
+        self._known_keys = [SHIFT] if structure.groups.are_arms else []
+        self._choices: list[_Sampled] = []
+        self._blocks: list[Block] = []
+        for part, suffix in structure.parts:
+            choices = []
+            for default in defaults(part):
+                keys = _prior_keys(structure, default)
+                self._known_keys += keys
+                self._known_keys += [key + suffix for key in keys]
+                choices.append(_choose(structure, default, suffix, given))
+            blocks = [block for choice in choices for block in choice.blocks]
+            is_treated_baseline = part is structure.baseline and suffix != ""
+            if self._shifts is not None and is_treated_baseline:
+                for block in blocks:
+                    if block.key in given:
+                        _refuse_both(SHIFT, block.key)
+                self._blocks.append(self._shifts.block)
+            else:
+                self._choices += choices
+                self._blocks += blocks
 
-    def by_group(self, xp: ModuleType, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """The internal values of each group, which depend on that group's variables alone."""
-        centre, found = self.space.centre, dict[str, Tensor]()
-        slopes = self.choices[0].internal(xp, values, 0.0) if len(centre) else np.zeros(0)
+    def by_name(self, xp: ModuleType, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The internal values under each name, each of which depends only on its own variables."""
+        centre = self._space.centre
+        slopes = self._choices[0].internal(xp, values, 0.0) if len(centre) else np.zeros(0)
         offset = (slopes * centre).sum()
-        for choice in self.choices:
-            own, groups, done = choice.internal(xp, values, offset), choice.default.groups, 0
-            for group in groups:
-                size = len(group.labels)
-                found[group.name + choice.end] = own[done : done + size] if groups[1:] else own
-                done += size
-        return found | (self.shifts.treated(xp, found, values[SHIFT]) if self.shifts else {})
+        internal: dict[str, Tensor] = {}
+        for choice in self._choices:
+            internal |= choice.by_name(choice.internal(xp, values, offset))
+        if self._shifts is not None:
+            internal |= self._shifts.treated(xp, internal, values[SHIFT])
+        return internal
 
     def _assemble(self, xp: ModuleType, values: Mapping[str, Tensor], _: object) -> Tensor:
-        found = self.by_group(xp, values)
-        return xp.concatenate([found[group.name] for group in self.space.groups])
+        internal = self.by_name(xp, values)
+        return xp.concatenate([internal[parameters.name] for parameters in self._space.groups])
 
     def _disassemble(self, theta: Floats) -> dict[str, Floats]:
-        natural, values = self.space.natural(theta), dict[str, Floats]()
-        for one in self.choices:
-            own = (
-                [natural[one.where]]
-                if one.is_labelled
-                else one.default.from_internal(theta[one.where])
-            )
-            values |= {block.name: value for block, value in zip(one.blocks, own, strict=True)}
-        return values | ({SHIFT: self.shifts.of(theta)} if self.shifts else {})
+        natural = self._space.natural(theta)
+        values: dict[str, Floats] = {}
+        for choice in self._choices:
+            values |= choice.variables_at(theta, natural)
+        if self._shifts is not None:
+            values[SHIFT] = self._shifts.of(theta)
+        return values
 
     def joint(self) -> JointPrior:
-        joint = JointPrior(tuple(self.blocks), self._assemble, self._disassemble, {})
-        return with_own_priors(joint, self.given, self.known)
+        """The prior of all variables, with those that the user gave for single labels."""
+        joint = JointPrior(tuple(self._blocks), self._assemble, self._disassemble, {})
+        plain_keys = {}
+        for choice in self._choices:
+            for block in choice.blocks:
+                plain_keys[block.key] = block.key.removesuffix(choice.suffix)
+        return with_own_priors(joint, self._given, self._known_keys, plain_keys)
 
 
 def own_defaults(structure: Structure, reference: Floats, part: Part) -> list[DefaultPrior]:
-    """A part's own, with the baseline's about a `reference` value in each period."""
+    """A part's own default priors, with the baseline's about a `reference` in each period."""
     if part is structure.baseline:
         # Periods past `censor` must not move the prior, or it would differ between schemes.
-        trust = 1.0 * (np.arange(len(reference)) < structure.periods)
-        return part.default_priors(structure.baseline.nearest(reference, trust))
-    is_kernel = part is structure.kernel
-    return part.default_priors(structure.kernel.starts[0] if is_kernel else np.zeros(part.size))
+        is_below_top = np.arange(len(reference)) < structure.periods
+        centre = structure.baseline.nearest(reference, is_below_top.astype(float))
+    elif part is structure.kernel:
+        centre = structure.kernel.starts[0]
+    else:
+        centre = np.zeros(part.size)
+    return part.default_priors(centre)
 
 
 def prior_names(part: Part, centre: Floats) -> set[str]:
-    """Those under which a user may give the untreated arm's priors for a part."""
-    variables = (group for one in part.default_priors(centre) for group, _ in one.variables)
-    return {group.name for group in (*part.groups, *variables)}
+    """The plain names under which a user may give the priors of a part."""
+    names = {parameters.name for parameters in part.groups}
+    for default in part.default_priors(centre):
+        names |= {variable.name for variable, _ in default.variables}
+    return names

@@ -140,12 +140,25 @@ def chance_of_rounding(frame: pd.DataFrame, outcome: str, *, ax: "Axes | None" =
     return figure
 
 
+def _finite_estimates(curves: Mapping[str, pd.DataFrame]) -> pd.Series:
+    estimates = pd.concat(curves.values())["estimate"]
+    return estimates[np.isfinite(estimates)]
+
+
+def baseline_limits(curves: Mapping[str, pd.DataFrame]) -> tuple[float, float]:
+    """The ends of a log axis that holds every positive, finite estimate."""
+    estimates = _finite_estimates(curves)
+    positive = estimates[estimates > 0]
+    return positive.min() / 3, positive.max() * 3
+
+
 def baselines(
     curves: Mapping[str, pd.DataFrame],
     outcome: str,
     label: str,
     heaps: Sequence[float],
     *,
+    limits: tuple[float, float] | None = None,
     ax: "Axes | None" = None,
 ) -> "Figure":
     """Draw baselines on a log scale: the first in full, and the others dashed for comparison.
@@ -153,12 +166,8 @@ def baselines(
     The columns of each curve are value, arm, estimate, lower and upper.
     """
     figure, ax = canvas(ax, height=4.2)
-    all_curves = pd.concat(curves.values())
-    estimates = all_curves["estimate"][np.isfinite(all_curves["estimate"])]
-    positive = estimates[estimates > 0]
-    floor = positive.min() / 3
-    ceiling = positive.max() * 3
-    has_arms = _has_arms(all_curves)
+    floor, ceiling = baseline_limits(curves) if limits is None else limits
+    has_arms = _has_arms(pd.concat(curves.values()))
 
     for i, (name, curve) in enumerate(curves.items()):
         is_first = i == 0
@@ -185,7 +194,7 @@ def baselines(
     for heap in heaps:
         ax.axvline(heap, color=BAR, linewidth=0.8, zorder=0)
     ax.set(yscale="log", ylim=(floor, ceiling))
-    if (estimates == 0).any():
+    if (_finite_estimates(curves) == 0).any():
         label += " (▼ is zero)"
     finish(ax, outcome, label)
     return figure

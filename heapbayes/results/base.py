@@ -177,10 +177,10 @@ class Result[M](Printed):
         ----------
         kind : str, optional
             The first is the default. Heaped models have "frequencies", "baseline" and "residuals";
-            with heaping, "rounding"; with `rounding=`, "who_rounds"; and with `treatment=`,
-            "shifts" and "incidence". Spells have "frequencies" and "baseline", and instrumented
-            durations "survival" and "quantiles". Every result has "estimates". A posterior adds
-            "prior", and with a full likelihood "check".
+            with heaping, "rounding"; with `rounding=`, "who_rounds"; with `separate=`, "groups";
+            and with `treatment=`, "shifts" and "incidence". Spells have "frequencies" and
+            "baseline", and instrumented durations "survival" and "quantiles". Every result has
+            "estimates". A posterior adds "prior", and with a full likelihood "check".
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure is made.
 

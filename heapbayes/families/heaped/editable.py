@@ -5,6 +5,7 @@ those alone the likelihood, so that `pm.do` on any label takes effect.
 """
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -25,148 +26,202 @@ from heapbayes.validate.types import Floats, Tensor
 
 _RECORD = "record"
 
+type _Labelled = dict[Group, Tensor]
+"""The labelled parameters of one part, in one group of records."""
+
+
+class _Wrapper(NamedTuple):
+    """A distribution that takes another as its first argument."""
+
+    distribution: Any
+    arguments: dict[str, Any]
+
 
 class _Builder:
+    """Adds a heaped model's variables to the PyMC model that is open."""
+
     def __init__(self, problem: HeapedProblem, model: pm.Model) -> None:
-        self.problem, self.model, self.structure = problem, model, problem.structure
-        self.people, values = problem.records.by_row, problem.values
-        model.add_coord(_RECORD, np.arange(len(self.people.counts)))
+        self.problem = problem
+        self.model = model
+        self.structure = problem.structure
+        self.people = problem.records.by_row
+        values = problem.values
         self.is_renumbered = bool(values.edges) or values.resolution != 1
         """Whether the distributions count periods from zero, and not in the outcome's unit."""
         self.start = 0 if self.is_renumbered else values.start
-        self.labelled = self._labelled()
+
+        model.add_coord(_RECORD, np.arange(len(self.people.counts)))
+        self.labelled: dict[str, Tensor] = {}
+        """By name, as vectors."""
+        self._add_parameters()
         if self.structure.n_groups > 1:
-            self.treated = pm.Data("treated", self.people.arm, dims=_RECORD)
+            name = "treated" if self.structure.groups.are_arms else "separate_group"
+            self.group = pm.Data(name, self.people.group, dims=_RECORD)
 
-    def _labelled(self) -> dict[str, Tensor]:
-        """By group, as vectors."""
-        joint, space, structure = self.problem.joint_prior(), self.problem.space, self.structure
+    def _add_parameters(self) -> None:
+        """Add the sampled variables, and a deterministic for each label that is not one of them."""
+        joint = self.problem.joint_prior()
         sampled = sampled_variables(self.model, joint)
-        whole = joint.join(pt, sampled)
-        internal, found = self.problem.variables().by_group(pt, whole), dict[str, Tensor]()
-        recoded = {}
-        for end in structure.suffixes if structure.kernel.recoding else ():
-            names = [group.name + end for group in structure.kernel.groups]
-            recoded[names[0]] = pt.concatenate([internal[name] for name in names])
-        for group in space.groups:
-            if group.name in sampled:
-                found[group.name] = sampled[group.name]
+        joined = joint.join(pt, sampled)
+        internal = self.problem.variables().by_name(pt, joined)
+        recoded = self._recoded(internal)
+        for parameters in self.problem.space.groups:
+            name = parameters.name
+            if name in sampled:
+                self.labelled[name] = sampled[name]
                 continue
-            value = internal[group.name]
-            if group.name in whole:
-                value = whole[group.name]
-            elif group.name in recoded and structure.kernel.recoding:
-                value = structure.kernel.recoding.natural(recoded[group.name], pt)[
-                    : len(group.labels)
-                ]
-            elif group.level is not None and structure.n_slopes:
-                value = group.internal(pt, value, -self._offset(found))
-            elif group.unit is not None:
-                value = value / np.array(group.unit)
-            found[group.name] = self._named(group, value)
-        return found
+            if name in joined:
+                value = joined[name]
+            elif name in recoded:
+                value = recoded[name]
+            elif parameters.level is not None and self.structure.n_slopes:
+                value = parameters.internal(pt, internal[name], -self._offset())
+            elif parameters.unit is not None:
+                value = internal[name] / np.array(parameters.unit)
+            else:
+                value = internal[name]
+            self.labelled[name] = self._deterministic(parameters, value)
 
-    def _named(self, group: Group, value: Tensor) -> Tensor:
-        value = value[0] if group.keys is None else value
-        return pt.atleast_1d(pm.Deterministic(group.name, value, dims=dims_of(self.model, group)))
+    def _recoded(self, internal: dict[str, Tensor]) -> dict[str, Tensor]:
+        """In each group, the labelled values of a recoded kernel's first parameters."""
+        kernel = self.structure.kernel
+        if kernel.recoding is None:
+            return {}
+        first = kernel.groups[0]
+        recoded = {}
+        for suffix in self.structure.suffixes:
+            pieces = [internal[parameters.name + suffix] for parameters in kernel.groups]
+            natural = kernel.recoding.natural(pt.concatenate(pieces), pt)
+            recoded[first.name + suffix] = natural[: len(first.labels)]
+        return recoded
 
-    def _offset(self, labelled: dict[str, Tensor]) -> Tensor:
+    def _deterministic(self, parameters: Group, value: Tensor) -> Tensor:
+        if parameters.keys is None:
+            value = value[0]
+        dims = dims_of(self.model, parameters)
+        return pt.atleast_1d(pm.Deterministic(parameters.name, value, dims=dims))
+
+    def _offset(self) -> Tensor:
+        """The linear predictor at the covariates' means."""
         outcome = self.structure.outcome
-        return outcome.sign * pt.dot(labelled["beta"], outcome.mean)
+        return outcome.sign * pt.dot(self.labelled["beta"], outcome.mean)
 
-    def _by_arm(self, part: Part, values: Callable[[dict[Group, Tensor]], Tensor]) -> Tensor:
-        """A part's values; with a treatment, those of each record's arm."""
-        each = [
-            values({g: self.labelled[g.name + end] for g in part.groups})
-            for end in self.structure.suffixes
-        ]
-        return pt.stack(each)[self.treated] if each[1:] else each[0]
+    def _by_record(self, part: Part, values_of: Callable[[_Labelled], Tensor]) -> Tensor:
+        """A part's values; with several groups, those of each record's group."""
+        by_group = []
+        for suffix in self.structure.suffixes:
+            labelled = {
+                parameters: self.labelled[parameters.name + suffix] for parameters in part.groups
+            }
+            by_group.append(values_of(labelled))
+        if len(by_group) == 1:
+            return by_group[0]
+        return pt.stack(by_group)[self.group]
 
     def _predictor(self, predictor: Predictor, name: str, x: Floats, is_centred: bool) -> Tensor:
-        terms, count = [], len(predictor.covariates)
-        if count:
+        """A linear predictor. Its covariates go in as data under `name`, on their own scale."""
+        n_slopes = len(predictor.covariates)
+        terms = []
+        if n_slopes:
             (slopes,) = predictor.groups
-            own = (x[:count].T * predictor.spread * predictor.sign + predictor.mean).round(12)
-            data = pm.Data(name, own, dims=(_RECORD, dims_of(self.model, slopes)))
-            terms.append(
-                pt.dot(data - predictor.mean if is_centred else data, self.labelled[slopes.name])
-            )
-        for part, codes in zip(predictor.intercepts, x[count:], strict=False):
-            if (label := f"{part.grouping.column}_index") not in self.model.named_vars:
-                pm.Data(label, codes.astype(np.int64), dims=_RECORD)
-            terms.append(self.labelled[part.groups[0].name][self.model[label]])
-        return predictor.sign * sum(terms[1:], terms[0]) if terms else pt.constant(0.0)
+            unscaled = x[:n_slopes].T * predictor.spread * predictor.sign + predictor.mean
+            dims = _RECORD, dims_of(self.model, slopes)
+            covariates = pm.Data(name, unscaled.round(12), dims=dims)
+            if is_centred:
+                covariates = covariates - predictor.mean
+            terms.append(pt.dot(covariates, self.labelled[slopes.name]))
+        for part, group_numbers in zip(predictor.intercepts, x[n_slopes:], strict=False):
+            index_name = f"{part.grouping.column}_index"
+            if index_name not in self.model.named_vars:  # both predictors may vary by it
+                pm.Data(index_name, group_numbers.astype(np.int64), dims=_RECORD)
+            intercepts = self.labelled[part.groups[0].name]
+            terms.append(intercepts[self.model[index_name]])
+        if not terms:
+            return pt.constant(0.0)
+        return predictor.sign * sum(terms[1:], start=terms[0])
 
-    def true_value(self) -> Tensor:
+    def _true_value(self) -> Tensor:
         structure = self.structure
         # A baseline without a level is stated at the mean covariates, so they are centred for it.
         is_centred = structure.baseline.groups[0].level is None and structure.n_slopes > 0
 
-        def hazards(own: dict[Group, Tensor]) -> Tensor:
-            if is_centred:
-                own = {
-                    g: g.internal(pt, value, self._offset(self.labelled))
-                    for g, value in own.items()
-                }
-            return structure.baseline.values(pt, pt.concatenate(list(own.values())))
+        def hazards(labelled: _Labelled) -> Tensor:
+            pieces = [
+                parameters.internal(pt, value, self._offset()) if is_centred else value
+                for parameters, value in labelled.items()
+            ]
+            return structure.baseline.values(pt, pt.concatenate(pieces))
 
-        baseline = self._by_arm(structure.baseline, hazards)
+        baseline = self._by_record(structure.baseline, hazards)
         eta = self._predictor(structure.outcome, "covariates", self.people.x, is_centred)
         if isinstance(structure.link, Probit):
             return ProbitOrder.dist(baseline, eta, self.start)
-        variance = (
-            structure.link.variance if structure.frailty is None else self.model["frailty_var"]
-        )
+        has_frailty = structure.frailty is not None
+        variance = self.model["frailty_var"] if has_frailty else structure.link.variance
         return FrailtyHazard.dist(baseline, eta, variance, self.start)
 
-    def report(self) -> Tensor:
-        structure, kernel = self.structure, self.structure.kernel
+    def _report(self) -> Tensor:
+        structure = self.structure
+        kernel = structure.kernel
         assert isinstance(kernel, ValueKernel)
         if not kernel.groups:
-            return self.true_value()
+            return self._true_value()
 
-        def chances(own: dict[Group, Tensor]) -> Tensor:
-            params = pt.concatenate(list(own.values()))
-            return kernel.values(
-                pt, kernel.recoding.internal(params, pt) if kernel.recoding else params
-            )
+        def probabilities(labelled: _Labelled) -> Tensor:
+            params = pt.concatenate(list(labelled.values()))
+            if kernel.recoding is not None:
+                params = kernel.recoding.internal(params, pt)
+            return kernel.values(pt, params)
 
         x = self.people.x[structure.outcome.rows :]
         return Heaped.dist(
-            self.true_value(),
+            self._true_value(),
             destinations=kernel.destinations + self.start,
-            chances=self._by_arm(kernel, chances),
+            chances=self._by_record(kernel, probabilities),
             start=self.start,
-            shift=self._predictor(structure.rounding, "rounding_covariates", x, True),
+            shift=self._predictor(structure.rounding, "rounding_covariates", x, is_centred=True),
         )
 
+    def _censored_at(self) -> Tensor:
+        """The top, or with `event=` each record's own limit."""
+        top = self.structure.periods
+        if self.problem.specification.event is None:
+            return self.start + top
+        observed = self.problem.records.observations
+        limits = self.start + np.where(observed.ended, top, observed.lowest)
+        return pm.Data("censored_at", limits, dims=_RECORD)
+
     def observe(self) -> None:
-        records, structure, report = self.problem.records, self.structure, self.report()
-        period, ended = records.observations.lowest, records.observations.kind
-        upper: Tensor = self.start + structure.periods
-        if self.problem.specification.event is not None:
-            limits = self.start + np.where(ended, structure.periods, period)
-            upper = pm.Data("censored_at", limits, dims=_RECORD)
-        wrappers, value = [(pm.Censored, {"lower": None, "upper": upper})], self.start + period
+        """Add the reports: censored, and then perhaps renumbered, weighted and truncated."""
+        structure = self.structure
+        observed = self.problem.records.observations
+        report = self._report()
+        wrappers = [_Wrapper(pm.Censored, {"lower": None, "upper": self._censored_at()})]
+        value = self.start + observed.lowest
         if self.is_renumbered:
             shown = in_unit(structure.typical, structure.values.resolution)
-            wrappers, value = [*wrappers, (InUnit, {"values": shown})], shown[period]
+            wrappers.append(_Wrapper(InUnit, {"values": shown}))
+            value = shown[observed.lowest]
         weight: Tensor = 1.0
         if (self.people.totals != 1).any():
             weight = pm.Data("weight", self.people.totals, dims=_RECORD)
-            wrappers.append((Weighted, {"weight": weight}))
-        if records.observations.entry is not None:
-            entry = pm.Data("entry", self.start + records.observations.entry, dims=_RECORD)
-            entered = pm.logccdf(report, entry - 1, warn_rvs=False)
-            pm.Potential("delayed_entry", -weight * entered, dims=_RECORD)
-        *inner, (kind, own) = wrappers
-        for wrapper, arguments in inner:
-            report = wrapper.dist(report, **arguments)
+            wrappers.append(_Wrapper(Weighted, {"weight": weight}))
+        if observed.entry is not None:
+            entry = pm.Data("entry", self.start + observed.entry, dims=_RECORD)
+            log_entered = pm.logccdf(report, entry - 1, warn_rvs=False)
+            pm.Potential("delayed_entry", -weight * log_entered, dims=_RECORD)
+
+        *inner, outermost = wrappers
+        for wrapper in inner:
+            report = wrapper.distribution.dist(report, **wrapper.arguments)
         reports = pm.Data("reports", value, dims=_RECORD)
-        kind(OBSERVED_NAME, report, **own, observed=reports, dims=_RECORD)
+        outermost.distribution(
+            OBSERVED_NAME, report, **outermost.arguments, observed=reports, dims=_RECORD
+        )
 
 
 def editable_model(problem: HeapedProblem) -> pm.Model:
+    """The model that `to_pymc(editable=True)` gives."""
     with pm.Model() as model:
         _Builder(problem, model).observe()
     return model

@@ -1,31 +1,18 @@
-"""A heaped model's fit, with the tests of Arulampalam, Corradi and Gutknecht (2017)."""
+"""A heaped model's fit, and the tests that users can ask of it."""
 
-from functools import partial
-
-import numpy as np
 import pandas as pd
 
-from heapbayes.core.protocol import Restriction
 from heapbayes.core.replicates import Replication
-from heapbayes.errors import SpecificationError
+from heapbayes.families.heaped import hypotheses
 from heapbayes.families.heaped.building import conventions
 from heapbayes.families.heaped.checking.goodness import GoodnessOfFit, goodness_of_fit
 from heapbayes.families.heaped.estimates import HeapedEstimate
-from heapbayes.families.heaped.quantities.effects import baseline_keys, log_ratios, shift_labels
 from heapbayes.families.heaped.results import HeapedResult
 from heapbayes.mle.fit import LikelihoodFit
 from heapbayes.mle.hypothesis import HypothesisTest
-from heapbayes.mle.intersection_union import intersection_union
-from heapbayes.mle.likelihood_ratio import RatioTest
 from heapbayes.report.tables import Table, titled
-from heapbayes.validate.options import choice, known_keywords
-from heapbayes.validate.types import Ints, Seed
-
-_SUBSAMPLING = ("moon", "moon-paper")
-
-
-def _ties(followers: Ints, leaders: Ints) -> Restriction:
-    return Restriction(tied=dict(zip(followers.tolist(), leaders.tolist(), strict=True)))
+from heapbayes.validate.options import known_keywords
+from heapbayes.validate.types import Seed
 
 
 class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
@@ -55,42 +42,33 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
             decimals={"log_evidence": 1, "weight": 2, "score": 1},
         )
 
-    def _answer(self) -> dict[str, Table]:
+    @property
+    def _opens_with_answer(self) -> bool:
         """A scheme that was chosen among others opens with its answer, and the caveats on it."""
         layout = self._estimate.problem.layout
-        if layout.search is None and not layout.alternatives:
-            return {}
-        return {"answer": self.answer()}
+        return layout.search is not None or bool(layout.alternatives)
 
     def _tables(self) -> list[Table]:
-        if not (answers := self._answer()):
+        if not self._opens_with_answer:
             return super()._tables()
-        (said,), (rest,) = answers.values(), super()._tables()
-        facts = [fact for fact in rest.facts if not any(fact in line for line in said.facts)]
-        return [
-            said,
-            titled(rest, rest.title, facts, [n for n in rest.notes if n not in said.notes]),
-        ]
+        answer = self.answer()
+        (coefficients,) = super()._tables()
+        # What the answer has said is not repeated under the coefficients.
+        facts = []
+        for fact in coefficients.facts:
+            if not any(fact in line for line in answer.facts):
+                facts.append(fact)
+        notes = [note for note in coefficients.notes if note not in answer.notes]
+        return [answer, titled(coefficients, coefficients.title, facts, notes)]
 
     def _report_tables(self) -> dict[str, Table]:
-        tables = self._answer() | super()._report_tables()
+        tables = {}
+        if self._opens_with_answer:
+            tables["answer"] = self.answer()
+        tables |= super()._report_tables()
         if self._estimate.problem.layout.search is not None:
             tables["candidates"] = self.candidates
         return tables
-
-    @property
-    def _who_rounds(self) -> list[int]:
-        """The parameters of `rounding=`."""
-        structure = self._structure
-        parts = structure.rounding, *structure.rounding.intercepts
-        return [i for part in parts for i in structure.where(part).tolist()]
-
-    def _test_arms(self, part: str, words: tuple[str, str]) -> RatioTest:
-        """That both arms share this part of their parameters."""
-        before, after = (getattr(arm, part) for arm in self._structure.by_group)
-        return self._estimate.ratio_test(
-            _ties(after, before), *words, ("parametric", "chi2", *_SUBSAMPLING)
-        )
 
     @known_keywords
     @conventions.noted
@@ -132,29 +110,8 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         >>> fit.test_heaping(reps=99, seed=1).pvalue
         0.01
         """
-        self._estimate.problem.require_heaping("test_heaping()")
-        structure, kernel = self._structure, self._structure.kernel
-        who = self._who_rounds
-        is_regular = kernel.parameters_are_chances and not who
-        if method == "chibar" and not is_regular:
-            what = (
-                "rounding=" if who else type(self._estimate.problem.specification.heaping).__name__
-            )
-            raise SpecificationError(
-                f'method="chibar" does not apply to {what}: without heaping, some of its '
-                'parameters are not identified. Use method="parametric".'
-            )
-        fixed = dict.fromkeys(who, 0.0) | {
-            int(i): float(value)
-            for arm in structure.by_group
-            for i, value in zip(arm.kernel, kernel.no_heaping, strict=True)
-        }
-        return self._estimate.ratio_test(
-            Restriction(fixed, regular=is_regular),
-            "there is no heaping; every report is true",
-            "some reports are rounded",
-            ("parametric", "chibar", *_SUBSAMPLING),
-        ).run(method, m, Replication.checked(reps, seed, n_jobs, progress))
+        test = hypotheses.no_heaping(self._estimate, method)
+        return test.run(method, m, Replication.checked(reps, seed, n_jobs, progress))
 
     @known_keywords
     @conventions.noted
@@ -168,7 +125,9 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         m: int | None = None,
         progress: bool = True,
     ) -> HypothesisTest:
-        """Did treatment change the rounding? By "parametric", "chi2", "moon" or "moon-paper".
+        """Does the rounding differ between the arms of `treatment=`, or the groups of `separate=`?
+
+        The methods are "parametric", "chi2", "moon" and "moon-paper".
 
         Parameters
         ----------
@@ -190,15 +149,8 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         HypothesisTest
             The statistic, its p-value and its critical values.
         """
-        self._estimate.problem.require_treatment("test_heaping_change()")
-        self._estimate.problem.require_heaping("test_heaping_change()")
-        words = (
-            "treatment left the rounding unchanged",
-            "it changed at least one rounding parameter",
-        )
-        return self._test_arms("kernel", words).run(
-            method, m, Replication.checked(reps, seed, n_jobs, progress)
-        )
+        test = hypotheses.same_rounding(self._estimate)
+        return test.run(method, m, Replication.checked(reps, seed, n_jobs, progress))
 
     @known_keywords
     @conventions.noted
@@ -231,17 +183,8 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         HypothesisTest
             The statistic, its p-value and its critical values.
         """
-        if not (who := self._who_rounds):
-            raise SpecificationError(
-                "test_rounding() is about who rounds, and this model has no covariates for that. "
-                'Build it with rounding="~ age + educ".'
-            )
-        return self._estimate.ratio_test(
-            Restriction(dict.fromkeys(who, 0.0)),
-            "rounding does not depend on its covariates",
-            "it depends on at least one",
-            ("parametric", "chi2"),
-        ).run(method, None, Replication.checked(reps, seed, n_jobs, progress))
+        test = hypotheses.everyone_rounds_alike(self._estimate)
+        return test.run(method, None, Replication.checked(reps, seed, n_jobs, progress))
 
     @known_keywords
     @conventions.noted
@@ -255,7 +198,9 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         m: int | None = None,
         progress: bool = True,
     ) -> HypothesisTest:
-        """Did treatment change the baseline? By "parametric", "chi2", "moon" or "moon-paper".
+        """Does the baseline differ between the arms of `treatment=`, or the groups of `separate=`?
+
+        The methods are "parametric", "chi2", "moon" and "moon-paper".
 
         Parameters
         ----------
@@ -277,11 +222,8 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         HypothesisTest
             The statistic, its p-value and its critical values.
         """
-        self._estimate.problem.require_treatment("test_baseline_change()")
-        words = "treatment left the baseline unchanged", "it changed it in at least one period"
-        return self._test_arms("baseline", words).run(
-            method, m, Replication.checked(reps, seed, n_jobs, progress)
-        )
+        test = hypotheses.same_baseline(self._estimate)
+        return test.run(method, m, Replication.checked(reps, seed, n_jobs, progress))
 
     @known_keywords
     @conventions.noted
@@ -314,17 +256,8 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         HypothesisTest
             The statistic, its p-value and its critical values.
         """
-        if self._structure.frailty is None:
-            raise SpecificationError(
-                "test_frailty() needs a frailty variance, and this model has none. Build a "
-                'HeapedHazard with a covariate and frailty="gamma".'
-            )
-        return self._estimate.ratio_test(
-            Restriction({self._structure.frailty: 0.0}),
-            "the frailty variance is zero",
-            "it is positive",
-            ("chibar", "parametric"),
-        ).run(method, None, Replication.checked(reps, seed, n_jobs, progress))
+        test = hypotheses.no_frailty(self._estimate)
+        return test.run(method, None, Replication.checked(reps, seed, n_jobs, progress))
 
     @conventions.noted
     def test_interior(self, method: str = "wald") -> HypothesisTest:
@@ -340,31 +273,8 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         HypothesisTest
             The statistic, its p-value and its critical values.
         """
-        self._estimate.problem.require_heaping("test_interior()")
-        if not self._structure.kernel.parameters_are_chances:
-            kind = type(self._estimate.problem.specification.heaping).__name__
-            raise SpecificationError(
-                f"test_interior() is about p and q, and {kind} has neither. Use test_heaping()."
-            )
-        tested = np.concatenate([arm.kernel for arm in self._structure.by_group])
-        nulls = [Restriction({i: 0.0}) for i in tested.tolist()]
-        statistics, notes = self._estimate.one_sided(
-            method,
-            self._estimate.theta[tested],
-            self._inference.uncertainty.errors()[tested],
-            nulls,
-        )
-        return intersection_union(
-            "at least one rounding probability is zero",
-            "all are positive",
-            method,
-            [self._estimate.problem.space.labels[i] for i in tested],
-            self._estimate.theta[tested],
-            statistics,
-            1,
-            notes,
-            self._estimate.problem.design.df,
-        )
+        errors = self._inference.uncertainty.errors()
+        return hypotheses.interior_test(self._estimate, errors, method)
 
     @conventions.noted
     def test_uniform_decline(self, method: str = "wald") -> HypothesisTest:
@@ -380,32 +290,7 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         HypothesisTest
             The statistic, its p-value and its critical values.
         """
-        self._estimate.problem.require_treatment("test_uniform_decline()")
-        before, after = self._structure.by_group
-        keys, estimates = (
-            baseline_keys(self._structure),
-            log_ratios(self._structure, self._estimate.theta),
-        )
-        errors = self._estimate.delta_errors(partial(log_ratios, self._structure))
-        errors[errors == 0] = np.nan
-        if self._structure.baseline.is_stepped:
-            nulls = [_ties(after.baseline[[i]], before.baseline[[i]]) for i in range(len(keys))]
-            statistics, notes = self._estimate.one_sided(method, estimates, errors, nulls)
-        elif choice("method", method, ["wald", "lr"]) == "lr":
-            raise SpecificationError('A spline cannot be tied in one period. Use method="wald".')
-        else:
-            statistics, notes = np.nan_to_num(estimates / errors), []
-        return intersection_union(
-            "in at least one period, treatment did not lower the baseline",
-            "it lowered the baseline in every period",
-            method,
-            shift_labels(self._structure)[: len(keys)],
-            estimates,
-            statistics,
-            -1,
-            notes,
-            self._estimate.problem.design.df,
-        )
+        return hypotheses.uniform_decline_test(self._estimate, method)
 
     @known_keywords
     @conventions.noted
@@ -430,10 +315,6 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
         GoodnessOfFit
             The table of reports, the deviance and its p-value, with a `plot`.
         """
-        loop = Replication.checked(reps, seed, n_jobs, progress)
-        return goodness_of_fit(
-            self._estimate.problem.records,
-            self._estimate.theta,
-            self._estimate.problem.outcome,
-            loop,
-        )
+        replication = Replication.checked(reps, seed, n_jobs, progress)
+        problem = self._estimate.problem
+        return goodness_of_fit(problem.records, self._estimate.theta, problem.outcome, replication)

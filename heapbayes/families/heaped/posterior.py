@@ -7,15 +7,13 @@ import pandas as pd
 
 from heapbayes.core.replicates import generator
 from heapbayes.errors import SpecificationError
-from heapbayes.families.heaped.building import conventions
 from heapbayes.families.heaped.estimates import HeapedDraws
-from heapbayes.families.heaped.quantities.effects import baseline_keys, log_ratios
+from heapbayes.families.heaped.quantities.policy import policy_probabilities
 from heapbayes.families.heaped.results import HeapedResult
 from heapbayes.families.shared.results import WindowedPosterior
-from heapbayes.likelihood.shift_prior import SHIFT
 from heapbayes.parts.kernel import ValueKernel
 from heapbayes.parts.values import counted
-from heapbayes.report.tables import Table, titled
+from heapbayes.report.tables import Table
 from heapbayes.results.checks import PredictiveCheck
 from heapbayes.validate.options import known_keywords, listed, whole_number
 from heapbayes.validate.types import Floats, Seed
@@ -58,79 +56,42 @@ class HeapedPosterior[M](HeapedResult[M], WindowedPosterior[M]):
         PredictiveCheck
             The observed and the simulated frequencies, with a `plot`.
         """
-        structure, rng = self._structure, generator(seed)
-        values, points = structure.values, structure.kernel.heaps
+        rng = generator(seed)
+        counted_heaps = self._heaps_to_check(heaps)
+        theta = self._estimate.parameter_draws(whole_number("draws", draws, 2), rng)
+        return self._estimate.problem.check("Posterior", theta, rng, level, progress, counted_heaps)
+
+    def _heaps_to_check(self, heaps: Sequence[int] | None) -> Sequence[int]:
+        """The user's heaps, or else the model's, in counts of the resolution."""
+        values = self._structure.values
+        counted_heaps: Sequence[int] = self._structure.kernel.heaps
         if heaps is not None:
-            points = tuple(
-                counted("Each value of heaps", h, values.resolution) for h in listed(heaps)
-            )
-        last = values.censor - (not values.is_bounded)
-        if any(not values.start <= point <= last for point in points):
+            counted_heaps = [
+                counted("Each value of heaps", heap, values.resolution) for heap in listed(heaps)
+            ]
+        last = values.censor if values.is_bounded else values.censor - 1
+        if not all(values.start <= heap <= last for heap in counted_heaps):
             raise SpecificationError(
                 f"heaps must lie from {values.labels[0]} to {values.label(last)}, the values "
                 "that the model describes."
             )
-        theta = self._estimate.parameter_draws(whole_number("draws", draws, 2), rng)
-        return self._estimate.problem.check("Posterior", theta, rng, level, progress, points)
+        return counted_heaps
 
     def _chances(self, theta: Floats) -> pd.DataFrame:
         """Draws of p and q, or of the share who use at least each grid at a middling value."""
-        structure, space = self._structure, self._estimate.problem.space
-        if structure.kernel.parameters_are_chances:
-            rounding = np.concatenate([arm.kernel for arm in structure.by_group])
-            shown = space.shown[space.shown.isin(rounding)]
-            return pd.DataFrame(theta[:, shown.to_numpy()], columns=shown.index)
+        structure = self._structure
         kernel = structure.kernel
+        if kernel.parameters_are_chances:
+            positions = structure.space.shown
+            of_rounding = np.concatenate([group.kernel for group in structure.by_group])
+            positions = positions[positions.isin(of_rounding)]
+            return pd.DataFrame(theta[:, positions.to_numpy()], columns=positions.index)
         assert isinstance(kernel, ValueKernel)
-        return pd.DataFrame(
-            {
-                name + end.replace("_", " "): chances
-                for end, arm in zip(structure.suffixes, structure.by_group, strict=True)
-                for name, chances in kernel.summaries(theta[:, arm.kernel]).items()
-            }
-        )
-
-    def _policy_chances(self, theta: Floats, is_prior: bool) -> pd.Series:
-        structure, space, values = (
-            self._structure,
-            self._estimate.problem.space,
-            self._estimate.space.natural(theta),
-        )
-        fell = np.array([log_ratios(self._structure, one) < 0 for one in theta])
-        with np.errstate(over="ignore"):
-            totals = np.array(
-                [
-                    [structure.latent.summed_baseline(one, a)[structure.periods] for a in (0, 1)]
-                    for one in theta
-                ]
-            )
-        each, both = fell.mean(axis=0), [fell.all(axis=1).mean(), 1 - fell.any(axis=1).mean()]
-        if is_prior and self._periods_are_independent:
-            # Draws would seldom meet an event so rare.
-            both = [each.prod(), (1 - each).prod()]
-        chances = {
-            "the baseline fell in every period": both[0],
-            "the baseline rose in every period": both[1],
-            f"cumulative incidence below {structure.values.labels[-1]} fell": np.mean(
-                totals[:, 1] < totals[:, 0]
-            ),
-        }
-        chances |= {
-            f"baseline[{key}] fell": each[i] for i, key in enumerate(baseline_keys(self._structure))
-        }
-        before, after = structure.by_group
-        for i, j in zip(before.kernel, after.kernel, strict=True):
-            chances[f"{space.labels[i]} fell"] = np.mean(values[:, j] < values[:, i])
-        return pd.Series(chances)
-
-    @property
-    def _periods_are_independent(self) -> bool:
-        """Under the prior: each period has variables of its own, at the same covariates."""
-        joint = self._estimate.joint
-        names = {block.name.partition("[")[0] for block in joint.blocks}
-        pairs = [{name, f"{name}_treated"} for name in ("baseline", "baseline_at_mean")]
-        is_free = self._structure.baseline.is_stepped and not joint.is_parent.any()
-        return is_free and any(pair <= names for pair in [*pairs, {SHIFT}])
+        columns = {}
+        for number, group in enumerate(structure.by_group):
+            for name, draws in kernel.summaries(theta[:, group.kernel]).items():
+                columns[structure.groups.qualified(name, number)] = draws
+        return pd.DataFrame(columns)
 
     def policy_probabilities(self) -> Table:
         """Posterior counterparts of the policy tests, such as that the baseline fell throughout.
@@ -143,24 +104,10 @@ class HeapedPosterior[M](HeapedResult[M], WindowedPosterior[M]):
         Table
             A row for each statement, with its `probability` and its `prior`.
         """
-        self._estimate.problem.require_treatment("policy_probabilities()")
-        frame = pd.DataFrame(
-            {
-                "probability": self._policy_chances(self._estimate.theta, is_prior=False),
-                "prior": self._policy_chances(self._estimate.prior_z, is_prior=True),
-            }
-        ).rename_axis("statement")
-        notes = [
-            "The data favour a statement whose probability is above its prior, however small "
-            "both are.",
-            f"Zero means fewer than one in {len(self._estimate.theta):,} draws.",
-            *self._estimate.warnings(),
-            *conventions.in_words(self._estimate.problem.specification),
-        ]
-        return titled(frame, "Posterior probabilities, treated against untreated", notes=notes)
+        return policy_probabilities(self._estimate)
 
     def _report_tables(self) -> dict[str, Table]:
         tables = super()._report_tables()
-        if self._structure.n_groups > 1:
+        if self._structure.groups.are_arms:
             tables["policy_probabilities"] = self.policy_probabilities()
         return tables

@@ -228,9 +228,23 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
             raise DataError(RANKED.format(self.outcome))
 
     def require_treatment(self, what: str) -> None:
-        if not self.structure.groups.are_arms:
+        groups = self.structure.groups
+        if groups.are_separate:
+            raise SpecificationError(
+                f"{what} compares the treated with the untreated, and the groups of separate= are "
+                f"neither. Compare them with by={groups.column!r} in share() or mean(), or with "
+                "test_baseline_change(). For two arms, use treatment= in place of separate=."
+            )
+        if not groups.are_arms:
             raise SpecificationError(
                 f"{what} compares two arms, and this model has none. Build it with treatment=."
+            )
+
+    def require_groups(self, what: str) -> None:
+        if self.structure.n_groups == 1:
+            raise SpecificationError(
+                f"{what} compares two arms or several groups, and this model has none. Build it "
+                "with treatment= or separate=."
             )
 
     def observations(self) -> list[Any]:

@@ -373,7 +373,7 @@ class HeapedResult[M](WindowedResult[M]):
 
     def _answers(self) -> list[Table]:
         found, said = super()._answers(), self._said()
-        if self._structure.n_groups > 1:
+        if self._structure.groups.are_arms:
             effect = self.incidence_effect()
             last = effect.iloc[[-1]].set_index("value")
             outcome = self._inference.problem.outcome
@@ -413,7 +413,7 @@ class HeapedResult[M](WindowedResult[M]):
             tables["corrected"] = self.corrected()
         if self._structure.intercepts:
             tables["group_effects"] = self.group_effects()
-        if self._structure.n_groups > 1:
+        if self._structure.groups.are_arms:
             tables |= {"shifts": self.shifts(), "incidence_effect": self.incidence_effect()}
         return tables
 

@@ -36,6 +36,18 @@ class Ends(NamedTuple):
     maximum: int | None
 
 
+def _refuse_cox_strata(formula: Formula) -> None:
+    """R's `strata(region)` asks for a baseline in each group, which `strata=` does not give."""
+    for label, expression in formula.factors.items():
+        if expression is not None and label.startswith("strata("):
+            column = expression.columns[0] if len(expression.columns) == 1 else "group"
+            raise SpecificationError(
+                f"A formula has no {label}. For a baseline in each group, as in a stratified Cox "
+                f"model, take it out and pass separate={column!r}, which names one column. "
+                "strata= is for the strata of a survey's design."
+            )
+
+
 @dataclass(frozen=True, kw_only=True)
 class HeapedSpecification(Specification, ABC):
     """What both heaped models take. `HeapedHazard` describes each field."""
@@ -205,6 +217,8 @@ class HeapedSpecification(Specification, ABC):
                 "their own, and a model has one set of such groups. Cross the two in one column "
                 "for separate=, or make the treatment a covariate."
             )
+        for formula in self.formulas:
+            _refuse_cox_strata(formula)
         if self.separate == self.outcome:
             raise SpecificationError("separate= names the outcome. Give it a column of groups.")
         for role, name in (("treatment", self.treatment), ("separate", self.separate)):

@@ -21,7 +21,9 @@ from heapbayes.validate.options import choice
 from heapbayes.validate.types import Floats, Ints, Quantity
 
 KINDS = ("true", "reported", "survival", "hazard")
+_COLUMNS = ["value", "estimate", "lower", "upper"]
 _VALUES_AT_ONCE = 4000
+"""Each value needs its slopes, or its draws, so many rows are predicted in pieces."""
 
 
 def curve(structure: Structure, kind: str, mass: Floats) -> Floats:
@@ -29,8 +31,8 @@ def curve(structure: Structure, kind: str, mass: Floats) -> Floats:
     top = structure.periods
     at_least = np.cumsum(mass[::-1], axis=0)[::-1]
     # Past an undefined period the sum from above is unknown, but the one from below is not.
-    from_below = 1 - np.cumsum(np.vstack([np.zeros_like(mass[:1]), mass[:-1]]), axis=0)
-    at_least = np.where(np.isnan(at_least), from_below, at_least)
+    below = np.cumsum(np.vstack([np.zeros_like(mass[:1]), mass[:-1]]), axis=0)
+    at_least = np.where(np.isnan(at_least), 1 - below, at_least)
     at_least[0] = 1
     if kind == "survival":
         return np.clip(at_least[: top + 1], 0, 1)
@@ -48,9 +50,13 @@ class Predictions[P: WindowedProblem[WindowedRecords]](ABC):
         self.structure = self.problem.structure
 
     def values_of(self, kind: str) -> Ints:
-        return self.structure.values.shown[: self.structure.periods + (kind != "hazard")]
+        """The values at which a curve is given. The top has no hazard."""
+        shown = self.structure.values.shown
+        top = self.structure.periods
+        return shown[:top] if kind == "hazard" else shown[: top + 1]
 
     def new_columns(self, kind: str = "true") -> list[str]:
+        """The columns that new rows must have."""
         return self.problem.formula.columns
 
     @abstractmethod
@@ -65,6 +71,14 @@ class Predictions[P: WindowedProblem[WindowedRecords]](ABC):
     def curve_of(self, kind: str, theta: Floats, sample: Sample) -> Floats:
         """A curve for a mix of people."""
 
+    @abstractmethod
+    def for_rows(self, frame: pd.DataFrame, x: Floats, kind: str) -> Quantity:
+        """The curves of new rows, one after another."""
+
+    def of_rows(self, frame: pd.DataFrame, x: Floats, kind: str, level: float) -> pd.DataFrame:
+        """The estimates and intervals of those curves."""
+        return self.inference.derived(self.for_rows(frame, x, kind), level, "logit")
+
     def averaged(
         self,
         summary: Callable[[Floats, Sample], Floats],
@@ -73,79 +87,80 @@ class Predictions[P: WindowedProblem[WindowedRecords]](ABC):
         of_reports: bool = False,
     ) -> pd.DataFrame:
         """A summary of the whole sample, as an estimate of that of its population."""
-        sample, (x, group), structure = self.people(), self.rows(), self.structure
+        structure = self.structure
+        people = self.people()
+        row_x, row_group = self.rows()
         if not of_reports:  # the rounding's covariates play no part
-            rows = structure.outcome.rows
-            sample, x = [(own[:rows], w) for own, w in sample], x[:rows]
+            n_kept = structure.outcome.rows
+            people = [(x[:n_kept], shares) for x, shares in people]
+            row_x = row_x[:n_kept]
 
         def quantity(theta: Floats) -> Floats:
-            return summary(
-                theta, [Subsample.of(structure, theta, own, shares) for own, shares in sample]
-            )
+            sample = [Subsample.of(structure, theta, x, shares) for x, shares in people]
+            return summary(theta, sample)
 
-        centre, sample_design = self.inference.estimate.centre, self.problem.records.sample_design
-        terms, shift = [(structure.index(centre, x), 1.0)], structure.shift(centre, x)
+        centre = self.inference.estimate.centre
+        sample_design = self.problem.records.sample_design
+        terms = [(structure.index(centre, row_x), 1.0)]
+        shift = structure.shift(centre, row_x)
         with np.errstate(all="ignore"), one_blas_thread():
-            errors = sampling_errors(sample_design, group, terms, partial(summary, centre), shift)
-        return self.inference.derived(quantity, level, scale, errors)
-
-    @abstractmethod
-    def for_rows(self, frame: pd.DataFrame, x: Floats, kind: str) -> Quantity:
-        """The curves of new rows, one after another."""
-
-    def of_rows(self, frame: pd.DataFrame, x: Floats, kind: str, level: float) -> pd.DataFrame:
-        return self.inference.derived(self.for_rows(frame, x, kind), level, "logit")
+            at_centre = partial(summary, centre)
+            sampling = sampling_errors(sample_design, row_group, terms, at_centre, shift)
+        return self.inference.derived(quantity, level, scale, sampling)
 
     def predict(
         self, newdata: Data | None = None, kind: str = "true", level: float = 0.95
     ) -> pd.DataFrame:
+        """A curve with its intervals: for the whole sample, or for each row of `newdata`."""
         choice("kind", kind, KINDS)
-        shown, values = ["estimate", "lower", "upper"], self.values_of(kind)
-        if newdata is None:
+        if newdata is not None:
+            return self._predict_rows(newdata, kind, level)
+        compute = partial(self._predict_sample, kind, level)
+        return self.inference.remember(f"predict {kind} {level}", compute)
 
-            def compute() -> pd.DataFrame:
-                found = self.averaged(
-                    partial(self.curve_of, kind), level, "logit", kind == "reported"
-                )
-                return with_draws(found.assign(value=values)[["value", *shown]], source_of(found))
+    def _predict_sample(self, kind: str, level: float) -> pd.DataFrame:
+        summary = partial(self.curve_of, kind)
+        estimates = self.averaged(summary, level, "logit", of_reports=kind == "reported")
+        table = estimates.assign(value=self.values_of(kind))[_COLUMNS]
+        return with_draws(table, source_of(estimates))
 
-            return self.inference.remember(f"predict {kind} {level}", compute)
-
-        names = self.new_columns(kind)
-        frame = self.problem.new_rows(newdata, names)
-        x = self.problem.scaled(frame, kind == "reported")
-        pieces = min(1 + len(frame) * len(values) // _VALUES_AT_ONCE, len(frame))
-        parts = [
+    def _predict_rows(self, newdata: Data, kind: str, level: float) -> pd.DataFrame:
+        values = self.values_of(kind)
+        frame = self.problem.new_rows(newdata, self.new_columns(kind))
+        x = self.problem.scaled(frame, with_rounding=kind == "reported")
+        n_pieces = min(1 + len(frame) * len(values) // _VALUES_AT_ONCE, len(frame))
+        pieces = [
             self.of_rows(frame.iloc[rows], x[:, rows], kind, level)
-            for rows in np.array_split(np.arange(len(frame)), pieces)
+            for rows in np.array_split(np.arange(len(frame)), n_pieces)
         ]
-        found = pd.concat(parts, ignore_index=True)
-        found["row"] = frame.index.to_flat_index().repeat(len(values))
-        found["value"] = np.tile(values, len(frame))
-        return with_draws(
-            found[["row", "value", *shown]].join(found.filter(["new_group"])), stacked(parts)
-        )
+        estimates = pd.concat(pieces, ignore_index=True)
+        estimates["row"] = frame.index.to_flat_index().repeat(len(values))
+        estimates["value"] = np.tile(values, len(frame))
+        return with_draws(estimates.filter(["row", *_COLUMNS, "new_group"]), stacked(pieces))
 
     def warn_of_imputation(self) -> None:
-        known = ", ".join(map(str, self.new_columns()))
+        """Say which covariates an analysis of imputed values may use."""
+        covariates = ", ".join(map(str, self.new_columns()))
+        known = f"only of {covariates}" if covariates else "of no covariate"
         warn(
-            f"These imputations know {f'only of {known}' if known else 'of no covariate'}. An "
-            "analysis of them may use only the model's covariates: the effect of any other "
-            "variable shrinks towards zero, and its interval misses. Put every variable of the "
-            "analysis in the model's formula first."
+            f"These imputations know {known}. An analysis of them may use only the model's "
+            "covariates: the effect of any other variable shrinks towards zero, and its interval "
+            "misses. Put every variable of the analysis in the model's formula first."
         )
 
     def baselines(self) -> pd.DataFrame:
+        """The baseline by group and value. Saved files name the group's number `arm`."""
         return self.inference.remember("baseline", self._find_baselines)
 
     def _find_baselines(self) -> pd.DataFrame:
         structure = self.structure
 
         def by_period(theta: Floats) -> Floats:
-            values = [
-                structure.baseline.values(np, theta[arm.baseline]) for arm in structure.by_group
+            by_group = [
+                structure.baseline.values(np, theta[positions.baseline])
+                for positions in structure.by_group
             ]
-            return np.array(values)[:, : structure.periods].ravel()
+            return np.array(by_group)[:, : structure.periods].ravel()
 
         return self.inference.derived(by_period, 0.95, "log").assign(
             value=np.tile(self.values_of("hazard"), structure.n_groups),

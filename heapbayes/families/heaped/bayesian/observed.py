@@ -7,17 +7,20 @@ from typing import Any
 import numpy as np
 
 from heapbayes.families.heaped.building.records import HeapedRecords
-from heapbayes.families.heaped.simulation.population import Population
+from heapbayes.families.heaped.simulation.population import DataSet, Population
 from heapbayes.likelihood.entry import TruncatedLikelihood, merged_likelihood
 from heapbayes.likelihood.graph import log_probabilities
+from heapbayes.likelihood.structure import Structure
 from heapbayes.parts.values import in_unit
 from heapbayes.validate.types import Floats, Ints, Tensor
 
 
-def _weighted_logs(population: Population, theta: Tensor, group: Ints, cell: Ints) -> Tensor:
-    """For pairs of a group and a cell. Each distinct pair is computed once."""
-    structure, x = population.likelihood.structure, population.x[:, group]
-    observations = population.observations(group, cell)
+def _weighted_logs(population: Population, theta: Tensor, profile: Ints, cell: Ints) -> Tensor:
+    """The log-probability of each pair of a profile and a cell, times its survey weight."""
+    structure = population.structure
+    observations = population.observations(profile, cell)
+    x = population.x[:, profile]
+    # Each distinct pair is computed once.
     patterns, pattern = merged_likelihood(structure, observations, x, np.ones(len(cell)))
     logs = log_probabilities(patterns, theta, structure.latent)
     if isinstance(patterns, TruncatedLikelihood):
@@ -25,40 +28,49 @@ def _weighted_logs(population: Population, theta: Tensor, group: Ints, cell: Int
         entered = log_probabilities(patterns.entered, theta, structure.latent)
         logs = logs[denominators.late].inc(-entered[denominators.of_late])
     logs = logs[pattern]
-    return logs if population.weights is None else logs * population.weights[group]
+    return logs if population.weights is None else logs * population.weights[profile]
+
+
+def _cell_names(structure: Structure) -> list[str]:
+    labels = structure.values.labels
+    cells = structure.cells
+    return [
+        labels[period] if ended else f"{labels[period]}+"
+        for period, ended in zip(cells.lowest, cells.ended, strict=True)
+    ]
 
 
 class CountTable:
-    """The number of people of each covariate group in each cell; "7+" is censored at 7."""
+    """The number of people of each profile in each cell; "7+" is censored at 7."""
 
-    def __init__(self, population: Population, group: Ints, cell: Ints, counts: Ints) -> None:
-        self.population, structure = population, population.likelihood.structure
-        labels = structure.values.labels
-        names = [
-            labels[period] if ended else f"{labels[period]}+"
-            for period, ended in zip(structure.cells.lowest, structure.cells.ended, strict=True)
-        ]
-        self.coords: Mapping[str, Any] = {"group": np.arange(len(population.counts)), "cell": names}
-        self.value: np.ndarray = self._table(group, cell, counts)
+    def __init__(self, population: Population, seen: DataSet) -> None:
+        self.population = population
+        # Users know the dimension of the profiles as "group".
+        self.coords: Mapping[str, Any] = {
+            "group": np.arange(len(population.counts)),
+            "cell": _cell_names(population.structure),
+        }
+        self.value: np.ndarray = self._table(seen)
 
-    def _table(self, group: Ints, cell: Ints, counts: Ints) -> Ints:
-        table = np.zeros(tuple(map(len, self.coords.values())), dtype=np.int64)
-        np.add.at(table, (group, cell), counts)
+    def _table(self, reports: DataSet) -> Ints:
+        shape = len(self.population.counts), len(self.population.structure.cells)
+        table = np.zeros(shape, dtype=np.int64)
+        np.add.at(table, (reports.profile, reports.cell), reports.people)
         return table
 
     def logp(self, theta: Tensor, value: np.ndarray) -> Tensor:
         import pytensor.tensor as pt
 
-        group, cell = np.nonzero(value)
-        logs = _weighted_logs(self.population, theta, group, cell) * value[group, cell]
+        profile, cell = np.nonzero(value)
+        logs = _weighted_logs(self.population, theta, profile, cell) * value[profile, cell]
         return pt.zeros(value.size)[np.flatnonzero(value)].inc(logs).reshape(value.shape)
 
     def draw(self, theta: Floats, rng: np.random.Generator) -> Ints:
-        return self._table(*self.population.draw(theta, rng))
+        return self._table(self.population.draw(theta, rng))
 
 
 class PersonCells:
-    """Each person's cell: 2 · (value − start), plus 1 for an event. The coordinate is their row."""
+    """Each person's cell, as `ValueCells` numbers them. The coordinate is their row."""
 
     def __init__(self, rows: Population, cell: Ints) -> None:
         row = np.arange(len(cell)).repeat(rows.counts)
@@ -70,47 +82,66 @@ class PersonCells:
         return _weighted_logs(self.population, theta, np.arange(len(value)), value)
 
     def draw(self, theta: Floats, rng: np.random.Generator) -> Ints:
-        person, cell, _ = self.population.draw(theta, rng)
-        return cell[np.argsort(person)]
+        drawn = self.population.draw(theta, rng)
+        return drawn.cell[np.argsort(drawn.profile)]
+
+
+def _cell_values(structure: Structure, is_censored_beyond: bool) -> np.ndarray:
+    """The number that a user would have written for each cell."""
+    cells = structure.cells
+    typical = structure.typical[cells.lowest]
+    if is_censored_beyond:
+        typical = np.where(cells.is_complete, typical, typical - 1)
+    values = in_unit(typical, structure.values.resolution)
+    # Predictive draws are the largest array of a result, so they take the smaller type.
+    if values.dtype.kind == "i" and values.max() <= np.iinfo(np.int32).max:
+        return values.astype(np.int32)
+    return values
 
 
 class OwnValues:
-    """A report of `censor` or more is `censor`. With `event=`, some draws are censored too."""
+    """Each person's report in the outcome's unit, for ArviZ.
+
+    A report of `censor` or more is `censor`. With `event=`, some draws are censored too.
+    """
 
     def __init__(self, records: HeapedRecords, is_beyond: bool) -> None:
-        structure, rows = records.likelihood.structure, records.by_row
-        cell, values = records.observations.cell, structure.values
-        is_early = ~structure.cells.is_complete
-        typical = structure.typical[structure.cells.lowest]
-        shown = in_unit(typical - is_early * is_beyond, values.resolution)
-        self._shown = (
-            shown.astype(np.int32) if shown.dtype.kind == "i" and shown.max() < 2**31 else shown
-        )
-        self._row = np.arange(len(cell)).repeat(rows.counts)
-        self.value: np.ndarray = self._shown[cell[self._row]]
-        self.columns: Mapping[str, np.ndarray] = {
-            "row": self._row,
-            "censored": 1 * is_early[cell[self._row]],
-        }
-        if structure.n_groups > 1:
-            self.columns = {**self.columns, "treated": rows.arm[self._row]}
-        self._merged, group = rows.merged()
-        self._order = np.argsort(group[self._row], kind="stable")
+        structure = records.likelihood.structure
+        rows = records.by_row
+        row = np.arange(len(rows.counts)).repeat(rows.counts)
+        people = records.observations.take(row)
+        self._cell_values = _cell_values(structure, is_beyond)
+        self.value: np.ndarray = self._cell_values[people.cell]
+
+        columns: dict[str, np.ndarray] = {"row": row, "censored": people.is_lost.astype(np.int64)}
+        if structure.groups.are_arms:
+            columns["treated"] = people.group
+        elif structure.groups.are_separate:
+            columns["group"] = np.array(structure.groups.names, dtype=object)[people.group]
+        self.columns: Mapping[str, np.ndarray] = columns
+
+        self._merged, profile = rows.merged()
+        self._by_profile = np.argsort(profile[row], kind="stable")
 
     def draw(self, theta: Floats, rng: np.random.Generator) -> np.ndarray:
         """People who are alike are drawn together, and then shuffled."""
-        group, cell, count = self._merged.draw(theta, rng)
-        order = np.argsort(group.repeat(count) + rng.random(len(self.value)) / 2)
-        found = np.empty_like(self.value)
-        found[self._order] = self._shown[cell.repeat(count)[order]]
-        return found
+        drawn = self._merged.draw(theta, rng)
+        profile = drawn.profile.repeat(drawn.people)
+        cell = drawn.cell.repeat(drawn.people)
+        shuffled_within_profile = np.argsort(profile + rng.random(len(self.value)) / 2)
+        values = np.empty_like(self.value)
+        values[self._by_profile] = self._cell_values[cell[shuffled_within_profile]]
+        return values
 
 
 def observe(records: HeapedRecords) -> CountTable | PersonCells:
-    """People and groups come in the order of the rows, and one person a row stays so."""
-    rows, cell = records.by_row, records.observations.cell
-    population, group = rows.merged()
+    """The smaller form, in the order of the rows. Data with one person a row stay so."""
+    rows = records.by_row
+    cell = records.observations.cell
+    population, profile = rows.merged()
     if not population.is_table or (rows.counts == 1).all():
         return PersonCells(rows, cell)
-    order = np.argsort(np.unique(group, return_index=True)[1])
-    return CountTable(population.take(order), np.argsort(order)[group], cell, rows.counts)
+    _, first_row = np.unique(profile, return_index=True)
+    order = np.argsort(first_row)
+    renumbered = np.argsort(order)[profile]
+    return CountTable(population.take(order), DataSet(renumbered, cell, rows.counts))

@@ -80,7 +80,13 @@ def _learn_covariates(
         # Each group has its own baseline, so this refuses covariates that only repeat the groups.
         indicators = group == later_groups[:, None]
         names = (*recipe.names, *[str(group_column)] * len(later_groups))
-        standardise(np.vstack([x, indicators]), names, reports.row_weights)
+        try:
+            standardise(np.vstack([x, indicators]), names, reports.row_weights)
+        except DataError as error:
+            raise DataError(
+                f"{error} Each group of {group_column!r} has its own baseline and rounding, which "
+                "already hold the effect of anything that is constant within the groups."
+            ) from None
     return ScaledCovariates(recipe, mean, spread), x
 
 

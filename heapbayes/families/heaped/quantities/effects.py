@@ -1,7 +1,9 @@
 """What treatment and the covariates do to the true value."""
 
+from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ from heapbayes.errors import SpecificationError
 from heapbayes.families.heaped.building import conventions
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.heaped.quantities.predictions import HeapedPredictions
-from heapbayes.formula.changes import changes
+from heapbayes.formula.changes import Change, changes
 from heapbayes.likelihood.averaging import Sample, Subsample, sampling_errors
 from heapbayes.likelihood.mass import average_mass
 from heapbayes.likelihood.structure import Structure
@@ -21,169 +23,217 @@ from heapbayes.results.inference import Inference, stacked
 from heapbayes.validate.types import Floats
 
 
+def _with_intervals(title: str, level: float) -> str:
+    return f"{title}, with {level * 100:g}% intervals"
+
+
 def baseline_keys(structure: Structure) -> list[str]:
-    baseline = structure.baseline
-    if baseline.is_stepped:
-        return [key for group in baseline.groups for key in group.keys or [group.name]]
-    return structure.values.labels[:-1]
+    """The names of the periods, or of the flat stretches, in which two arms are compared."""
+    if not structure.baseline.is_stepped:
+        return structure.values.labels[:-1]
+    keys: list[str] = []
+    for parameters in structure.baseline.groups:
+        keys += [parameters.name] if parameters.keys is None else parameters.keys
+    return keys
 
 
 def log_ratios(structure: Structure, theta: Floats) -> Floats:
-    """The log of treated over untreated baseline, for each of `_baseline_keys`."""
-    before, after = (theta[arm.baseline] for arm in structure.by_group)
-    if not structure.baseline.is_stepped:
-        before, after = (
-            structure.baseline.values(np, own)[: structure.periods] for own in (before, after)
-        )
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.log(after) - np.log(before)
+    """The log of treated over untreated baseline, for each of `baseline_keys`."""
+    baseline = structure.baseline
+    logs = []
+    for arm in structure.by_group:
+        values = theta[arm.baseline]
+        if not baseline.is_stepped:
+            values = baseline.values(np, values)[: structure.periods]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs.append(np.log(values))
+    untreated, treated = logs
+    with np.errstate(invalid="ignore"):
+        return treated - untreated
 
 
 def shift_labels(structure: Structure) -> list[str]:
-    rounding = [structure.space.labels[i] for i in structure.by_group[0].kernel]
-    return [f"gamma[{key}]" for key in baseline_keys(structure)] + rounding
+    """The rows of `shifts`: those of the baseline, and then those of the rounding."""
+    of_baseline = [f"gamma[{key}]" for key in baseline_keys(structure)]
+    of_rounding = [structure.space.labels[i] for i in structure.by_group[0].kernel]
+    return of_baseline + of_rounding
 
 
-def _changes(structure: Structure, theta: Floats) -> Floats:
-    before, after = structure.by_group
+def _shift_values(structure: Structure, theta: Floats) -> Floats:
+    untreated, treated = structure.by_group
     values = structure.space.natural(theta)
-    return np.concatenate(
-        [log_ratios(structure, theta), values[after.kernel] - values[before.kernel]]
-    )
+    of_rounding = values[treated.kernel] - values[untreated.kernel]
+    return np.concatenate([log_ratios(structure, theta), of_rounding])
 
 
-def _shifts(inference: Inference[HeapedProblem], level: float) -> pd.DataFrame:
-    """Baselines and probabilities are often near a bound, where the delta method fails."""
-    structure, profiles = inference.problem.structure, inference.uncertainty
-    frame = inference.derived(partial(_changes, structure), level)
-    if not isinstance(profiles, MaximumLikelihood):
-        return frame
-    (before, after), pairs = structure.by_group, []
+class _Contrast(NamedTuple):
+    """A row of `shifts` that sets one entry of theta against another."""
+
+    row: int
+    treated: int
+    untreated: int
+    is_log_ratio: bool
+
+
+def _contrasts(structure: Structure) -> Iterator[_Contrast]:
+    untreated, treated = structure.by_group
     if structure.baseline.is_stepped:
-        pairs += [
-            (i, *pair, True)
-            for i, pair in enumerate(zip(after.baseline, before.baseline, strict=True))
-        ]
+        for i in range(len(treated.baseline)):
+            yield _Contrast(i, int(treated.baseline[i]), int(untreated.baseline[i]), True)
     if structure.kernel.parameters_are_chances:
-        rounding = enumerate(
-            zip(after.kernel, before.kernel, strict=True), len(baseline_keys(structure))
-        )
-        pairs += [(i, *pair, False) for i, pair in rounding]
-    for row, a, b, log in pairs:
-        frame.loc[row, ["lower", "upper"]] = profiles.contrast_interval(int(a), int(b), level, log)
+        first_row = len(baseline_keys(structure))
+        for i in range(len(treated.kernel)):
+            yield _Contrast(first_row + i, int(treated.kernel[i]), int(untreated.kernel[i]), False)
+
+
+def _estimate_shifts(inference: Inference[HeapedProblem], level: float) -> pd.DataFrame:
+    structure = inference.problem.structure
+    frame = inference.derived(partial(_shift_values, structure), level)
+    uncertainty = inference.uncertainty
+    if isinstance(uncertainty, MaximumLikelihood):
+        # Baselines and probabilities are often near a bound, where the delta method fails.
+        for contrast in _contrasts(structure):
+            frame.loc[contrast.row, ["lower", "upper"]] = uncertainty.contrast_interval(
+                contrast.treated, contrast.untreated, level, contrast.is_log_ratio
+            )
     return frame
 
 
 def shifts(inference: Inference[HeapedProblem], level: float) -> Table:
-    inference.problem.require_treatment("shifts()")
-    structure = inference.problem.structure
-    frame = inference.remember(f"shifts {level}", lambda: _shifts(inference, level))
+    """What treatment changed in each baseline and each parameter of the rounding."""
+    problem = inference.problem
+    problem.require_treatment("shifts()")
+    structure = problem.structure
+    frame = inference.remember(f"shifts {level}", partial(_estimate_shifts, inference, level))
     frame.index = pd.Index(shift_labels(structure), name="shift")
     if structure.kernel.parameters_are_chances:
-        rounding = frame.index[len(baseline_keys(structure)) :]
-        ends = frame.loc[rounding, ["lower", "upper"]]
-        frame.loc[rounding, ["lower", "upper"]] = ends.clip(-1, 1)
+        of_rounding = frame.index[len(baseline_keys(structure)) :]
+        ends = frame.loc[of_rounding, ["lower", "upper"]]
+        frame.loc[of_rounding, ["lower", "upper"]] = ends.clip(-1, 1)
+
+    facts = [
+        "gamma is the log of the baselines' ratio; the rest are differences.",
+        *conventions.in_words(problem.specification),
+    ]
     notes = []
-    if odd := list(frame.index[~np.isfinite(frame["estimate"])]):
-        notes.append(f"Infinite or undefined, as an arm's value is at a limit: {', '.join(odd)}.")
-    facts = ["gamma is the log of the baselines' ratio; the rest are differences."]
-    facts += conventions.in_words(inference.problem.specification)
-    title = f"Treated against untreated, with {level * 100:g}% intervals"
+    not_finite = ", ".join(frame.index[~np.isfinite(frame["estimate"])])
+    if not_finite:
+        notes.append(f"Infinite or undefined, as an arm's value is at a limit: {not_finite}.")
+    title = _with_intervals("Treated against untreated", level)
     return with_draws(titled(frame, title, facts, notes), source_of(frame))
 
 
 def incidence_effect(inference: Inference[HeapedProblem], level: float) -> Table:
-    inference.problem.require_treatment("incidence_effect()")
-    structure, curves = inference.problem.structure, HeapedPredictions(inference)
+    """The change in P(true value ≤ value), as everyone goes from untreated to treated."""
+    problem = inference.problem
+    problem.require_treatment("incidence_effect()")
+    curves = HeapedPredictions(inference)
 
     def incidences(theta: Floats, sample: Sample) -> Floats:
-        before, after = (1 - curves.curve_of("survival", theta, sample, arm)[1:] for arm in (0, 1))
-        return np.concatenate([before, after, after - before])
+        untreated = 1 - curves.curve_of("survival", theta, sample, everyone_in=0)[1:]
+        treated = 1 - curves.curve_of("survival", theta, sample, everyone_in=1)[1:]
+        return np.concatenate([untreated, treated, treated - untreated])
 
-    found = inference.remember(f"incidence {level}", lambda: curves.averaged(incidences, level))
-    before, after, _ = found["estimate"].to_numpy().reshape(3, -1)
-    frame = found.iloc[2 * len(before) :].clip(-1, 1).reset_index(drop=True)
-    frame = frame.assign(value=structure.values.shown[:-1], untreated=before, treated=after)
+    compute = partial(curves.averaged, incidences, level)
+    estimates = inference.remember(f"incidence {level}", compute)
+    untreated, treated, _ = estimates["estimate"].to_numpy().reshape(3, -1)
+    differences = slice(len(untreated) + len(treated), None)
+    frame = estimates.iloc[differences].clip(-1, 1).reset_index(drop=True)
+    frame = frame.assign(value=problem.values.shown[:-1], untreated=untreated, treated=treated)
     table = titled(
-        frame[["value", "untreated", "treated", *found.columns]],
-        f"Effect of treatment on cumulative incidence, with {level * 100:g}% intervals",
+        frame[["value", "untreated", "treated", *estimates.columns]],
+        _with_intervals("Effect of treatment on cumulative incidence", level),
         [
             "The share with a true value up to and including each value: treated less untreated.",
-            *conventions.in_words(inference.problem.specification),
+            *conventions.in_words(problem.specification),
         ],
     )
-    source = source_of(found)
-    return with_draws(table, source and (lambda: source()[:, 2 * len(before) :]))
+    all_draws = source_of(estimates)
+    if all_draws is None:
+        return with_draws(table, None)
+    return with_draws(table, lambda: all_draws()[:, differences])
 
 
 def cutpoints(inference: Inference[HeapedProblem], level: float) -> Table:
-    structure, space = inference.problem.structure, inference.problem.space
+    """Each group's thresholds log H, at covariates zero."""
+    problem = inference.problem
+    structure = problem.structure
+    groups = range(structure.n_groups)
 
     def thresholds(theta: Floats) -> Floats:
-        totals = [structure.latent.summed_baseline(theta, arm) for arm in range(structure.n_groups)]
-        return np.log(np.array(totals)[:, 1 : structure.periods + 1]).ravel() - space.offset(theta)
+        summed = np.array([structure.latent.summed_baseline(theta, group) for group in groups])
+        return np.log(summed[:, 1 : structure.periods + 1]).ravel() - problem.space.offset(theta)
 
-    frame = inference.remember(f"cutpoints {level}", lambda: inference.derived(thresholds, level))
-    frame.index = pd.Index(
-        [
-            f"{below}/{above}{end.replace('_', ' ')}"
-            for end in structure.suffixes
-            for below, above in pairwise(structure.values.labels)
-        ],
-        name="cutpoint",
-    )
-    facts = conventions.in_words(inference.problem.specification)
-    table = titled(frame, f"Cut points, with {level * 100:g}% intervals", facts)
-    return with_draws(table, source_of(frame))
+    frame = inference.remember(f"cutpoints {level}", partial(inference.derived, thresholds, level))
+    between = [f"{below}/{above}" for below, above in pairwise(structure.values.labels)]
+    labels = [structure.groups.qualified(label, group) for group in groups for label in between]
+    frame.index = pd.Index(labels, name="cutpoint")
+    facts = conventions.in_words(problem.specification)
+    return with_draws(titled(frame, _with_intervals("Cut points", level), facts), source_of(frame))
 
 
-def _average_change(
-    inference: Inference[HeapedProblem], low: Floats, high: Floats, per: float, level: float
+def _average_effect(
+    inference: Inference[HeapedProblem], change: Change, level: float
 ) -> pd.DataFrame:
-    """In the probability of each true value, as each row's covariates go from low to high."""
-    structure, records = inference.problem.structure, inference.problem.records
-    people, centre = records.by_row, inference.estimate.centre
-    sides = [
-        (
-            np.hstack([low[:, rows], high[:, rows]]),
-            np.r_[-weights, weights] * per / inference.problem.nobs,
-        )
-        for rows, _, weights in people.by_arm
-    ]
+    """The effect of one change in everyone's covariates on the probability of each true value."""
+    problem = inference.problem
+    structure = problem.structure
+    records = problem.records
+    outcome = structure.outcome
+    before = outcome.with_groups(outcome.scaled(change.before), records.frame)
+    after = outcome.with_groups(outcome.scaled(change.after), records.frame)
 
-    def change(theta: Floats, sample: Sample) -> Floats:
-        mass = sum(
-            average_mass(structure, theta, a, c.index, c.shares) for a, c in enumerate(sample)
-        )
-        by_value = np.asarray(mass)[: structure.periods, 0]
-        return np.append(by_value, -by_value.sum())
+    # Everyone counts twice: negatively before the change, and positively after it.
+    people = []
+    for members in records.by_row.by_group:
+        x = np.hstack([before[:, members.profiles], after[:, members.profiles]])
+        shares = np.r_[-members.weights, members.weights] * change.per / problem.nobs
+        people.append((x, shares))
+
+    def effect_in(theta: Floats, sample: Sample) -> Floats:
+        mass = np.zeros(())
+        for group, subsample in enumerate(sample):
+            mass = mass + average_mass(structure, theta, group, subsample.index, subsample.shares)
+        below_top = mass[: structure.periods, 0]
+        return np.append(below_top, -below_top.sum())
 
     def effect(theta: Floats) -> Floats:
-        return change(theta, [Subsample.of(structure, theta, x, shares) for x, shares in sides])
+        return effect_in(theta, [Subsample.of(structure, theta, x, shares) for x, shares in people])
 
-    terms = [(structure.index(centre, low), -per), (structure.index(centre, high), per)]
-    errors = sampling_errors(records.sample_design, people.arm, terms, partial(change, centre))
-    return inference.derived(effect, level, sampling=errors)
+    centre = inference.estimate.centre
+    terms = [
+        (structure.index(centre, before), -change.per),
+        (structure.index(centre, after), change.per),
+    ]
+    at_centre = partial(effect_in, centre)
+    sampling = sampling_errors(records.sample_design, records.by_row.group, terms, at_centre)
+    estimates = inference.derived(effect, level, sampling=sampling)
+    estimates.index = pd.Index(structure.values.shown)
+    return estimates
 
 
 def marginal_effects(inference: Inference[HeapedProblem], level: float) -> Table:
-    structure, problem = inference.problem.structure, inference.problem
+    """The average effect of each variable of the formula on the probability of each true value."""
+    problem = inference.problem
+    structure = problem.structure
     if not structure.n_slopes:
         raise SpecificationError("Marginal effects need a covariate, and this model has none.")
-    records, parts, facts = problem.records, {}, []
+    records = problem.records
+    by_variable = {}
+    facts = []
     for change in changes(problem.covariates, records.frame, records.sample_design.counts):
-        low, high = (
-            structure.outcome.with_groups(structure.outcome.scaled(own), records.frame)
-            for own in (change.before, change.after)
-        )
-        found = _average_change(inference, low, high, change.per, level)
-        found.index = pd.Index(structure.values.shown)
-        parts[change.name] = found
+        by_variable[change.name] = _average_effect(inference, change, level)
         if change.is_unit_step:
             facts.append(f"The formula jumps in {change.name}, so its effect is of one more.")
-    frame = pd.concat(parts, names=["variable", "value"]).reset_index()
-    title = f"Average marginal effects on the true value, with {level * 100:g}% intervals"
+    if structure.groups.column in problem.formula.variables:
+        facts.append(
+            f"The rows of {structure.groups.column} are not its whole effect, but only that "
+            "through its terms in the formula: everyone keeps the baseline of their own group."
+        )
     if not structure.values.is_bounded:
         facts.append(f"The last value stands for {structure.values.labels[-1]} or more.")
     facts += conventions.in_words(problem.specification)
-    return with_draws(titled(frame, title, facts), stacked(list(parts.values())))
+
+    frame = pd.concat(by_variable, names=["variable", "value"]).reset_index()
+    title = _with_intervals("Average marginal effects on the true value", level)
+    return with_draws(titled(frame, title, facts), stacked(list(by_variable.values())))

@@ -15,74 +15,91 @@ from heapbayes.validate.options import whole_number
 from heapbayes.validate.types import Floats, Ints, Seed
 
 
-def _draw(records: HeapedRecords, theta: Floats, rng: np.random.Generator) -> Ints:
-    """One true value for each person, counted from start and held at `censor`."""
+def _draw_periods(records: HeapedRecords, theta: Floats, rng: np.random.Generator) -> Ints:
+    """One true period for each person, held at the top."""
     structure = records.likelihood.structure
+    windows = structure.windows
     pattern = records.sample_design.pattern.repeat(records.sample_design.counts)
     order = np.argsort(pattern, kind="stable")
-    people, windows = records.likelihood.take(pattern[order]), structure.windows
+    people = records.likelihood.take(pattern[order])
     observed = people.observations
-    drawn = windows.first[observed.cell] + people.draw_places(theta, rng)
+    period = windows.first[observed.cell] + people.draw_places(theta, rng)
+
     # A censored record's last place stands for everything beyond it.
-    beyond = (drawn == windows.last[observed.cell]) & (drawn < structure.periods)
-    for arm in range(structure.n_groups):
-        own = beyond & (observed.group == arm)
-        drawn[own] = draw_true(
-            structure, theta, arm, structure.index(theta, people.x[:, own]), drawn[own], rng
-        )
-    return np.minimum(drawn, structure.periods)[np.argsort(order)]
+    is_beyond = (period == windows.last[observed.cell]) & (period < structure.periods)
+    for group in range(structure.n_groups):
+        rows = is_beyond & (observed.group == group)
+        index = structure.index(theta, people.x[:, rows])
+        period[rows] = draw_true(structure, theta, group, index, period[rows], rng)
+    return np.minimum(period, structure.periods)[np.argsort(order)]
 
 
-def _within_classes(records: HeapedRecords, periods: Ints, rng: np.random.Generator) -> Ints:
-    """A report that was not moved keeps its value; the others spread evenly over their class."""
+def _within_classes(records: HeapedRecords, period: Ints, rng: np.random.Generator) -> Ints:
+    """A value for each person's period, in counts of the resolution.
+
+    A report that was not moved keeps its value; the others spread evenly over their class.
+    """
     structure = records.likelihood.structure
-    values, bounds = structure.values, structure.values.bounds(structure.periods)
+    values = structure.values
+    first_value = values.bounds(structure.periods)
     if not values.edges:
-        return bounds[periods]
-    own = np.minimum(records.reports.value, values.censor).repeat(records.sample_design.counts)
-    on_heap = np.isin(periods, values.period_of(np.array(structure.kernel.heaps)))
-    stays = records.reports.ended.repeat(records.sample_design.counts) & (
-        values.period_of(own) == periods
-    )
-    spread = rng.integers(bounds[periods], np.r_[bounds[1:], bounds[-1] + 1][periods])
-    return np.where(stays & ~on_heap, own, spread)
+        return first_value[period]
+    counts = records.sample_design.counts
+    report = np.minimum(records.reports.value, values.censor).repeat(counts)
+    stays_in_class = records.reports.ended.repeat(counts) & (values.period_of(report) == period)
+    is_on_heap = np.isin(period, values.period_of(np.array(structure.kernel.heaps)))
+    after_last_value = np.r_[first_value[1:], first_value[-1] + 1]
+    anywhere_in_class = rng.integers(first_value[period], after_last_value[period])
+    return np.where(stays_in_class & ~is_on_heap, report, anywhere_in_class)
+
+
+def _with_rows_of_weight_zero(
+    problem: HeapedProblem, imputed: pd.DataFrame, rows: Ints
+) -> pd.DataFrame:
+    """Put those rows back in their places, each with its own report in every column."""
+    out_of_domain = problem.out_of_domain
+    reports = out_of_domain.table[problem.outcome][out_of_domain.outside].astype(object)
+    reports = pd.to_numeric(reports, errors="coerce").clip(upper=problem.values.shown[-1])
+    unchanged = pd.DataFrame(dict.fromkeys(imputed.columns, reports), columns=imputed.columns)
+    return out_of_domain.put_back(imputed, rows, unchanged, out_of_domain.people)
 
 
 def impute(inference: Inference[HeapedProblem], m: int, seed: Seed) -> pd.DataFrame:
-    structure = inference.problem.structure
-    rng, records = generator(seed), inference.problem.records
-    points, values = (
-        inference.estimate.parameter_draws(whole_number("m", m, 1), rng),
-        structure.values,
-    )
-    draws = [_within_classes(records, _draw(records, theta, rng), rng) for theta in points]
+    """`m` columns of true values, with a row for each person. Each has its own parameters."""
+    problem = inference.problem
+    rng = generator(seed)
+    records = problem.records
+    draws = []
+    for theta in inference.estimate.parameter_draws(whole_number("m", m, 1), rng):
+        period = _draw_periods(records, theta, rng)
+        draws.append(_within_classes(records, period, rng))
     HeapedPredictions(inference).warn_of_imputation()
+
     rows = np.arange(len(records.frame)).repeat(records.sample_design.counts)
-    frame = pd.DataFrame(
-        in_unit(np.column_stack(draws), values.resolution),
+    imputed = pd.DataFrame(
+        in_unit(np.column_stack(draws), problem.values.resolution),
         index=records.frame.index[rows],
         columns=pd.RangeIndex(len(draws), name="imputation"),
     )
-    out_of_domain = inference.problem.out_of_domain
-    reports = out_of_domain.table[inference.problem.outcome][out_of_domain.outside].astype(object)
-    reports = pd.to_numeric(reports, errors="coerce").clip(upper=values.shown[-1])
-    own = pd.DataFrame(dict.fromkeys(frame.columns, reports), columns=frame.columns)
-    return out_of_domain.put_back(frame, rows, own, out_of_domain.people)
+    return _with_rows_of_weight_zero(problem, imputed, rows)
 
 
 def imputed_column(inference: Inference[HeapedProblem], seed: Seed) -> pd.Series:
-    problem, values = inference.problem, inference.problem.values
+    """One draw on the index of the user's table. Reports above `censor` stay as they are."""
+    problem = inference.problem
+    values = problem.values
     if problem.specification.counts is not None:
         raise SpecificationError(
             "With counts= a row is many people, so there is no one value for it. Use impute(1), "
             "which has a row for each person."
         )
     drawn = impute(inference, 1, seed)[0].to_numpy()[~problem.out_of_domain.outside]
-    own = problem.records.reports.value
-    drawn = np.where(
-        (own > values.censor) & (drawn == values.shown[-1]), in_unit(own, values.resolution), drawn
-    )
-    if (source := problem.source) is None:  # a loaded result knows only the rows that it used
+    report = problem.records.reports.value
+    is_above_top = (report > values.censor) & (drawn == values.shown[-1])
+    drawn = np.where(is_above_top, in_unit(report, values.resolution), drawn)
+
+    source = problem.source
+    if source is None:  # a loaded result knows only the rows that it used
         return pd.Series(drawn, problem.records.frame.index, name=problem.outcome)
     column = pd.Series(drawn, source.rows, name=problem.outcome)
     return column.reindex(range(len(source.index))).set_axis(source.index)

@@ -1,59 +1,92 @@
-"""Curves for a group that the fit has not seen, whose intercept may be any of its population."""
+"""Curves for an unseen group of a varying intercept, which may be any of its population."""
 
 from collections.abc import Callable
-from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri, roots_hermitenorm
 
 from heapbayes.formula.groups import NEW
+from heapbayes.likelihood.predictor import Predictor
 from heapbayes.likelihood.structure import Structure
 from heapbayes.results.sampling import SamplingVariance
-from heapbayes.validate.types import Floats
+from heapbayes.validate.types import Floats, Mask
 
 type Curves = Callable[[Floats, Floats], Floats]
-"""From z, and what is added to each row's index and to its shift, to the rows' curves."""
+"""From theta, and what is added to each row's index and to its shift, to the rows' curves."""
 
-_NODES = 21, 9
-"""Of Gauss and Hermite's rule, for the index and for the shift."""
-_SPREAD_POINTS = 233, 144
-"""A Fibonacci lattice: its size and its step."""
+_INDEX_NODES = 21
+_SHIFT_NODES = 9
+"""Of Gauss and Hermite's rule."""
+_LATTICE_SIZE = 233
+_LATTICE_STEP = 144
+"""Consecutive Fibonacci numbers, whose lattice covers a square evenly."""
+
+
+class _Term(NamedTuple):
+    """One varying intercept."""
+
+    sd_position: int
+    """In theta."""
+    is_new: Mask
+    """Whether each row is of a group that the fit has not seen."""
+
+
+def _terms_of(structure: Structure, predictor: Predictor, x: Floats) -> list[_Term]:
+    """`x` has the predictor's own rows, or none where the predictor plays no part."""
+    group_numbers = x[len(predictor.covariates) :]
+    return [
+        _Term(structure.varying[part][-1], numbers == NEW)
+        for part, numbers in zip(predictor.intercepts, group_numbers, strict=False)
+    ]
 
 
 class NewGroups:
-    def __init__(self, structure: Structure, x: Floats) -> None:
-        self._terms, first = list[list[tuple[int, Floats]]](), 0
-        for predictor in (structure.outcome, structure.rounding):
-            codes = x[first + len(predictor.covariates) : first + predictor.rows]
-            pairs = zip(predictor.intercepts, codes, strict=False)
-            self._terms.append([(structure.varying[part][-1], own == NEW) for part, own in pairs])
-            first += predictor.rows
-        self._size = x.shape[1]
-        self._is_new = self._spreads(np.ones(structure.space.size)) > 0
-        self.rows = self._is_new.any(axis=0)
+    """Some rows to predict for. `rows` marks those that have an unknown intercept."""
 
-    def _spreads(self, theta: Floats) -> Floats:
-        """Of each row's index and of its shift."""
-        none = np.zeros(self._size)
-        return np.sqrt(
-            [sum((theta[sd] ** 2 * new for sd, new in own), none) for own in self._terms]
-        )
+    def __init__(self, structure: Structure, x: Floats) -> None:
+        outcome_x, rounding_x = np.split(x, [structure.outcome.rows])
+        self._of_index = _terms_of(structure, structure.outcome, outcome_x)
+        self._of_shift = _terms_of(structure, structure.rounding, rounding_x)
+        self.rows = np.zeros(x.shape[1], dtype=bool)
+        for term in (*self._of_index, *self._of_shift):
+            self.rows |= term.is_new
+
+    def _standard_deviations(self, theta: Floats) -> Floats:
+        """Of what is unknown in each row's index and in its shift, as two rows."""
+        variances = np.zeros((2, len(self.rows)))
+        for variance, terms in zip(variances, (self._of_index, self._of_shift), strict=True):
+            for term in terms:
+                variance[term.is_new] += theta[term.sd_position] ** 2
+        return np.sqrt(variances)
 
     def average(self, curves: Curves, theta: Floats) -> Floats:
-        counts = np.where(self._is_new.any(axis=1), _NODES, 1)
-        rules = (zip(*roots_hermitenorm(count), strict=True) for count in counts)
-        spreads = self._spreads(theta)
-        parts = (v * w * curves(theta, spreads * [[a], [b]]) for (a, v), (b, w) in product(*rules))
-        return np.asarray(sum(parts)) / (2 * np.pi)
+        """The curves, averaged over the unknown intercepts."""
+        sd = self._standard_deviations(theta)
+        total = np.zeros(())
+        for index_node, index_weight in _quadrature(self._of_index, _INDEX_NODES):
+            for shift_node, shift_weight in _quadrature(self._of_shift, _SHIFT_NODES):
+                added = sd * [[index_node], [shift_node]]
+                total = total + index_weight * shift_weight * curves(theta, added)
+        return total / (2 * np.pi)
 
     def sampling(self, curves: Curves, theta: Floats, level: float) -> SamplingVariance | None:
         """How far one new group's own curve may lie from the average."""
         if not self.rows.any():
             return None
-        count, step = _SPREAD_POINTS
-        scores = ndtri((np.outer(np.arange(count), [1, step]) % count + 0.5) / count)
-        each = np.array([curves(theta, self._spreads(theta) * own[:, None]) for own in scores])
-        gaps = each - self.average(curves, theta)
-        ends = np.quantile(gaps, [(1 - level) / 2, (1 + level) / 2], axis=0, method="hazen")
-        reach = np.maximum(ends * [[-1], [1]], 0)
+        lattice = np.outer(np.arange(_LATTICE_SIZE), [1, _LATTICE_STEP]) % _LATTICE_SIZE
+        normal_scores = ndtri((lattice + 0.5) / _LATTICE_SIZE)
+        sd = self._standard_deviations(theta)
+        possible = np.array([curves(theta, sd * scores[:, None]) for scores in normal_scores])
+        gaps = possible - self.average(curves, theta)
+        tails = [(1 - level) / 2, (1 + level) / 2]
+        lower, upper = np.quantile(gaps, tails, axis=0, method="hazen")
+        reach = np.maximum([-lower, upper], 0)
         return SamplingVariance(gaps.std(axis=0), lambda size, rng: rng.choice(gaps, size), reach)
+
+
+def _quadrature(terms: list[_Term], n_nodes: int) -> list[tuple[float, float]]:
+    """Nodes with their weights. Where no intercept is unknown, the one node at zero is exact."""
+    is_needed = any(term.is_new.any() for term in terms)
+    nodes, weights = roots_hermitenorm(n_nodes if is_needed else 1)
+    return list(zip(nodes, weights, strict=True))

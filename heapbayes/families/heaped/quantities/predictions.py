@@ -19,29 +19,29 @@ from heapbayes.validate.types import Floats, Ints, Quantity
 
 
 class HeapedPredictions(Predictions[HeapedProblem]):
+    """Each person has the baseline and the rounding of their group."""
+
     def people(self) -> list[tuple[Floats, Floats]]:
-        return [
-            (x, weights / self.problem.nobs)
-            for _, x, weights in self.problem.records.simulator.by_arm
-        ]
+        by_group = self.problem.records.simulator.by_group
+        return [(members.x, members.weights / self.problem.nobs) for members in by_group]
 
     def rows(self) -> tuple[Floats, Ints]:
         rows = self.problem.records.by_row
-        return rows.x, rows.arm
+        return rows.x, rows.group
 
     def curve_of(
         self, kind: str, theta: Floats, sample: Sample, everyone_in: int | None = None
     ) -> Floats:
-        """People are in their own arms, or `everyone_in` one."""
-        structure, total = self.structure, np.zeros(())
-        for own, subsample in enumerate(sample):
-            arm = own if everyone_in is None else everyone_in
+        """A curve for people who are in their own groups, or with `everyone_in` one."""
+        structure = self.structure
+        total = np.zeros(())
+        for own_group, people in enumerate(sample):
+            group = own_group if everyone_in is None else everyone_in
             if kind == "reported":
-                total = total + average_reports(structure, theta, arm, subsample)
+                mass = average_reports(structure, theta, group, people)
             else:
-                total = total + average_mass(
-                    structure, theta, arm, subsample.index, subsample.shares
-                )
+                mass = average_mass(structure, theta, group, people.index, people.shares)
+            total = total + mass
         return curve(structure, kind, total)[:, 0]
 
     def predict(
@@ -51,41 +51,51 @@ class HeapedPredictions(Predictions[HeapedProblem]):
         return captioned(table, conventions.in_words(self.problem.specification))
 
     def new_columns(self, kind: str = "true") -> list[str]:
-        model = self.problem
-        who = model.specification.rounding_formula.columns if kind == "reported" else []
-        return [*model.formula.columns, *who, *filter(None, [self.structure.groups.column])]
+        columns = list(self.problem.formula.columns)
+        if kind == "reported":
+            columns += self.problem.specification.rounding_formula.columns
+        if self.structure.groups.column is not None:
+            columns.append(self.structure.groups.column)
+        return list(dict.fromkeys(columns))
 
     def _curves(self, frame: pd.DataFrame, x: Floats, kind: str) -> Curves:
-        structure, arms = self.structure, self.problem.group_of(frame)
+        structure = self.structure
+        row_group = self.problem.group_of(frame)
 
         def curves(theta: Floats, added: Floats) -> Floats:
-            found = np.empty((len(frame), len(self.values_of(kind))))
-            for arm in np.unique(arms).tolist():
-                own, (to_index, to_shift) = x[:, arms == arm], added[:, arms == arm]
-                mass = true_mass(structure, theta, arm, structure.index(theta, own) + to_index)
+            added_to_index, added_to_shift = added
+            by_row = np.empty((len(frame), len(self.values_of(kind))))
+            for group in np.unique(row_group).tolist():
+                rows = row_group == group
+                index = structure.index(theta, x[:, rows]) + added_to_index[rows]
+                mass = true_mass(structure, theta, group, index)
                 if kind == "reported":
-                    shift = structure.shift(theta, own)
-                    mass = reported_mass(
-                        structure, theta, arm, mass, None if shift is None else shift + to_shift
-                    )
-                found[arms == arm] = curve(structure, kind, mass).T
-            return found.ravel()
+                    shift = structure.shift(theta, x[:, rows])
+                    if shift is not None:
+                        shift = shift + added_to_shift[rows]
+                    mass = reported_mass(structure, theta, group, mass, shift)
+                by_row[rows] = curve(structure, kind, mass).T
+            return by_row.ravel()
 
         return curves
 
     def for_rows(self, frame: pd.DataFrame, x: Floats, kind: str) -> Quantity:
-        curves, new = self._curves(frame, x, kind), NewGroups(self.structure, x)
-        nothing = np.zeros((2, len(frame)))
-        return (
-            partial(new.average, curves) if new.rows.any() else lambda theta: curves(theta, nothing)
-        )
+        curves = self._curves(frame, x, kind)
+        new_groups = NewGroups(self.structure, x)
+        if new_groups.rows.any():
+            return partial(new_groups.average, curves)
+        nothing_added = np.zeros((2, len(frame)))
+        return lambda theta: curves(theta, nothing_added)
 
     def of_rows(self, frame: pd.DataFrame, x: Floats, kind: str, level: float) -> pd.DataFrame:
         if not self.structure.intercepts:
             return super().of_rows(frame, x, kind, level)
-        new, centre = NewGroups(self.structure, x), self.inference.estimate.centre
+        new_groups = NewGroups(self.structure, x)
+        curves = self._curves(frame, x, kind)
+        centre = self.inference.estimate.centre
         with np.errstate(all="ignore"):
-            between = new.sampling(self._curves(frame, x, kind), centre, fraction("level", level))
-        found = self.inference.derived(self.for_rows(frame, x, kind), level, "logit", between)
-        found["new_group"] = new.rows.repeat(len(self.values_of(kind)))
-        return found
+            between_groups = new_groups.sampling(curves, centre, fraction("level", level))
+        quantity = self.for_rows(frame, x, kind)
+        estimates = self.inference.derived(quantity, level, "logit", between_groups)
+        estimates["new_group"] = new_groups.rows.repeat(len(self.values_of(kind)))
+        return estimates

@@ -27,7 +27,7 @@ class Measurement:
             self._points.add(self._values.censor)
         structure = problem.structure
         mass = np.zeros(self._values.periods)
-        for arm, (_, x, weights) in enumerate(problem.records.simulator.by_arm):
+        for arm, (_, x, weights) in enumerate(problem.records.simulator.by_group):
             by_value = average_mass(
                 structure, defined(theta), arm, structure.index(theta, x), weights
             )

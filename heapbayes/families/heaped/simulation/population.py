@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from heapbayes.families.heaped.simulation.follow_up import FollowUp
+from heapbayes.families.heaped.simulation.follow_up import FollowUp, Stops
 from heapbayes.families.heaped.simulation.report_mass import (
     average_reports,
     draw_reports,
@@ -16,6 +17,7 @@ from heapbayes.likelihood.averaging import Subsample
 from heapbayes.likelihood.entry import likelihood_of
 from heapbayes.likelihood.mass import defined, draw_true, true_mass
 from heapbayes.likelihood.observations import Observations
+from heapbayes.likelihood.structure import Structure
 from heapbayes.likelihood.windowed import WindowedLikelihood
 from heapbayes.parts.cells import ValueCells
 from heapbayes.survey.sample_design import merge_rows
@@ -24,157 +26,230 @@ from heapbayes.validate.types import Floats, Ints
 _CELLS_AT_ONCE = 500_000
 
 
+class Members(NamedTuple):
+    """The profiles that belong to one group, with their covariates and their total weights."""
+
+    profiles: Ints
+    x: Floats
+    weights: Floats
+
+
+class DataSet(NamedTuple):
+    """Simulated reports: so many `people` of this profile were observed in this cell."""
+
+    profile: Ints
+    cell: Ints
+    people: Ints
+
+
 @dataclass(frozen=True)
 class Population:
-    """Groups of `counts` people who share covariates, arm, survey weight and entry."""
+    """People by profile. Those of one profile share covariates, group, survey weight and entry."""
 
     likelihood: WindowedLikelihood
     x: Floats
-    arm: Ints
+    group: Ints
     counts: Ints
     weights: Floats | None
     entry: Ints | None = None
 
-    def merged(self) -> tuple["Population", Ints]:
-        """The population with equal groups joined, and the new group of each old one."""
-        others = [one for one in (self.weights, self.entry) if one is not None]
-        traits = np.vstack([self.x, *others], dtype=float) if others else self.x
-        rows, group = merge_rows(self.arm, traits)
-        counts = np.bincount(group, self.counts).astype(np.int64)
-        return replace(self.take(rows), counts=counts), group
+    @property
+    def structure(self) -> Structure:
+        return self.likelihood.structure
 
-    def take(self, rows: Ints) -> "Population":
-        weights = None if self.weights is None else self.weights[rows]
-        entry = None if self.entry is None else self.entry[rows]
-        own = self.x.take(rows, axis=1), self.arm[rows], self.counts[rows]
-        return Population(self.likelihood, *own, weights, entry)
+    def merged(self) -> tuple["Population", Ints]:
+        """The population with equal profiles joined, and the new profile of each old one."""
+        others = [trait for trait in (self.weights, self.entry) if trait is not None]
+        traits = np.vstack([self.x, *others], dtype=float) if others else self.x
+        distinct, profile = merge_rows(self.group, traits)
+        counts = np.bincount(profile, self.counts).astype(np.int64)
+        return replace(self.take(distinct), counts=counts), profile
+
+    def take(self, profiles: Ints) -> "Population":
+        return Population(
+            likelihood=self.likelihood,
+            x=self.x.take(profiles, axis=1),
+            group=self.group[profiles],
+            counts=self.counts[profiles],
+            weights=None if self.weights is None else self.weights[profiles],
+            entry=None if self.entry is None else self.entry[profiles],
+        )
 
     @property
     def totals(self) -> Floats:
+        """The weight of all people of each profile."""
         return self.counts * (1.0 if self.weights is None else self.weights)
 
     @cached_property
-    def by_arm(self) -> list[tuple[Ints, Floats, Floats]]:
-        """Each arm's groups, their covariates and their total weights."""
-        members = [np.flatnonzero(self.arm == a) for a in range(self.likelihood.structure.n_groups)]
-        if len(members) == 1:
-            return [(members[0], self.x, self.totals)]
-        return [(groups, self.x[:, groups], self.totals[groups]) for groups in members]
+    def by_group(self) -> list[Members]:
+        totals = self.totals
+        if self.structure.n_groups == 1:  # which spares a copy of the covariates
+            return [Members(np.arange(len(totals)), self.x, totals)]
+        members = []
+        for group in range(self.structure.n_groups):
+            profiles = np.flatnonzero(self.group == group)
+            members.append(Members(profiles, self.x[:, profiles], totals[profiles]))
+        return members
 
     @cached_property
-    def censoring(self) -> list[tuple[Floats, Ints]]:
-        """By arm, the distributions of follow-up as rows, and the row that holds for each group."""
-        periods = self.likelihood.structure.periods
+    def _stops(self) -> list[Stops]:
+        """By group, how long its profiles are followed."""
         if self.entry is None and not self.likelihood.observations.is_lost.any():
+            periods = self.structure.periods
             to_the_end = np.eye(1, periods + 1, periods)
-            return [(to_the_end, np.zeros(len(groups), np.int64)) for groups, _, _ in self.by_arm]
+            return [
+                Stops(to_the_end, np.zeros(len(members.profiles), np.int64))
+                for members in self.by_group
+            ]
         follow_up = FollowUp(self.likelihood)
-        return [
-            follow_up.stops(arm, x, None if self.entry is None else self.entry[groups])
-            for arm, (groups, x, _) in enumerate(self.by_arm)
-        ]
+        stops = []
+        for group, members in enumerate(self.by_group):
+            entry = None if self.entry is None else self.entry[members.profiles]
+            stops.append(follow_up.stops(group, members.x, entry))
+        return stops
 
     def _cell_mass(self, reported: Floats, stops: Floats) -> Floats:
         """The probability of each observable cell, from columns of reports and of follow-up."""
         reported = np.maximum(reported, 0)
-        cells = self.likelihood.structure.cells
+        reported_at_least = np.cumsum(reported[::-1], axis=0)[::-1]
+        followed_beyond = np.cumsum(stops[::-1], axis=0)[::-1][1:]
+        cells = self.structure.cells
         mass = np.empty((len(cells), reported.shape[1]))
-        mass[cells.at_least] = stops * np.cumsum(reported[::-1], axis=0)[::-1]
-        mass[cells.reported] = reported[:-1] * np.cumsum(stops[::-1], axis=0)[::-1][1:]
+        mass[cells.at_least] = stops * reported_at_least
+        mass[cells.reported] = reported[:-1] * followed_beyond
         return mass
 
-    def _chances(self, theta: Floats, arm: int) -> Iterator[tuple[Ints, Floats]]:
-        """Some groups at a time, with the probability of each cell as a row."""
-        structure, (groups, x, _) = self.likelihood.structure, self.by_arm[arm]
-        stops, own = self.censoring[arm]
+    def _cell_probabilities(self, theta: Floats, group: int) -> Iterator[tuple[Ints, Floats]]:
+        """Some profiles of a group at a time, with a row of the cells' probabilities for each."""
+        structure = self.structure
+        members = self.by_group[group]
+        stops = self._stops[group]
         size = _CELLS_AT_ONCE // structure.windows.n_true + 1
-        for run in (slice(first, first + size) for first in range(0, len(groups), size)):
-            mass = true_mass(structure, theta, arm, structure.index(theta, x[:, run]))
-            reported = reported_mass(structure, theta, arm, mass, structure.shift(theta, x[:, run]))
+        for first in range(0, len(members.profiles), size):
+            run = slice(first, first + size)
+            profiles = members.profiles[run]
+            x = members.x[:, run]
+            mass = true_mass(structure, theta, group, structure.index(theta, x))
+            reported = reported_mass(structure, theta, group, mass, structure.shift(theta, x))
             if self.entry is not None:
-                waited = np.arange(len(reported))[:, None] - self.entry[groups[run]]
-                # Under a hazard so high that nobody gets there, those who do exit at once.
-                reported = reported * (waited >= 0) + 1e-300 * (waited == 0)
-            chances = self._cell_mass(reported, stops[own[run]].T).T
-            yield groups[run], chances / chances.sum(1, keepdims=True)
+                reported = _from_entry_on(reported, self.entry[profiles])
+            cell_mass = self._cell_mass(reported, stops.distributions[stops.row[run]].T).T
+            yield profiles, cell_mass / cell_mass.sum(axis=1, keepdims=True)
 
     def expected(self, theta: Floats) -> Floats:
-        """The expected weight in each cell, with one row an arm."""
-        structure, theta, rows = self.likelihood.structure, defined(theta), list[Floats]()
-        for arm, (_, x, weights) in enumerate(self.by_arm):
-            if self.entry is not None:
-                parts = [self.totals[own] @ each for own, each in self._chances(theta, arm)]
-                rows.append(np.sum(parts, axis=0))
-                continue
-            stops, own = self.censoring[arm]
-            alike = [own == i for i in range(len(stops))] if len(stops) > 1 else [slice(None)]
-            crowds = (Subsample.of(structure, theta, x[:, rows], weights[rows]) for rows in alike)
-            reported = np.hstack(
-                [average_reports(structure, theta, arm, subsample) for subsample in crowds]
+        """The expected weight in each cell, with a row for each group."""
+        theta = defined(theta)
+        in_group = self._expected_on_average if self.entry is None else self._expected_by_profile
+        return np.array([in_group(theta, group) for group in range(self.structure.n_groups)])
+
+    def _expected_by_profile(self, theta: Floats, group: int) -> Floats:
+        """Under delayed entry each profile has its own denominator, so none can be averaged."""
+        totals = self.totals
+        parts = [
+            totals[profiles] @ probabilities
+            for profiles, probabilities in self._cell_probabilities(theta, group)
+        ]
+        return np.sum(parts, axis=0)
+
+    def _expected_on_average(self, theta: Floats, group: int) -> Floats:
+        """Average the reports of those who are followed alike, and then censor them."""
+        members = self.by_group[group]
+        stops = self._stops[group]
+        n_distributions = len(stops.distributions)
+        reported = []
+        for row in range(n_distributions):
+            alike = stops.row == row if n_distributions > 1 else slice(None)
+            people = Subsample.of(
+                self.structure, theta, members.x[:, alike], members.weights[alike]
             )
-            rows.append(self._cell_mass(reported, stops.T).sum(axis=1))
-        return np.array(rows)
+            reported.append(average_reports(self.structure, theta, group, people))
+        return self._cell_mass(np.hstack(reported), stops.distributions.T).sum(axis=1)
 
     @property
     def is_table(self) -> bool:
-        """Whether a table of groups by cells is smaller than a list of people."""
-        cells = len(self.likelihood.structure.windows.first)
-        return len(self.counts) * cells <= int(self.counts.sum())
+        """Whether a table of profiles by cells is smaller than a list of people."""
+        return len(self.counts) * len(self.structure.cells) <= int(self.counts.sum())
 
-    def _draw_people(self, theta: Floats, arm: int, rng: np.random.Generator) -> Ints:
-        """The cell of each new person of an arm, in the order of their groups."""
-        structure, (groups, x, _) = self.likelihood.structure, self.by_arm[arm]
-        people, periods = x.repeat(self.counts[groups], axis=1), structure.periods
-        true = draw_true(structure, theta, arm, structure.index(theta, people), 0, rng)
-        report = draw_reports(structure, theta, arm, true, structure.shift(theta, people), rng)
-        stop, (stops, own) = np.full(len(true), periods), self.censoring[arm]
-        if (stops[:, -1] < 1).any():
-            # Each row of follow-up has a stretch of length two in one sorted table.
-            edges = np.cumsum(stops, axis=1)[:, :-1] + 2 * np.arange(len(stops))[:, None]
-            own = own.repeat(self.counts[groups])
-            stop = np.searchsorted(edges.ravel(), 2 * own + rng.random(len(true))) - own * periods
-        return ValueCells.number(np.minimum(report, stop), report < stop)
+    def _draw_table(self, theta: Floats, group: int, rng: np.random.Generator) -> Iterator[DataSet]:
+        """Draw a group's reports by one multinomial for each profile."""
+        for profiles, probabilities in self._cell_probabilities(theta, group):
+            table = rng.multinomial(self.counts[profiles], probabilities)
+            row, cell = np.nonzero(table)
+            yield DataSet(profiles[row], cell, table[row, cell])
 
-    def draw(self, theta: Floats, rng: np.random.Generator) -> tuple[Ints, Ints, Ints]:
-        """A new data set, as the group, the cell and the number of people of each entry."""
-        theta, parts = defined(theta), []
-        for arm, (groups, _, _) in enumerate(self.by_arm):
+    def _draw_people(self, theta: Floats, group: int, rng: np.random.Generator) -> DataSet:
+        """Draw a group's reports person by person: the truth, its report, and the follow-up."""
+        structure = self.structure
+        members = self.by_group[group]
+        counts = self.counts[members.profiles]
+        x = members.x.repeat(counts, axis=1)
+        true = draw_true(structure, theta, group, structure.index(theta, x), 0, rng)
+        report = draw_reports(structure, theta, group, true, structure.shift(theta, x), rng)
+        stop = _draw_stops(self._stops[group], counts, rng)
+        cell = ValueCells.number(np.minimum(report, stop), report < stop)
+        profile = members.profiles.repeat(counts)
+        return DataSet(profile, cell, np.ones_like(profile))
+
+    def draw(self, theta: Floats, rng: np.random.Generator) -> DataSet:
+        """New reports for the same people."""
+        theta = defined(theta)
+        parts: list[DataSet] = []
+        for group in range(self.structure.n_groups):
             if self.is_table or self.entry is not None:
-                for own, chances in self._chances(theta, arm):
-                    table = rng.multinomial(self.counts[own], chances)
-                    row, cell = np.nonzero(table)
-                    parts.append((own[row], cell, table[row, cell]))
+                parts += self._draw_table(theta, group, rng)
             else:
-                people = groups.repeat(self.counts[groups])
-                parts.append((people, self._draw_people(theta, arm, rng), np.ones_like(people)))
-        group, cell, count = map(np.concatenate, zip(*parts, strict=True))
-        return group, cell, count
+                parts.append(self._draw_people(theta, group, rng))
+        return DataSet(
+            profile=np.concatenate([part.profile for part in parts]),
+            cell=np.concatenate([part.cell for part in parts]),
+            people=np.concatenate([part.people for part in parts]),
+        )
 
-    def observations(self, group: Ints, cell: Ints) -> Observations:
-        """Of people from these groups, who were observed in these cells."""
-        entry = None if self.entry is None else self.entry[group]
-        return Observations(self.likelihood.structure.cells, cell, self.arm[group], entry)
+    def observations(self, profile: Ints, cell: Ints) -> Observations:
+        """The observations of people of these profiles, who were seen in these cells."""
+        entry = None if self.entry is None else self.entry[profile]
+        return Observations(self.structure.cells, cell, self.group[profile], entry)
 
-    def _weighted(
-        self, theta: Floats, rng: np.random.Generator
-    ) -> tuple[Ints, Observations, Floats]:
-        group, cell, count = self.draw(theta, rng)
-        weights = count * (1.0 if self.weights is None else self.weights[group])
-        return group, self.observations(group, cell), weights
+    def _weights_of(self, drawn: DataSet) -> Floats:
+        return drawn.people * (1.0 if self.weights is None else self.weights[drawn.profile])
 
     def draw_totals(self, theta: Floats, rng: np.random.Generator) -> Floats:
-        """The weight in each cell of a new data set, with one row an arm."""
-        _, observations, weights = self._weighted(theta, rng)
-        return observations.totals(weights, self.likelihood.structure.n_groups)
+        """The weight in each cell of a new data set, with a row for each group."""
+        drawn = self.draw(theta, rng)
+        observations = self.observations(drawn.profile, drawn.cell)
+        return observations.totals(self._weights_of(drawn), self.structure.n_groups)
 
     def __call__(self, theta: Floats, rng: np.random.Generator) -> WindowedLikelihood:
-        """Of a new study, in which the groups of a varying intercept are new too."""
-        structure = self.likelihood.structure
-        theta = structure.with_other_groups(theta, rng)
-        group, observations, weights = self._weighted(theta, rng)
-        pairs = observations.keys * len(self.counts) + group
+        """The likelihood of a new study, in which the varying intercepts are new too."""
+        structure = self.structure
+        drawn = self.draw(structure.with_other_groups(theta, rng), rng)
+        observations = self.observations(drawn.profile, drawn.cell)
+
+        # People of one profile in one cell make a pattern, and a likelihood sorts them by key.
+        shape = structure.n_groups * len(structure.cells), len(self.counts)
+        pairs = np.ravel_multi_index((observations.keys, drawn.profile), shape)
         _, distinct, pattern = np.unique(pairs, return_index=True, return_inverse=True)
-        totals = np.bincount(pattern, weights).astype(float)
-        x = self.x[:, group[distinct]]
-        drawn = likelihood_of(structure, observations.take(distinct), x, totals)
-        return drawn.with_dispersion(self.likelihood.dispersion)
+        weights = np.bincount(pattern, self._weights_of(drawn)).astype(float)
+        x = self.x[:, drawn.profile[distinct]]
+        likelihood = likelihood_of(structure, observations.take(distinct), x, weights)
+        return likelihood.with_dispersion(self.likelihood.dispersion)
+
+
+def _from_entry_on(reported: Floats, entry: Ints) -> Floats:
+    """Take out the mass of the reports that come before each column's entry."""
+    since_entry = np.arange(len(reported))[:, None] - entry
+    # Under a hazard so high that nobody gets there, those who do exit at once.
+    return reported * (since_entry >= 0) + np.where(since_entry == 0, 1e-300, 0.0)
+
+
+def _draw_stops(stops: Stops, counts: Ints, rng: np.random.Generator) -> Ints:
+    """The first value that is not observed, for `counts` people of each profile."""
+    distributions = stops.distributions
+    top = distributions.shape[1] - 1
+    if not (distributions[:, -1] < 1).any():
+        return np.full(counts.sum(), top)
+    # One search serves all rows, since each has a stretch of length two in one sorted table.
+    offsets = 2 * np.arange(len(distributions))
+    edges = np.cumsum(distributions, axis=1)[:, :-1] + offsets[:, None]
+    row = stops.row.repeat(counts)
+    return np.searchsorted(edges.ravel(), offsets[row] + rng.random(len(row))) - row * top

@@ -1,6 +1,11 @@
-"""A heaped result's figures, and the tables behind them."""
+"""A heaped result's figures, and the tables behind them.
 
-from typing import Any
+In those tables the number of a row's group is `arm`, under which name saved files hold it.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,45 +19,71 @@ from heapbayes.families.heaped.quantities.shares import corrected, share_between
 from heapbayes.families.heaped.quantities.summaries import Summaries
 from heapbayes.families.heaped.unrounding.domain import Domain
 from heapbayes.families.shared.estimate import WindowedEstimate
+from heapbayes.parts.values import Range
 from heapbayes.report import parameter_plots, plots
 from heapbayes.report.content import Picture
+from heapbayes.report.panels import panels
 from heapbayes.results.inference import Inference
+from heapbayes.validate.types import Floats
 
-_WIDE_BARS = 250
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_BARS = 250
+_ROUND_STEPS = np.outer(10.0 ** np.arange(12), [1, 2, 5]).ravel()
 
 
-def frequencies(curves: HeapedPredictions) -> pd.DataFrame:
+def _even_bars(values: Range) -> tuple[Floats, Floats]:
+    """The middles of bars of a round width that cover most people, and the cuts between them."""
+    highest = values.censor if values.busy is None else values.busy[1]
+    step = _ROUND_STEPS[np.searchsorted(_ROUND_STEPS, (highest - values.start) / _MOST_BARS)]
+    middles = np.arange(round(values.start / step), highest // step + 1) * step
+    return middles, np.r_[-np.inf, np.ceil(middles[1:] - step / 2), np.inf]
+
+
+def _moved_back(summaries: Summaries) -> pd.DataFrame:
+    """The corrected shares. Classes of any width would not do as bars, so they are cut again."""
+    values = summaries.values
+    if not values.edges:
+        return pd.DataFrame(corrected(summaries))
+    middles, cuts = _even_bars(values)
+    table = summaries.table(share_between(cuts[:-1], cuts[1:]), "logit")
+    return table.assign(value=np.tile(middles * values.resolution, len(table) // len(middles)))
+
+
+def _frequencies(curves: HeapedPredictions) -> pd.DataFrame:
     """A penalised model shows the reports moved back, and any other its own curve."""
-    inference, problem = curves.inference, curves.problem
+    inference = curves.inference
+    problem = curves.problem
+    if problem.specification.parts.learns_from_reports:
+        return inference.remember(
+            "frequencies", lambda: _moved_back(Summaries(inference, None, 0.95))
+        )
 
     def reported() -> pd.DataFrame:
         everyone = Domain(problem.records, np.arange(len(problem.records.frame)))
         return pd.DataFrame({"reported": everyone.reported[:-1]})
 
-    if problem.specification.parts.learns_from_reports:
-        return inference.remember(
-            "frequencies", lambda: _moved_back(Summaries(inference, None, 0.95))
-        )
-    shares = inference.remember("reported", reported)["reported"]
-    return curves.predict().assign(reported=[*shares, max(1 - shares.sum(), 0)])
+    below_top = inference.remember("reported", reported)["reported"]
+    return curves.predict().assign(reported=[*below_top, max(1 - below_top.sum(), 0)])
 
 
-def _moved_back(own: Summaries) -> pd.DataFrame:
-    """Classes of any width would not do as bars, so they are cut again by a round step."""
-    values = own.values
-    if not values.edges:
-        return pd.DataFrame(corrected(own))
-    reach = (values.busy or (0, values.censor))[1] - values.start
-    steps = np.outer(10.0 ** np.arange(12), [1, 2, 5]).ravel()
-    step = steps[np.searchsorted(steps, reach / _WIDE_BARS)]
-    middles = np.arange(round(values.start / step), (values.start + reach) // step + 1) * step
-    cuts = np.r_[-np.inf, np.ceil(middles[1:] - step / 2), np.inf]
-    table = own.table(share_between(cuts[:-1], cuts[1:]), "logit")
-    return table.assign(value=middles * values.resolution)
+def _group_frequencies(inference: Inference[HeapedProblem]) -> pd.DataFrame:
+    """The reports moved back, in each group of `separate=`."""
+
+    def compute() -> pd.DataFrame:
+        column = inference.problem.structure.groups.column
+        summaries = Summaries(inference, column, 0.95)
+        table = _moved_back(summaries)[["value", "reported", "estimate", "lower", "upper"]]
+        group = inference.problem.group_of(pd.DataFrame({column: summaries.index}))
+        return table.assign(arm=group.repeat(len(table) // len(group)))
+
+    return inference.remember("group frequencies", compute)
 
 
-def baselines(curves: HeapedPredictions) -> dict[str, pd.DataFrame]:
-    def naive() -> pd.DataFrame:
+def _baselines(curves: HeapedPredictions) -> dict[str, pd.DataFrame]:
+    def ignoring_heaping() -> pd.DataFrame:
         estimate = WindowedEstimate[HeapedProblem].of(curves.problem.without_heaping())
         return HeapedPredictions(Inference.of(estimate)).baselines()
 
@@ -60,110 +91,161 @@ def baselines(curves: HeapedPredictions) -> dict[str, pd.DataFrame]:
         return {"Baseline": curves.baselines()}
     return {
         "Corrected": curves.baselines(),
-        "Ignoring heaping (MLE)": curves.inference.remember("naive", naive),
+        "Ignoring heaping (MLE)": curves.inference.remember("naive", ignoring_heaping),
     }
 
 
-def residuals(inference: Inference[HeapedProblem]) -> pd.DataFrame:
-    """Scaled by the design effect, so that chance gives each a variance of one."""
+def _residuals(inference: Inference[HeapedProblem]) -> pd.DataFrame:
+    """Deviance residuals, scaled by the design effect so that each has a variance of one."""
 
     def compute() -> pd.DataFrame:
-        records, structure = inference.problem.records, inference.problem.structure
-        table = residual_table(records.by_row, inference.estimate.centre)
-        misfit, values = diagnosis_of(inference).misfit, structure.values
+        records = inference.problem.records
+        structure = inference.problem.structure
+        values = structure.values
+        residuals = residual_table(records.by_row, inference.estimate.centre)["residual"]
+        misfit = diagnosis_of(inference).misfit
+        design_effect = records.sample_design.kish if misfit is None else misfit.design_effect
         heaps = values.period_of(np.array(structure.kernel.heaps, dtype=int))
+        is_heap = np.isin(np.arange(len(values.shown)), heaps)
+        top_label, _ = last_row(records)
         return pd.DataFrame(
             {
                 "value": np.tile(values.shown, structure.n_groups),
                 "arm": np.arange(structure.n_groups).repeat(len(values.shown)),
-                "residual": table["residual"].to_numpy()
-                / np.sqrt(misfit.design_effect if misfit else records.sample_design.kish),
-                "heap": np.tile(np.isin(np.arange(len(values.shown)), heaps), structure.n_groups),
-                "top": last_row(records)[0],
+                "residual": residuals.to_numpy() / np.sqrt(design_effect),
+                "heap": np.tile(is_heap, structure.n_groups),
+                "top": top_label,
             }
         )
 
     return inference.remember("residuals", compute)
 
 
-def who_rounds(inference: Inference[HeapedProblem]) -> pd.DataFrame:
-    return inference.remember("who rounds", lambda: rounding_probability.by_covariate(inference))
+def _rounding_by_value(inference: Inference[HeapedProblem]) -> pd.DataFrame:
+    return inference.remember("rounding", partial(rounding_probability.by_value, inference))
 
 
-def _of_the_rounding(inference: Inference[HeapedProblem]) -> dict[str, Picture]:
-    problem, found = inference.problem, {}
-
-    def by_value(**options: Any) -> Any:
-        frame = inference.remember("rounding", lambda: rounding_probability.by_value(inference))
-        return plots.chance_of_rounding(frame, problem.outcome, **options)
-
-    def by_covariate(**options: Any) -> Any:
-        return parameter_plots.who_rounds(who_rounds(inference).set_index("who"), **options)
-
-    if problem.is_heaped and (problem.has_records or "rounding" in inference.kept):
-        found["rounding"] = Picture("How often each true value is reported as another.", by_value)
-    if problem.structure.rounding.covariates and (
-        problem.has_records or "who rounds" in inference.kept
-    ):
-        caption = "Who rounds, among people with the same true values and otherwise alike."
-        found["who_rounds"] = Picture(caption, by_covariate)
-    return found
+def _who_rounds(inference: Inference[HeapedProblem]) -> pd.DataFrame:
+    return inference.remember("who rounds", partial(rounding_probability.by_covariate, inference))
 
 
 def keep_tables(curves: HeapedPredictions) -> None:
-    """For a file without the records."""
-    inference, problem = curves.inference, curves.problem
-    frequencies(curves)
-    baselines(curves)
-    if problem.has_records:
-        residuals(inference)
-        if problem.is_heaped:
-            inference.remember("rounding", lambda: rounding_probability.by_value(inference))
-        if problem.structure.rounding.covariates:
-            who_rounds(inference)
+    """Compute every figure's table, for a file that is saved without the records."""
+    inference = curves.inference
+    problem = curves.problem
+    _frequencies(curves)
+    _baselines(curves)
+    if not problem.has_records:
+        return
+    _residuals(inference)
+    if problem.structure.groups.are_separate:
+        _group_frequencies(inference)
+    if problem.is_heaped:
+        _rounding_by_value(inference)
+    if problem.structure.rounding.covariates:
+        _who_rounds(inference)
+
+
+def _of_group(table: pd.DataFrame, group: int) -> pd.DataFrame:
+    """One group's rows, as a model without groups would have them."""
+    return table[table["arm"] == group].assign(arm=0).reset_index(drop=True)
+
+
+class _Figures:
+    """Draws one result's figures. Two arms share their axes, and separate groups get panels."""
+
+    def __init__(self, curves: HeapedPredictions) -> None:
+        self.curves = curves
+        self.inference = curves.inference
+        self.structure = curves.structure
+        self.outcome = curves.problem.outcome
+
+    def _by_group(
+        self, table: pd.DataFrame, draw: Callable[..., "Figure"], ax: "Axes | None"
+    ) -> "Figure":
+        groups = self.structure.groups
+        if not groups.are_separate:
+            return draw(table, ax=ax)
+        return panels(
+            groups.names, lambda group, panel: draw(_of_group(table, group), ax=panel), ax=ax
+        )
+
+    def _bars(self, table: pd.DataFrame, *, ax: "Axes | None") -> "Figure":
+        top_label = self.structure.top_label
+        if self.structure.values.edges:
+            top_label = f"{table['value'].iloc[-1]:.12g}+"
+        return plots.frequencies(table, self.outcome, top_label, ax=ax)
+
+    def frequencies(self, *, ax: "Axes | None" = None) -> "Figure":
+        return self._bars(_frequencies(self.curves), ax=ax)
+
+    def group_frequencies(self, *, ax: "Axes | None" = None) -> "Figure":
+        return self._by_group(_group_frequencies(self.inference), self._bars, ax)
+
+    def baseline(self, *, ax: "Axes | None" = None) -> "Figure":
+        structure = self.structure
+        heaps = []
+        if structure.kernel.parameters_are_chances:  # other schemes have too many heaps to mark
+            heaps = [heap * structure.values.resolution for heap in structure.kernel.heaps]
+        tables = _baselines(self.curves)
+        label = self.curves.baseline_label
+        if not structure.groups.are_separate:
+            return plots.baselines(tables, self.outcome, label, heaps, ax=ax)
+        limits = plots.baseline_limits(tables)
+
+        def draw(group: int, panel: "Axes") -> None:
+            of_group = {name: _of_group(table, group) for name, table in tables.items()}
+            plots.baselines(of_group, self.outcome, label, heaps, limits=limits, ax=panel)
+
+        return panels(structure.groups.names, draw, ax=ax)
+
+    def shifts(self, *, ax: "Axes | None" = None) -> "Figure":
+        keys = effects.baseline_keys(self.structure)
+        table = effects.shifts(self.inference, 0.95).iloc[: len(keys)].set_axis(keys)
+        return plots.effects(table, self.outcome, "Log of treated / untreated baseline", ax=ax)
+
+    def incidence(self, *, ax: "Axes | None" = None) -> "Figure":
+        table = effects.incidence_effect(self.inference, 0.95).set_index("value")
+        return plots.effects(table, self.outcome, "Change in cumulative incidence", ax=ax)
+
+    def residuals(self, *, ax: "Axes | None" = None) -> "Figure":
+        table = _residuals(self.inference)
+        draw = partial(plots.residuals, outcome=self.outcome, top=table["top"].iloc[0])
+        return self._by_group(table, draw, ax)
+
+    def rounding(self, *, ax: "Axes | None" = None) -> "Figure":
+        draw = partial(plots.chance_of_rounding, outcome=self.outcome)
+        return self._by_group(_rounding_by_value(self.inference), draw, ax)
+
+    def who_rounds(self, *, ax: "Axes | None" = None) -> "Figure":
+        return parameter_plots.who_rounds(_who_rounds(self.inference).set_index("who"), ax=ax)
 
 
 def pictures(curves: HeapedPredictions) -> dict[str, Picture]:
-    structure, outcome = curves.structure, curves.problem.outcome
-    heaps = [
-        heap * structure.values.resolution
-        for heap in structure.kernel.heaps
-        if structure.kernel.parameters_are_chances
-    ]
+    """The figures that this result can draw, by kind. The first is the default."""
+    problem = curves.problem
+    groups = curves.structure.groups
+    figures = _Figures(curves)
 
-    def shares(**options: Any) -> Any:
-        frame = frequencies(curves)
-        top = f"{frame['value'].iloc[-1]:.12g}+" if structure.values.edges else structure.top_label
-        return plots.frequencies(frame, outcome, top, **options)
+    def has_table(key: str) -> bool:
+        return problem.has_records or key in curves.inference.kept
 
-    def baseline(**options: Any) -> Any:
-        label = curves.baseline_label
-        return plots.baselines(baselines(curves), outcome, label, heaps, **options)
-
-    def shifts(**options: Any) -> Any:
-        keys = effects.baseline_keys(structure)
-        frame = effects.shifts(curves.inference, 0.95).iloc[: len(keys)].set_axis(keys)
-        return plots.effects(frame, outcome, "Log of treated / untreated baseline", **options)
-
-    def incidence(**options: Any) -> Any:
-        frame = effects.incidence_effect(curves.inference, 0.95).set_index("value")
-        return plots.effects(frame, outcome, "Change in cumulative incidence", **options)
-
-    def misfit(**options: Any) -> Any:
-        frame = residuals(curves.inference)
-        return plots.residuals(frame, outcome, frame["top"].iloc[0], **options)
-
-    found = {
-        "frequencies": Picture(
-            "Reported against corrected frequencies, with 95% intervals.",
-            shares,
-        ),
-        "baseline": Picture("The baseline of each period, with 95% bands.", baseline),
-    }
-    if structure.n_groups > 1:
-        found["shifts"] = Picture("The shift of each baseline under treatment.", shifts)
-        found["incidence"] = Picture("The effect on cumulative incidence.", incidence)
-    if curves.problem.has_records or "residuals" in curves.inference.kept:
+    caption = "Reported against corrected frequencies, with 95% intervals."
+    kinds = {"frequencies": Picture(caption, figures.frequencies)}
+    if groups.are_separate and has_table("group frequencies"):
+        caption = f"Reported against corrected frequencies in each group of {groups.column}."
+        kinds["groups"] = Picture(caption, figures.group_frequencies)
+    kinds["baseline"] = Picture("The baseline of each period, with 95% bands.", figures.baseline)
+    if groups.are_arms:
+        kinds["shifts"] = Picture("The shift of each baseline under treatment.", figures.shifts)
+        kinds["incidence"] = Picture("The effect on cumulative incidence.", figures.incidence)
+    if has_table("residuals"):
         caption = "Reports seen less reports expected. Above the band, the model expects too few."
-        found["residuals"] = Picture(caption, misfit)
-    return found | _of_the_rounding(curves.inference)
+        kinds["residuals"] = Picture(caption, figures.residuals)
+    if problem.is_heaped and has_table("rounding"):
+        caption = "How often each true value is reported as another."
+        kinds["rounding"] = Picture(caption, figures.rounding)
+    if curves.structure.rounding.covariates and has_table("who rounds"):
+        caption = "Who rounds, among people with the same true values and otherwise alike."
+        kinds["who_rounds"] = Picture(caption, figures.who_rounds)
+    return kinds
