@@ -1,1 +1,1 @@
-"""PyMC distributions for any model: a rounded report, and the laws of the true value."""
+"""PyMC distributions for any model: a rounded report, and distributions of the true value."""

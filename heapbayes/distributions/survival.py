@@ -1,6 +1,9 @@
-"""Laws of a whole number whose survival is a function of the exposure u = H(τ) · exp(η)."""
+"""Distributions of a whole number whose survival S is a function of the cumulative hazard.
 
-from typing import Any
+That is u = H(τ) · exp(η), where H(τ) sums the baseline before period τ. The frailty variance is v.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -9,24 +12,34 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.tensor.random.utils import normalize_size_param
 
-from heapbayes.distributions.latent import pick
+from heapbayes.distributions.tensors import as_double, log_complement, pick
 from heapbayes.errors import SpecificationError
+from heapbayes.likelihood.links import log_normal_cdf
 from heapbayes.validate.types import Tensor
 
 _SERIES_BELOW = 1e-4
+"""Below this, four terms of the series of log1p(x) / x are exact to the last digit."""
+_TINY = 1e-300
+"""It keeps the log of a cumulative hazard of zero finite."""
 
 
 def _log_frailty_survival(u: Tensor, v: Tensor) -> Tensor:
-    """−log1p(v u) / v, which is 0/0 at v = 0."""
+    """Give −log1p(v u) / v, which is 0/0 at v = 0."""
     x = v * u
     safe = pt.switch(x < _SERIES_BELOW, 1.0, x)
     series = 1 - x * (1 / 2 - x * (1 / 3 - x / 4))
     return -u * pt.switch(x < _SERIES_BELOW, series, pt.log1p(safe) / safe)
 
 
-def _log_of_rest(log: Tensor) -> Tensor:
-    """log(1 − exp(log)), with a gradient of zero where that is −inf."""
-    return pt.switch(log < 0, pt.log1mexp(pt.switch(log < 0, log, -1.0)), -np.inf)
+class _Logs(NamedTuple):
+    """The logs of three probabilities, for a period that adds `rise` to the cumulative hazard."""
+
+    reaching: Tensor
+    """S(u)"""
+    leaving_before: Tensor
+    """1 − S(u)"""
+    leaving_in: Tensor
+    """S(u) − S(u + rise)"""
 
 
 class _SurvivalRV(pm.SymbolicRandomVariable):
@@ -35,88 +48,97 @@ class _SurvivalRV(pm.SymbolicRandomVariable):
     extended_signature = "[rng],[size],(t),(),(),()->[rng],()"
 
     @staticmethod
-    def exposure(waiting: Tensor, v: Tensor) -> Tensor:
-        """At which −log survival is `waiting`."""
+    def cumulative_hazard(waiting: Tensor, v: Tensor) -> Tensor:
+        """Give the u at which −log S is `waiting`."""
         raise NotImplementedError
 
     @staticmethod
-    def logs(u: Tensor, rise: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The logs of S(u), of 1 − S(u), and of S(u) − S(u + rise)."""
+    def logs(u: Tensor, rise: Tensor, v: Tensor) -> _Logs:
         raise NotImplementedError
 
     @classmethod
     def value_at(
         cls, waiting: Tensor, baseline: Tensor, eta: Tensor, v: Tensor, start: Tensor
     ) -> Tensor:
-        reached = cls.exposure(waiting, v) * pt.exp(-eta)
+        """Give the value in whose period −log S passes `waiting`."""
+        reached = cls.cumulative_hazard(waiting, v) * pt.exp(-eta)
         return start + (baseline.cumsum(axis=-1) < reached[..., None]).sum(axis=-1)
 
     @classmethod
     def rv_op(cls, *parameters: Tensor, size: Any = None, rng: Any = None) -> Tensor:
-        rng = pt.random.shared_rng(seed=None) if rng is None else rng
-        inputs = [one.type() for one in parameters]
+        if rng is None:
+            rng = pt.random.shared_rng(seed=None)
+        inputs = [parameter.type() for parameter in parameters]
         size = normalize_size_param(size)
-        shape = (
-            pt.broadcast_shape(inputs[0][..., 0], *inputs[1:]) if rv_size_is_none(size) else size
-        )
+        shape = size
+        if rv_size_is_none(size):
+            baseline, *scalars = inputs
+            shape = pt.broadcast_shape(baseline[..., 0], *scalars)
         next_rng, waiting = pt.random.exponential(size=shape, rng=rng, return_next_rng=True)
         outputs = [next_rng, cls.value_at(waiting, *inputs)]
         return cls(inputs=[rng, size, *inputs], outputs=outputs)(rng, size, *parameters)
 
     @classmethod
-    def support_point(cls, rv: Tensor, *given: Tensor) -> Tensor:
-        """The median. Taking the shape of `rv` would leave it in the log-probability."""
-        median, size = cls.value_at(pt.constant(np.log(2)), *given[-4:]), rv.owner.inputs[1]
+    def support_point(cls, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
+        """Give the median. Taking the shape of `rv` would leave it in the log-probability."""
+        median = cls.value_at(pt.constant(np.log(2)), *parameters)
         return median if rv_size_is_none(size) else pt.full(size, median)
 
     @classmethod
-    def _logs_at(cls, period: Tensor, baseline: Tensor, eta: Tensor, v: Tensor) -> list[Tensor]:
+    def _logs_at(cls, period: Tensor, baseline: Tensor, eta: Tensor, v: Tensor) -> _Logs:
         inside = pt.clip(period, 0, baseline.shape[-1]).astype("int64")
-        zero, risk = pt.zeros_like(baseline[..., :1]), pt.exp(eta)
+        zero = pt.zeros_like(baseline[..., :1])
         total = pick(pt.concatenate([zero, baseline.cumsum(axis=-1)], axis=-1), inside)
         rise = pick(pt.concatenate([baseline, zero + 1], axis=-1), inside)
-        return [
+        risk = pt.exp(eta)
+        checked = [
             check_parameters(log, baseline >= 0, v >= 0, msg="baseline >= 0, frailty_var >= 0")
             for log in cls.logs(total * risk, rise * risk, v)
         ]
+        return _Logs(*checked)
 
     @classmethod
     def logp(cls, value: Tensor, baseline: Tensor, eta: Tensor, v: Tensor, start: Tensor) -> Tensor:
-        period, last = value - start, baseline.shape[-1]
-        alive, _, leaving = cls._logs_at(period, baseline, eta, v)
+        period = value - start
+        last = baseline.shape[-1]
+        logs = cls._logs_at(period, baseline, eta, v)
+        log_mass = pt.switch(period < last, logs.leaving_in, logs.reaching)
         is_possible = (period >= 0) & (period <= last) & pt.eq(period, pt.floor(period))
-        return pt.switch(is_possible, pt.switch(period < last, leaving, alive), -np.inf)
+        return pt.switch(is_possible, log_mass, -np.inf)
 
     @classmethod
     def logcdf(
         cls, value: Tensor, baseline: Tensor, eta: Tensor, v: Tensor, start: Tensor
     ) -> Tensor:
-        after = pt.floor(value) - start + 1
-        return pt.switch(after > baseline.shape[-1], 0.0, cls._logs_at(after, baseline, eta, v)[1])
+        next_period = pt.floor(value) - start + 1
+        logs = cls._logs_at(next_period, baseline, eta, v)
+        return pt.switch(next_period > baseline.shape[-1], 0.0, logs.leaving_before)
 
     @classmethod
     def logccdf(
         cls, value: Tensor, baseline: Tensor, eta: Tensor, v: Tensor, start: Tensor
     ) -> Tensor:
-        after = pt.floor(value) - start + 1
-        return pt.switch(
-            after > baseline.shape[-1], -np.inf, cls._logs_at(after, baseline, eta, v)[0]
-        )
+        next_period = pt.floor(value) - start + 1
+        logs = cls._logs_at(next_period, baseline, eta, v)
+        return pt.switch(next_period > baseline.shape[-1], -np.inf, logs.reaching)
 
 
 class FrailtyHazardRV(_SurvivalRV):
+    """S = (1 + v u)^(−1/v)."""
+
     name = "frailty_hazard"
     _print_name = "FrailtyHazard", "\\operatorname{FrailtyHazard}"
 
     @staticmethod
-    def exposure(waiting: Tensor, v: Tensor) -> Tensor:
+    def cumulative_hazard(waiting: Tensor, v: Tensor) -> Tensor:
         return pt.switch(v > 0, pt.expm1(v * waiting) / pt.switch(v > 0, v, 1.0), waiting)
 
     @staticmethod
-    def logs(u: Tensor, rise: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        # Those who are left have the same law, with their mean frailty lower by 1 + v u.
-        alive, staying = _log_frailty_survival(u, v), _log_frailty_survival(rise / (1 + v * u), v)
-        return alive, _log_of_rest(alive), alive + _log_of_rest(staying)
+    def logs(u: Tensor, rise: Tensor, v: Tensor) -> _Logs:
+        reaching = _log_frailty_survival(u, v)
+        # Those who are left have the same distribution, with their mean frailty lower by 1 + v u.
+        staying = _log_frailty_survival(rise / (1 + v * u), v)
+        return _Logs(reaching, log_complement(reaching), reaching + log_complement(staying))
 
 
 class ProbitRV(_SurvivalRV):
@@ -126,28 +148,28 @@ class ProbitRV(_SurvivalRV):
     _print_name = "OrderedProbit", "\\operatorname{OrderedProbit}"
 
     @staticmethod
-    def exposure(waiting: Tensor, v: Tensor) -> Tensor:
+    def cumulative_hazard(waiting: Tensor, v: Tensor) -> Tensor:
         return pt.exp(np.sqrt(2) * pt.erfcinv(2 * pt.exp(-waiting)))
 
     @staticmethod
-    def logs(u: Tensor, rise: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        def log_cdf(score: Tensor) -> Tensor:
-            depth = abs(score) / np.sqrt(2)
-            tail = pt.log(pt.erfcx(depth) / 2) - depth * depth
-            return pt.switch(score < 0, tail, pt.log1p(-pt.exp(tail)))
-
-        low, high = pt.log(u + 1e-300), pt.log(u + rise + 1e-300)
-        larger = log_cdf(pt.switch(high < 0, high, -low))
-        smaller = log_cdf(pt.switch(high < 0, low, -high))
-        gone = pt.switch(u > 0, log_cdf(low), -np.inf)
-        return log_cdf(-low), gone, larger + _log_of_rest(smaller - larger)
+    def logs(u: Tensor, rise: Tensor, v: Tensor) -> _Logs:
+        low = pt.log(u + _TINY)
+        high = pt.log(u + rise + _TINY)
+        # The difference is taken in the nearer tail, where it keeps its digits.
+        larger = log_normal_cdf(pt, pt.switch(high < 0, high, -low))
+        smaller = log_normal_cdf(pt, pt.switch(high < 0, low, -high))
+        return _Logs(
+            reaching=log_normal_cdf(pt, -low),
+            leaving_before=pt.switch(u > 0, log_normal_cdf(pt, low), -np.inf),
+            leaving_in=larger + log_complement(smaller - larger),
+        )
 
 
 def _parameters(baseline: Any, eta: Any, frailty_var: Any, start: Any) -> list[Tensor]:
-    floats = [pt.as_tensor(one).astype("float64") for one in (baseline, eta, frailty_var)]
-    if not floats[0].ndim:
+    baseline = as_double(baseline)
+    if baseline.ndim == 0:
         raise SpecificationError("baseline needs a last axis with a value for each period.")
-    return [*floats, pt.as_tensor(start).astype("int64")]
+    return [baseline, as_double(eta), as_double(frailty_var), pt.as_tensor(start).astype("int64")]
 
 
 class FrailtyHazard(pm.Discrete):
@@ -173,18 +195,18 @@ class FrailtyHazard(pm.Discrete):
         PyMC's own, such as `observed`, `dims` and `shape`.
     """
 
-    rv_type, rv_op, support_point = (
-        FrailtyHazardRV,
-        FrailtyHazardRV.rv_op,
-        FrailtyHazardRV.support_point,
-    )
-    logp, logcdf, logccdf = FrailtyHazardRV.logp, FrailtyHazardRV.logcdf, FrailtyHazardRV.logccdf
+    rv_type = FrailtyHazardRV
+    rv_op = FrailtyHazardRV.rv_op
+    support_point = FrailtyHazardRV.support_point
+    logp = FrailtyHazardRV.logp
+    logcdf = FrailtyHazardRV.logcdf
+    logccdf = FrailtyHazardRV.logccdf
 
     @classmethod
     def dist(
         cls, baseline: Any, eta: Any = 0.0, frailty_var: Any = 0.0, start: int = 0, **kwargs: Any
     ) -> Tensor:
-        """The same distribution without a name, as `Heaped` takes it.
+        """Give the distribution without a name, as `Heaped` takes it.
 
         Parameters
         ----------
@@ -208,10 +230,14 @@ class FrailtyHazard(pm.Discrete):
 
 
 class ProbitOrder(pm.Discrete):
-    """The same under the probit link. Unlike PyMC's own, it builds no records × values matrix."""
+    """An ordered probit that, unlike PyMC's own, builds no matrix of records by values."""
 
-    rv_type, rv_op, support_point = ProbitRV, ProbitRV.rv_op, ProbitRV.support_point
-    logp, logcdf, logccdf = ProbitRV.logp, ProbitRV.logcdf, ProbitRV.logccdf
+    rv_type = ProbitRV
+    rv_op = ProbitRV.rv_op
+    support_point = ProbitRV.support_point
+    logp = ProbitRV.logp
+    logcdf = ProbitRV.logcdf
+    logccdf = ProbitRV.logccdf
 
     @classmethod
     def dist(cls, baseline: Any, eta: Any, start: int = 0, **kwargs: Any) -> Tensor:

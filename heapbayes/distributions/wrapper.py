@@ -1,53 +1,75 @@
-"""A random variable that is made from the draws of another, as `pm.Censored` is."""
+"""Random variables that are made from the draws of another, as `pm.Censored` is."""
 
 from typing import Any, ClassVar
 
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size, rv_size_is_none
-from pymc.util import check_dist_not_registered
-from pytensor.tensor.random.op import RandomVariable
+from pymc.pytensorf import collect_default_updates
 from pytensor.tensor.random.utils import normalize_size_param
 
-from heapbayes.errors import SpecificationError
+from heapbayes.distributions.recipe import Recipe
 from heapbayes.validate.types import Tensor
 
 
 class WrapperRV(pm.SymbolicRandomVariable):
-    """Its parameters are the inner distribution, and then tensors with `core_axes` each."""
+    """An operation whose parameters are an inner distribution, and then tensors.
+
+    `pm.Truncated` draws again until a value falls within its bounds, so the operation cannot use
+    the one draw of the inner distribution that it is given. That serves the log-probability and
+    printing. Draws come from a copy inside the operation, whose inputs follow the parameters.
+    """
 
     core_axes: ClassVar[tuple[int, ...]]
+    """For each tensor, the number of its last axes that do not run over the records."""
 
     @staticmethod
     def draw(inner: Tensor, uniform: Tensor, *parameters: Tensor) -> Tensor:
-        """From a draw of the inner distribution and two uniform numbers, on a first axis."""
+        """Make a value from a draw of the inner distribution and two uniform numbers."""
         raise NotImplementedError
 
     @classmethod
-    def rv_op(cls, dist: Tensor, *parameters: Tensor, size: Any = None) -> Tensor:
-        if rv_size_is_none(size := normalize_size_param(size)):
-            pairs = zip(parameters, cls.core_axes, strict=True)
-            size = pt.broadcast_shape(dist, *(one[(..., *[0] * axes)] for one, axes in pairs))
-        dist, rng = change_dist_size(dist, size), pt.random.shared_rng(seed=None)
-        inputs = [one.type() for one in (rng, dist, *parameters)]
-        shape = 2, *(inputs[1].shape[axis] for axis in range(dist.ndim))
-        next_rng, uniform = pt.random.uniform(size=shape, rng=inputs[0], return_next_rng=True)
-        single = [axis + 1 for axis, flag in enumerate(dist.type.broadcastable) if flag]
-        drawn = cls.draw(inputs[1], pt.specify_broadcastable(uniform, *single), *inputs[2:])
-        return cls(inputs=inputs, outputs=[next_rng, drawn])(rng, dist, *parameters)
+    def _implied_size(cls, dist: Tensor, parameters: tuple[Tensor, ...]) -> Tensor:
+        by_record = []
+        for parameter, axes in zip(parameters, cls.core_axes, strict=True):
+            by_record.append(parameter[(..., *[0] * axes)])
+        return normalize_size_param(pt.broadcast_shape(dist, *by_record))
+
+    @classmethod
+    def rv_op(cls, dist: Tensor, *parameters: Tensor, size: Any = None, rng: Any = None) -> Tensor:
+        size = normalize_size_param(size)
+        if rv_size_is_none(size):
+            size = cls._implied_size(dist, parameters)
+        if rng is None:
+            rng = pt.random.shared_rng(seed=None)
+        dist = change_dist_size(dist, size)
+        recipe = Recipe(dist)
+
+        inner = pt.specify_shape(recipe.dist, dist.type.shape) if dist.ndim else recipe.dist
+        inner_rng = rng.type()
+        inner_parameters = [parameter.type() for parameter in parameters]
+        next_rng, uniform = pt.random.uniform(
+            size=(2, *inner.shape), rng=inner_rng, return_next_rng=True
+        )
+        uniform = pt.specify_shape(uniform, (2, *dist.type.shape))
+        drawn = cls.draw(inner, uniform, *inner_parameters)
+        other_rngs = collect_default_updates(recipe.dist, must_be_shared=False).values()
+
+        op = cls(
+            inputs=[inner_rng, size.type(), dist.type(), *inner_parameters, *recipe.placeholders],
+            outputs=[next_rng, drawn, *other_rngs],
+        )
+        return op(rng, size, dist, *parameters, *recipe.arguments)
 
     @staticmethod
     def resized(rv: Tensor, new_size: Any, expand: bool) -> Tensor:
-        _, dist, *parameters = rv.owner.inputs
-        size = (*new_size, *dist.shape) if expand else new_size
-        return rv.owner.op.rv_op(dist, *parameters, size=size)
+        op = rv.owner.op
+        if expand:
+            new_size = (*new_size, *op.size_param(rv.owner))
+        return op.rv_op(*op.dist_params(rv.owner), size=new_size)
 
 
-def require_distribution(dist: Any) -> None:
-    op = getattr(getattr(dist, "owner", None), "op", None)
-    if not isinstance(op, RandomVariable | pm.SymbolicRandomVariable) or op.ndim_supp:
-        raise SpecificationError(
-            "The law of the true value must be a univariate distribution from .dist(), such as "
-            "pm.NegativeBinomial.dist(mu=mu, alpha=alpha)."
-        )
-    check_dist_not_registered(dist)
+def require_real_distribution(dist: Tensor) -> None:
+    """Refuse the placeholder with which `pm.Truncated` asks for a cdf, so that it draws again."""
+    if dist.owner is None:
+        raise NotImplementedError("A rounded report cannot be drawn by inverting its cdf.")

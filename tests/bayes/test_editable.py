@@ -5,12 +5,14 @@ import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
 
 import heapbayes as hb
 from tests.designs import ACGY, TABLE_1
 
-UNCOMPILED = pytensor.compile.Mode(linker="py", optimizer=None)
+# It only opens the graphs inside other graphs, which would otherwise go to a compiler.
+UNCOMPILED = pytensor.compile.Mode("py", RewriteDatabaseQuery(["inline_ofg_expansion"]))
 CURVE = {"heaping": hb.Grids([5, 10]), "baseline": hb.Smooth(4), "censor": 18}
 LEARNT = {"heaping": hb.Preference([5]), "baseline": hb.Smooth("auto"), "censor": 18}
 
@@ -19,7 +21,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 @pytest.fixture(scope="module")
 def data():
-    rng, frame = np.random.default_rng(0), hb.datasets.acgy(200, seed=0)
+    rng = np.random.default_rng(0)
+    frame = hb.datasets.acgy(200, seed=0)
     return frame.assign(
         ended=1 * (rng.random(200) < 0.8),
         w=rng.uniform(0.5, 2, 200),
@@ -32,13 +35,13 @@ def data():
 
 def log_density(graph, point):
     logs = graph.logp(sum=False)
-    return sum(
-        one.sum() for one in pytensor.function(graph.value_vars, logs, mode=UNCOMPILED)(**point)
-    )
+    terms = pytensor.function(graph.value_vars, logs, mode=UNCOMPILED)(**point)
+    return sum(term.sum() for term in terms)
 
 
 def somewhere(graph):
-    rng, start = np.random.default_rng(1), graph.initial_point(random_seed=0)
+    rng = np.random.default_rng(1)
+    start = graph.initial_point(random_seed=0)
     return {name: value + 0.2 * rng.normal(size=value.shape) for name, value in start.items()}
 
 
@@ -85,11 +88,12 @@ CASES = {
 def test_it_has_the_plain_models_density_and_every_label_on_the_path(case, data):
     kind, formula, options = CASES[case]
     model = kind(formula, data, **options)
-    plain, editable = model.to_pymc(), model.to_pymc(editable=True)
+    plain = model.to_pymc()
+    editable = model.to_pymc(editable=True)
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         point = somewhere(plain)
     assert log_density(editable, point) == pytest.approx(log_density(plain, point), rel=1e-9)
-    on_path = {one.name for one in ancestors([editable["reported"]])}
+    on_path = {variable.name for variable in ancestors([editable["reported"]])}
     names = {
         label if label in editable.named_vars else label.split("[")[0] for label in model.labels
     }
@@ -98,15 +102,16 @@ def test_it_has_the_plain_models_density_and_every_label_on_the_path(case, data)
 
 def test_an_intervention_takes_effect_and_new_covariates_can_be_set(data):
     model = hb.HeapedHazard("duration ~ age + school", data, **ACGY)
-    graph, fit = model.to_pymc(editable=True), model.fit()
+    graph = model.to_pymc(editable=True)
+    fit = model.fit()
     assert graph["reports"].get_value().tolist() == data.duration.clip(upper=18).tolist()
     np.testing.assert_allclose(graph["covariates"].get_value(), data[["age", "school"]])
     assert "Censored(Heaped(FrailtyHazard(" in graph.str_repr()
     groups = fit.params.groupby(lambda label: label.split("[")[0])
-    values = {name: own.to_numpy().reshape(graph[name].type.shape) for name, own in groups}
+    values = {name: group.to_numpy().reshape(graph[name].type.shape) for name, group in groups}
     held = pm.do(graph, values)
-    found = held.logp(held["reported"]).eval(mode=UNCOMPILED)
-    assert found == pytest.approx(fit.loglike)
+    loglike = held.logp(held["reported"]).eval(mode=UNCOMPILED)
+    assert loglike == pytest.approx(fit.loglike)
 
     person = data[["age", "school"]].iloc[[0]]
     with held:
@@ -120,7 +125,8 @@ def test_an_intervention_takes_effect_and_new_covariates_can_be_set(data):
 
 def test_a_table_keeps_its_rows():
     model = hb.HeapedHazard("days ~ 1", hb.datasets.neonatal(), **TABLE_1)
-    plain, editable = model.to_pymc(), model.to_pymc(editable=True)
+    plain = model.to_pymc()
+    editable = model.to_pymc(editable=True)
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         point = somewhere(plain)
     assert log_density(editable, point) == pytest.approx(log_density(plain, point), rel=1e-9)
