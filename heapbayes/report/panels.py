@@ -5,6 +5,8 @@ import textwrap
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from heapbayes.report.canvas import canvas, literal
 
 if TYPE_CHECKING:
@@ -15,7 +17,7 @@ _PANEL_HEIGHT = 2.3
 _PANEL_WIDTH = 3.5
 _LEGEND_HEIGHT = 0.7
 """All in inches."""
-_TITLE_LETTERS = 38
+_PANEL_LETTERS = 38
 """The letters that fit across a panel."""
 
 
@@ -59,6 +61,19 @@ def _take_legends(panels: "Sequence[Axes]") -> dict[str, Any]:
     return handle_by_label
 
 
+def _thin_ticks(panel: "Axes") -> None:
+    """Keep as many ticks as fit across a narrow panel, with the last, which may name the top."""
+    left, right = panel.get_xlim()
+    ticks = panel.get_xticks()
+    labels = np.array([label.get_text() for label in panel.get_xticklabels()])
+    visible = np.flatnonzero((ticks >= left) & (ticks <= right))
+    letters = len(visible) * (max(map(len, labels)) + 1)
+    stride = math.ceil(letters / _PANEL_LETTERS)
+    if stride > 1:
+        kept = np.r_[visible[:-stride:stride], visible[-1]]
+        panel.set_xticks(ticks[kept], labels[kept])
+
+
 def _share_scales(panels: "Sequence[Axes]") -> None:
     """Give all panels the widest of their ranges, and label only the outer edges."""
     _, n_columns = _grid(len(panels))
@@ -68,6 +83,8 @@ def _share_scales(panels: "Sequence[Axes]") -> None:
     may_share_heights = not any(panel.texts for panel in panels)
     for i, panel in enumerate(panels):
         panel.set(xlim=(min(lefts), max(rights)), ylabel="")
+        if n_columns > 1:
+            _thin_ticks(panel)
         has_panel_below = i + n_columns < len(panels)
         if has_panel_below:
             panel.set_xlabel("")
@@ -87,7 +104,7 @@ def panels(
         axes = _inside(ax, len(titles))
     for number, (title, panel) in enumerate(zip(titles, axes, strict=True)):
         draw(number, panel)
-        wrapped = textwrap.fill(title, _TITLE_LETTERS)
+        wrapped = textwrap.fill(title, _PANEL_LETTERS)
         panel.set_title(literal(wrapped), loc="left", fontsize="medium")
 
     # A panel's label may add a key to its signs, so the longest serves all.

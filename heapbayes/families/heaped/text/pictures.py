@@ -31,23 +31,24 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_BARS = 250
+_MOST_BARS_IN_A_PANEL = 60
 _ROUND_STEPS = np.outer(10.0 ** np.arange(12), [1, 2, 5]).ravel()
 
 
-def _even_bars(values: Range) -> tuple[Floats, Floats]:
+def _even_bars(values: Range, most_bars: int) -> tuple[Floats, Floats]:
     """The middles of bars of a round width that cover most people, and the cuts between them."""
     highest = values.censor if values.busy is None else values.busy[1]
-    step = _ROUND_STEPS[np.searchsorted(_ROUND_STEPS, (highest - values.start) / _MOST_BARS)]
+    step = _ROUND_STEPS[np.searchsorted(_ROUND_STEPS, (highest - values.start) / most_bars)]
     middles = np.arange(round(values.start / step), highest // step + 1) * step
     return middles, np.r_[-np.inf, np.ceil(middles[1:] - step / 2), np.inf]
 
 
-def _moved_back(summaries: Summaries) -> pd.DataFrame:
+def _moved_back(summaries: Summaries, most_bars: int = _MOST_BARS) -> pd.DataFrame:
     """The corrected shares. Classes of any width would not do as bars, so they are cut again."""
     values = summaries.values
     if not values.edges:
         return pd.DataFrame(corrected(summaries))
-    middles, cuts = _even_bars(values)
+    middles, cuts = _even_bars(values, most_bars)
     table = summaries.table(share_between(cuts[:-1], cuts[1:]), "logit")
     return table.assign(value=np.tile(middles * values.resolution, len(table) // len(middles)))
 
@@ -75,7 +76,8 @@ def _group_frequencies(inference: Inference[HeapedProblem]) -> pd.DataFrame:
     def compute() -> pd.DataFrame:
         column = inference.problem.structure.groups.column
         summaries = Summaries(inference, column, 0.95)
-        table = _moved_back(summaries)[["value", "reported", "estimate", "lower", "upper"]]
+        table = _moved_back(summaries, _MOST_BARS_IN_A_PANEL)
+        table = table[["value", "reported", "estimate", "lower", "upper"]]
         group = inference.problem.group_of(pd.DataFrame({column: summaries.index}))
         return table.assign(arm=group.repeat(len(table) // len(group)))
 
