@@ -413,6 +413,14 @@ def test_who_rounds_gives_each_group_its_own_rounding(data):
     assert shares["region = west"] > 2 * shares["region = east"]
 
 
+def test_corrected_figures_do_not_doubt_that_the_models_own_groups_differ(data):
+    options = {"heaping": hb.Preference([5]), "baseline": hb.Smooth("auto"), "separate": "region"}
+    shares = hb.correct("y", data, **options).share(at_least=5, by="region")
+    assert not any("no clear sign" in note for note in shares.notes)
+    by_hand = hb.HeapedOrdinal("y ~ 1", data, **options).fit().share(at_least=5, by="region")
+    np.testing.assert_allclose(shares["estimate"], by_hand["estimate"], rtol=1e-6)
+
+
 def test_what_is_only_about_a_treatment_is_refused_with_the_reason(model, fit, posterior):
     calls = [
         fit.shifts,

@@ -84,6 +84,13 @@ class Summaries:
 
     # The groups
 
+    def _are_the_models_groups(self) -> bool:
+        """Whether `by` makes the groups that already have a baseline and a rounding each."""
+        if len(self.domains) != self.problem.structure.n_groups:
+            return False
+        group = self.problem.records.observations.group
+        return all(np.ptp(group[domain.rows]) == 0 for domain in self.domains)
+
     @cached_property
     def departing(self) -> DepartingGroups | None:
         """Each group with its own shape and rounding. None where that has no meaning."""
@@ -92,7 +99,7 @@ class Summaries:
             return None
         if not (self.problem.is_heaped or specification.groups_differ):
             return None
-        if are_decided_by_the_report(self.domains):
+        if are_decided_by_the_report(self.domains) or self._are_the_models_groups():
             return None
         scatter = Scatter()
         misfit = self.diagnosis.misfit
