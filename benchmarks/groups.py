@@ -119,8 +119,10 @@ def _percent(values: pd.Series) -> str:
     return f"{100 * values.mean():.1f} ± {100 * values.sem():.1f}"
 
 
-def _rmse(squares: pd.Series) -> str:
-    return f"{100 * np.sqrt(squares.mean()):.2f}"
+def _rmses(results: pd.DataFrame, prefix: str) -> str:
+    """In points, of the shares and then of their differences."""
+    squares = results[[f"{prefix}share_error", f"{prefix}difference_error"]]
+    return "; ".join(f"{100 * error:.2f}" for error in np.sqrt(squares.mean()))
 
 
 def coverage(samples: int, jobs: int) -> Rows:
@@ -136,10 +138,10 @@ def coverage(samples: int, jobs: int) -> Rows:
                 _percent(results["shares"]),
                 _percent(results["differences"]),
                 _percent(results["rejects"]) if has_equal_truths else "",
-                f"{_rmse(results['share_error'])}; {_rmse(results['difference_error'])}",
+                _rmses(results, ""),
                 f"{100 * results['said'].mean():.0f}",
                 f"{100 * results['alike shares'].mean():.0f}",
-                f"{_rmse(results['alike share_error'])}; {_rmse(results['alike difference_error'])}",
+                _rmses(results, "alike "),
             ]
 
 
