@@ -7,11 +7,12 @@ import numpy as np
 
 from heapbayes.families.spells.records import SpellRecords, decode, encode
 from heapbayes.likelihood.graph import log_probabilities
+from heapbayes.parts.dates import Spells
 from heapbayes.validate.types import Floats, Ints, Tensor
 
 
 class ObservedSpells:
-    """One number a person, as `encode` gives it."""
+    """The reports as one number a person, which `encode` gives."""
 
     def __init__(self, records: SpellRecords) -> None:
         self.people = records.simulator
@@ -20,28 +21,30 @@ class ObservedSpells:
 
     def logp(self, theta: Tensor, value: np.ndarray) -> Tensor:
         people = self.people
-        likelihood, pattern = people.index(decode(value, people.calendar.months, people.last_seen))
-        logs, weights = (
-            log_probabilities(likelihood, theta, likelihood.structure.latent)[pattern],
-            people.sample_design.weights,
-        )
-        return logs if weights is None else logs * weights
+        spells = decode(value, people.calendar.months, people.last_seen)
+        likelihood, pattern = people.likelihood_of(spells)
+        by_person = log_probabilities(likelihood, theta, likelihood.structure.latent)[pattern]
+        weights = people.sample_design.weights
+        return by_person if weights is None else by_person * weights
 
     def draw(self, theta: Floats, rng: np.random.Generator) -> Ints:
         return encode(self.people.draw(theta, rng), self.people.calendar.months)
+
+
+def _durations(spells: Spells) -> Ints:
+    return spells.end - spells.begin + 1
 
 
 class ReportedDurations:
     """The months from each reported begin to the reported end, both counted."""
 
     def __init__(self, records: SpellRecords) -> None:
-        self._people, spells = records.simulator, records.spells
-        self.value: np.ndarray = spells.end - spells.begin + 1
+        self._people = records.simulator
+        self.value: np.ndarray = _durations(records.spells)
         self.columns: Mapping[str, np.ndarray] = {
             "row": np.arange(len(self.value)),
-            "censored": 1 * ~spells.ended,
+            "censored": (~records.spells.ended).astype(int),
         }
 
     def draw(self, theta: Floats, rng: np.random.Generator) -> Ints:
-        spells = self._people.draw(theta, rng)
-        return spells.end - spells.begin + 1
+        return _durations(self._people.draw(theta, rng))

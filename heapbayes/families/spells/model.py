@@ -46,7 +46,7 @@ class HeapedSpells(WindowedModel[SpellsProblem, "SpellsPosterior[HeapedSpells]"]
     begin_heaps, end_heaps : sequence of months, optional
         The heaping months. With dates, "Apr" means every April.
     begin_trend : int, default 0
-        The degree of a polynomial trend in the log chance of beginning; 0 for none.
+        The degree of a polynomial trend in the log probability of beginning; 0 for none.
     flat : sequence of pairs, optional
         Inclusive ranges of durations that share one baseline value.
     baseline : "free" or Smooth, default "free"
@@ -143,10 +143,12 @@ class HeapedSpells(WindowedModel[SpellsProblem, "SpellsPosterior[HeapedSpells]"]
             The estimates, with their intervals, tests and plots.
         """
         choice("method", method, ["direct", "em"])
-        breslow = choice("ties", ties, ["exact", "breslow"]) == "breslow"
-        if method == "direct" and not breslow:
-            return SpellsFit(self, Inference.of(SpellsEstimate.of(self._problem)))
-        return SpellsFit(self, Inference.of(SpellsEstimate.by_em(self._problem, breslow)))
+        choice("ties", ties, ["exact", "breslow"])
+        if method == "direct" and ties == "exact":
+            estimate = SpellsEstimate.of(self._problem)
+        else:
+            estimate = SpellsEstimate.by_em(self._problem, breslow=ties == "breslow")
+        return SpellsFit(self, Inference.of(estimate))
 
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
         """A table like the data, with new dates for the same people, followed for as long.

@@ -12,7 +12,6 @@ from heapbayes.families.spells.reports import (
     expected_months,
     mass_by_group,
     month_index,
-    people_by_last_month,
     reported_durations,
 )
 from heapbayes.likelihood.averaging import Sample, Subsample
@@ -21,77 +20,89 @@ from heapbayes.validate.types import Floats, Ints, Quantity
 
 
 class SpellPredictions(Predictions[SpellsProblem]):
-    """Of durations in months. "reported" is among spells that are seen to end."""
+    """Curves of durations in months. "reported" is among spells that are seen to end.
+
+    People are grouped by the month in which they were last seen.
+    """
 
     def values_of(self, kind: str) -> Ints:
         if kind != "reported":
             return super().values_of(kind)
-        begin, end = self.problem.calendar.moves
-        shortest = (
-            np.minimum.accumulate(end.min(axis=1)[::-1])[::-1] - begin.max(axis=1)
-        ).min() + 1
+        # Rounding can put the end before the begin, so a reported duration may be below one.
+        begin_moves, end_moves = self.problem.calendar.moves
+        latest_begin = begin_moves.max(axis=1)
+        earliest_end_from_then_on = np.minimum.accumulate(end_moves.min(axis=1)[::-1])[::-1]
+        shortest = (earliest_end_from_then_on - latest_begin).min() + 1
         return np.arange(shortest, self.structure.values.censor)
 
     def _reported(self, theta: Floats, mass: Floats, last_seen: Ints) -> Floats:
-        rounding, values = theta[self.structure.by_group[0].kernel], self.values_of("reported")
-        found = reported_durations(self.problem.calendar, rounding, mass, last_seen, values)
-        return found / found.sum()
+        """The distribution of reported durations, from each group's true one."""
+        counts = reported_durations(
+            self.problem.calendar,
+            self.problem.date_parameters(theta),
+            mass,
+            last_seen,
+            self.values_of("reported"),
+        )
+        return counts / counts.sum()
 
     @cached_property
-    def _last_months(self) -> tuple[list[tuple[Floats, Floats]], Ints]:
-        return people_by_last_month(self.problem.records.simulator)
+    def _last_months(self) -> Ints:
+        return np.unique(self.problem.records.simulator.last_seen)
 
     def people(self) -> list[tuple[Floats, Floats]]:
-        return [(x, weights / self.problem.nobs) for x, weights in self._last_months[0]]
+        population = self.problem.records.simulator
+        shares = population.sample_design.row_weights / self.problem.nobs
+        groups = []
+        for month in self._last_months:
+            members = population.last_seen == month
+            groups.append((population.x[:, members], shares[members]))
+        return groups
 
     def rows(self) -> tuple[Floats, Ints]:
-        people = self.problem.records.simulator
-        return people.x, np.searchsorted(self._last_months[1], people.last_seen)
+        population = self.problem.records.simulator
+        return population.x, np.searchsorted(self._last_months, population.last_seen)
 
     def curve_of(self, kind: str, theta: Floats, sample: Sample) -> Floats:
         structure = self.structure
         if kind == "reported":
-            return self._reported(
-                theta, mass_by_group(structure, defined(theta), sample), self._last_months[1]
-            )
-        index, shares = map(
-            np.concatenate, zip(*((c.index, c.shares) for c in sample), strict=True)
-        )
+            mass = mass_by_group(structure, defined(theta), sample)
+            return self._reported(theta, mass, self._last_months)
+        index = np.concatenate([group.index for group in sample])
+        shares = np.concatenate([group.shares for group in sample])
         return curve(structure, kind, average_mass(structure, theta, 0, index, shares))[:, 0]
 
     def for_rows(self, frame: pd.DataFrame, x: Floats, kind: str) -> Quantity:
         structure = self.structure
-        whole_window = np.array([structure.periods - 1])
+        seen_throughout = np.array([structure.periods - 1])
 
         def curves(theta: Floats) -> Floats:
+            index = theta[: len(x)] @ x
             if kind != "reported":
-                return curve(
-                    structure, kind, true_mass(structure, theta, 0, theta[: len(x)] @ x)
-                ).T.ravel()
-            mass = true_mass(structure, defined(theta), 0, theta[: len(x)] @ x)
-            return np.concatenate([self._reported(theta, m[:, None], whole_window) for m in mass.T])
+                return curve(structure, kind, true_mass(structure, theta, 0, index)).T.ravel()
+            by_row = true_mass(structure, defined(theta), 0, index).T
+            return np.concatenate(
+                [self._reported(theta, mass[:, None], seen_throughout) for mass in by_row]
+            )
 
         return curves
 
     def months(self) -> pd.DataFrame:
-        def compute() -> pd.DataFrame:
-            records, calendar = self.problem.records, self.problem.calendar
-            theta = self.problem.space.internal(self.inference.estimate.estimates())
-            sample = [
-                Subsample.of(self.structure, theta, x, w * self.problem.nobs)
-                for x, w in self.people()
-            ]
-            mass, last_seen = (
-                mass_by_group(self.structure, defined(theta), sample),
-                self._last_months[1],
-            )
-            expected = expected_months(
-                calendar, theta[self.structure.by_group[0].kernel], mass, last_seen
-            )
-            observed = count_months(
-                records.spells, calendar.months, records.sample_design.row_weights
-            )
-            index = month_index(self.problem.window)
-            return pd.DataFrame({"observed": observed, "expected": expected}, index)
+        """The observed and the expected number of begins and of ends in each month."""
+        return self.inference.remember("months", self._compute_months)
 
-        return self.inference.remember("months", compute)
+    def _compute_months(self) -> pd.DataFrame:
+        problem = self.problem
+        records = problem.records
+        theta = problem.space.internal(self.inference.estimate.estimates())
+        sample = [
+            Subsample.of(self.structure, theta, x, shares * problem.nobs)
+            for x, shares in self.people()
+        ]
+        mass = mass_by_group(self.structure, defined(theta), sample)
+        rounding = problem.date_parameters(theta)
+        expected = expected_months(problem.calendar, rounding, mass, self._last_months)
+        weights = records.sample_design.row_weights
+        observed = count_months(records.spells, problem.calendar.months, weights)
+        counts = {"observed": observed, "expected": expected}
+        return pd.DataFrame(counts, month_index(problem.window))

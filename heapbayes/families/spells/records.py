@@ -1,8 +1,8 @@
-"""Spells as a likelihood, and new spells for the same people."""
+"""Spells as a likelihood, new spells for the same people, and the true spells behind a report."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,10 @@ from heapbayes.parts.windows import ranges, value_windows
 from heapbayes.survey.sample_design import SampleDesign, merge_rows
 from heapbayes.validate.types import Floats, Ints
 
+BEGIN = 0
+END = 1
+"""How a `Calendar` numbers the two dates."""
+
 
 def encode(spells: Spells, months: int) -> Ints:
     """One number a report: 2 · (begin · months + end), plus 1 for a spell that ended."""
@@ -26,8 +30,10 @@ def encode(spells: Spells, months: int) -> Ints:
 
 
 def decode(codes: Ints, months: int, last_seen: Ints) -> Spells:
-    begin, end = np.divmod(codes // 2, months)
-    return Spells(begin, end, codes % 2 == 1, last_seen)
+    """The reports that `encode` numbered."""
+    dates, ended = np.divmod(codes, 2)
+    begin, end = np.divmod(dates, months)
+    return Spells(begin, end, ended == 1, last_seen)
 
 
 @dataclass(frozen=True)
@@ -41,19 +47,21 @@ class SpellPopulation:
     sample_design: SampleDesign
     has_breslow_ties: bool = False
 
-    def index(self, spells: Spells) -> tuple[WindowedLikelihood, Ints]:
+    def likelihood_of(self, spells: Spells) -> tuple[WindowedLikelihood, Ints]:
         """The likelihood of these people's reports, and the pattern of each."""
-        shortest, longest = spells.durations(self.calendar)
         months = self.calendar.months
+        shortest, longest = spells.durations(self.calendar)
         # Narrow windows come first, so that a block is seldom padded far.
-        codes = ((longest - shortest) * months + spells.last_seen) * 2 * months**2
-        _, example, cell = np.unique(codes + encode(spells, months), True, True)
-        structure = replace(
-            self.structure, windows=date_windows(self.calendar, spells.take(example))
-        )
+        sort_key = (longest - shortest) * months + spells.last_seen
+        n_codes = 2 * months**2
+        keys = sort_key * n_codes + encode(spells, months)
+        _, example, cell = np.unique(keys, return_index=True, return_inverse=True)
+        windows = date_windows(self.calendar, spells.take(example))
+        structure = replace(self.structure, windows=windows)
+
         rows, pattern = merge_rows(cell, self.x)
         weights = np.bincount(pattern, self.sample_design.row_weights).astype(float)
-        observations = Observations.of_one_group(structure.windows.cells, cell[rows])
+        observations = Observations.of_one_group(windows.cells, cell[rows])
         likelihood = WindowedLikelihood(
             Patterns(structure, observations, self.x.take(rows, axis=1)),
             weights,
@@ -63,23 +71,39 @@ class SpellPopulation:
         return likelihood, pattern
 
     def draw(self, theta: Floats, rng: np.random.Generator) -> Spells:
-        calendar, count = self.calendar, len(self.last_seen)
+        """New reports: a true begin, a true duration, and then the rounding of each date."""
         theta = defined(theta)
         rounding = theta[self.structure.by_group[0].kernel]
-        total = np.cumsum(calendar.begins(np, rounding))
-        begin = np.searchsorted(total, rng.random(count) * total[self.last_seen])
-        end = begin + draw_true(self.structure, theta, 0, theta[: len(self.x)] @ self.x, 0, rng)
-        ended, end = end <= self.last_seen, np.minimum(end, self.last_seen)
+        cumulative = np.cumsum(self.calendar.begins(np, rounding))
+        uniforms = rng.random(len(self.last_seen))
+        begin = np.searchsorted(cumulative, uniforms * cumulative[self.last_seen])
 
-        def reported(date: int, true: Ints) -> Ints:
-            edges = np.cumsum(calendar.choices(np, rounding, date))[:2]
-            return calendar.moves[date, true, np.searchsorted(edges, rng.random(count), "right")]
+        index = theta[: len(self.x)] @ self.x
+        end = begin + draw_true(self.structure, theta, 0, index, 0, rng)
+        ended = end <= self.last_seen
+        end = np.minimum(end, self.last_seen)
 
-        begin = reported(0, begin)
-        return Spells(begin, np.where(ended, reported(1, end), end), ended, self.last_seen)
+        reported_begin = self._rounded(BEGIN, begin, rounding, rng)
+        reported_end = np.where(ended, self._rounded(END, end, rounding, rng), end)
+        return Spells(reported_begin, reported_end, ended, self.last_seen)
+
+    def _rounded(self, date: int, true: Ints, rounding: Floats, rng: np.random.Generator) -> Ints:
+        """True months after each has gone back, gone forward or stayed."""
+        edges = np.cumsum(self.calendar.choices(np, rounding, date))[:2]
+        choice = np.searchsorted(edges, rng.random(len(true)), "right")
+        return self.calendar.moves[date, true, choice]
 
     def __call__(self, theta: Floats, rng: np.random.Generator) -> WindowedLikelihood:
-        return self.index(self.draw(theta, rng))[0]
+        likelihood, _ = self.likelihood_of(self.draw(theta, rng))
+        return likelihood
+
+
+class CompletionProbabilities(NamedTuple):
+    """What the E-step gives."""
+
+    of_pattern: Floats
+    completion_given_pattern: Floats
+    pair_given_slot: Floats
 
 
 class Completions:
@@ -89,54 +113,75 @@ class Completions:
     """
 
     def __init__(self, likelihood: WindowedLikelihood) -> None:
-        structure, windows = likelihood.structure, likelihood.structure.windows
-        assert isinstance(structure.kernel, DateKernel)
-        self.kernel = kernel = structure.kernel
-        size, shortest = windows.width - windows.ended, windows.first + windows.ended
-        opening = np.cumsum(size) - size
-        self.slots = int(size.sum())
-        self.slot_of_pair = (opening - shortest)[kernel.cell] + kernel.end - kernel.begin + 1
-        pattern, place = ranges(size[likelihood.observations.cell])
+        structure = likelihood.structure
+        windows = structure.windows
+        kernel = structure.kernel
+        assert isinstance(kernel, DateKernel)
+        self.kernel = kernel
+
+        n_durations = windows.width - windows.ended
+        shortest = windows.first + windows.ended
+        first_slot = np.cumsum(n_durations) - n_durations
+        self.n_slots = int(n_durations.sum())
+        duration_of_pair = kernel.end - kernel.begin + 1
+        self.slot_of_pair = (first_slot - shortest)[kernel.cell] + duration_of_pair
+
+        pattern, offset = ranges(n_durations[likelihood.observations.cell])
         cell = likelihood.observations.cell[pattern]
-        keys = ValueCells.number(windows.first[cell] + place, windows.ended[cell])
-        order = np.argsort(keys, kind="stable")
-        self.pattern, self.slot = pattern[order], (opening[cell] + place)[order]
+        exact_cell = ValueCells.number(windows.first[cell] + offset, windows.ended[cell])
+        order = np.argsort(exact_cell, kind="stable")
+        self.pattern = pattern[order]
+        self.slot = (first_slot[cell] + offset)[order]
+
         exact = replace(structure, windows=value_windows(Exact(windows.periods), windows.periods))
-        x = likelihood.x[:, self.pattern]
-        observations = Observations.of_one_group(exact.cells, keys[order])
+        observations = Observations.of_one_group(exact.cells, exact_cell[order])
         self.likelihood = WindowedLikelihood(
-            Patterns(exact, observations, x),
+            Patterns(exact, observations, likelihood.x[:, self.pattern]),
             np.ones(len(order)),
             has_breslow_ties=likelihood.has_breslow_ties,
         )
-        self.size = exact.space.size
+        self._n_hazard_parameters = exact.space.size
 
-    def posterior(self, theta: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each pattern's probability; each completion's share of it; each pair's of its slot."""
-        chance = self.kernel.values(np, theta[self.size :])[self.kernel.kind]
-        by_slot = np.bincount(self.slot_of_pair, chance, self.slots)
-        joint = by_slot[self.slot] * np.nan_to_num(
-            np.exp(self.likelihood.pointwise(theta[: self.size]))
+    def split(self, theta: Floats) -> tuple[Floats, Floats]:
+        """The hazard's parameters, and those of the dates."""
+        return theta[: self._n_hazard_parameters], theta[self._n_hazard_parameters :]
+
+    def posterior(self, theta: Floats) -> CompletionProbabilities:
+        """The probabilities of the reports, and of the true spells given the reports."""
+        hazard, dates = self.split(theta)
+        of_pair = self.kernel.values(np, dates)[self.kernel.kind]
+        of_slot = np.bincount(self.slot_of_pair, of_pair, self.n_slots)
+        of_duration = np.nan_to_num(np.exp(self.likelihood.pointwise(hazard)))
+        of_completion = of_slot[self.slot] * of_duration
+        of_pattern = np.bincount(self.pattern, of_completion).astype(float)
+        pair_given_slot = np.divide(
+            of_pair, of_slot[self.slot_of_pair], out=np.zeros_like(of_pair), where=of_pair > 0
         )
-        total = np.bincount(self.pattern, joint).astype(float)
-        within = np.divide(chance, by_slot[self.slot_of_pair], out=0 * chance, where=chance > 0)
-        return total, joint / total[self.pattern], within
+        return CompletionProbabilities(
+            of_pattern, of_completion / of_pattern[self.pattern], pair_given_slot
+        )
 
 
-def _choose(groups: Ints, shares: Floats, wanted: Ints, rng: np.random.Generator) -> Ints:
-    """One entry from each wanted group, with the shares that sum to one within a group."""
-    order = np.flatnonzero(shares > 0)
-    order = order[np.argsort(groups[order], kind="stable")]
-    first, after = (np.searchsorted(groups[order], wanted, side) for side in ("left", "right"))
-    total = np.r_[0, np.cumsum(shares[order])]
-    found = np.searchsorted(total, total[first] + rng.random(len(wanted)), "right") - 1
-    return order[np.clip(found, first, after - 1)]
+def _choose(groups: Ints, probabilities: Floats, wanted: Ints, rng: np.random.Generator) -> Ints:
+    """One entry from each wanted group. The probabilities sum to one within a group."""
+    possible = np.flatnonzero(probabilities > 0)
+    order = possible[np.argsort(groups[possible], kind="stable")]
+    first = np.searchsorted(groups[order], wanted, "left")
+    after = np.searchsorted(groups[order], wanted, "right")
+    cumulative = np.r_[0, np.cumsum(probabilities[order])]
+    chosen = np.searchsorted(cumulative, cumulative[first] + rng.random(len(wanted)), "right") - 1
+    # Rounding in the sums must not carry a draw into the next group.
+    return order[np.clip(chosen, first, after - 1)]
 
 
 class SpellRecords:
+    """The fitted spells and their likelihood."""
+
     def __init__(self, frame: pd.DataFrame, spells: Spells, people: SpellPopulation) -> None:
-        self.frame, self.spells, self.simulator = frame, spells, people
-        self.likelihood, pattern = people.index(spells)
+        self.frame = frame
+        self.spells = spells
+        self.simulator = people
+        self.likelihood, pattern = people.likelihood_of(spells)
         self.sample_design = replace(people.sample_design, pattern=pattern)
 
     def with_breslow_ties(self) -> Self:
@@ -148,9 +193,12 @@ class SpellRecords:
         return Completions(self.likelihood)
 
     def impute(self, theta: Floats, rng: np.random.Generator) -> tuple[Ints, Ints]:
-        """One true begin and end for each record."""
-        complete = self.completions
-        _, shares, within = complete.posterior(theta)
-        slot = complete.slot[_choose(complete.pattern, shares, self.sample_design.pattern, rng)]
-        pair = _choose(complete.slot_of_pair, within, slot, rng)
-        return complete.kernel.begin[pair], complete.kernel.end[pair]
+        """One true begin and end for each record: first a duration, then months that have it."""
+        completions = self.completions
+        posterior = completions.posterior(theta)
+        completion = _choose(
+            completions.pattern, posterior.completion_given_pattern, self.sample_design.pattern, rng
+        )
+        slot = completions.slot[completion]
+        pair = _choose(completions.slot_of_pair, posterior.pair_given_slot, slot, rng)
+        return completions.kernel.begin[pair], completions.kernel.end[pair]

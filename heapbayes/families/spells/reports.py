@@ -1,10 +1,12 @@
 """What a spell model expects to be reported, and what was."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from heapbayes.coding.months import Window
-from heapbayes.families.spells.records import SpellPopulation
+from heapbayes.families.spells.records import BEGIN, END
 from heapbayes.likelihood.averaging import Sample
 from heapbayes.likelihood.mass import average_mass
 from heapbayes.likelihood.structure import Structure
@@ -13,57 +15,72 @@ from heapbayes.validate.types import Floats, Ints
 
 
 def month_index(window: Window) -> pd.MultiIndex:
+    """The labels of `count_months`."""
     months = [window.label(month) for month in range(window.size)]
     return pd.MultiIndex.from_product([DATES, months], names=["date", "month"])
 
 
 def count_months(spells: Spells, months: int, weights: Floats) -> Floats:
     """Begins by month, then the ends of the spells that ended."""
-    dates = (spells.begin, weights), (spells.end, weights * spells.ended)
-    return np.concatenate([np.bincount(*date, months) for date in dates]).astype(float)
-
-
-def people_by_last_month(people: SpellPopulation) -> tuple[list[tuple[Floats, Floats]], Ints]:
-    """The covariates and weights of those last seen in each month, and those months."""
-    months = np.unique(people.last_seen)
-    groups = (people.last_seen == month for month in months)
-    return [(people.x[:, own], people.sample_design.row_weights[own]) for own in groups], months
+    begins = np.bincount(spells.begin, weights, months)
+    ends = np.bincount(spells.end, weights * spells.ended, months)
+    return np.concatenate([begins, ends]).astype(float)
 
 
 def mass_by_group(structure: Structure, theta: Floats, sample: Sample) -> Floats:
     """The summed probabilities of each duration, with one column a group."""
-    return np.hstack([average_mass(structure, theta, 0, one.index, one.shares) for one in sample])
+    return np.hstack(
+        [average_mass(structure, theta, 0, group.index, group.shares) for group in sample]
+    )
+
+
+class _TrueSpells(NamedTuple):
+    """Expected numbers before rounding. The last three have an entry for each pair of months."""
+
+    begins_by_month: Floats
+    begin: Ints
+    end: Ints
+    seen_to_end: Floats
 
 
 def _true_spells(
     calendar: Calendar, rounding: Floats, mass: Floats, last_seen: Ints
-) -> tuple[Floats, Ints, Ints, Floats]:
-    """The expected begins by month; and each pair of months with the expected spells seen whole."""
+) -> _TrueSpells:
+    """`mass` has a column for each group, and `last_seen` says when that group left the panel."""
     rate = calendar.begins(np, rounding)
-    watched = (last_seen[:, None] >= np.arange(calendar.months)) / np.cumsum(rate)[last_seen, None]
-    by_end = mass @ watched
+    is_watched = last_seen[:, None] >= np.arange(calendar.months)
+    # A group's begins are spread over the months in which it was watched.
+    by_duration_and_month = mass @ (is_watched / np.cumsum(rate)[last_seen, None])
     begin, end = np.triu_indices(calendar.months)
-    return rate * by_end.sum(axis=0), begin, end, rate[begin] * by_end[end - begin, end]
+    return _TrueSpells(
+        begins_by_month=rate * by_duration_and_month.sum(axis=0),
+        begin=begin,
+        end=end,
+        seen_to_end=rate[begin] * by_duration_and_month[end - begin, end],
+    )
 
 
 def expected_months(calendar: Calendar, rounding: Floats, mass: Floats, last_seen: Ints) -> Floats:
-    """The counterpart of `count_months`, from `mass_by_group`."""
-    begins, _, end, spells = _true_spells(calendar, rounding, mass, last_seen)
-    reports = [
-        np.bincount(moves.ravel(), np.outer(true, calendar.choices(np, rounding, date)).ravel())
-        for date, (moves, true) in enumerate(
-            zip(calendar.moves, (begins, np.bincount(end, spells)), strict=True)
-        )
-    ]
-    return np.concatenate(reports)
+    """What `count_months` is expected to give, from `mass_by_group`."""
+
+    def rounded(date: int, true_counts: Floats) -> Floats:
+        by_choice = np.outer(true_counts, calendar.choices(np, rounding, date))
+        return np.bincount(calendar.moves[date].ravel(), by_choice.ravel()).astype(float)
+
+    true = _true_spells(calendar, rounding, mass, last_seen)
+    ends_by_month = np.bincount(true.end, true.seen_to_end).astype(float)
+    return np.concatenate([rounded(BEGIN, true.begins_by_month), rounded(END, ends_by_month)])
 
 
 def reported_durations(
     calendar: Calendar, rounding: Floats, mass: Floats, last_seen: Ints, values: Ints
 ) -> Floats:
     """The expected number of spells that end, by reported end − begin + 1."""
-    _, begin, end, spells = _true_spells(calendar, rounding, mass, last_seen)
-    chances = np.outer(*(calendar.choices(np, rounding, date) for date in (0, 1)))
-    place = calendar.moves[1, end][:, None] - calendar.moves[0, begin][:, :, None] + 1 - values[0]
-    weights = spells[:, None, None] * chances
-    return np.bincount(place.ravel(), weights.ravel(), len(values)).astype(float)
+    true = _true_spells(calendar, rounding, mass, last_seen)
+    # The axes are the pair of true months, the begin's choice and the end's choice.
+    reported_begin = calendar.moves[BEGIN, true.begin][:, :, None]
+    reported_end = calendar.moves[END, true.end][:, None, :]
+    duration = reported_end - reported_begin + 1
+    choices = np.outer(calendar.choices(np, rounding, BEGIN), calendar.choices(np, rounding, END))
+    counts = true.seen_to_end[:, None, None] * choices
+    return np.bincount((duration - values[0]).ravel(), counts.ravel(), len(values)).astype(float)

@@ -32,6 +32,8 @@ def _months_in_words(months: Sequence[Any]) -> str:
 
 
 class SpellsResult[M](WindowedResult[M]):
+    """What the fit and the posterior share."""
+
     _inference: Inference[SpellsProblem]
 
     @property
@@ -57,23 +59,24 @@ class SpellsResult[M](WindowedResult[M]):
         pandas.DataFrame
             A row for each spell, and two levels of columns.
         """
-        rng, records, window = (
-            generator(seed),
-            self._inference.problem.records,
-            self._inference.problem.window,
-        )
-        draws = [
-            records.impute(theta, rng)
-            for theta in self._inference.estimate.parameter_draws(whole_number("m", m, 1), rng)
-        ]
+        rng = generator(seed)
+        records = self._inference.problem.records
+        window = self._inference.problem.window
+        parameters = self._inference.estimate.parameter_draws(whole_number("m", m, 1), rng)
+        imputations = [records.impute(theta, rng) for theta in parameters]
         self._predictions.warn_of_imputation()
-        parts = {("begin", i): window.values(begin) for i, (begin, _) in enumerate(draws)}
-        parts |= {("end", i): window.values(end) for i, (_, end) in enumerate(draws)}
-        parts |= {("duration", i): end - begin + 1 for i, (begin, end) in enumerate(draws)}
-        return pd.DataFrame(parts, records.frame.index).rename_axis(columns=["date", "imputation"])
+        begins = {}
+        ends = {}
+        durations = {}
+        for i, (begin, end) in enumerate(imputations):
+            begins["begin", i] = window.values(begin)
+            ends["end", i] = window.values(end)
+            durations["duration", i] = end - begin + 1
+        table = pd.DataFrame(begins | ends | durations, records.frame.index)
+        return table.rename_axis(columns=["date", "imputation"])
 
     def staying_probabilities(self, level: float = 0.95) -> Table:
-        """The chance that a date off a heaping month is reported as it is: PGZ's r_b and r_e.
+        """The probability that a date off a heaping month is reported as it is: r_b and r_e.
 
         Parameters
         ----------
@@ -86,14 +89,12 @@ class SpellsResult[M](WindowedResult[M]):
             A row for begins and one for ends, with the columns `estimate`, `std_error`, `lower` and
             `upper`.
         """
-        self._inference.problem.require_heaping("staying_probabilities()")
+        problem = self._inference.problem
+        problem.require_heaping("staying_probabilities()")
         frame = self._inference.remember(
-            f"staying {level}",
-            lambda: self._inference.derived(self._inference.problem.staying, level, "logit"),
+            f"staying {level}", lambda: self._inference.derived(problem.staying, level, "logit")
         )
-        frame.index = pd.Index(
-            [f"{date}_stay" for date in self._inference.problem.rounded_dates], name="parameter"
-        )
+        frame.index = pd.Index([f"{date}_stay" for date in problem.rounded_dates], name="parameter")
         table = titled(frame, f"Chances that a date stays, with {level * 100:g}% intervals")
         return with_draws(table, source_of(frame))
 
@@ -121,19 +122,22 @@ class SpellsResult[M](WindowedResult[M]):
             self.staying_probabilities()
 
     def _pictures(self) -> dict[str, Picture]:
-        def baseline(**options: Any) -> Any:
-            curves = {"Baseline": self._predictions.baselines()}
-            return plots.baselines(
-                curves, "Months", self._predictions.baseline_label, (), **options
-            )
+        def frequencies(**options: Any) -> Any:
+            return plots.replicated_dates(self._predictions.months(), **options)
 
-        return {
+        def baseline(**options: Any) -> Any:
+            predictions = self._predictions
+            curves = {"Baseline": predictions.baselines()}
+            return plots.baselines(curves, "Months", predictions.baseline_label, (), **options)
+
+        pictures = {
             "frequencies": Picture(
                 "Reported begin and end months against the fitted numbers; censored ends left out.",
-                lambda **options: plots.replicated_dates(self._predictions.months(), **options),
+                frequencies,
             ),
             "baseline": Picture("The baseline by duration, with a 95% band.", baseline),
-        } | super()._pictures()
+        }
+        return pictures | super()._pictures()
 
 
 class SpellsFit[M](SpellsResult[M], LikelihoodFit[M]):
@@ -181,21 +185,24 @@ class SpellsFit[M](SpellsResult[M], LikelihoodFit[M]):
         HypothesisTest
             The statistic, its p-value and its critical values.
         """
-        self._inference.problem.require_heaping("test_heaping()")
+        problem = self._inference.problem
+        problem.require_heaping("test_heaping()")
         methods = ("parametric", "chibar", "moon", "moon-paper")
-        words = "there is no heaping; every date is true", "some dates are rounded"
-        restriction = Restriction(
-            dict.fromkeys(self._inference.problem.rounding_places.tolist(), 0.0)
+        null = "there is no heaping; every date is true"
+        alternative = "some dates are rounded"
+        restriction = Restriction(dict.fromkeys(problem.rounding_places.tolist(), 0.0))
+        replication = Replication.checked(reps, seed, n_jobs, progress)
+        proof = problem.proof_of_heaping()
+        if proof is None:
+            test = self._estimate.ratio_test(restriction, null, alternative, methods)
+            return test.run(method, m, replication)
+
+        choice("method", method, methods)
+        bounds = critical_values(chdtri(restriction.size, LEVELS))
+        notes = (proof, "The critical values are those of chi-square, which are upper limits.")
+        return HypothesisTest(
+            null, alternative, np.inf, 0.0, bounds, "exact", "Likelihood-ratio test", notes
         )
-        loop = Replication.checked(reps, seed, n_jobs, progress)
-        if proof := self._inference.problem.proof_of_heaping():
-            choice("method", method, methods)
-            bounds = critical_values(chdtri(restriction.size, LEVELS))
-            notes = proof, "The critical values are those of chi-square, which are upper limits."
-            return HypothesisTest(
-                *words, np.inf, 0.0, bounds, "exact", "Likelihood-ratio test", notes
-            )
-        return self._estimate.ratio_test(restriction, *words, methods).run(method, m, loop)
 
 
 class SpellsPosterior[M](SpellsResult[M], WindowedPosterior[M]):
@@ -228,7 +235,6 @@ class SpellsPosterior[M](SpellsResult[M], WindowedPosterior[M]):
         return self._inference.problem.check("Posterior", theta, rng, level, progress)
 
     def _chances(self, theta: Floats) -> pd.DataFrame:
-        rounding = self._inference.problem.rounding_places
-        return pd.DataFrame(
-            theta[:, rounding], columns=np.array(self._inference.problem.space.labels)[rounding]
-        )
+        problem = self._inference.problem
+        places = problem.rounding_places
+        return pd.DataFrame(theta[:, places], columns=np.array(problem.space.labels)[places])
