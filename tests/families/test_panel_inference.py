@@ -14,6 +14,7 @@ from heapbayes.families.panel.gmm_errors import influence, skewness_effects
 from heapbayes.families.panel.student import effective_df, effective_units
 from heapbayes.mle.hypothesis import chi_square, hotelling
 from heapbayes.mle.optimise import maximise, newton
+from heapbayes.report.archive import read_archive, write_archive
 from heapbayes.results.base import inference_of
 from tests.families.test_panel import stacked
 
@@ -161,3 +162,20 @@ def test_with_a_steep_scale_the_other_intervals_warn():
 def test_pymc_sees_no_records_that_could_be_paired_wrongly():
     graph = one_scale(100, 1, FINE, 0)[0].to_pymc()
     assert not graph.observed_RVs and set(graph.coords) == {"covariate"}
+
+
+def test_gmm_saved_without_its_correction_keeps_wald_intervals(tmp_path):
+    fit = one_scale(500, 2, FINE, 0)[0].fit("gmm")
+    fit.save(tmp_path / "old.nc")
+    content = read_archive(tmp_path / "old.nc")
+    del content.metadata["result"]["correction"]
+    write_archive(tmp_path / "old.nc", content)
+    hb.load(tmp_path / "old.nc").save(tmp_path / "again.nc")
+    assert read_archive(tmp_path / "again.nc").metadata["result"]["method"] == "gmm"
+    for name in ("old.nc", "again.nc"):
+        loaded = hb.load(tmp_path / name)
+        half_width = stats.norm.ppf(0.95) * fit.std_errors.iloc[0]
+        wald = fit.params.iloc[0] + np.array([-half_width, half_width])
+        np.testing.assert_allclose(loaded.conf_int(0.9).iloc[0], wald)
+        assert "skewness" not in loaded.test_overidentification().description
+        assert any("leave out the noise" in note for note in inference_of(loaded).notes())

@@ -1,14 +1,13 @@
 """Two-step GMM on the scores of the single pairs of cuts (Abrevaya and Muris, Remark 2).
 
-Each pair of cuts gives the moments Σ (d − Λ(v)) ∂v/∂z over its switchers, with ∂v/∂z held at the
-first step's estimate. A moment that rests on a few surprising switches is far from normal, and
-would make the J test reject. Those are summed into one set, so the composite score stays among
-the moments.
+Each pair of cuts gives the moments Σ (d − Λ(v)) ∂v/∂θ over its switchers, where d marks a switch
+upwards and v = (Δx β − gap) / σ. The instruments ∂v/∂θ are held at the first step's estimate. A
+moment that rests on a few surprising switches is far from normal, and would make the J test
+reject. Those are summed into one set, so the composite score stays among the moments.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -17,23 +16,31 @@ from scipy.special import expit
 from heapbayes.families.panel.likelihood import CompositeLikelihood
 from heapbayes.families.panel.pairs import Pairs
 from heapbayes.mle.optimise import Maximum, maximise, newton
-from heapbayes.validate.types import Floats, Ints
+from heapbayes.validate.types import Floats, Ints, Mask
 
 _FEWEST_EFFECTIVE_SWITCHES = 15
+"""A moment with fewer is too far from normal to stand alone."""
 _UNITS_PER_MOMENT = 25
+"""With fewer, the moments' variance is estimated too poorly to invert."""
 _MAX_MOMENTS = 300
 _UNITS_AT_ONCE = 20_000
+"""These two bound the memory that the units' moments take."""
+_REDUNDANT = 1e-6
+"""A combination of standardised moments with less variance than this is left out."""
 _TOLERANCE = 1e-7
+_TINY = 1e-300
+"""Turns 0 / 0 into 0."""
 
 
 class Terms(NamedTuple):
-    """A column for each switch."""
+    """The switches of one pair of cuts at one θ, with a column for each."""
 
     residual: Floats
     """d − Λ(v)."""
     variance: Floats
+    """Λ(v) (1 − Λ(v))."""
     slopes: Floats
-    """∂v/∂z."""
+    """∂v/∂θ."""
     v: Floats
 
 
@@ -45,23 +52,35 @@ class _Switchers:
     sign: Floats
     gap: float
 
-    def expand(self, pairs: Pairs, theta: Floats) -> Terms:
-        x, s = pairs.change.take(self.pair, axis=1), pairs.scale.take(self.pair, axis=1)
-        rate = np.exp(-theta[len(x) :] @ s)
-        v = (theta[: len(x)] @ x - self.gap) * rate
-        miss = expit(-self.sign * v)
-        return Terms(self.sign * miss, miss * (1 - miss), np.vstack([x * rate, s * -v]), v)
+    def terms(self, pairs: Pairs, theta: Floats) -> Terms:
+        change = pairs.change.take(self.pair, axis=1)
+        scale_x = pairs.scale.take(self.pair, axis=1)
+        n_slopes = len(change)
+        inverse_sigma = np.exp(-theta[n_slopes:] @ scale_x)
+        v = (theta[:n_slopes] @ change - self.gap) * inverse_sigma
+        opposite = expit(-self.sign * v)  # the probability of a switch the other way
+        return Terms(
+            residual=self.sign * opposite,
+            variance=opposite * (1 - opposite),
+            slopes=np.vstack([change * inverse_sigma, scale_x * -v]),
+            v=v,
+        )
 
 
-def _groups(pairs: Pairs) -> Iterator[_Switchers]:
-    order = np.argsort(pairs.unit, kind="stable")
+def _switchers_by_cuts(pairs: Pairs) -> Iterator[_Switchers]:
+    """The switchers of every pair of cuts that has any."""
+    by_unit = np.argsort(pairs.unit, kind="stable")
+    earlier_scheme, later_scheme = pairs.scheme[:, by_unit]
     for before, after in np.unique(pairs.scheme, axis=1).T:
-        own = order[(pairs.scheme[0, order] == before) & (pairs.scheme[1, order] == after)]
-        first, second = pairs.band[:, own]
-        for (j, low), (k, high) in product(*(enumerate(pairs.cuts[i]) for i in (before, after))):
-            sign = 1.0 * (second > k) - (first > j)
-            if len(switched := np.flatnonzero(sign)):
-                yield _Switchers(own[switched], sign[switched], (high - low) / pairs.span)
+        members = by_unit[(earlier_scheme == before) & (later_scheme == after)]
+        earlier_band, later_band = pairs.band[:, members]
+        for j, earlier_cut in enumerate(pairs.cuts[before]):
+            for k, later_cut in enumerate(pairs.cuts[after]):
+                sign = (later_band > k).astype(float) - (earlier_band > j)
+                switched = np.flatnonzero(sign)
+                if len(switched):
+                    gap = (later_cut - earlier_cut) / pairs.span
+                    yield _Switchers(members[switched], sign[switched], gap)
 
 
 class CutPairMoments(NamedTuple):
@@ -71,92 +90,120 @@ class CutPairMoments(NamedTuple):
     rows: Ints
     """The moments that it enters."""
     columns: Ints
-    """For each of them, the parameter whose ∂v/∂z is the instrument."""
+    """For each of them, the parameter whose ∂v/∂θ is the instrument."""
     held: Terms
     """At the first step."""
     now: Terms
 
 
 class Moments:
-    """The first `len(z)` moments are the composite score; the others are the well-filled ones."""
+    """The moments, and −J / 2 as an objective.
+
+    The first `len(theta)` moments are the composite score; the others are the well-filled ones.
+    """
 
     def __init__(self, likelihood: CompositeLikelihood, first: Floats) -> None:
-        self.likelihood, self._first, pairs = likelihood, first, likelihood.pairs
-        self._groups, size = list(_groups(pairs)), len(first)
-        self._times = pairs.unit_weights(likelihood.weights)
-        effective = np.zeros((len(self._groups), size))
-        for row, group in zip(effective, self._groups, strict=True):
-            _, variance, slopes, _ = group.expand(pairs, first)
-            weights, squares = likelihood.weights[group.pair], slopes * slopes
-            # Pairs of one unit share their errors, so they count as one.
-            units = weights @ (np.diff(pairs.unit[group.pair], prepend=-1) > 0)
-            weighted, share = variance * weights, units / (weights.sum() + 1e-300)
-            row[:] = share * (squares @ weighted) ** 2 / (squares**2 @ weighted + 1e-300)
-        room = min(_MAX_MOMENTS, round(self._times.sum()) // _UNITS_PER_MOMENT)
-        best = np.argsort(-effective.ravel(), kind="stable")[:room]
-        kept = np.zeros(effective.size, dtype=bool)
-        kept[best] = effective.ravel()[best] >= _FEWEST_EFFECTIVE_SWITCHES
-        self._kept = kept.reshape(effective.shape)
-        self._row = (size + np.cumsum(kept) - 1).reshape(effective.shape)
-        self.size = size + int(kept.sum())
+        self.likelihood = likelihood
+        self._first = first
+        self._switchers = list(_switchers_by_cuts(likelihood.pairs))
+        self._unit_weights = likelihood.pairs.unit_weights(likelihood.weights)
+        # These two go by pair of cuts and parameter.
+        self._is_kept = self._well_filled()
+        self._row = (len(first) + np.cumsum(self._is_kept) - 1).reshape(self._is_kept.shape)
+        self.size = len(first) + int(self._is_kept.sum())
         self.root = self._inverse_root()
-        self.df = len(self.root) - size
+        self.df = len(self.root) - len(first)
+
+    def _effective_switches(self, switchers: _Switchers) -> Floats:
+        """By parameter, the number of equal switches that would fill its moment as well."""
+        pairs = self.likelihood.pairs
+        terms = switchers.terms(pairs, self._first)
+        weights = self.likelihood.weights[switchers.pair]
+        # Pairs of one unit share their errors, so they count as one.
+        is_first_of_unit = np.diff(pairs.unit[switchers.pair], prepend=-1) > 0
+        units_per_pair = weights @ is_first_of_unit / (weights.sum() + _TINY)
+        squares = terms.slopes * terms.slopes
+        variance = terms.variance * weights
+        return units_per_pair * (squares @ variance) ** 2 / (squares**2 @ variance + _TINY)
+
+    def _well_filled(self) -> Mask:
+        """The moments that stand alone: the best filled, as many as the units can support."""
+        effective = np.zeros((len(self._switchers), len(self._first)))
+        for i, switchers in enumerate(self._switchers):
+            effective[i] = self._effective_switches(switchers)
+        most = min(_MAX_MOMENTS, round(self._unit_weights.sum()) // _UNITS_PER_MOMENT)
+        best = np.argsort(-effective.ravel(), kind="stable")[:most]
+        is_kept = np.zeros(effective.size, dtype=bool)
+        is_kept[best] = effective.ravel()[best] >= _FEWEST_EFFECTIVE_SWITCHES
+        return is_kept.reshape(effective.shape)
 
     def parts(self, theta: Floats) -> Iterator[CutPairMoments]:
-        pairs, every = self.likelihood.pairs, np.arange(len(theta))
-        for group, kept, row in zip(self._groups, self._kept, self._row, strict=True):
-            held = group.expand(pairs, self._first)
-            now = held if theta is self._first else group.expand(pairs, theta)
-            rows, columns = np.concatenate([every, row[kept]]), np.concatenate([every, every[kept]])
-            yield CutPairMoments(group.pair, rows, columns, held, now)
+        """What each pair of cuts adds to the moments at theta."""
+        pairs = self.likelihood.pairs
+        parameters = np.arange(len(theta))
+        for switchers, is_kept, row in zip(self._switchers, self._is_kept, self._row, strict=True):
+            held = switchers.terms(pairs, self._first)
+            now = held if theta is self._first else switchers.terms(pairs, theta)
+            rows = np.concatenate([parameters, row[is_kept]])
+            columns = np.concatenate([parameters, parameters[is_kept]])
+            yield CutPairMoments(switchers.pair, rows, columns, held, now)
 
     def of_units(self) -> Iterator[tuple[Floats, Floats]]:
         """For some units at a time: their weights, and as columns their first step's moments."""
-        for first in range(0, len(self._times), _UNITS_AT_ONCE):
-            own = self._times[first : first + _UNITS_AT_ONCE]
-            totals = np.zeros((self.size, len(own)))
-            for pair, rows, columns, held, _ in self.parts(self._first):
-                unit = self.likelihood.pairs.unit[pair] - first
-                run = slice(*np.searchsorted(unit, [0, len(own)]))
-                terms = held.slopes[columns, run] * held.residual[run]
-                for row, values in zip(rows, terms, strict=True):
-                    totals[row] += np.bincount(unit[run], values, len(own))
-            yield own, totals
+        for first_unit in range(0, len(self._unit_weights), _UNITS_AT_ONCE):
+            weights = self._unit_weights[first_unit : first_unit + _UNITS_AT_ONCE]
+            n_units = len(weights)
+            totals = np.zeros((self.size, n_units))
+            for part in self.parts(self._first):
+                unit = self.likelihood.pairs.unit[part.pair] - first_unit
+                start, stop = np.searchsorted(unit, [0, n_units])
+                run = slice(start, stop)
+                terms = part.held.slopes[part.columns, run] * part.held.residual[run]
+                for row, values in zip(part.rows, terms, strict=True):
+                    totals[row] += np.bincount(unit[run], values, n_units)
+            yield weights, totals
 
     def _inverse_root(self) -> Floats:
-        """R with R′R a generalised inverse of the moments' variance, clustered by unit."""
-        variance: Floats = np.asarray(sum((own * times) @ own.T for times, own in self.of_units()))
-        scale = 1 / np.sqrt(np.diag(variance) + 1e-300)
-        sizes, directions = np.linalg.eigh(variance * np.outer(scale, scale))
-        kept = sizes > 1e-6
-        return (directions[:, kept] / np.sqrt(sizes[kept])).T * scale
+        """R, where R′R is a generalised inverse of the moments' variance, clustered by unit."""
+        variance = np.zeros((self.size, self.size))
+        for weights, totals in self.of_units():
+            variance += (totals * weights) @ totals.T
+        inverse_sd = 1 / np.sqrt(np.diag(variance) + _TINY)
+        eigenvalues, eigenvectors = np.linalg.eigh(variance * np.outer(inverse_sd, inverse_sd))
+        kept = eigenvalues > _REDUNDANT
+        return (eigenvectors[:, kept] / np.sqrt(eigenvalues[kept])).T * inverse_sd
 
     def whitened(self, theta: Floats) -> tuple[Floats, Floats]:
         """R times the moments, and R times their slopes."""
-        moments, slopes = np.zeros(self.size), np.zeros((self.size, len(theta)))
-        for pair, rows, columns, held, now in self.parts(theta):
-            instruments = held.slopes[columns] * self.likelihood.weights[pair]
-            moments[rows] += instruments @ now.residual
-            slopes[rows] -= instruments @ (now.slopes * now.variance).T
+        moments = np.zeros(self.size)
+        slopes = np.zeros((self.size, len(theta)))
+        for part in self.parts(theta):
+            instruments = part.held.slopes[part.columns] * self.likelihood.weights[part.pair]
+            moments[part.rows] += instruments @ part.now.residual
+            slopes[part.rows] -= instruments @ (part.now.slopes * part.now.variance).T
         return self.root @ moments, self.root @ slopes
 
     def derivatives(self, theta: Floats) -> tuple[float, Floats, Floats]:
-        """Of −J / 2, with the Hessian of Gauss and Newton."""
+        """−J / 2, its gradient, and the Hessian of Gauss and Newton."""
         moments, slopes = self.whitened(theta)
         return -float(moments @ moments) / 2, -moments @ slopes, -slopes.T @ slopes
 
     def value(self, theta: Floats) -> float:
-        return self.derivatives(theta)[0]
+        value, _, _ = self.derivatives(theta)
+        return value
 
 
 def second_step(likelihood: CompositeLikelihood, first: Floats) -> tuple[Maximum, Moments]:
+    """The minimum of J, with the weights and the instruments of the first step's estimate."""
     moments = Moments(likelihood, first)
     return newton(moments, first, likelihood.box(), _TOLERANCE), moments
 
 
 def reweighted_two_step(likelihood: CompositeLikelihood, weights: Floats) -> Floats | None:
+    """Both steps on a resample; None if either does not converge."""
     likelihood = likelihood.reweighted(weights)
-    if not (first := maximise(likelihood, likelihood.starts())).converged:
+    first = maximise(likelihood, likelihood.starts())
+    if not first.converged:
         return None
     second, _ = second_step(likelihood, first.theta)
     return second.theta if second.converged else None

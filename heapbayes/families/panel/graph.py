@@ -2,7 +2,7 @@
 
 A unit enters many switches, so the plain sum claims too much information, and would also drown
 the prior. As in Chandler and Bate (2007) and Ribatet, Cooley and Davison (2012), it is evaluated
-at ẑ + C (z − ẑ), where C′ H C is the inverse of the sandwich variance.
+at θ₀ + C (θ − θ₀), where θ₀ is its maximum and C′ H C is the inverse of the sandwich variance.
 """
 
 from functools import cached_property
@@ -20,40 +20,50 @@ if TYPE_CHECKING:
 
 
 class AdjustedLikelihood:
+    """The stretched composite likelihood, as a graph and as a C function."""
+
     def __init__(
         self, likelihood: CompositeLikelihood, theta: Floats, model_based: Floats, sandwich: Floats
     ) -> None:
-        self._likelihood, self._centre = likelihood, theta
+        self._likelihood = likelihood
+        self._centre = theta
         root = matrix_power(model_based, 0.5)
-        inverse = np.linalg.inv(root)
-        self._stretch = root @ matrix_power(inverse @ sandwich @ inverse, -0.5) @ inverse
+        inverse_root = np.linalg.inv(root)
+        relative_variance = inverse_root @ sandwich @ inverse_root
+        self._stretch = root @ matrix_power(relative_variance, -0.5) @ inverse_root
 
     @cached_property
-    def _switches(self) -> tuple[Ints, Switches]:
-        """The pair of each; and its sign, its gap and how often it counts."""
-        pair, found = self._likelihood.pairs.terms()
-        return pair, found._replace(times=found.times * self._likelihood.weights[pair])
+    def _weighted_switches(self) -> tuple[Ints, Switches]:
+        """The pair of each switch, and the switches with their pairs' weights in `times`."""
+        pair, switches = self._likelihood.pairs.all_switches()
+        return pair, switches._replace(times=switches.times * self._likelihood.weights[pair])
 
     def inputs(self, theta: Tensor) -> Tensor:
+        """Where the plain likelihood is evaluated."""
         return self._centre + ((theta - self._centre) * self._stretch).sum(axis=1)
 
     def potential(self, theta: Tensor) -> Tensor:
         import pytensor.tensor as pt
 
-        pairs, (pair, (sign, gap, times)) = self._likelihood.pairs, self._switches
-        theta, slopes = self.inputs(theta), len(pairs.change)
-        index = pt.dot(theta[:slopes], pairs.change)[pair] if slopes else 0.0
-        rate = sign * pt.exp(-pt.dot(theta[slopes:], pairs.scale))[pair]
-        return -(times * pt.softplus(-(index - gap) * rate)).sum()
+        pairs = self._likelihood.pairs
+        pair, switches = self._weighted_switches
+        stretched = self.inputs(theta)
+        n_slopes = len(pairs.change)
+        index = pt.dot(stretched[:n_slopes], pairs.change)[pair] if n_slopes else 0.0
+        inverse_sigma = pt.exp(-pt.dot(stretched[n_slopes:], pairs.scale))[pair]
+        v = (index - switches.gap) * (switches.sign * inverse_sigma)
+        return -(switches.times * pt.softplus(-v)).sum()
 
     @property
     def cost(self) -> int:
-        return self._likelihood.pairs.change.size + 4 * len(self._switches[0])
+        pair, _ = self._weighted_switches
+        return self._likelihood.pairs.change.size + 4 * len(pair)
 
     def routine(self) -> "CFunction":
         from heapbayes.families.panel.routine import routine_of
 
-        return routine_of(self._likelihood.pairs, *self._switches)
+        pair, switches = self._weighted_switches
+        return routine_of(self._likelihood.pairs, pair, switches)
 
     def value_at(self, theta: Floats) -> float:
         return self._likelihood.value(self.inputs(theta))

@@ -1,12 +1,12 @@
 """The composite conditional likelihood in NumPy, with analytic derivatives.
 
-A switch contributes log Λ(v), with v = sign · (Δx β − gap) / σ. The first entries of z are the
+A switch contributes log Λ(v), with v = sign · (Δx β − gap) / σ. The first entries of theta are the
 slopes and the others make up log σ. The outcome is in units of the cuts' range.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -15,64 +15,100 @@ from heapbayes.core.protocol import Box
 from heapbayes.families.panel.pairs import Pairs, Switches
 from heapbayes.validate.types import Floats
 
+_SMALLEST_START_SIGMA = 1e-3
+"""The midpoints may fit perfectly, and log σ must still start somewhere."""
+
+
+class _Block(NamedTuple):
+    """A run of pairs that share their switches, at one theta."""
+
+    run: slice
+    switches: Switches
+    inverse_sigma: Floats
+    v: Floats
+    """By switch and pair."""
+
+
+class _PairTerms(NamedTuple):
+    """By pair, the log-likelihood and its derivatives in the index Δx β and in log σ."""
+
+    value: Floats
+    in_index: Floats
+    in_scale: Floats
+    in_index_twice: Floats
+    in_both: Floats
+    in_scale_twice: Floats
+
 
 @dataclass(frozen=True)
 class CompositeLikelihood:
+    """The weighted sum over all pairs of periods and all pairs of cuts."""
+
     space: ParameterSpace
     pairs: Pairs
     weights: Floats
     dispersion = 1.0
 
-    def _blocks(self, theta: Floats) -> Iterator[tuple[slice, Switches, Floats, Floats]]:
-        """With each block, 1 / σ by pair and v by switch and pair."""
-        slopes, pairs = len(self.pairs.change), self.pairs
-        index, rate = theta[:slopes] @ pairs.change, np.exp(-theta[slopes:] @ pairs.scale)
-        for run, found in pairs.blocks():
-            v = index[run] - found.gap[:, None]
-            v *= found.sign[:, None]
-            v *= rate[run]
-            yield run, found, rate[run], v
+    def _blocks(self, theta: Floats) -> Iterator[_Block]:
+        pairs = self.pairs
+        n_slopes = len(pairs.change)
+        index = theta[:n_slopes] @ pairs.change
+        inverse_sigma = np.exp(-theta[n_slopes:] @ pairs.scale)
+        for run, switches in pairs.blocks():
+            v = index[run] - switches.gap[:, None]
+            v *= switches.sign[:, None]
+            v *= inverse_sigma[run]
+            yield _Block(run, switches, inverse_sigma[run], v)
 
     @np.errstate(all="ignore")
     def value(self, theta: Floats) -> float:
-        total = sum(
-            found.times @ (np.minimum(v, 0) - np.log1p(np.exp(-np.abs(v)))) @ self.weights[run]
-            for run, found, _, v in self._blocks(theta)
-        )
+        total = 0.0
+        for run, switches, _, v in self._blocks(theta):
+            log_probability = np.minimum(v, 0) - np.log1p(np.exp(-np.abs(v)))
+            total += switches.times @ log_probability @ self.weights[run]
         return -np.inf if np.isnan(total) else float(total)
 
     @np.errstate(all="ignore")
-    def _expand(self, theta: Floats) -> Floats:
-        """By pair: the value; its slopes in the index and in log σ; and the three curvatures."""
-        rows = np.zeros((6, len(self.weights)))
-        for run, found, rate, v in self._blocks(theta):
-            count, signed = found.times, found.times * found.sign
-            small = np.exp(-np.abs(v))
-            larger = 1 / (1 + small)
-            value = np.minimum(v, 0) - np.log1p(small)
-            small *= larger
-            miss, spread = np.where(v > 0, small, larger), small * larger
-            bend = spread * v - miss
-            rows[:, run] = (
-                count @ value,
-                signed @ miss * rate,
-                -count @ (miss * v),
-                -count @ spread * rate * rate,
-                signed @ bend * rate,
-                -count @ (bend * v),
-            )
-        return rows
+    def _pair_terms(self, theta: Floats) -> _PairTerms:
+        terms = _PairTerms._make(np.zeros((len(_PairTerms._fields), len(self.weights))))
+        for run, switches, inverse_sigma, v in self._blocks(theta):
+            # Written with the odds of the less likely outcome, nothing can overflow.
+            odds = np.exp(-np.abs(v))
+            log_probability = np.minimum(v, 0) - np.log1p(odds)
+            more_likely = 1 / (1 + odds)
+            less_likely = np.multiply(odds, more_likely, out=odds)
+            opposite = np.where(v > 0, less_likely, more_likely)  # 1 − Λ(v), the slope in v
+            variance = less_likely * more_likely
+            mixed = variance * v - opposite
+
+            times = switches.times
+            signed_times = times * switches.sign
+            terms.value[run] = times @ log_probability
+            terms.in_index[run] = signed_times @ opposite * inverse_sigma
+            terms.in_scale[run] = -times @ (opposite * v)
+            terms.in_index_twice[run] = -times @ variance * inverse_sigma * inverse_sigma
+            terms.in_both[run] = signed_times @ mixed * inverse_sigma
+            terms.in_scale_twice[run] = -times @ (mixed * v)
+        return terms
 
     def derivatives(self, theta: Floats) -> tuple[float, Floats, Floats]:
-        x, s = self.pairs.change, self.pairs.scale
-        value, in_x, in_s, xx, xs, ss = self._expand(theta) * self.weights
-        cross = x @ (s * xs).T
-        hessian = np.block([[(x * xx) @ x.T, cross], [cross.T, (s * ss) @ s.T]])
-        return float(value.sum()), np.r_[x @ in_x, s @ in_s], hessian
+        change = self.pairs.change
+        scale_x = self.pairs.scale
+        terms = _PairTerms._make(row * self.weights for row in self._pair_terms(theta))
+        gradient = np.r_[change @ terms.in_index, scale_x @ terms.in_scale]
+        of_slopes = (change * terms.in_index_twice) @ change.T
+        cross = change @ (scale_x * terms.in_both).T
+        of_scale = (scale_x * terms.in_scale_twice) @ scale_x.T
+        hessian = np.block([[of_slopes, cross], [cross.T, of_scale]])
+        return float(terms.value.sum()), gradient, hessian
+
+    def pair_scores(self, theta: Floats) -> Floats:
+        """The unweighted gradient of each pair, as rows."""
+        terms = self._pair_terms(theta)
+        return np.vstack([self.pairs.change * terms.in_index, self.pairs.scale * terms.in_scale]).T
 
     def scores(self, theta: Floats) -> Iterator[tuple[slice, Floats]]:
-        _, in_x, in_s, *_ = self._expand(theta)
-        yield slice(None), np.vstack([self.pairs.change * in_x, self.pairs.scale * in_s]).T
+        yield slice(None), self.pair_scores(theta)
 
     def covariate_moments(self) -> Floats:
         return (self.pairs.change * self.weights) @ self.pairs.change.T
@@ -84,24 +120,25 @@ class CompositeLikelihood:
 
     def start(self) -> Floats:
         """Least squares on the changes in the brackets' midpoints."""
-        pairs, middle = self.pairs, np.zeros(self.pairs.band.shape)
-        for i, cuts in enumerate(pairs.cuts):
-            beyond = pairs.span / max(len(cuts) - 1, 1)
-            edges = np.r_[cuts[0] - beyond, cuts, cuts[-1] + beyond] / pairs.span
-            own = pairs.scheme == i
-            middle[own] = ((edges[1:] + edges[:-1]) / 2)[pairs.band[own]]
-        x, y = pairs.change, middle[1] - middle[0]
-        slopes = np.linalg.solve((x * self.weights) @ x.T, x @ (y * self.weights))
-        square = np.average((y - slopes @ x) ** 2, weights=self.weights)
+        change = self.pairs.change
+        earlier, later = self.pairs.midpoints()
+        outcome = later - earlier
+        slopes = np.linalg.solve(self.covariate_moments(), change @ (outcome * self.weights))
+        mean_square = np.average((outcome - slopes @ change) ** 2, weights=self.weights)
         # The difference of two standard logistics has variance 2π² / 3.
-        spread = max(np.sqrt(square * 1.5) / np.pi, 1e-3)
-        return np.r_[slopes, np.log(spread), np.zeros(len(pairs.scale) - 1)]
+        sigma = max(np.sqrt(mean_square * 1.5) / np.pi, _SMALLEST_START_SIGMA)
+        return np.r_[slopes, np.log(sigma), np.zeros(len(self.pairs.scale) - 1)]
 
     def starts(self) -> list[Floats]:
-        """With one σ the objective is concave in (β, 1) / σ, so it has a single maximum."""
-        start, slopes = self.start(), len(self.pairs.change)
-        wider = np.r_[np.zeros(slopes), start[slopes] + 1, start[slopes + 1 :]]
-        return [start] if len(self.pairs.scale) == 1 else [start, wider]
+        """One start for one σ, where the objective is concave in (β, 1) / σ; otherwise two."""
+        start = self.start()
+        if len(self.pairs.scale) == 1:
+            return [start]
+        n_slopes = len(self.pairs.change)
+        flatter = start.copy()
+        flatter[:n_slopes] = 0
+        flatter[n_slopes] += 1
+        return [start, flatter]
 
     def feasible(self, theta: Floats) -> Floats:
         return theta

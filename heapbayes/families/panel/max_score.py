@@ -1,4 +1,8 @@
-"""The composite maximum score, Σ sign · sgn(Δx β − gap) over all switches (equation 22)."""
+"""The composite maximum score, Σ sign · sgn(Δx β − gap) over all switches (equation 22).
+
+The score is a step function of β. Each switch has a wall, the plane Δx β = gap, and the score is
+constant on the plateaus between walls.
+"""
 
 from dataclasses import dataclass
 
@@ -11,71 +15,99 @@ from heapbayes.validate.types import Floats
 _VALUES_AT_ONCE = 1_000_000
 _REACH = 8.0
 """Half the side of the box that is searched, in rough standard errors of the estimate."""
+_WELL_INSIDE = 0.75
+"""The share of that reach within which the best point must lie."""
+_MAX_BOXES = 4
 _IDLE_LINES = 15
 """For each covariate, the lines without a gain after which the polishing stops."""
+_PARALLEL = 1e-12
+"""A line along which Δx β changes more slowly never crosses that wall."""
+_NARROWEST_PLATEAU = 1e-11
+"""Crossings that differ only by rounding have no plateau between them."""
+_SAME_HEIGHT = 1e-9
+_JUST_PAST = 1e-7
 
 
 @dataclass(frozen=True)
 class Score:
-    """One entry for each switch; `weight` carries its sign."""
+    """The score as a function of the slopes. Arrays have an entry for each switch."""
 
     change: Floats
     gap: Floats
     weight: Floats
+    """With the switch's sign."""
 
     def __call__(self, slopes: Floats) -> Floats:
         """The score of each row of slopes."""
-        pieces = np.array_split(slopes, 1 + len(slopes) * len(self.gap) // _VALUES_AT_ONCE)
-        return np.concatenate([np.sign(b @ self.change - self.gap) @ self.weight for b in pieces])
+        n_pieces = 1 + len(slopes) * len(self.gap) // _VALUES_AT_ONCE
+        pieces = np.array_split(slopes, n_pieces)
+        return np.concatenate(
+            [np.sign(piece @ self.change - self.gap) @ self.weight for piece in pieces]
+        )
+
+    def at(self, slopes: Floats) -> float:
+        """The score of one vector of slopes."""
+        return float(self(slopes[None])[0])
 
     def best_step(self, slopes: Floats, direction: Floats) -> float:
         """The exact maximum along a line, in the middle of its plateau; inf if that has no end."""
-        pace = direction @ self.change
-        moves = np.abs(pace) > 1e-12
-        crossing = (self.gap - slopes @ self.change)[moves] / pace[moves]
-        order = np.argsort(crossing)
-        crossing = crossing[order]
-        height = np.r_[0, np.cumsum((self.weight * np.sign(pace))[moves][order])]
-        edges = np.r_[-np.inf, crossing, np.inf]
-        # Crossings that differ only by rounding have no plateau between them.
-        height[np.diff(edges) < 1e-11] = -np.inf
-        best = np.flatnonzero(height >= height.max() - 1e-9)
-        if best[0] == 0 or best[-1] == len(crossing):
+        speed = direction @ self.change
+        is_crossed = np.abs(speed) > _PARALLEL
+        crossings = (self.gap - slopes @ self.change)[is_crossed] / speed[is_crossed]
+        gains = (self.weight * np.sign(speed))[is_crossed]
+        order = np.argsort(crossings)
+        edges = np.r_[-np.inf, crossings[order], np.inf]
+        heights = np.r_[0, np.cumsum(gains[order])]
+        heights[np.diff(edges) < _NARROWEST_PLATEAU] = -np.inf
+        highest = np.flatnonzero(heights >= heights.max() - _SAME_HEIGHT)
+        if highest[0] == 0 or highest[-1] == len(crossings):
             return np.inf
-        middle = best[len(best) // 2]
+        middle = highest[len(highest) // 2]
         return float(edges[middle] + edges[middle + 1]) / 2
 
-    def _across_a_wall(self, slopes: Floats, root: Floats, rank: int) -> tuple[Floats, Floats]:
+    def _across_a_wall(self, slopes: Floats, axes: Floats, rank: int) -> tuple[Floats, Floats]:
         """The point just past the `rank`th nearest switch that is scored wrong, and its normal."""
-        miss, normals = self.gap - slopes @ self.change, root.T @ self.change
-        distance = np.where(miss * self.weight > 0, np.abs(miss), np.inf) / np.hypot.reduce(normals)
+        shortfall = self.gap - slopes @ self.change
+        is_wrong = shortfall * self.weight > 0
+        normals = axes.T @ self.change
+        distance = np.where(is_wrong, np.abs(shortfall), np.inf) / np.hypot.reduce(normals)
         i = np.argsort(distance)[rank % len(distance)]
         normal = normals[:, i] / np.linalg.norm(normals[:, i])
-        reach = miss[i] / (normal @ normals[:, i]) + 1e-7 * np.sign(self.weight[i])
-        return slopes + reach * root @ normal, normal
+        length = shortfall[i] / (normal @ normals[:, i]) + _JUST_PAST * np.sign(self.weight[i])
+        return slopes + length * axes @ normal, normal
 
-    def polished(self, slopes: Floats, root: Floats, rng: np.random.Generator) -> Floats:
-        """Exact searches along lines: through the point, and along the walls around it.
+    def polished(self, slopes: Floats, axes: Floats, rng: np.random.Generator) -> Floats:
+        """The best point of exact searches along lines: through the point, and along its walls.
 
         A higher plateau may be a sliver that random lines miss, but it lies beyond such a wall.
         """
-        height, idle = self(slopes[None])[0], 0
+        height = self.at(slopes)
+        idle = 0
         while idle < _IDLE_LINES * len(slopes):
-            origin, direction = slopes, rng.normal(size=len(slopes))
-            if idle % 3:
-                origin, normal = self._across_a_wall(slopes, root, idle - idle // 3 - 1)
+            origin = slopes
+            direction = rng.normal(size=len(slopes))
+            # Two lines in three run along a wall, and take the walls from the nearest outwards.
+            if idle % 3 != 0:
+                walls_tried = idle - idle // 3 - 1
+                origin, normal = self._across_a_wall(slopes, axes, walls_tried)
                 direction -= normal * (normal @ direction)
-            direction = root @ direction / np.linalg.norm(root @ direction)
+            direction = axes @ direction
+            direction /= np.linalg.norm(direction)
             idle += 1
-            if np.isfinite(step := self.best_step(origin, direction)):
-                there = origin + step * direction
-                if (reached := self(there[None])[0]) > height:
-                    slopes, height, idle = there, reached, 0
+            step = self.best_step(origin, direction)
+            if not np.isfinite(step):
+                continue
+            candidate = origin + step * direction
+            candidate_height = self.at(candidate)
+            if candidate_height > height:
+                slopes = candidate
+                height = candidate_height
+                idle = 0
         return slopes
 
 
 class Search:
-    """From the weights of the pairs to the slopes; None if the maximum has no bounds.
+    """A function from the weights of the pairs to the slopes; None if the maximum has no bounds.
 
     With several covariates, differential evolution searches a box around least squares on the
     midpoints, which exists even where the logit does not. The box moves to the best point and
@@ -83,53 +115,66 @@ class Search:
     """
 
     def __init__(self, likelihood: CompositeLikelihood) -> None:
-        self._likelihood, pairs = likelihood, likelihood.pairs
-        pair, (sign, gap, times) = pairs.terms()
-        moves = pairs.change.any(axis=0)[pair]
-        self._change, self._pair, self._gap = pairs.change, pair[moves], gap[moves]
-        self._weight = (sign * times)[moves]
+        self._likelihood = likelihood
+        pair, switches = likelihood.pairs.all_switches()
+        # A switch whose covariates do not change scores the same at all slopes.
+        matters = likelihood.pairs.change.any(axis=0)[pair]
+        self._pair = pair[matters]
+        self._gap = switches.gap[matters]
+        self._signed_times = (switches.sign * switches.times)[matters]
 
     def score(self, weights: Floats) -> Score:
+        """The score under these weights of the pairs."""
         kept = np.flatnonzero(weights[self._pair] > 0)
         pair = self._pair[kept]
-        weight = self._weight[kept] * weights[pair]
-        return Score(self._change.take(pair, axis=1), self._gap[kept], weight)
+        change = self._likelihood.pairs.change.take(pair, axis=1)
+        return Score(change, self._gap[kept], self._signed_times[kept] * weights[pair])
 
     def __call__(self, weights: Floats) -> Floats | None:
-        if not len((score := self.score(weights)).gap):
+        score = self.score(weights)
+        if not len(score.gap):
             return None
-        if len(x := self._change) == 1:
-            step = score.best_step(np.zeros(1), np.ones(1))
-            return np.array([step]) if np.isfinite(step) else None
-        start = self._likelihood.reweighted(weights).start()
-        shape = np.linalg.cholesky(np.linalg.inv((x * weights) @ x.T / weights.sum()))
-        units = self._likelihood.pairs.unit_weights(weights).sum()
-        return _maximum(
-            score, start[: len(x)], shape * 2 * np.exp(start[len(x)]) * units ** (-1 / 3)
-        )
+        n_slopes = len(score.change)
+        if n_slopes == 1:
+            slope = score.best_step(np.zeros(1), np.ones(1))
+            return np.array([slope]) if np.isfinite(slope) else None
+
+        likelihood = self._likelihood.reweighted(weights)
+        start = likelihood.start()
+        sigma = np.exp(start[n_slopes])
+        shape = np.linalg.cholesky(np.linalg.inv(likelihood.covariate_moments() / weights.sum()))
+        n_units = likelihood.pairs.unit_weights(weights).sum()
+        # Rough standard errors, which fall as the cube root of N.
+        axes = shape * 2 * sigma * n_units ** (-1 / 3)
+        return _global_maximum(score, start[:n_slopes], axes)
 
 
-def _maximum(score: Score, guess: Floats, root: Floats) -> Floats | None:
-    size = len(guess)
+def _best_in_box(score: Score, centre: Floats, axes: Floats, rng: np.random.Generator) -> Floats:
+    size = len(centre)
+    best = differential_evolution(
+        lambda points: -score(centre + points.T @ axes.T),
+        [(-_REACH, _REACH)] * size,
+        strategy="randtobest1bin",
+        maxiter=30 * size,
+        popsize=max(60 // size, 8),
+        tol=0,
+        recombination=0.9,
+        rng=rng,
+        polish=False,
+        x0=np.zeros(size),
+        updating="deferred",
+        vectorized=True,
+    )
+    return score.polished(centre + axes @ best.x, axes, rng)
+
+
+def _global_maximum(score: Score, centre: Floats, axes: Floats) -> Floats | None:
     rng = np.random.default_rng(0)
-    for _ in range(4):
-        found = differential_evolution(
-            lambda points, centre=guess, axes=root: -score(centre + points.T @ axes.T),
-            [(-_REACH, _REACH)] * size,
-            strategy="randtobest1bin",
-            maxiter=30 * size,
-            popsize=max(60 // size, 8),
-            tol=0,
-            recombination=0.9,
-            rng=rng,
-            polish=False,
-            x0=np.zeros(size),
-            updating="deferred",
-            vectorized=True,
-        )
-        centre, guess = guess, score.polished(guess + root @ found.x, root, rng)
-        if np.abs(np.linalg.solve(root, guess - centre)).max() < 0.75 * _REACH:
-            bounded = all(np.isfinite(score.best_step(guess, axis)) for axis in np.eye(size))
-            return guess if bounded else None
-        root = 2 * root
+    for _ in range(_MAX_BOXES):
+        best = _best_in_box(score, centre, axes, rng)
+        if np.abs(np.linalg.solve(axes, best - centre)).max() < _WELL_INSIDE * _REACH:
+            is_bounded = all(np.isfinite(score.best_step(best, axis)) for axis in np.eye(len(best)))
+            return best if is_bounded else None
+        centre = best
+        axes = 2 * axes
     return None

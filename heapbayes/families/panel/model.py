@@ -9,6 +9,7 @@ from heapbayes.core.priors import Prior
 from heapbayes.core.replicates import generator
 from heapbayes.families.model import Model, Params
 from heapbayes.families.panel.estimates import CompositeLogit, PanelDraws, TwoStepGmm
+from heapbayes.families.panel.old_files import TextbookGmm
 from heapbayes.families.panel.problem import PanelProblem
 from heapbayes.families.panel.results import GmmFit, PanelFit, PanelPosterior, ScoreFit
 from heapbayes.families.panel.score_estimate import MaximumScore
@@ -67,6 +68,7 @@ class IntervalPanel(Model[PanelProblem, "PanelPosterior[IntervalPanel]"]):
         "logit": (PanelFit, CompositeLogit),
         "gmm": (GmmFit, TwoStepGmm),
         "max_score": (ScoreFit, MaximumScore),
+        "textbook_gmm": (GmmFit, TextbookGmm),  # only in the files of early releases
     }
     _posterior = PanelPosterior, PanelDraws
 
@@ -121,7 +123,8 @@ class IntervalPanel(Model[PanelProblem, "PanelPosterior[IntervalPanel]"]):
         float
             The log-likelihood.
         """
-        return self._problem.records.likelihood.value(self._problem.space.read(params))
+        theta = self._problem.space.read(params)
+        return self._problem.records.likelihood.value(theta)
 
     @overload
     def fit(self, method: Literal["logit"] = "logit") -> PanelFit[Self]: ...
@@ -148,7 +151,8 @@ class IntervalPanel(Model[PanelProblem, "PanelPosterior[IntervalPanel]"]):
         PanelFit, GmmFit or ScoreFit
             The estimates, with their intervals and tests.
         """
-        if choice("method", method, list(self._fits)) == "gmm":
+        choice("method", method, ["logit", "gmm", "max_score"])
+        if method == "gmm":
             return GmmFit(self, Inference.of(TwoStepGmm.of(self._problem)))
         if method == "max_score":
             return ScoreFit(self, Inference.of(MaximumScore.of(self._problem)))

@@ -287,7 +287,7 @@ class PanelProblem(Problem[PanelRecords]):
         outcome = self.formula.require_outcome()
         dtype = records.frame[outcome].dtype
         band: Any = drawn.band
-        if getattr(dtype, "ordered", False):
+        if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
             band = pd.Categorical.from_codes(band, dtype=dtype)
         return records.frame.assign(**{outcome: band})
 

@@ -19,6 +19,8 @@ from heapbayes.validate.types import Seed
 
 
 class PanelResult[M](Result[M]):
+    """What the fits and the pseudo-posterior share."""
+
     def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available: the fixed effects are conditioned away, not estimated.
 
@@ -43,17 +45,16 @@ class PanelResult[M](Result[M]):
 
     def _model_in_words(self) -> list[str]:
         problem = cast(PanelProblem, self._inference.problem)
+        specification = problem.specification
         errors = "logistic and independent over time"
         if isinstance(self._inference.estimate, MaximumScore):
             errors = "alike in distribution in all periods of a unit"
-        elif problem.specification.scale is not None:
-            errors += (
-                f", with a log scale that is linear in {problem.specification.scale.strip('~ ')}"
-            )
+        elif specification.scale is not None:
+            errors += f", with a log scale that is linear in {specification.scale.strip('~ ')}"
         return [
             f"The outcome was recorded only as a bracket, in {problem.nobs:,} rows. We estimated a "
             f"linear model of the unbracketed outcome{covariates_in_words(problem)}, and a fixed "
-            f"effect for each value of {problem.specification.unit} (Abrevaya and Muris 2019).",
+            f"effect for each value of {specification.unit} (Abrevaya and Muris 2019).",
             f"The errors were taken to be {errors}.",
         ]
 

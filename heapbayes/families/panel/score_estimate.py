@@ -22,21 +22,31 @@ from heapbayes.results.inference import Arrays, Metadata, Uncertainty
 
 _DEFAULT_REPS = 199
 _SUBSAMPLE_POWER = 0.6
+"""By default a subsample has N to this power of the units."""
 _FEWEST_DISTINCT_CHANGES = 20
+"""A covariate with fewer is taken as discrete. The estimator needs one that is continuous."""
+_ONLY_A_SET = (
+    "No covariate changes by a continuous amount, so the maximum score identifies only "
+    "a set of slopes. This is one point of it, and its intervals are not valid."
+)
 
 
 class MaximumScore(PointEstimate[PanelProblem]):
+    """The slopes with the highest composite score. There is no σ, and no analytic variance."""
+
     heading = "composite maximum score"
     stand_in_for_engine = "maximum score"
 
     def __init__(self, problem: PanelProblem, metadata: Metadata, arrays: Arrays) -> None:
         super().__init__(problem, metadata, arrays)
-        self.score, self.remarks = metadata["score"], list(metadata["remarks"])
+        self.score = metadata["score"]
+        self.remarks = list(metadata["remarks"])
 
     @classmethod
     def of(cls, problem: PanelProblem) -> Self:
         likelihood = problem.records.likelihood
-        if not len(changes := likelihood.pairs.change):
+        changes = likelihood.pairs.change
+        if not len(changes):
             raise SpecificationError("The maximum score estimates slopes. Add a covariate.")
         with one_blas_thread():
             search = Search(likelihood)
@@ -47,17 +57,14 @@ class MaximumScore(PointEstimate[PanelProblem]):
                 "maximum-score estimate. It needs more units, or a covariate that changes more."
             )
         remarks = []
-        if max(len(np.unique(row.round(9))) for row in changes) < _FEWEST_DISTINCT_CHANGES:
-            remarks.append(
-                "No covariate changes by a continuous amount, so the maximum score identifies only "
-                "a set of slopes. This is one point of it, and its intervals are not valid."
-            )
-            warn(remarks[0])
-        score = search.score(likelihood.weights)(theta[None])[0]
-        metadata = {"converged": True, "score": float(score), "remarks": remarks}
-        return cls(
-            problem, metadata, {"z": theta, **Covariance.arrays(np.zeros((len(theta),) * 2))}
-        )
+        most_distinct = max(len(np.unique(change.round(9))) for change in changes)
+        if most_distinct < _FEWEST_DISTINCT_CHANGES:
+            remarks.append(_ONLY_A_SET)
+            warn(_ONLY_A_SET)
+        score = search.score(likelihood.weights).at(theta)
+        metadata = {"converged": True, "score": score, "remarks": remarks}
+        no_variance = np.zeros((len(theta), len(theta)))
+        return cls(problem, metadata, {"z": theta, **Covariance.arrays(no_variance)})
 
     @classmethod
     def saved_labels(cls, problem: Problem[Rows]) -> list[str]:
@@ -65,15 +72,17 @@ class MaximumScore(PointEstimate[PanelProblem]):
 
     def state(self, with_records: bool) -> tuple[Metadata, Arrays]:
         metadata, arrays = super().state(with_records)
-        own = {"method": "max_score", "score": self.score, "remarks": self.remarks}
-        return metadata | own, arrays
+        of_score = {"method": "max_score", "score": self.score, "remarks": self.remarks}
+        return metadata | of_score, arrays
 
     @property
     def space(self) -> ParameterSpace:
         return self.problem.scaling.slopes_only
 
     def uncertainty(self, metadata: Metadata, arrays: Arrays) -> Uncertainty:
-        return super().uncertainty(metadata, arrays) if metadata else Subsamples(self, None)
+        if metadata:
+            return super().uncertainty(metadata, arrays)
+        return Subsamples(self, None)
 
     def resampled(self, replicates: Bootstrap) -> Resampled:
         return Subsamples(self, replicates)
@@ -88,10 +97,13 @@ class MaximumScore(PointEstimate[PanelProblem]):
                 '2005). Use method="moon", which draws fewer units than there are.'
             )
         sample_design = self.problem.records.sample_design
-        m = math.ceil(sample_design.size**_SUBSAMPLE_POWER) if m is None else m
-        found = bootstrap(self.estimator(), sample_design, self.theta, method, m, loop, rate=1 / 3)
+        if m is None:
+            m = math.ceil(sample_design.size**_SUBSAMPLE_POWER)
+        replicates = bootstrap(
+            self.estimator(), sample_design, self.theta, method, m, loop, rate=1 / 3
+        )
         # Subsamples centre on the truth more than on the estimate, so equal tails cover too rarely.
-        return replace(found, symmetric=True)
+        return replace(replicates, symmetric=True)
 
     def facts(self) -> list[str]:
         search = "exact" if len(self.theta) == 1 else "the best that a global search found"
@@ -102,17 +114,21 @@ class MaximumScore(PointEstimate[PanelProblem]):
 
 
 class Subsamples(Resampled):
-    """The default ones are drawn when they are first needed."""
+    """Errors and intervals from subsamples. The default ones are drawn when first needed."""
 
     def __init__(self, estimate: MaximumScore, replicates: Bootstrap | None) -> None:
-        self.estimate, self.given = estimate, replicates
-        self.space, self.theta, self.doubts = estimate.space, estimate.theta, []
+        self.estimate = estimate
+        self.given = replicates
+        self.space = estimate.space
+        self.theta = estimate.theta
+        self.doubts = []
         self.design = estimate.problem.design
 
     @cached_property
     def replicates(self) -> Bootstrap:  # type: ignore[override]
-        loop = Replication(_DEFAULT_REPS, generator(0))
-        return self.given or self.estimate.resample("moon", None, loop)
+        if self.given is not None:
+            return self.given
+        return self.estimate.resample("moon", None, Replication(_DEFAULT_REPS, generator(0)))
 
     def method(self, level: float) -> str:
         return f"{super().method(level)}, at the cube-root rate"

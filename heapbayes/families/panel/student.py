@@ -6,11 +6,16 @@ from scipy.special import stdtrit
 from heapbayes.core.parameters import ParameterSpace
 from heapbayes.validate.types import Floats
 
+_TINY = 1e-300
+"""Turns 0 / 0 into 0."""
+
 
 def effective_units(influence: Floats) -> Floats:
     """For each column, the number of equal units whose variance would be as well determined."""
-    squares = (influence / (np.abs(influence).max(axis=0) + 1e-300)) ** 2
-    return np.fmax(squares.sum(axis=0) ** 2 / ((squares**2).sum(axis=0) + 1e-300), 1.0)
+    # Dividing by the largest keeps the fourth powers in range.
+    squares = (influence / (np.abs(influence).max(axis=0) + _TINY)) ** 2
+    units = squares.sum(axis=0) ** 2 / ((squares**2).sum(axis=0) + _TINY)
+    return np.fmax(units, 1.0)
 
 
 @np.errstate(all="ignore")
@@ -18,13 +23,15 @@ def student_interval(
     space: ParameterSpace, centre: Floats, errors: Floats, df: Floats, level: float
 ) -> Floats:
     """The lower and upper ends as rows; for σ they are symmetric on the log scale."""
-    half = stdtrit(df, (1 + level) / 2) * errors * np.array([[-1], [1]])
-    return np.where(space.limits[0] == 0, centre * np.exp(half / centre), centre + half)
+    half_width = stdtrit(df, (1 + level) / 2) * errors
+    offsets = np.array([-half_width, half_width])
+    is_sigma = space.limits[0] == 0
+    return np.where(is_sigma, centre * np.exp(offsets / centre), centre + offsets)
 
 
 def effective_df(size: int, leverage: Floats) -> float:
-    """Of the variance of `size` restrictions. `leverage` is by unit, and sums to `size`.
+    """The degrees of freedom of the estimated variance of `size` restrictions.
 
-    For one restriction it is that of `effective_units`.
+    `leverage` is by unit, and sums to `size`. For one restriction this is `effective_units`.
     """
     return max(size * (size + 1) / (2 * float(leverage @ leverage)), size)

@@ -95,12 +95,23 @@ def _upgraded_instrumented(content: Archive) -> Archive:
     return _with_state(content, {"midpoints": is_grouped} | model["learnt"])
 
 
+def _upgraded_panel(content: Archive) -> Archive:
+    """GMM that was saved without a correction for the noise in its weights has its own class."""
+    result = content.metadata["result"]
+    if result.get("method") != "gmm" or result.get("correction") is not None:
+        return content
+    result = result | {"method": "textbook_gmm", "correction": None}
+    return replace(content, metadata=content.metadata | {"result": result})
+
+
 def upgraded(content: Archive) -> Archive:
     """A saved result of any release, with every entry that its model has today."""
     if content.metadata["model"]["class"] in ("HeapedHazard", "HeapedOrdinal"):
         content = _upgraded_heaped(content)
     if content.metadata["model"]["class"] == "InstrumentedDuration":
         content = _upgraded_instrumented(content)
+    if content.metadata["model"]["class"] == "IntervalPanel":
+        content = _upgraded_panel(content)
     model = content.metadata["model"]
     state = with_typed_covariates(model["learnt"], model["arguments"], content.records)
     return _with_state(content, _OF_EVERY_MODEL | state)
