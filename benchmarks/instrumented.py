@@ -258,7 +258,7 @@ def like_illinois(data: pd.DataFrame, fit: Any, seed: int) -> Row:
     records, rng = problem_of(fit.model).records, np.random.default_rng(seed)
     paths, law = (
         records.statistic.paths,
-        Curves(inference_of(fit)).law(
+        Curves(inference_of(fit)).kaplan_meier(
             inference_of(fit).estimate.theta, records.sample_design.row_weights
         ),
     )

@@ -203,7 +203,7 @@ def test_the_laguerre_series_is_a_density_and_is_recovered():
 
     assert np.exp(series.log_density(1.3)) == pytest.approx(density(1.3))
     assert np.exp(series.log_survival(1.3)) == pytest.approx(integrate.quad(density, 1.3, 200)[0])
-    assert series.density_slope(1.3) == pytest.approx(
+    assert series.log_density_slope(1.3) == pytest.approx(
         np.log(density(1.3001) / density(1.2999)) / 2e-4
     )
     grid = np.linspace(0, 40, 4001)

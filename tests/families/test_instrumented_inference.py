@@ -12,6 +12,7 @@ from benchmarks.instrumented import CELLS, designed, spells
 from heapbayes.families.instrumented.estimates import RankEstimate
 from heapbayes.families.instrumented.old_files import MidpointProblem
 from heapbayes.families.model import problem_of
+from heapbayes.report.archive import read_archive, write_archive
 from heapbayes.results.base import inference_of
 from heapbayes.results.inference import Inference
 
@@ -72,10 +73,12 @@ def test_a_model_saved_with_midpoints_keeps_them_until_it_is_fitted_again(tmp_pa
     data = whole(spells(1000, 0))
     model = build(data, grouped=True)
     state = problem_of(model).state()
-    del state["learnt"]["midpoints"]
     old = MidpointProblem.restore(problem_of(model).specification, state["learnt"], data)
     by_hand = build(data.assign(t=data.t + 0.5), censor=6.5).fit()
     hb.RankFit(model, Inference.of(RankEstimate.of(old, False))).save(tmp_path / "old.nc")
+    content = read_archive(tmp_path / "old.nc")
+    del content.metadata["model"]["learnt"]["midpoints"]
+    write_archive(tmp_path / "old.nc", content)
     loaded = hb.load(tmp_path / "old.nc")
     np.testing.assert_allclose(loaded.params, by_hand.params, rtol=1e-9)
     np.testing.assert_allclose(loaded.quantile_effects(), by_hand.quantile_effects(), rtol=1e-6)

@@ -8,78 +8,111 @@ import pandas as pd
 from heapbayes.errors import SpecificationError
 from heapbayes.families.heaped.fit import HeapedFit
 from heapbayes.families.heaped.model import HeapedHazard
-from heapbayes.families.instrumented.problem import DurationProblem
+from heapbayes.families.instrumented.problem import DurationProblem, DurationRecords
 from heapbayes.report import parameter_plots
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.inference import Inference
-from heapbayes.validate.types import Floats
+from heapbayes.survey.sample_design import SampleDesign
+from heapbayes.validate.types import Floats, Ints
 
 _MAX_PERIODS = 40
+"""With more distinct exit times, the hazard's periods are half as many quantiles."""
 
 
-def _hazard_fits(
-    problem: DurationProblem, interval: int, high: float
-) -> dict[str, HeapedFit[HeapedHazard]]:
-    """Among those who reach the interval. The baseline is free, so periods need not be equal."""
-    spells, paths = problem.records.spells, problem.records.statistic.paths
-    inside = (paths.interval == interval) & (paths.watched > 0) & (paths.start < spells.duration)
-    inside[0] |= (interval == 0) & ~inside.any(axis=0)
-    people = np.flatnonzero(inside.any(axis=0))
-    everything = np.concatenate([paths.design[: paths.effects.start], paths.treated[None]])
-    values = everything[:, inside.argmax(axis=0), np.arange(inside.shape[1])]
-    if ((everything != values[:, None]) & inside).any():
+def _values_in_interval(records: DurationRecords, interval: int) -> tuple[Ints, Floats]:
+    """The people who reach an effect's interval; and their covariates there, then the treatment."""
+    paths = records.statistic.paths
+    is_lived = (paths.watched > 0) & (paths.start < records.spells.duration)
+    inside = is_lived & (paths.interval == interval)
+    if interval == 0:
+        # A duration of zero lives through no segment, but belongs to the first interval.
+        inside[0] |= ~inside.any(axis=0)
+    covariates = paths.design[: paths.effects.start]
+    by_segment = np.concatenate([covariates, paths.treated[None].astype(float)])
+    at_entry = by_segment[:, inside.argmax(axis=0), np.arange(inside.shape[1])]
+    if ((by_segment != at_entry[:, None]) & inside).any():
         raise SpecificationError(
             "HeapedHazard takes covariates and treatment that are constant in time, so they may "
             "change only at effect_knots. Put a knot at each change, or leave out what changes."
         )
-    time, ended = spells.duration[people], (spells.ended & (spells.duration <= high))[people]
-    edges: Floats = np.unique(time[ended])
-    if len(edges) > _MAX_PERIODS:
-        edges = np.unique(
-            np.quantile(time[ended], np.linspace(0, 1, _MAX_PERIODS // 2 + 1)[1:], method="lower")
-        )
+    people = np.flatnonzero(inside.any(axis=0))
+    return people, at_entry[:, people]
+
+
+def _period_ends(exit_times: Floats) -> Floats:
+    """The ends of the hazard's periods. Its baseline is free, so they need not be equal."""
+    distinct = np.unique(exit_times)
+    if len(distinct) <= _MAX_PERIODS:
+        return distinct
+    shares = np.linspace(0, 1, _MAX_PERIODS // 2 + 1)[1:]
+    return np.unique(np.quantile(exit_times, shares, method="lower"))
+
+
+def _design_columns(sample_design: SampleDesign, people: Ints) -> dict[str, np.ndarray]:
+    """The survey's columns for these people, each under the name of its argument."""
+    columns: dict[str, np.ndarray] = {}
+    if sample_design.weights is not None:
+        columns["weights"] = sample_design.weights[people]
+    if sample_design.cluster is not None:
+        columns["cluster"] = sample_design.cluster[people]
+    if sample_design.strata is not None:
+        sampling_unit = columns.get("cluster", people)
+        columns["strata"] = sample_design.strata.of[sampling_unit]
+    return columns
+
+
+def _hazard_fits(
+    records: DurationRecords, interval: int, interval_end: float
+) -> dict[str, HeapedFit[HeapedHazard]]:
+    """The as-treated and the intention-to-treat hazard, among those who reach an interval."""
+    spells = records.spells
+    people, values = _values_in_interval(records, interval)
+    time = spells.duration[people]
+    ended = spells.ended[people] & (time <= interval_end)
+    ends = _period_ends(time[ended])
     # An exit at censor is not seen, so someone censored on an edge has not outlived its period.
-    survived = np.searchsorted(edges, np.where(time > high, np.inf, time))
-    names = [f"x{i}" for i in range(len(values) - 1)]
-    frame = pd.DataFrame(values[:-1, people].T, columns=names).assign(
-        period=survived,
+    periods_survived = np.searchsorted(ends, np.where(time > interval_end, np.inf, time))
+
+    covariates = [f"x{i}" for i in range(len(values) - 1)]
+    design = _design_columns(spells.sample_design, people)
+    frame = pd.DataFrame(values[:-1].T, columns=covariates).assign(
+        period=periods_survived,
         ended=ended,
-        as_treated=values[-1, people],
+        as_treated=values[-1],
         intention_to_treat=spells.offered[people].astype(float),
+        **design,
     )
-    options: dict[str, Any] = {
+    arguments: dict[str, Any] = {
         "event": "ended",
         "start": 0,
-        "censor": len(edges) - bool(ended.all()),
+        # If everyone ends, the hazard of the last period is one and needs no parameter.
+        "censor": len(ends) - 1 if ended.all() else len(ends),
+        "frailty": "gamma" if covariates else None,
     }
-    for role in ("weights", "cluster"):
-        if (column := getattr(spells.sample_design, role)) is not None:
-            frame[role], options[role] = column[people], role
-    if (strata := spells.sample_design.strata) is not None:
-        entry = (
-            people if spells.sample_design.cluster is None else spells.sample_design.cluster[people]
-        )
-        frame["strata"], options["strata"] = strata.of[entry], "strata"
-    options["frailty"] = "gamma" if names else None
-    return {
-        name: HeapedHazard(f"period ~ {' + '.join([name, *names])}", frame, **options).fit()
-        for name in ("as_treated", "intention_to_treat")
-    }
+    arguments |= {role: role for role in design}
+    fits = {}
+    for name in ("as_treated", "intention_to_treat"):
+        formula = f"period ~ {' + '.join([name, *covariates])}"
+        fits[name] = HeapedHazard(formula, frame, **arguments).fit()
+    return fits
 
 
 def compare_estimators(
     inference: Inference[DurationProblem], summary: Table, level: float
 ) -> Table:
+    """A table of each effect by the three estimators. `summary` has the instrumented ones."""
     problem = inference.problem
     labels = [label for label in summary.index if label.split("[")[0] == "effect"]
-    shown, rows = ["estimate", "std_error", "lower", "upper"], {}
-    bounds = [*problem.specification.effect_knots, np.inf]
-    for interval, (label, high) in enumerate(zip(labels, bounds, strict=True)):
+    interval_ends = [*problem.specification.effect_knots, np.inf]
+    shown = ["estimate", "std_error", "lower", "upper"]
+    rows = {}
+    for interval, (label, end) in enumerate(zip(labels, interval_ends, strict=True)):
         rows[label, "instrumented"] = summary.loc[label, shown].tolist()
-        for name, fit in _hazard_fits(problem, interval, high).items():
-            estimate, error = fit.params[f"beta[{name}]"], fit.std_errors[f"beta[{name}]"]
-            half = problem.design.critical(level) * error
-            rows[label, name] = [estimate, error, estimate - half, estimate + half]
+        for name, fit in _hazard_fits(problem.records, interval, end).items():
+            estimate = fit.params[f"beta[{name}]"]
+            std_error = fit.std_errors[f"beta[{name}]"]
+            half_width = problem.design.critical(level) * std_error
+            rows[label, name] = [estimate, std_error, estimate - half_width, estimate + half_width]
     frame = pd.DataFrame(rows, shown).T.astype(float).rename_axis(["parameter", "estimator"])
     notes = [
         "as_treated is biased if take-up is selective, and intention_to_treat is the effect of "
@@ -93,5 +126,5 @@ def compare_estimators(
 
 
 def _forest(frame: pd.DataFrame, **options: Any) -> Any:
-    parts = {name: part.droplevel(1) for name, part in frame.groupby(level=1, sort=False)}
-    return parameter_plots.forest(parts, **options)
+    by_estimator = {name: rows.droplevel(1) for name, rows in frame.groupby(level=1, sort=False)}
+    return parameter_plots.forest(by_estimator, **options)

@@ -6,10 +6,10 @@ from heapbayes.validate.types import Floats, Tensor
 
 
 class QuadraticForm:
-    """−S′ Ω⁻¹ S / 2, with Ω from the first stage. Its curvature is that of the sandwich."""
+    """The criterion −S′ Ω⁻¹ S / 2, with Ω from the first stage. Its curvature is the sandwich's."""
 
     def __init__(self, statistic: RankStatistic, root: Root) -> None:
-        self._equations = standardised(statistic, root.variance, root.theta)
+        self._equations = standardised(statistic, root.variance, at=root.theta)
 
     def value_at(self, theta: Floats) -> float:
         equations = self._equations(theta)

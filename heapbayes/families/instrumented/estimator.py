@@ -11,25 +11,34 @@ from heapbayes.validate.types import Floats
 
 
 def find_roots(statistic: RankStatistic) -> tuple[Root, list[Root]]:
+    """The first stage, and any other roots that lie well apart from it."""
     return solve(statistic, starting_points(statistic))
 
 
 def replicate(statistic: RankStatistic, efficient: bool, weights: Floats) -> Floats | None:
-    """Afresh: a search from the data's own root stops early where the equations are flat."""
-    if not weights @ statistic.paths.ended:
+    """The estimate under a resample's weights; None if it has none.
+
+    The search starts afresh: from the data's own root it stops early where the equations are flat.
+    """
+    if weights @ statistic.paths.ended == 0:
         return None
     statistic = statistic.reweighted(weights)
-    if not statistic.unscaled_exits.all() or not (first := find_roots(statistic)[0]).converged:
+    if not statistic.exits_at_zero.all():
         return None
-    return one_step(statistic, first)[1].theta if efficient else first.theta
+    first, _ = find_roots(statistic)
+    if not first.converged:
+        return None
+    if not efficient:
+        return first.theta
+    _, stepped = one_step(statistic, first)
+    return stepped.theta
 
 
 def as_sampled(
     root: Root, statistic: RankStatistic, at: Floats, sample_design: SampleDesign
 ) -> Root:
-    """With the variance that survey weights and clusters give the statistic."""
+    """The root, with the variance that survey weights and clusters give the statistic `at`."""
     if sample_design.is_simple:
         return root
-    return replace(
-        root, variance=sample_design.variance_of_total([(slice(None), statistic.residuals(at))])
-    )
+    variance = sample_design.variance_of_total([(slice(None), statistic.residuals(at))])
+    return replace(root, variance=variance)

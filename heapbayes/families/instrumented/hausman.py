@@ -14,7 +14,7 @@ from heapbayes.core.parameters import ParameterSpace
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.errors import DataError
 from heapbayes.families.instrumented.problem import DurationRecords
-from heapbayes.families.instrumented.solver import slopes_at
+from heapbayes.families.instrumented.solver import ALL_SETS, slopes_at
 from heapbayes.mle.hypothesis import HypothesisTest, chi_square, hotelling
 
 _SAME = 1e-6
@@ -23,20 +23,26 @@ _SAME = 1e-6
 
 def _wald(records: DurationRecords) -> tuple[float, int]:
     """The statistic of the step, and its degrees of freedom."""
-    statistic, first, sample_design = records.statistic, records.roots[0], records.sample_design
+    first, _ = records.roots
     optimal, second = records.second_stage
+    sample_design = records.sample_design
     # On the same differences as the one step's, so that their noise cancels where weights agree.
-    slopes = slopes_at(statistic, first.theta, first.covariance, sets=4)
-    carried = second.slopes @ np.linalg.pinv(slopes)
-    parts = optimal.residuals(first.theta) - statistic.residuals(first.theta) @ carried.T
-    parts = parts @ matrix_power(second.variance, -0.5)
-    sizes, directions = np.linalg.eigh(sample_design.variance_of_total([(slice(None), parts)]))
-    step = (sample_design.row_weights @ parts @ directions)[sizes > _SAME]
-    return float(step**2 @ (1 / sizes[sizes > _SAME])), len(step)
+    first_slopes = slopes_at(records.statistic, first.theta, first.covariance, sets=ALL_SETS)
+    first_to_second = second.slopes @ np.linalg.pinv(first_slopes)
+    through_first = records.statistic.residuals(first.theta) @ first_to_second.T
+    by_person = optimal.residuals(first.theta) - through_first
+    by_person = by_person @ matrix_power(second.variance, -0.5)
+
+    variance = sample_design.variance_of_total([(slice(None), by_person)])
+    eigenvalues, eigenvectors = np.linalg.eigh(variance)
+    differs = eigenvalues > _SAME
+    step = (sample_design.row_weights @ by_person @ eigenvectors)[differs]
+    return float(step**2 @ (1 / eigenvalues[differs])), len(step)
 
 
 def specification_test(records: DurationRecords, space: ParameterSpace) -> HypothesisTest:
-    first, sample_design = records.roots[0], records.sample_design
+    """The Wald test that the one step does not move the first stage."""
+    first, _ = records.roots
     if not first.converged:
         raise DataError(
             "The rank equations have no root that the search could find, so there is no first "
@@ -44,7 +50,6 @@ def specification_test(records: DurationRecords, space: ParameterSpace) -> Hypot
         )
     with one_blas_thread():
         statistic, df = _wald(records)
-    theta = records.second_stage[1].theta
     test = chi_square(
         "the first stage and the one step estimate the same parameters",
         "they do not, so the model is misspecified",
@@ -52,21 +57,25 @@ def specification_test(records: DurationRecords, space: ParameterSpace) -> Hypot
         max(df, 1),
         "First stage against one step, Wald",
     )
-    stages = {"first_stage": first.theta, "one_step": theta}
-    details = pd.DataFrame(
-        {name: space.series(space.natural(theta)) for name, theta in stages.items()}
-    )
-    test = replace(test, details=details.rename_axis("parameter"))
-    if df < len(theta):
-        same = (
-            f"The two sets of weights agree in {len(theta) - df} of {len(theta)} directions, "
-            "as they do "
-            "where U looks exponential. The test has no power in those."
+    _, second = records.second_stage
+    estimates = {
+        "first_stage": space.series(space.natural(first.theta)),
+        "one_step": space.series(space.natural(second.theta)),
+    }
+    test = replace(test, details=pd.DataFrame(estimates).rename_axis("parameter"))
+    if df < space.size:
+        note = (
+            f"The two sets of weights agree in {space.size - df} of {space.size} directions, as "
+            "they do where U looks exponential. The test has no power in those."
         )
-        test = replace(test, notes=(same,))
-    if (sample_design.cluster is None and sample_design.strata is None) or not df:
+        test = replace(test, notes=(note,))
+
+    sample_design = records.sample_design
+    if df == 0 or (sample_design.cluster is None and sample_design.strata is None):
         return test
     # The variance rests on the design's units alone.
-    free = round(min(sample_design.occupied - 1, sample_design.df()))
-    words = f"First stage against one step, Wald by cluster; F({df}, {free - df + 1}), rescaled"
-    return replace(hotelling(test, df, free, "F"), description=words)
+    design_df = round(min(sample_design.occupied - 1, sample_design.df()))
+    description = (
+        f"First stage against one step, Wald by cluster; F({df}, {design_df - df + 1}), rescaled"
+    )
+    return replace(hotelling(test, df, design_df, "F"), description=description)

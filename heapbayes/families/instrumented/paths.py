@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,18 +12,30 @@ from heapbayes.families.instrumented.reading import Durations
 from heapbayes.validate import limits
 from heapbayes.validate.types import Floats, Ints, Mask
 
+_DROPPED_BITS = 16
+"""Of a double's 52, which leaves 11 digits."""
+_OTHER_ARRAYS = 6
+"""About how many numbers a segment needs besides its design."""
+
 
 def snapped(times: Floats) -> Floats:
-    """To 11 digits, so that equal times stay tied however their sums were rounded."""
-    return ((times.view(np.int64) + (1 << 15)) & -(1 << 16)).view(np.float64)
+    """Times rounded to 11 digits, so that equal ones stay tied however their sums were rounded."""
+    step = 1 << _DROPPED_BITS
+    bits = times.view(np.int64)
+    return ((bits + step // 2) & -step).view(np.float64)
+
+
+def _indicators(values: Ints, count: int) -> Mask:
+    """Whether each value is 0, 1, and so on, along a new first axis."""
+    return np.equal.outer(range(count), values)
 
 
 class Rates(NamedTuple):
-    """By segment and person."""
+    """The speed of the clock, by segment and person."""
 
     untreated: Floats
     factor: Floats
-    """e^γ."""
+    """e^γ, by which treatment multiplies it."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +52,7 @@ class Paths:
     design: Floats
     """The first stage's weights: covariates, the instrument by interval, and baseline intervals."""
     effects: slice
+    """Where the effects lie among the parameters."""
     interval: Ints
     """Which effect applies."""
     treated: Mask
@@ -59,69 +72,90 @@ class Paths:
         cls,
         spells: Durations,
         x: Floats,
-        effect: Sequence[float],
-        baseline: Sequence[float],
+        effect_knots: Sequence[float],
+        baseline_knots: Sequence[float],
         grouped: bool,
     ) -> "Paths":
-        first, people = spells.first_row, len(spells.duration)
-        on, off = _treatment_window(spells)
-        grid = np.unique([*effect, *baseline, on, off])
-        start, row = _segments(
-            spells, grid[(grid > 0) & np.isfinite(grid)], len(x) + len(effect) + len(baseline)
-        )
-        stop = np.vstack([start[1:], np.full(people, np.inf)])
+        """The paths of these spells. `x` has a column for each row of the table."""
+        n_people = len(spells.duration)
+        n_effects = len(effect_knots) + 1
+        n_levels = len(baseline_knots)
+        effects = slice(len(x), len(x) + n_effects)
+
+        treated_from, treated_until = _treatment_window(spells)
+        grid = np.unique([*effect_knots, *baseline_knots, treated_from, treated_until])
+        grid = grid[(grid > 0) & np.isfinite(grid)]
+        start, row = _segments(spells, grid, len(x) + len(effect_knots) + n_levels)
+        stop = np.vstack([start[1:], np.full(n_people, np.inf)])
+
         # Without start and stop rows everyone shares the segments, and one column serves all.
-        times = start[:, :1] if len(spells.person) == people else start
-        interval, allowed = np.searchsorted(effect, times, "right"), (times >= on) & (times < off)
+        times = start[:, :1] if len(spells.person) == n_people else start
+        interval = np.searchsorted(effect_knots, times, "right")
+        level = np.searchsorted(baseline_knots, times, "right")
+        allowed = (times >= treated_from) & (times < treated_until)
+
         x = x.take(spells.order, axis=1)
-        design = np.empty((len(x) + len(effect) + 1 + len(baseline), *start.shape))
-        effects = slice(len(x), len(x) + len(effect) + 1)
+        design = np.empty((effects.stop + n_levels, *start.shape))
         design[: len(x)] = x.take(row, axis=1)
-        design[effects] = (
-            np.equal.outer(range(len(effect) + 1), interval) & allowed & spells.offered
-        )
-        level = np.searchsorted(baseline, times, "right")
-        design[effects.stop :] = np.equal.outer(range(len(baseline)), level)
-        changing = np.flatnonzero((x != x.take(first[spells.person], axis=1)).any(axis=1))
-        unknown = len(changing) and not spells.is_followed_to_censor
+        design[effects] = _indicators(interval, n_effects) & allowed & spells.offered
+        design[effects.stop :] = _indicators(level, n_levels)
+
+        first_x = x.take(spells.first_row[spells.person], axis=1)
+        changing = np.flatnonzero((x != first_x).any(axis=1))
+        possible = None
+        if len(changing) and not spells.is_followed_to_censor:
+            possible = np.unique(x[changing], axis=1)
+
+        def length_before(time: Floats) -> Floats:
+            return np.maximum(np.minimum(stop, time) - start, 0)
+
         untied = spells.duration if grouped else spread_ties(spells, design[: len(x), 0])
         return cls(
-            start,
-            np.maximum(np.minimum(stop, spells.duration) - start, 0),
-            np.maximum(np.minimum(stop, untied) - start, 0),
-            np.maximum(np.minimum(stop, spells.censor) - start, 0),
-            design,
-            effects,
-            interval,
-            spells.treated[row],
-            allowed,
-            spells.offered,
-            spells.ended,
-            changing,
-            np.unique(x[changing], axis=1) if unknown else None,
-            periods_and_shares(spells, x) if grouped else None,
+            start=start,
+            lived=length_before(spells.duration),
+            spread_out=length_before(untied),
+            watched=length_before(spells.censor),
+            design=design,
+            effects=effects,
+            interval=interval,
+            treated=spells.treated[row],
+            allowed=allowed,
+            offered=spells.offered,
+            ended=spells.ended,
+            changing=changing,
+            possible=possible,
+            periods=periods_and_shares(spells, x) if grouped else None,
         )
 
     def of_some(self, people: Ints) -> "Paths":
+        """The paths of these people only."""
         names = ["start", "lived", "spread_out", "watched", "design", "treated", "offered", "ended"]
-        names += ["interval", "allowed"] * (self.interval.shape[1] > 1)
-        names += ["periods"] * (self.periods is not None)
+        has_own_segments = self.interval.shape[1] > 1
+        if has_own_segments:
+            names += ["interval", "allowed"]
+        if self.periods is not None:
+            names.append("periods")
         return replace(self, **{name: getattr(self, name).take(people, -1) for name in names})
 
     def up_to(self, times: Floats) -> Floats:
         """The length of each segment before a time of each person."""
         return np.diff(np.minimum(self.start, times), axis=0, append=times[None])
 
+    def in_effect_interval(self) -> Mask:
+        """For each effect, the segments to which it applies."""
+        return _indicators(self.interval, self.effects.stop - self.effects.start)
+
     @property
     def has_baseline(self) -> bool:
         return self.effects.stop < len(self.design)
 
     def rates(self, theta: Floats) -> Rates:
-        others = theta.copy()
-        others[self.effects] = 0
-        index = others @ self.design.reshape(len(theta), -1)
+        without_effects = theta.copy()
+        without_effects[self.effects] = 0
+        index = without_effects @ self.design.reshape(len(theta), -1)
         return Rates(
-            np.exp(index).reshape(self.start.shape), np.exp(theta[self.effects])[self.interval]
+            untreated=np.exp(index).reshape(self.start.shape),
+            factor=np.exp(theta[self.effects])[self.interval],
         )
 
     def censoring(self, theta: Floats, rates: Rates) -> Floats:
@@ -130,18 +164,20 @@ class Paths:
         It must depend on neither the treatment nor the exit. So it takes the slower of treated and
         untreated throughout, and the slowest value of a covariate that is unknown after the exit.
         """
-        slowest: Any = rates.untreated * np.minimum(rates.factor, 1)
+        slowest: Floats = rates.untreated * np.minimum(rates.factor, 1)
         if self.possible is not None:
             slopes = theta[self.changing]
-            own = np.tensordot(slopes, self.design[self.changing], 1)
-            slowest = slowest * np.exp((slopes @ self.possible).min() - own)
+            index = np.tensordot(slopes, self.design[self.changing], 1)
+            lowest_index = (slopes @ self.possible).min()
+            slowest = slowest * np.exp(lowest_index - index)
         return (slowest * self.watched).sum(axis=0)
 
     def transformed(self, theta: Floats, rates: Rates) -> tuple[Floats, Mask]:
-        """Ũ, and whether it is an exit."""
+        """Ũ, the clock at the exit or at the extra censoring; and whether it is an exit."""
         rate = rates.untreated * np.where(self.treated, rates.factor, 1)
-        own, limit = snapped((rate * self.lived).sum(axis=0)), snapped(self.censoring(theta, rates))
-        return np.minimum(own, limit), self.ended & (own < limit)
+        u = snapped((rate * self.lived).sum(axis=0))
+        limit = snapped(self.censoring(theta, rates))
+        return np.minimum(u, limit), self.ended & (u < limit)
 
     def clock(self, rates: Rates, treated: Mask | bool) -> Floats:
         """U at the start of each segment but the first, had the treatment been `treated`.
@@ -151,33 +187,41 @@ class Paths:
         """
         if len(self.start) == 1:
             return self.start[1:]
-        on = self.allowed & (treated if self.possible is None else rates.factor > 1)
-        rate: Any = rates.untreated * np.where(on, rates.factor, 1)
+        if self.possible is not None:
+            treated = rates.factor > 1
+        rate: Floats = rates.untreated * np.where(self.allowed & treated, rates.factor, 1)
         return snapped(np.cumsum(rate[:-1] * np.diff(self.start, axis=0), axis=0))
 
 
 def _treatment_window(spells: Durations) -> tuple[float, float]:
     """From the first time at which anybody is treated to the last, if it is ever switched off."""
     treated = spells.treated
-    stops = treated[:-1] & ~treated[1:] & (np.diff(spells.person) == 0)
-    off = float(spells.stop[treated].max()) if stops.any() else np.inf
-    return float(spells.entry[treated].min()), off
+    is_same_person = np.diff(spells.person) == 0
+    switches_off = treated[:-1] & ~treated[1:] & is_same_person
+    until = float(spells.stop[treated].max()) if switches_off.any() else np.inf
+    return float(spells.entry[treated].min()), until
 
 
-def _segments(spells: Durations, grid: Floats, width: int) -> tuple[Floats, Ints]:
+def _segments(spells: Durations, grid: Floats, n_variables: int) -> tuple[Floats, Ints]:
     """The start and the row of each segment. People with fewer rows get idle segments."""
-    first, person = spells.first_row, spells.person
-    place = np.arange(len(person)) - first[person]
-    most = int(place.max()) + 1
-    if (most + len(grid)) * len(first) * (width + 6) > limits.MAX_DESIGN_CELLS:
+    person = spells.person
+    first_row = spells.first_row
+    n_people = len(first_row)
+    row_of_person = np.arange(len(person)) - first_row[person]
+    most_rows = int(row_of_person.max()) + 1
+    n_segments = most_rows + len(grid)
+    if n_segments * n_people * (n_variables + _OTHER_ARRAYS) > limits.MAX_DESIGN_CELLS:
         raise DataError(
-            f"{len(first):,} people with up to {most + len(grid):,} stretches of time each are too "
+            f"{n_people:,} people with up to {n_segments:,} stretches of time each are too "
             "many to hold in memory. Check unit=, join rows that do not differ, or use fewer knots."
         )
-    entries = np.full((most, len(first)), max([spells.stop.max(), *grid]) + 1)
-    entries[place, person] = spells.entry
-    start = np.vstack([entries, grid[:, None].repeat(len(first), axis=1)])
-    if most > 1:
+    after_everything = max([spells.stop.max(), *grid]) + 1
+    entries = np.full((most_rows, n_people), after_everything)
+    entries[row_of_person, person] = spells.entry
+    start = np.vstack([entries, grid[:, None].repeat(n_people, axis=1)])
+    if most_rows > 1:
         start.sort(axis=0)
-    begun = sum((entry <= start for entry in entries), start=np.zeros(start.shape, dtype=np.int64))
-    return start, first + np.minimum(begun, np.bincount(person)) - 1
+    rows_begun = np.zeros(start.shape, dtype=np.int64)
+    for entry in entries:
+        rows_begun += entry <= start
+    return start, first_row + np.minimum(rows_begun, np.bincount(person)) - 1

@@ -27,10 +27,13 @@ from heapbayes.results.methods import covariates_in_words
 from heapbayes.validate.options import choice, fraction, known_keywords
 from heapbayes.validate.types import Floats
 
-_FIGURE = np.linspace(0.9, 0.25, 131)
+_PLOTTED_SHARES = np.linspace(0.9, 0.25, 131)
+"""The shares remaining at which the figure of quantile effects is drawn."""
 
 
 class RankResult[M](Result[M]):
+    """What the fit and the quasi-posterior share."""
+
     _inference: Inference[DurationProblem]
 
     @known_keywords
@@ -46,7 +49,7 @@ class RankResult[M](Result[M]):
 
         They hold for a treatment that is imposed throughout, not chosen: `treated`, or else each
         row's own. Covariates stay at their first values. "survival" is P(duration ≥ value), "true"
-        the chance of ending before the next value, and "hazard" the second over the first.
+        the probability of ending before the next value, and "hazard" the second over the first.
 
         Parameters
         ----------
@@ -64,14 +67,15 @@ class RankResult[M](Result[M]):
         pandas.DataFrame
             The columns `value`, `estimate`, `lower` and `upper`; with `newdata`, also `row`.
         """
-        if choice("kind", kind, ["survival", "hazard", "true", "reported"]) == "reported":
+        choice("kind", kind, ["survival", "hazard", "true", "reported"])
+        if kind == "reported":
             raise SpecificationError('This model has no rounding. Use kind="true".')
         if treated not in (None, True, False):
             raise SpecificationError(f"treated must be True, False or None, not {treated!r}.")
-        if newdata is None:
-            compute = partial(Curves(self._inference).predict, None, kind, treated, level)
-            return self._inference.remember(f"predict {kind} {treated} {level}", compute)
-        return Curves(self._inference).predict(newdata, kind, treated, level)
+        compute = partial(Curves(self._inference).predict, newdata, kind, treated, level)
+        if newdata is not None:
+            return compute()
+        return self._inference.remember(f"predict {kind} {treated} {level}", compute)
 
     def impute(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available: this model takes every duration as true.
@@ -121,19 +125,25 @@ class RankResult[M](Result[M]):
         Table
             A row for each row of `newdata` and each share.
         """
-        shares = np.array([fraction("survival", q) for q in np.atleast_1d(survival).tolist()])
+        given = np.atleast_1d(survival).tolist()
+        wanted = np.array([fraction("survival", share) for share in given])
 
-        def table(shares: Floats) -> pd.DataFrame:
+        def table_at(shares: Floats) -> pd.DataFrame:
             compute = partial(Curves(self._inference).quantile_effects, newdata, shares, level)
+            if newdata is not None:
+                return compute()
             key = f"quantiles {shares.round(4).tolist()} {level}"
-            return self._inference.remember(key, compute) if newdata is None else compute()
+            return self._inference.remember(key, compute)
+
+        def plot(_: pd.DataFrame, **options: Any) -> Any:
+            return plots.quantile_effects(table_at(_PLOTTED_SHARES), **options)
 
         return titled(
-            table(shares),
+            table_at(wanted),
             f"Effects on quantiles, with {level * 100:g}% intervals",
             ["An effect below one shortens durations."],
             ["Times past the censoring time extend the last rates. Past all data they are n/a."],
-            lambda _, **options: plots.quantile_effects(table(_FIGURE), **options),
+            plot,
         )
 
     def compare_estimators(self, level: float = 0.95) -> Table:
@@ -171,8 +181,10 @@ class RankResult[M](Result[M]):
         problem = self._inference.problem
         specification = problem.specification
         kind = "a generalised" if specification.baseline_knots else "an"
-        knots = specification.effect_knots
-        changes = f", and to change only at {joined(f'{k:g}' for k in knots)}" if knots else ""
+        changes = ""
+        if specification.effect_knots:
+            knots = joined(f"{knot:g}" for knot in specification.effect_knots)
+            changes = f", and to change only at {knots}"
         return [
             f"We described the {problem.nobs:,} durations by {kind} accelerated failure time model"
             f"{covariates_in_words(problem)}, and instrumented {specification.treatment} by "
@@ -191,7 +203,7 @@ class RankResult[M](Result[M]):
         super()._keep_tables()
         for treated in (None, False, True):
             self.predict(treated=treated)
-        for survival in ((0.8, 0.6, 0.4), _FIGURE.tolist()):
+        for survival in ((0.8, 0.6, 0.4), _PLOTTED_SHARES.tolist()):
             self.quantile_effects(survival=survival)
 
 
