@@ -13,6 +13,7 @@ from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from scipy import integrate, special, stats
 
 import heapbayes as hb
+from heapbayes.distributions.survival import ProbitOrder
 
 STEPS = [1, 5, 10]
 W = np.array([0.5, 0.3, 0.2])
@@ -687,6 +688,13 @@ def test_the_frailty_hazard_is_the_mixture_over_its_frailty(variance):
         np.exp(value(pm.logcdf(dist, np.arange(6)))), mass.cumsum(), rtol=1e-6
     )
     assert_draws_follow(hb.FrailtyHazard.dist(baseline, eta, variance, shape=20_000), mass)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_the_probit_has_its_gradient_where_half_have_left():
+    eta = pytensor.shared(0.0)
+    log_half = pm.logccdf(ProbitOrder.dist(np.array([1.0, 2.0]), eta), 0)
+    assert value(pt.grad(log_half, eta)) == pytest.approx(-2 * stats.norm.pdf(0))
 
 
 def test_censoring_acts_on_the_report():
