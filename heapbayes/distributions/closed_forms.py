@@ -21,8 +21,10 @@ _LOG_HAZARD_LINEAR = -40.0
 """Below this log of a cumulative hazard H, 1 − exp(−H) is H to the last digit."""
 _LOG_HAZARD_MOST = 600.0
 """A cumulative hazard stops here, so that neither it nor its gradient overflows."""
-_ERFC_FAR = 20.0
-"""From here on, five terms of a series give erfc to eleven digits. It underflows at 27."""
+_ERFC_FLAT = -6.0
+"""Below this, erfc is 2 to the last digit, and erfcx would go on to overflow."""
+_ERFCX_CHEAP = 1e8
+"""An empty window is moved here, where erfcx is one division."""
 _FAR_TAIL = 1e-280
 """An incomplete gamma or beta function is about to underflow here, 36 standard deviations out.
 
@@ -109,14 +111,8 @@ class Weibull(Latent):
         return -pt.exp(self._log_hazard(point))
 
 
-def _scaled_erfc(depth: Tensor) -> Tensor:
-    """Give erfc(d) · exp(d²) in a far tail. The series is much cheaper than `erfcx`."""
-    x = 0.5 / (depth * depth)
-    return (1 - x * (1 - x * (3 - x * (15 - x * 105)))) / (depth * np.sqrt(np.pi))
-
-
 class Normal(Latent):
-    """P(X > x) = erfc(d) / 2, at the depth d = (x − mu) / (sigma √2)."""
+    """P(X > x) = erfcx(d) · exp(−d²) / 2, at the depth d = (x − mu) / (sigma √2)."""
 
     is_discrete = False
 
@@ -136,19 +132,14 @@ class Normal(Latent):
         start = self._score(low) / np.sqrt(2)
         stop = self._score(high) / np.sqrt(2)
         is_upper = start + stop > 0
-        inner = pt.switch(is_upper, start, -stop)
-        outer = pt.switch(is_upper, stop, -start)
+        near = pt.maximum(pt.switch(is_upper, start, -stop), _ERFC_FLAT)
+        far = pt.switch(is_upper, stop, -start)
 
-        is_far = inner > _ERFC_FAR
-        far_inner = pt.switch(is_far, inner, _ERFC_FAR)
-        far_outer = pt.switch(is_far, outer, _ERFC_FAR)
-        fall = pt.exp((far_inner - far_outer) * (far_inner + far_outer))
-        scaled = _scaled_erfc(far_inner) - _scaled_erfc(far_outer) * fall
-
-        difference = pt.switch(is_far, scaled, pt.erfc(inner) - pt.erfc(outer))
         is_open = self._on_normal_scale(high) > self._on_normal_scale(low)
-        log_scale = pt.switch(is_far, -inner * inner, 0.0)
-        return Probability(pt.switch(is_open, difference / 2, 0.0), log_scale)
+        near = pt.switch(is_open, near, _ERFCX_CHEAP)
+        far = pt.switch(is_open, far, _ERFCX_CHEAP)
+        difference = pt.erfcx(near) - pt.erfcx(far) * pt.exp((near - far) * (near + far))
+        return Probability(pt.switch(is_open, difference / 2, 0.0), -near * near)
 
     def log_up_to(self, point: Tensor) -> Tensor:
         return log_normal_cdf(pt, self._score(point))

@@ -32,13 +32,6 @@ COUNTS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def without_c():
-    """Rewriting a graph would compile C for each of its constants."""
-    with pytensor.config.change_flags(cxx=""):
-        yield
-
-
 def value(*graphs):
     """Without a compiler, which these small graphs would wait for."""
     results = pytensor.function([], graphs, mode="FAST_COMPILE")()
@@ -415,7 +408,8 @@ def assert_logs_and_gradients(make_dist, expected, reports, steps=STEPS, within=
     is_possible = np.isfinite(expected)
     total = pt.switch(is_possible, logs / (1 + abs(np.where(is_possible, expected, 0))), 0).sum()
     # The default sampler rewrites a graph in this way before it takes the gradient.
-    total = rewrite_graph(total, include=["canonicalize", "stabilize"])
+    with pytensor.config.change_flags(cxx=""):  # Or it would compile C for each constant.
+        total = rewrite_graph(total, include=["canonicalize", "stabilize"])
     gradient = pytensor.function([factors], pt.grad(total, factors), mode=UNCOMPILED)
     total_at = pytensor.function([factors], total, mode=UNCOMPILED)
 
