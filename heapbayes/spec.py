@@ -53,6 +53,7 @@ _DATASETS: dict[str, Any] = {
     for name in ("neonatal", "acgy", "pgz", "brackets", "bonus", "births")
 }
 _MAX_SIMULATED_ROWS = 10_000_000
+_ANY_KEYWORD = inspect.Parameter.VAR_KEYWORD
 _PLAIN_TABLES = ("cuts", "recode")
 """Arguments whose table holds values, and names no part."""
 _COLUMN_ARGUMENTS = (
@@ -68,13 +69,21 @@ _COLUMN_ARGUMENTS = (
 
 
 def _construct(maker: Any, arguments: dict[str, Any], title: str | None = None) -> Any:
-    known, title = inspect.signature(maker).parameters, title or maker.__name__
-    if not any(one.kind is one.VAR_KEYWORD for one in known.values()):
-        for name in arguments.keys() - known.keys():
-            raise SpecificationError(f"{title} has no option {name!r}. {suggest(name, known)}")
-    for name, one in known.items():
-        if one.default is one.empty and one.kind is not one.VAR_KEYWORD and name not in arguments:
-            raise SpecificationError(f"{title} needs {name} = .... Add it to the model file.")
+    """Call `maker`, and answer an unknown or a missing keyword in a model file's terms."""
+    parameters = inspect.signature(maker).parameters
+    if title is None:
+        title = maker.__name__
+    named = [parameter for parameter in parameters.values() if parameter.kind is not _ANY_KEYWORD]
+    if len(named) == len(parameters):
+        for name in arguments:
+            if name not in parameters:
+                hint = suggest(name, parameters)
+                raise SpecificationError(f"{title} has no option {name!r}. {hint}")
+    for parameter in named:
+        if parameter.default is parameter.empty and parameter.name not in arguments:
+            raise SpecificationError(
+                f"{title} needs {parameter.name} = .... Add it to the model file."
+            )
     return maker(**arguments)
 
 
@@ -89,7 +98,7 @@ def _component(table: Any, default: str | None = None) -> Any:
         return table
     table = dict(table)
     # A part from outside the package is known once its module has been imported.
-    kinds = {n: kind for n, kind in Option.kinds.items() if not inspect.isabstract(kind)}
+    kinds = {name: kind for name, kind in Option.kinds.items() if not inspect.isabstract(kind)}
     known: dict[str, Any] = kinds | {"Prior": Prior}
     maker = known[choice("kind", table.pop("kind", default), list(known))]
     if maker is Prior:
@@ -122,10 +131,13 @@ def _bundled_models() -> dict[str, Path]:
 
 
 def _locate(name: PathLike) -> Path:
-    path, bundled = Path(name).expanduser(), _bundled_models()
+    """The model file at this path, or else the bundled one of this name."""
+    path = Path(name).expanduser()
     if path.is_file():
         return path
-    if (stem := str(name).removesuffix(".toml")) in bundled:
+    bundled = _bundled_models()
+    stem = str(name).removesuffix(".toml")
+    if stem in bundled:
         return bundled[stem]
     raise SpecificationError(
         f"{str(name)!r} is neither a model file nor a bundled model. {suggest(path.stem, bundled)}"
@@ -177,6 +189,23 @@ def _births(data: Data, options: Any, arguments: dict[str, Any]) -> Data:
     return _construct(dhs_births, {"keep": keep} | options | {"data": data}, "dhs")
 
 
+def _data_of(file: Path, named_data: Any, dataset: Any, given: Data | None) -> Data:
+    """The data that were `given`, or else the file's own; with the file's options for reading."""
+    reading = dict(named_data) if isinstance(named_data, dict) else {"path": named_data}
+    path = reading.pop("path", None)
+    data = given
+    if data is None:
+        if (path is None) == (dataset is None) or not isinstance(path, str | None):
+            raise SpecificationError(
+                f'{file.name} needs either data = "file.csv" or dataset = "neonatal". '
+                "On the command line, --data replaces both."
+            )
+        data = _dataset(dataset) if path is None else _beside(file, path)
+    if reading and isinstance(data, str | os.PathLike):
+        return _construct(DataFile, {"path": data, **reading}, "data")
+    return data
+
+
 def read_model(path: PathLike, data: Data | None = None) -> AnyModel:
     """Build the model in a TOML file, whose keys are the constructor's arguments.
 
@@ -205,7 +234,8 @@ def read_model(path: PathLike, data: Data | None = None) -> AnyModel:
     if "model" not in table:
         raise SpecificationError(f'{file.name} names no model. Add a line: model = "HeapedHazard".')
     model = _MODELS[choice("model", table.pop("model"), list(_MODELS))]
-    own, dataset = table.pop("data", None), table.pop("dataset", None)
+    named_data = table.pop("data", None)
+    dataset = table.pop("dataset", None)
     dhs = table.pop("dhs", None)
     if isinstance(data, str | os.PathLike | None):
         # macOS may write an accent apart from its letter; the readers join them in a file's names.
@@ -213,17 +243,7 @@ def read_model(path: PathLike, data: Data | None = None) -> AnyModel:
             if isinstance(table.get(key), str):
                 table[key] = unicodedata.normalize("NFC", table[key])
     arguments = _arguments(table)
-    reading = dict(own) if isinstance(own, dict) else {"path": own}
-    named = reading.pop("path", None)
-    if data is None:
-        if (named is None) == (dataset is None) or not isinstance(named, str | None):
-            raise SpecificationError(
-                f'{file.name} needs either data = "file.csv" or dataset = "neonatal". '
-                "On the command line, --data replaces both."
-            )
-        data = _dataset(dataset) if named is None else _beside(file, named)
-    if reading and isinstance(data, str | os.PathLike):
-        data = _construct(DataFile, {"path": data, **reading}, "data")
+    data = _data_of(file, named_data, dataset, data)
     if dhs is not None:
         data = _births(data, dhs, arguments)
     return _construct(model, arguments | {"data": data})
@@ -252,7 +272,8 @@ def load(path: PathLike) -> AnyResult:
     content = read_archive(path)
     try:
         saved = content.metadata["model"]
-        model, arguments = _MODELS[saved["class"]], _arguments(saved["arguments"])
+        model = _MODELS[saved["class"]]
+        arguments = _arguments(saved["arguments"])
         return cast(AnyResult, model._load(content, arguments))  # noqa: SLF001
     except (KeyError, TypeError) as error:
         raise DataError(

@@ -59,8 +59,10 @@ class Candidate:
     def terms(self) -> frozenset[tuple[str, Any]]:
         """What it is made of, so that the difference of two schemes names a move."""
         terms: list[tuple[str, Any]] = [("axis", self.axis)]
-        for kind in ("steps", "digits", "at", "spikes"):
-            terms += [(kind, term) for term in getattr(self, kind)]
+        terms += [("steps", step) for step in self.steps]
+        terms += [("digits", digit) for digit in self.digits]
+        terms += [("at", heap) for heap in self.at]
+        terms += [("spikes", spike) for spike in self.spikes]
         return frozenset(terms)
 
     def draws_to(self, values: Ints) -> Mask:

@@ -210,7 +210,7 @@ def compared(joint: JointEstimates, sums: Combinations, level: float, in_logs: b
     errors = np.where(has_no_error, np.nan, np.sqrt(np.maximum(variances, 0)))
 
     df = np.array([joint.degrees_of_freedom(rows) for rows in is_used])
-    half_width = errors * np.array([critical_value(level, each) for each in df])
+    half_width = errors * np.array([critical_value(level, of_sum) for of_sum in df])
     rising = np.maximum(gradients, 0)
     falling = np.maximum(-gradients, 0)
     may_fall = rising @ joint.fall + falling @ joint.rise

@@ -18,18 +18,24 @@ _BY_LABEL = ("z", "regular", "replicates", "draws", "effective", "bias")
 _BY_TWO_LABELS = ("matrix", "model_based")
 
 
+def _reordered_profile(profile: list[Any], order: Ints) -> list[Any]:
+    """A profile is its key, which starts with the parameter's position, and then its two ends."""
+    (position, *rest_of_key), *ends = profile
+    new_position = int(np.argsort(order)[position])
+    new_ends = [[value, np.take(theta, order), is_reliable] for value, theta, is_reliable in ends]
+    return [[new_position, *rest_of_key], *new_ends]
+
+
 def _reordered(name: str, value: Any, order: Ints) -> Any:
     if isinstance(value, dict):
         return {key: _reordered(key, item, order) for key, item in value.items()}
     if name == "profiles":
-        place = np.argsort(order).tolist()
-        return [
-            [[place[j], *key], *([end, np.take(theta, order), sound] for end, theta, sound in ends)]
-            for (j, *key), *ends in value
-        ]
+        return [_reordered_profile(profile, order) for profile in value]
     if name in _BY_TWO_LABELS:
         return value[np.ix_(order, order)]
-    return np.take(value, order, axis=-1) if name in _BY_LABEL and value is not None else value
+    if name in _BY_LABEL and value is not None:
+        return np.take(value, order, axis=-1)
+    return value
 
 
 def in_order(content: Archive, labels: Sequence[str]) -> Archive:
@@ -37,7 +43,8 @@ def in_order(content: Archive, labels: Sequence[str]) -> Archive:
     saved = _FORMATS[content.version].saved_order(labels, content.metadata)
     if saved == list(labels):
         return content
-    if odd := set(saved) ^ set(labels):
+    odd = set(saved) ^ set(labels)
+    if odd:
         raise DataError(
             f"The saved numbers and their model disagree about {', '.join(sorted(odd))}. If the "
             "model has a part from outside heapbayes, import the version that saved it."

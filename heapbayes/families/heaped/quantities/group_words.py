@@ -5,6 +5,7 @@ import pandas as pd
 
 from heapbayes.errors import ConvergenceWarning, warn
 from heapbayes.families.heaped.unrounding.groups import DepartingGroups
+from heapbayes.likelihood.structure import Structure
 from heapbayes.parts.values import readable
 from heapbayes.report.words import figure, joined
 from heapbayes.validate.options import first_few
@@ -56,14 +57,19 @@ def _own_steps(labels: pd.Index, departing: DepartingGroups, unit: float) -> lis
     return notes
 
 
-def differences(labels: pd.Index, departing: DepartingGroups, unit: float) -> list[str]:
+def differences(labels: pd.Index, departing: DepartingGroups, structure: Structure) -> list[str]:
     """Whether the groups round differently. It warns if their fit found no maximum."""
     how = "Each group has its own shape and rounding, as far as its reports demand."
     if departing.rounding_differs >= _CLEAR:
         notes = [f"The groups round differently: {_who_moved(labels, departing)}. {how}"]
+    elif structure.rounding.rows or structure.n_groups > 1:
+        notes = [
+            "There is no clear sign that the groups round differently beyond what the model gives "
+            f"them: {_who_moved(labels, departing)}. {how}"
+        ]
     else:
         notes = [f"There is no clear sign that the groups round differently. {how}"]
-    notes += _own_steps(labels, departing, unit)
+    notes += _own_steps(labels, departing, structure.values.resolution)
     if not departing.converged:
         warn(_NOT_CONVERGED, ConvergenceWarning)
         notes.append(_NOT_CONVERGED)

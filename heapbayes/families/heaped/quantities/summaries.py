@@ -121,8 +121,8 @@ class Summaries:
     def critical(self) -> Floats:
         """Each group's critical value, on the degrees of freedom that its clusters give it."""
         sample_design = self.problem.records.sample_design
-        df = [sample_design.df(domain.rows) for domain in self.domains]
-        return np.array([critical_value(self.level, each) for each in df])
+        by_group = [sample_design.df(domain.rows) for domain in self.domains]
+        return np.array([critical_value(self.level, df) for df in by_group])
 
     @cached_property
     def has_open_top(self) -> Mask:
@@ -305,7 +305,7 @@ class Summaries:
         if departing is None:
             return []
         if self.problem.specification.groups_differ:
-            return group_words.differences(self.index, departing, self.values.resolution)
+            return group_words.differences(self.index, departing, self.problem.structure)
         pairs = zip(departing.groups, figures.scores, strict=True)
         changes = np.array([group.change @ scores for group, scores in pairs])
         notes = group_words.contradiction(self.index, departing, changes, errors)
