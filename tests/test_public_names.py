@@ -1,5 +1,6 @@
 """The public interface is what was released, and all of it is documented."""
 
+import ast
 import doctest
 import inspect
 from functools import cached_property
@@ -11,7 +12,8 @@ from numpydoc.docscrape import NumpyDocString
 import heapbayes as hb
 from tests import public
 
-RELEASED = Path(__file__).parent / "fixtures" / "public_names.txt"
+TODAY = Path(__file__).parent / "fixtures" / "public_names.txt"
+RELEASES = sorted((Path(__file__).parent / "fixtures" / "released_names").glob("*.txt"))
 
 
 def test_the_public_names_are_those_in_all():
@@ -21,8 +23,61 @@ def test_the_public_names_are_those_in_all():
 
 
 def test_names_and_signatures_are_pinned():
-    """A line of the file may be added, or gain a keyword with a default. None may go."""
-    assert list(public.signatures()) == RELEASED.read_text("utf-8").splitlines()
+    """So that a new name or keyword is added on purpose."""
+    assert list(public.signatures()) == TODAY.read_text("utf-8").splitlines()
+
+
+def arguments_by_name(lines):
+    """Each public name with its parsed arguments, or None if it is not called."""
+    parsed = {}
+    for line in lines:
+        name, bracket, rest = line.partition("(")
+        parsed[name] = ast.parse(f"def f({rest}: ...").body[0].args if bracket else None
+    return parsed
+
+
+def defaults_of(arguments):
+    """By name, each default as text, or None where there is none."""
+    without = [None] * (len(arguments.args) - len(arguments.defaults))
+    defaults = [*without, *arguments.defaults, *arguments.kw_defaults]
+    names = [argument.arg for argument in (*arguments.args, *arguments.kwonlyargs)]
+    return {name: text and ast.unparse(text) for name, text in zip(names, defaults, strict=True)}
+
+
+def broken_promises(released_lines, todays_lines):
+    """The released names whose calls would now fail, or mean something else."""
+    today = arguments_by_name(todays_lines)
+    for name, before in arguments_by_name(released_lines).items():
+        now = today.get(name)
+        if name not in today or (before is None) != (now is None):
+            yield name
+            continue
+        if before is None:
+            continue
+        old, new = defaults_of(before), defaults_of(now)
+        in_order = [argument.arg for argument in before.args]
+        keeps_order = [argument.arg for argument in now.args][: len(in_order)] == in_order
+        keeps_defaults = all(key in new and old[key] in (None, new[key]) for key in old)
+        adds_only_optional = all(new[key] is not None for key in new.keys() - old.keys())
+        keeps_stars = (now.vararg or not before.vararg) and (now.kwarg or not before.kwarg)
+        if not (keeps_order and keeps_defaults and adds_only_optional and keeps_stars):
+            yield name
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
+def test_no_released_name_or_argument_is_dropped(release):
+    """These files are each release's own list, and are never written again."""
+    released = release.read_text("utf-8").splitlines()
+    assert not list(broken_promises(released, public.signatures()))
+
+
+@pytest.mark.parametrize(
+    "today",
+    ["g(a, b=1)", "f", "f(a)", "f(b=1, a=0)", "f(a, b=2)", "f(a, *, b=1)", "f(a, b=1, *, c)"],
+)
+def test_each_kind_of_break_is_caught(today):
+    assert list(broken_promises(["f(a, b=1)"], [today])) == ["f"]
+    assert not list(broken_promises(["f(a, b=1)"], ["f(a=0, b=1, c=None)"]))
 
 
 def test_the_reference_lists_every_name():

@@ -85,8 +85,8 @@ class Moves:
 
     def promise(self, heaps: Ints, scheme: Candidate) -> float:
         """A guess at the evidence for adding these heaps; zero if they have no kin."""
-        theta = Kin(self.table, scheme).together(heaps)
-        return theta * abs(theta) / 2
+        z_score = Kin(self.table, scheme).together(heaps)
+        return z_score * abs(z_score) / 2
 
     def promise_of_step(self, step: float, scheme: Candidate) -> float:
         return self.promise(self.heaps[step], scheme)
@@ -196,8 +196,8 @@ class Moves:
         if not is_open.any():
             return []
         values = self.table.values[is_open]
-        theta = Kin(self.table, scheme).each(values)
-        suspects = values[[theta.argmax(), self.table.counts[is_open].argmax()]]
+        z_scores = Kin(self.table, scheme).each(values)
+        suspects = values[[z_scores.argmax(), self.table.counts[is_open].argmax()]]
         moves = []
         for value in dict.fromkeys(suspects.tolist()):
             moves.append(scheme.with_spike(value))

@@ -81,8 +81,8 @@ class WideMoves(Moves):
     def further_spikes(self, scheme: Candidate) -> list[Candidate]:
         """All that plainly stand out from no step are first tried together."""
         values = self.table.values[self.may_be_spike(scheme) & ~scheme.draws_to(self.table.values)]
-        theta = Kin(self.table, scheme).each(values)
-        plain = values[theta * abs(theta) / 2 > self.rules.wide_cost].tolist()
+        z_scores = Kin(self.table, scheme).each(values)
+        plain = values[z_scores * abs(z_scores) / 2 > self.rules.wide_cost].tolist()
         together = [reduce(Candidate.with_spike, plain, scheme)] if plain else []
         return list(dict.fromkeys([*together, *super().further_spikes(scheme)]))
 

@@ -372,14 +372,15 @@ class HeapedResult[M](WindowedResult[M]):
         return self.answer() if is_known else None
 
     def _answers(self) -> list[Table]:
-        found, said = super()._answers(), self._said()
+        tables = super()._answers()
         if self._structure.groups.are_arms:
             effect = self.incidence_effect()
             last = effect.iloc[[-1]].set_index("value")
             outcome = self._inference.problem.outcome
             title = f"Treated less untreated: the share with {outcome} up to this value, in points"
-            found.insert(0, titled(100 * last, title, effect.facts, effect.notes))
-        return found if said is None else [said, *found]
+            tables.insert(0, titled(100 * last, title, effect.facts, effect.notes))
+        said = self._said()
+        return tables if said is None else [said, *tables]
 
     def _slopes_in_words(self) -> str:
         problem = self._inference.problem
@@ -389,14 +390,13 @@ class HeapedResult[M](WindowedResult[M]):
             words = f"A positive beta raises {problem.outcome}, on the {link} scale"
         elif self._structure.frailty is not None:
             words += ", at equal frailty"
-        who = "; a positive rounding slope means more rounding" * bool(
-            problem.specification.rounding_formula.terms
-        )
-        return f"{words}{who}."
+        if problem.specification.rounding_formula.terms:
+            words += "; a positive rounding slope means more rounding"
+        return f"{words}."
 
     def _paragraph(self, answer: Table | None) -> str:
-        found = result_in_words(self._inference, self._said(), answer)
-        return paragraph(self._inference, model_in_words(self._inference), found)
+        result = result_in_words(self._inference, self._said(), answer)
+        return paragraph(self._inference, model_in_words(self._inference), result)
 
     def _keep_tables(self) -> None:
         super()._keep_tables()
