@@ -8,6 +8,7 @@ from heapbayes.bayes.loo import Loo
 from heapbayes.bayes.posterior import Posterior
 from heapbayes.core.priors import Prior
 from heapbayes.correction.correct import correct
+from heapbayes.correction.indices import indices
 from heapbayes.correction.mortality import child_mortality
 from heapbayes.correction.scan import Scan, scan
 from heapbayes.data import datasets
@@ -91,6 +92,7 @@ __all__ = [
     "correct",
     "datasets",
     "dhs_births",
+    "indices",
     "load",
     "pool",
     "prior_sweep",

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from heapbayes.coding.codes import codes_in_words, is_settled, meanings_for
+from heapbayes.coding.codes import codes_in_words, is_settled, meanings_for, remedy_for
 from heapbayes.coding.ranks import counts_by_rank
 from heapbayes.coding.resolution import FINEST_UNIT, is_off_the_grid
 from heapbayes.correction.candidate import Candidate
 from heapbayes.correction.rules import RULES, SearchRules
 from heapbayes.correction.search import SchemeSearch
 from heapbayes.correction.strays import far_above, far_below, finest_unit, unit_of_most
-from heapbayes.errors import DataError, SpecificationError
+from heapbayes.errors import DataError, SpecificationError, warn
 from heapbayes.families.heaped.building.frequency_table import FrequencyTable
 from heapbayes.families.heaped.building.reports import choose_range, read_reports
 from heapbayes.families.heaped.building.suspects import codes_among
@@ -68,7 +68,12 @@ class Column:
     """
 
     def __init__(
-        self, formula: str, data: Data, kind: type[HeapedSpecification], given: Arguments
+        self,
+        formula: str,
+        data: Data,
+        kind: type[HeapedSpecification],
+        given: Arguments,
+        has_totals: bool = False,
     ) -> None:
         _refuse_unknown(given, kind)
         self.formula = formula
@@ -79,7 +84,7 @@ class Column:
         # Steps and ends can be checked only once the unit is known.
         self.specification = kind.unchecked(formula, **arguments)
         self.name = self.specification.outcome
-        self._user_table = UserTable(self.specification, data)
+        self._user_table = UserTable(self.specification, data, has_totals)
         self._decode()
 
     def choose(self, **arguments: Any) -> None:
@@ -118,6 +123,21 @@ class Column:
     def recode(self, meanings: dict[Any, float | None]) -> None:
         self.choose(recode=self.specification.recode | meanings)
         self._decode()
+
+    def leave_out_suspects(self) -> tuple[list[Any], list[str]]:
+        """Leave out all suspected codes and settle the strays. Give the codes, and the warnings."""
+        warnings = list(self.notes)
+        codes = self.codes()
+        if codes:
+            warnings.append(
+                f"Left out what look like codes for a missing answer: {codes_in_words(codes)}. "
+                f"{remedy_for(codes)}"
+            )
+            self.recode(dict.fromkeys(codes))
+        warnings += self.settle_strays()
+        for message in warnings:
+            warn(message)
+        return list(codes), warnings
 
     def _people_by_value(self) -> tuple[Floats, Floats]:
         """The distinct values in the outcome's own unit, and the people who gave each."""

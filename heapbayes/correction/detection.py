@@ -1,9 +1,7 @@
-"""The statistics of a scan: which values are heaps, and how strongly digits are preferred.
+"""The statistics of a scan: a smooth reference, and which values are heaps against it.
 
 Throughout, `counts` are those of consecutive values, with none skipped.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import bdtrc, kl_div
@@ -34,20 +32,6 @@ counted among the tests."""
 _DRAIN_REACH = 3
 """A heap drains up to two values on each side, as one at a multiple of five does. So it can affect
 the test of a value three away."""
-
-_WHIPPLE_AGES = (23, 62)
-_MYERS_AGES = (10, 89)
-"""The conventional ranges of the two indices."""
-_FEWEST_DECADES = 2
-"""Myers' blend needs so many to give each last digit the same weight."""
-
-
-class DigitIndex(NamedTuple):
-    """An index of digit preference, NaN if it cannot be computed, and the values it covers."""
-
-    value: float
-    lowest: int
-    highest: int
 
 
 def smooth_reference(counts: Floats) -> Floats:
@@ -169,41 +153,3 @@ def heap_qvalues(counts: Ints, reference: Floats, fdr: float) -> Floats:
         pvalue = bdtrc(counts[heap] - 1, counts[heap] + counts[undrained], share)
         retested[heap] = max(pvalues[heap], pvalue)
     return _qvalues(retested, counts)
-
-
-def whipple(values: Ints, counts: Ints) -> DigitIndex:
-    """Compute Whipple's index: 500 times the share of values that end in 0 or 5.
-
-    The range is 23 to 62 where the values span it, and otherwise whole fives from 3, 8, 13, ...
-    """
-    lowest, highest = _WHIPPLE_AGES
-    if values[0] > lowest or values[-1] < highest:
-        lowest = int(values[0] + (3 - values[0]) % 5)
-        highest = int(values[-1] - (values[-1] - 2) % 5)
-    in_range = np.where((values >= lowest) & (values <= highest), counts, 0)
-    if not in_range.any():
-        return DigitIndex(np.nan, lowest, highest)
-    index = 500 * in_range[values % 5 == 0].sum() / in_range.sum()
-    return DigitIndex(float(index), lowest, highest)
-
-
-def myers(values: Ints, counts: Ints) -> DigitIndex:
-    """Compute Myers' blended index: half the summed distances of the last digits' shares from 10%.
-
-    Ten counts that start one value apart are blended, so that a falling trend favours no digit.
-    """
-    first_age, last_age = _MYERS_AGES
-    lowest = int(values[0])
-    if lowest <= first_age and values[-1] + 1 >= first_age + 10 * _FEWEST_DECADES:
-        lowest = first_age
-    most_decades = (last_age + 1 - first_age) // 10
-    decades = min((values[-1] + 1 - lowest) // 10, most_decades)
-    highest = int(lowest + 10 * decades - 1)
-
-    times_counted = np.clip(np.minimum(values - lowest + 1, highest - values), 0, 10)
-    blended = counts * times_counted
-    if decades < _FEWEST_DECADES or not blended.any():
-        return DigitIndex(np.nan, lowest, highest)
-    percent_by_digit = 100 * np.bincount(values % 10, blended, minlength=10) / blended.sum()
-    index = np.abs(percent_by_digit - 10).sum() / 2
-    return DigitIndex(float(index), lowest, highest)

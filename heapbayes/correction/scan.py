@@ -9,26 +9,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtrc
 
-from heapbayes.coding.codes import codes_in_words, read_recode, remedy_for
+from heapbayes.coding.codes import read_recode
 from heapbayes.coding.decoding import Decoded, Uses
 from heapbayes.core.replicates import one_blas_thread
 from heapbayes.correction.column import Column, as_formula
-from heapbayes.correction.detection import (
-    DigitIndex,
-    heap_qvalues,
-    local_shares,
-    myers,
-    smooth_reference,
-    whipple,
-)
+from heapbayes.correction.detection import heap_qvalues, local_shares, smooth_reference
 from heapbayes.correction.model_text import model_file, python_call
 from heapbayes.correction.search import SchemeSearch
-from heapbayes.errors import DataError, warn
+from heapbayes.errors import DataError, SpecificationError
+from heapbayes.families.heaped.checking.digits import DigitIndex, is_a_pile, myers, whipple
 from heapbayes.families.heaped.scheme import AUTO
 from heapbayes.families.heaped.specification import OrdinalSpecification
 from heapbayes.io.arrow import as_column
+from heapbayes.io.readers import Data, as_frame
 from heapbayes.parts.grids import Grids
 from heapbayes.parts.heaps import Heaps
 from heapbayes.parts.preference import Preference
@@ -38,7 +32,6 @@ from heapbayes.report.tables import Printed, Table, number, titled
 from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate import columns, limits
 from heapbayes.validate.options import fraction, known_keywords
-from heapbayes.validate.types import Ints
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,10 +40,7 @@ if TYPE_CHECKING:
 _FEWEST_VALUES = 5
 """A value's test looks at two others on each side."""
 _PILE_NEIGHBOURS = 3
-_PILE_SHARE = 2 / 3
-_PILE_LEVEL = 1e-3
-"""The last value is a pile if, at this level, its count is over twice the highest of the few
-before it. The level is strict, since a pile is not tested as a heap."""
+"""The last value is a pile if it towers over so many before it."""
 _SHARE_BELOW_CENSOR = 0.99
 """Past the last percent, the reports are too thin to shape a stiff baseline."""
 _CENSOR_MARGIN = 2
@@ -273,6 +263,13 @@ class _TestedCounts:
         return values[min(row, len(values) - 1)].item()
 
 
+def _columns_of(data: Data, *names: str | None) -> list[pd.Series | None]:
+    """Read the columns that have a name, with their labels."""
+    given = [name for name in names if name is not None]
+    frame = columns.select(as_frame(data, given), given)
+    return [None if name is None else frame[name] for name in names]
+
+
 def _side_by_side(values: Any, counts: Any, weights: Any) -> tuple[pd.DataFrame, dict[str, str]]:
     """Make a table of the arguments that were given, and name its column for each role."""
     by_role = {"value": values, "counts": counts, "weights": weights}
@@ -280,7 +277,8 @@ def _side_by_side(values: Any, counts: Any, weights: Any) -> tuple[pd.DataFrame,
     shapes = {np.shape(column) for column in given.values()}
     if np.ndim(given.get("value", 0)) != 1 or len(shapes) > 1:
         raise DataError(
-            "scan takes one column, such as data['age'], and counts or weights of the same length."
+            "scan takes one column, as in scan('age', data) or scan(data['age']), and counts or "
+            "weights of the same length."
         )
     series = {role: pd.Series(column) for role, column in given.items()}
     names = {
@@ -306,35 +304,6 @@ def _missing_notes(frame: pd.DataFrame, name: str, arguments: Mapping[str, Any])
     return [f"Left out {columns.plural(int(n_missing), 'missing value')}."]
 
 
-def _clean(column: Column) -> tuple[list[Any], list[str]]:
-    """Leave out suspected codes and settle the strays. Give the codes, and what was warned of."""
-    warnings = []
-
-    def report(message: str) -> None:
-        warnings.append(message)
-        warn(message)
-
-    for note in column.notes:
-        report(note)
-    codes = column.codes()
-    if codes:
-        report(
-            f"Left out what look like codes for a missing answer: {codes_in_words(codes)}. "
-            f"{remedy_for(codes)}"
-        )
-        column.recode(dict.fromkeys(codes))
-    for message in column.settle_strays():
-        report(message)
-    return list(codes), warnings
-
-
-def _ends_in_pile(counts: Ints) -> bool:
-    """Whether the last count towers over those before it, as that of a top code does."""
-    highest_before = counts[-1 - _PILE_NEIGHBOURS : -1].max()
-    pvalue = bdtrc(counts[-1] - 1, counts[-1] + highest_before, _PILE_SHARE)
-    return bool(pvalue < _PILE_LEVEL)
-
-
 def _test_counts(column: Column, fdr: float) -> _TestedCounts:
     """Count the reports of each value, and test each count against its neighbours'."""
     reports = column.reports
@@ -349,7 +318,7 @@ def _test_counts(column: Column, fdr: float) -> _TestedCounts:
     kish = SampleDesign(values, reports.counts, reports.weights).kish
     effective = np.round(people / kish).astype(np.int64)
 
-    ends_in_pile = _ends_in_pile(effective)
+    ends_in_pile = is_a_pile(effective[-1], effective[-1 - _PILE_NEIGHBOURS : -1])
     to_smooth = effective.astype(float)
     n_tested = len(effective)
     if ends_in_pile:
@@ -390,6 +359,7 @@ def _index_facts(author: str, index: DigitIndex, unit: float, neutral: str) -> l
 @known_keywords
 def scan(
     values: Any,
+    data: Data | None = None,
     *,
     counts: Any = None,
     fdr: float = 0.05,
@@ -406,14 +376,16 @@ def scan(
 
     Parameters
     ----------
-    values : array or pandas.Series
-        The reports.
-    counts : array, optional
-        The frequency of each.
+    values : str, array or pandas.Series
+        The name of a column of `data`; or, without `data`, the reports themselves.
+    data : table or path, optional
+        A pandas, polars or Arrow table, or the path of a file that `read_table` reads.
+    counts : str or array, optional
+        The frequency of each report. With `data`, the name of their column.
     fdr : float, default 0.05
         The false discovery rate.
-    weights : array, optional
-        The survey weight of each.
+    weights : str or array, optional
+        The survey weight of each report. With `data`, the name of their column.
     recode : dict, optional
         Codes and what they stand for, such as {88: 0, 77: None}.
     resolution : float, optional
@@ -426,9 +398,13 @@ def scan(
 
     Examples
     --------
-    >>> 20 in hb.scan(hb.datasets.smokers().cigarettes).heaps
+    >>> 20 in hb.scan("cigarettes", hb.datasets.smokers()).heaps
     True
     """
+    if data is not None:
+        values, counts, weights = _columns_of(data, values, counts, weights)
+    elif isinstance(values, str):
+        raise SpecificationError(f"Give the table too, as in scan({values!r}, data).")
     frame, names = _side_by_side(values, counts, weights)
     name = names.pop("value")
     if not frame[name].notna().any():
@@ -446,7 +422,7 @@ def scan(
     column = Column(
         as_formula(name, frame), frame, OrdinalSpecification, arguments | {"baseline": AUTO}
     )
-    missing_codes, warnings = _clean(column)
+    missing_codes, warnings = column.leave_out_suspects()
     notes += warnings
     tested = _test_counts(column, fraction("fdr", fdr))
     if tested.ends_in_pile:

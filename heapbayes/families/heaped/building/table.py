@@ -43,9 +43,15 @@ class CheckedTable:
 
 
 class UserTable:
-    """The model's columns as the user gave them, but with any durations in numbers."""
+    """The model's columns as the user gave them, but with any durations in numbers.
 
-    def __init__(self, specification: HeapedSpecification, data: Data) -> None:
+    With `has_totals`, a published table may hold a total beside its parts.
+    """
+
+    def __init__(
+        self, specification: HeapedSpecification, data: Data, has_totals: bool = False
+    ) -> None:
+        self._has_totals = has_totals
         names = specification.columns
         table = columns.select(as_frame(data, names), names)
         self._source = Source(data, table)
@@ -65,6 +71,8 @@ class UserTable:
         in_use = [*dict.fromkeys(specification.columns), _POSITION]
         table = self._table if len(in_use) == self._table.shape[1] else self._table[in_use]
         answered, code_warnings = _answered(table, specification, whole_or_ranks)
+        if specification.counts is not None and not self._has_totals:
+            refuse_stacked_total(answered[specification.outcome], answered[specification.counts])
         names = specification.design_columns
         complete, dropped = OutOfDomain.checked(answered, names, missing)
         design, lonely = DesignSpec.learn(names, self._table, complete.in_domain)
@@ -95,8 +103,6 @@ def _answered(
     )
     table, warnings = Decoded(table, specification.recode, uses).answered()
     table, readings = _outcome_as_numbers(table, outcome, specification.recode, whole_or_ranks)
-    if specification.counts is not None:
-        refuse_stacked_total(table[outcome], table[specification.counts])
     return table, warnings + readings
 
 

@@ -19,7 +19,7 @@ type By = str | pd.Series | Sequence[str | pd.Series] | None
 _MOST_GROUPS = 200
 
 
-def _with_labels(table: pd.DataFrame, name: str) -> pd.Series:
+def with_labels(table: pd.DataFrame, name: str) -> pd.Series:
     """In the order of the codes. Two codes with one label stay apart, each with its code."""
     column = table[name]
     labels = table.attrs.get(LABELS, {}).get(name)
@@ -39,13 +39,13 @@ def _by_column(problem: HeapedProblem, by: str | pd.Series) -> pd.Series:
         if by == problem.outcome:
             return frame[by]
         if by in frame:
-            return _with_labels(frame, by)
+            return with_labels(frame, by)
         if source is None:
             raise DataError(
                 f"A loaded result holds only its model's columns, and {by!r} is not one. Pass the "
                 f"column itself, as in by=data[{by!r}]."
             )
-        return _with_labels(source.column(by), by)
+        return with_labels(source.column(by), by)
     if not isinstance(by, pd.Series):
         raise SpecificationError(
             f"by must name a column or be a Series, or be a list of those, not a "
@@ -96,7 +96,7 @@ def _names_of(by_columns: list[pd.Series]) -> list[Hashable]:
     return names
 
 
-def _crossed(by_columns: list[pd.Series]) -> tuple[pd.Index, Ints]:
+def crossed(by_columns: list[pd.Series]) -> tuple[pd.Index, Ints]:
     """The combinations that occur, in order; and that of each row."""
     names = _names_of(by_columns)
     # A missing value makes a group of its own, so that nobody is lost.
@@ -116,7 +116,7 @@ def groups_of(problem: HeapedProblem, by: By) -> tuple[pd.Index, list[Domain]]:
     if by is None:
         everyone = Domain(records, np.arange(len(records.frame)))
         return pd.Index(["all"], name="group"), [everyone]
-    labels, group = _crossed([_by_column(problem, item) for item in listed_by(by)])
+    labels, group = crossed([_by_column(problem, item) for item in listed_by(by)])
     if len(labels) > _MOST_GROUPS and not is_pooled(problem, by):
         raise DataError(
             f"by= has {columns.plural(len(labels), 'value')}; the limit is {_MOST_GROUPS}. Group "
