@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from heapbayes.families.heaped.problem import HeapedProblem
-from heapbayes.families.heaped.quantities import effects, quantiles, shares, statistic
+from heapbayes.families.heaped.quantities import effects, indices, quantiles, shares, statistic
+from heapbayes.families.heaped.quantities.analysis import Analysis, analyse
 from heapbayes.families.heaped.quantities.by import By
+from heapbayes.families.heaped.quantities.expected import ValueFunction, expected
 from heapbayes.families.heaped.quantities.imputation import impute, imputed_column
 from heapbayes.families.heaped.quantities.pooled import group_effects
 from heapbayes.families.heaped.quantities.predictions import HeapedPredictions
@@ -200,6 +202,31 @@ class HeapedResult[M](WindowedResult[M]):
         """
         return statistic.statistic(self._summaries(by, level), f)
 
+    @known_keywords
+    def indices(self, by: By = None) -> Table:
+        """The indices of digit preference that `hb.indices` gives, reported beside corrected.
+
+        They describe the two distributions, and have no intervals.
+
+        Parameters
+        ----------
+        by : str, pandas.Series or list of them, optional
+            Columns of the data, or Series with its index, whose values make groups.
+
+        Returns
+        -------
+        Table
+            A row for each group and index, with the columns `reported` and `estimate`.
+
+        Examples
+        --------
+        >>> fit = hb.correct("cigarettes", hb.datasets.smokers())
+        >>> reported, corrected = fit.indices().loc["digit_preference"]
+        >>> bool(corrected < reported / 5)
+        True
+        """
+        return indices.indices(self._summaries(by, 0.95))
+
     def _summaries(self, by: By, level: float) -> Summaries:
         """For figures that need the outcome's values, and not only their order."""
         self._inference.problem.require_values()
@@ -327,6 +354,7 @@ class HeapedResult[M](WindowedResult[M]):
         each person. Censored records are completed too, and `censor` stands for `censor` or more.
         A row of weight zero keeps its report.
         An analysis of the draws may use only the model's own covariates, and a warning says so.
+        `analyse` imputes and pools in one call. For a rounded regressor, use `expected`.
 
         With `column=True` it is one draw, as a Series for `data["true"] = ...`: it has every row
         of the data, blank where a row was left out, and reports above `censor` stay as they are.
@@ -354,6 +382,74 @@ class HeapedResult[M](WindowedResult[M]):
         if flag("column", column):
             return imputed_column(self._inference, seed)
         return impute(self._inference, m, seed)
+
+    @known_keywords
+    def analyse(self, f: Analysis, m: int = 20, seed: Seed = None, *, level: float = 0.95) -> Table:
+        """Run an analysis on `m` imputations of the true values, and pool it by Rubin's rules.
+
+        `f` gets the data with all their columns, and the true values in place of the reports. Rows
+        that the model left out are absent, a row with `counts` is repeated for each person, and
+        censored records are completed. The analysis's other variables belong in the model's
+        formula: a warning names any that are not. For a rounded regressor, use `expected`.
+
+        Parameters
+        ----------
+        f : callable
+            From a pandas DataFrame to a fitted result of statsmodels or heapbayes, or to a pair
+            `(estimates, std_errors)`.
+        m : int, default 20
+            The number of imputations.
+        seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Table
+            That of `hb.pool`: a row for each estimate, with its error and interval.
+
+        Examples
+        --------
+        >>> import statsmodels.formula.api as smf
+        >>> fit = hb.correct("cigarettes ~ female", hb.datasets.smokers())
+        >>> pooled = fit.analyse(lambda table: smf.ols("cigarettes ~ female", table).fit(), seed=1)
+        >>> round(pooled.estimate["female"])
+        -5
+        """
+        return analyse(self._inference, f, m, seed, level)
+
+    @known_keywords
+    def expected(self, f: ValueFunction | None = None) -> pd.Series:
+        """Each row's expectation of `f(true value)`, given its report and covariates.
+
+        Use it in place of each term of a regression that holds the rounded variable. That keeps a
+        jump, which imputing loses. It is exact for a linear regression whose other regressors are
+        in the model's formula, whose outcome is not, and where the way that people round says
+        nothing more of that outcome.
+
+        A row that the model left out is blank. Above an open top, a value counts as the top or as
+        its report, with a warning. With `continuous=True`, `f` is of the measurement itself.
+
+        Parameters
+        ----------
+        f : callable, optional
+            From an array of true values, in the outcome's own unit, to a number for each. By
+            default it is the value itself.
+
+        Returns
+        -------
+        pandas.Series
+            On the index of the data; for a loaded result, on that of the rows that were fitted.
+
+        Examples
+        --------
+        >>> data = hb.datasets.smokers()
+        >>> heavy = hb.correct("cigarettes", data).expected(lambda count: count >= 20)
+        >>> round(float(heavy.mean()), 2)
+        0.48
+        """
+        return expected(self._inference, f)
 
     def answer(self) -> Table:
         """What was rounded, how well the model fits, and the main figures before and after.

@@ -138,15 +138,16 @@ class Predictions[P: WindowedProblem[WindowedRecords]](ABC):
         estimates["value"] = np.tile(values, len(frame))
         return with_draws(estimates.filter(["row", *_COLUMNS, "new_group"]), stacked(pieces))
 
-    def warn_of_imputation(self) -> None:
-        """Say which covariates an analysis of imputed values may use."""
+    def warn_of_imputation(self, *further: str) -> None:
+        """Say which covariates an analysis of imputed values may use, and any `further` limits."""
         covariates = ", ".join(map(str, self.new_columns()))
         known = f"only of {covariates}" if covariates else "of no covariate"
-        warn(
+        message = (
             f"These imputations know {known}. An analysis of them may use only the model's "
             "covariates: the effect of any other variable shrinks towards zero, and its interval "
             "misses. Put every variable of the analysis in the model's formula first."
         )
+        warn(" ".join([message, *further]))
 
     def baselines(self) -> pd.DataFrame:
         """The baseline by group and value. Saved files name the group's number `arm`."""

@@ -69,14 +69,27 @@ class Source:
         data = self._data
         if isinstance(data, pd.DataFrame):
             return columns.select(as_frame(data, [name]), [name]).iloc[self.rows]
-        if isinstance(data, DataFile) and _checksum(Path(data.path)) != self._checksum:
-            raise DataError(
-                f"The data file has changed or gone since the model was built, so {name!r} cannot "
-                "be read for the fitted rows. Build the model again."
-            )
+        self._require_same_file(repr(name))
         names = [*self._names, name]
         table = columns.select(as_frame(data, names), names)
         return columns.select(table, [name]).iloc[self._places_in(table)[self.rows]]
+
+    def table(self) -> pd.DataFrame:
+        """Every column of the data, for the fitted rows."""
+        self._require_same_file("its other columns")
+        table = as_frame(self._data, self._names, others=True)
+        if isinstance(self._data, pd.DataFrame):
+            return table.iloc[self.rows]
+        places = self._places_in(columns.select(table, self._names))
+        return table.iloc[places[self.rows]].set_axis(self.index[self.rows])
+
+    def _require_same_file(self, wanted: str) -> None:
+        data = self._data
+        if isinstance(data, DataFile) and _checksum(Path(data.path)) != self._checksum:
+            raise DataError(
+                f"The data file has changed or gone since the model was built, so {wanted} cannot "
+                "be read for the fitted rows. Build the model again."
+            )
 
     def _places_in(self, table: pd.DataFrame) -> Ints:
         """Where the rows are in a second reading, since a lazy query may give any order.
@@ -103,5 +116,5 @@ class Source:
         if not np.array_equal(_row_hashes(table), self._hashes):
             raise DataError(
                 "This lazy table gives its rows in another order each time, so a Series cannot be "
-                "matched to them. Give by= the name of a column, or collect the table first."
+                "matched to them. Collect the table first; or, for by=, give a column's name."
             )

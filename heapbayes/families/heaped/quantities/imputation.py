@@ -1,5 +1,7 @@
 """Draws of true values given the reports."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -13,6 +15,10 @@ from heapbayes.parts.values import in_unit
 from heapbayes.results.inference import Inference
 from heapbayes.validate.options import whole_number
 from heapbayes.validate.types import Floats, Ints, Seed
+
+_AS_A_REGRESSOR = (
+    "As a regressor or a running variable, they lose any jump in its effect: use expected() there."
+)
 
 
 def _draw_periods(records: HeapedRecords, theta: Floats, rng: np.random.Generator) -> Ints:
@@ -64,16 +70,21 @@ def _with_rows_of_weight_zero(
     return out_of_domain.put_back(imputed, rows, unchanged, out_of_domain.people)
 
 
+def draw_true_values(inference: Inference[HeapedProblem], m: int, seed: Seed) -> Iterator[Ints]:
+    """`m` draws of each person's true value, in counts of the resolution."""
+    rng = generator(seed)
+    records = inference.problem.records
+    for theta in inference.estimate.parameter_draws(whole_number("m", m, 1), rng):
+        period = _draw_periods(records, theta, rng)
+        yield _within_classes(records, period, rng)
+
+
 def impute(inference: Inference[HeapedProblem], m: int, seed: Seed) -> pd.DataFrame:
     """`m` columns of true values, with a row for each person. Each has its own parameters."""
     problem = inference.problem
-    rng = generator(seed)
     records = problem.records
-    draws = []
-    for theta in inference.estimate.parameter_draws(whole_number("m", m, 1), rng):
-        period = _draw_periods(records, theta, rng)
-        draws.append(_within_classes(records, period, rng))
-    HeapedPredictions(inference).warn_of_imputation()
+    draws = list(draw_true_values(inference, m, seed))
+    HeapedPredictions(inference).warn_of_imputation(_AS_A_REGRESSOR)
 
     rows = np.arange(len(records.frame)).repeat(records.sample_design.counts)
     imputed = pd.DataFrame(
