@@ -4,7 +4,8 @@ import json
 import math
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -21,10 +22,11 @@ from heapbayes.errors import is_full_disk
 from heapbayes.families.model import Model
 from heapbayes.io.readers import as_frame
 from heapbayes.report.files import image_format, write_figure, write_text
-from heapbayes.report.tables import printable
+from heapbayes.report.tables import Table, printable, titled
 from heapbayes.results.base import inference_of, report_tables
 from heapbayes.results.export import export, prepare
 from heapbayes.validate.columns import select
+from heapbayes.validate.options import fraction
 
 app = typer.Typer(
     help="Models for survey answers that people rounded.",
@@ -44,6 +46,9 @@ Recode = Annotated[
 ]
 Resolution = Annotated[float | None, typer.Option(help="The finest unit recorded, such as 0.1.")]
 Out = Annotated[Path | None, typer.Option(help="A folder for the report, tables and fits.")]
+Groups = Annotated[
+    list[str] | None, typer.Option(help="A column of groups. Repeat it to cross several.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
@@ -79,6 +84,8 @@ def _for_json(value: Any) -> Any:
         return {key: _for_json(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_for_json(item) for item in value]
+    if value is pd.NA or value is pd.NaT:
+        return None
     if isinstance(value, float) and math.isnan(value):
         return None
     if isinstance(value, float) and math.isinf(value):
@@ -87,7 +94,28 @@ def _for_json(value: Any) -> Any:
 
 
 def _print_json(contents: Mapping[str, Any]) -> None:
-    print(json.dumps(_for_json(contents), allow_nan=False))
+    # A group's label may be a date or an interval, which JSON lacks.
+    print(json.dumps(_for_json(contents), allow_nan=False, default=str))
+
+
+def _rows(table: Table) -> list[dict[Any, Any]]:
+    """Each row with its labels. A grouping column that has a figure's name gets "_group"."""
+    names = [f"{name}_group" if name in table else name for name in table.index.names]
+    return pd.DataFrame(table).rename_axis(names).reset_index().to_dict("records")
+
+
+def _words(table: Table) -> list[str]:
+    return [*table.facts, *table.notes]
+
+
+def _image_path(plot: Path | None) -> Path | None:
+    """Give the file for `--plot`, and refuse one that cannot be written before the work is done."""
+    if plot is None:
+        return None
+    if not plot.suffix:
+        plot = Path(f"{plot}.png")
+    image_format(plot)
+    return plot
 
 
 def _summary(result: hb.Result[Model]) -> dict[str, Any]:
@@ -181,24 +209,110 @@ def _codes(flags: list[str] | None) -> dict[Any, Any] | None:
     return read_recode(meanings)
 
 
-def _correction_summary(fit: hb.Result[Model], model_text: str) -> dict[str, Any]:
+@dataclass(frozen=True)
+class _Question:
+    """What the user asks of a corrected column."""
+
+    by: list[str]
+    at_least: float | None
+    below: float | None
+    quantiles: list[float]
+
+    def check(self, file: Path) -> None:
+        """Refuse before the fitting what could not be answered after it."""
+        for quantile in self.quantiles:
+            fraction("--quantile", quantile)
+        if self.at_least is not None and self.below is not None and self.at_least >= self.below:
+            raise hb.SpecificationError(
+                "--at-least and --below are the two ends of one range, so --at-least must be the "
+                "lower. For two shares, run the command twice."
+            )
+        if self.by:
+            select(as_frame(file, self.by), self.by)
+
+    def tables(self, fit: hb.HeapedFit[Any]) -> dict[str, Table]:
+        """Give the answers by topic, each followed by its contrast. Groups alone ask for means."""
+        by = self.by if self.by else None
+        figures = {}
+        if self.at_least is not None or self.below is not None:
+            figures["share"] = fit.share(self.at_least, self.below, by)
+        if len(self.quantiles) == 1:
+            figures["quantile"] = fit.quantile(self.quantiles[0], by)
+        elif self.quantiles:
+            figures["quantile"] = fit.quantile(self.quantiles, by)
+        if by is not None and not figures:
+            figures["mean"] = fit.mean(by)
+        tables = {}
+        for topic, table in figures.items():
+            tables[topic] = table
+            rows_to_a_group = len(self.quantiles) if topic == "quantile" else 1
+            if len(table) > rows_to_a_group:
+                tables[f"{topic}_contrast"] = table.contrast()
+        return tables
+
+
+def _each_once[T](items: Iterable[T] | None) -> list[T]:
+    return [] if items is None else list(dict.fromkeys(items))
+
+
+def _print_tables(tables: Iterable[Table]) -> None:
+    """Print one under another, without the facts and notes that an earlier one had."""
+    said: set[str] = set()
+    texts = []
+    for table in tables:
+        facts = [fact for fact in table.facts if fact not in said]
+        notes = [note for note in table.notes if note not in said]
+        said.update(_words(table))
+        texts.append(repr(titled(table, table.title, facts, notes, decimals=table.decimals)))
+    print(*texts, sep="\n\n")
+
+
+def _print_correction(fit: hb.HeapedFit[Any], asked: Mapping[str, Table], details: bool) -> None:
+    """Print the user's own answers, the general one, and with `details` the coefficients."""
+    if details:
+        if asked:
+            _print_tables(asked.values())
+            print()
+        print(fit)
+        return
+    answer = fit.answer()
+    notes = _each_once([*answer.notes, *fit.summary().notes])  # the hidden table may have warnings
+    _print_tables([*asked.values(), titled(answer, answer.title, answer.facts, notes)])
+    print("\n--details prints the model's coefficients too.")
+
+
+def _correction_summary(
+    fit: hb.Result[Model], model_text: str, asked: Mapping[str, Table]
+) -> dict[str, Any]:
     """What `correct --json` prints."""
     tables = report_tables(fit)
     answer = tables["answer"]
-    return {
+    summary = {
         "answer": answer,
-        "words": [*answer.facts, *answer.notes],
+        "words": _words(answer),
         "model_file": model_text,
         "corrected": tables["corrected"].to_dict("records"),
         "candidates": tables["candidates"].to_dict("records"),
         "mle": _summary(fit),
     }
+    for topic, table in asked.items():
+        summary[topic] = {"title": table.title, "rows": _rows(table), "words": _words(table)}
+    return summary
 
 
 @app.command()
 def correct(
     file: File,
     column: Annotated[str, typer.Argument(help="A column, or a formula such as 'cigs ~ age'.")],
+    by: Groups = None,
+    at_least: Annotated[
+        float | None, typer.Option(help="Ask for the share at this value or more.")
+    ] = None,
+    below: Annotated[float | None, typer.Option(help="Ask for the share below this value.")] = None,
+    quantile: Annotated[
+        list[float] | None, typer.Option(help="Ask for a quantile, such as 0.5. Repeat it.")
+    ] = None,
+    details: Annotated[bool, typer.Option("--details", help="Print the coefficients too.")] = False,
     counts: Counts = None,
     weights: Weights = None,
     strata: Annotated[str | None, typer.Option(help="A column of sampling strata.")] = None,
@@ -216,7 +330,13 @@ def correct(
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Find how a column was rounded, correct it, and print the model file that repeats that."""
+    """Find how a column was rounded, correct it, and print the model file that repeats that.
+
+    With --by, each answer is given for each group, with its differences from the first group.
+    --by alone asks for the means.
+    """
+    question = _Question(_each_once(by), at_least, below, _each_once(quantile))
+    question.check(file)
     flags = {
         "counts": counts,
         "weights": weights,
@@ -237,14 +357,15 @@ def correct(
     fit, options = corrected_fit(formula, file, True, options)
     kind = type(fit.model).__name__
     text = model_file(kind, file.as_posix(), formula, options)
+    asked = question.tables(fit)
     if as_json:
-        _print_json(_correction_summary(fit, text))
+        _print_json(_correction_summary(fit, text, asked))
     else:
-        print(fit)
+        _print_correction(fit, asked, details)
         print("\n# A model file that repeats this:")
         print(_printable_lines(text))
     if out is not None:
-        export({"mle": fit}, out)
+        export({"mle": fit}, out, asked)
         write_text(
             out / "model.toml", model_file(kind, file.resolve().as_posix(), formula, options) + "\n"
         )
@@ -277,9 +398,40 @@ def mortality(
     rates = hb.child_mortality(file, period=months, by=by, strata=strata)
     if as_json:
         rows = rates.reset_index().to_dict("records")
-        _print_json({"rates": rows, "words": [*rates.facts, *rates.notes]})
+        _print_json({"rates": rows, "words": _words(rates)})
     else:
         print(rates)
+
+
+@app.command()
+def indices(
+    file: File,
+    column: Annotated[str, typer.Argument(help="A column of numbers.")],
+    by: Groups = None,
+    counts: Counts = None,
+    weights: Weights = None,
+    recode: Recode = None,
+    resolution: Resolution = None,
+    plot: Annotated[Path | None, typer.Option(help="An image file for the figure.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Give the digit preference score and, for ages, Whipple's and other indices."""
+    plot = _image_path(plot)
+    table = hb.indices(
+        column,
+        file,
+        by=_each_once(by) if by else None,
+        counts=counts,
+        weights=weights,
+        recode=_codes(recode),
+        resolution=resolution,
+    )
+    if as_json:
+        _print_json({"indices": _rows(table), "words": _words(table)})
+    else:
+        print(table)
+    if plot is not None:
+        write_figure(plot, table.plot())
 
 
 @app.command()
@@ -293,20 +445,12 @@ def scan(
     resolution: Resolution = None,
 ) -> None:
     """Find the heaps in a column, and print a model file to start from."""
-    if plot is not None:
-        if not plot.suffix:
-            plot = Path(f"{plot}.png")
-        image_format(plot)  # refuses an unknown format before the work is done
-    names = [column]
-    if counts:
-        names.append(counts)
-    if weights:
-        names.append(weights)
-    frame = select(as_frame(file, names), names)
+    plot = _image_path(plot)
     result = hb.scan(
-        frame[column],
-        counts=frame.get(counts),
-        weights=frame.get(weights),
+        column,
+        file,
+        counts=counts if counts else None,
+        weights=weights if weights else None,
         recode=_codes(recode),
         resolution=resolution,
     )

@@ -1,6 +1,7 @@
 """Everything about a run, written to one folder."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from heapbayes.errors import SpecificationError
@@ -23,8 +24,14 @@ def prepare(names: Iterable[str], folder: Path) -> None:
                 require_writable(path)
 
 
-def export(results: Mapping[str, Result[object]], folder: Path) -> None:
-    """Write the saved fits, each table as CSV and LaTeX, and report.html."""
+def export(
+    results: Mapping[str, Result[object]], folder: Path, asked: Mapping[str, Table] | None = None
+) -> None:
+    """Write the saved fits, each table as CSV and LaTeX, and report.html.
+
+    `asked` has the tables that answer the user's own questions of the first result, by topic. They
+    open the report, and the first of them goes into its methods paragraph.
+    """
     from heapbayes.report.outline import write_report
 
     # The fits come first: they took the longest, and the rest can be made again from them.
@@ -32,6 +39,12 @@ def export(results: Mapping[str, Result[object]], folder: Path) -> None:
         result.save(folder / f"{name}.nc")
     contents = {name: report_content(result) for name, result in results.items()}
     tables = {}
+    if asked:
+        name, result = next(iter(results.items()))
+        leading, *others = asked.values()
+        content = report_content(result, leading)
+        contents[name] = replace(content, answers=[leading, *others, *content.answers[1:]])
+        tables = {f"{name}_{topic}": table for topic, table in asked.items()}
     for name, content in contents.items():
         for topic, table in content.tables.items():
             tables[f"{name}_{topic}"] = table
