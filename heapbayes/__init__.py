@@ -7,6 +7,7 @@ from heapbayes.bayes.comparisons import compare_loo, prior_sweep
 from heapbayes.bayes.loo import Loo
 from heapbayes.bayes.posterior import Posterior
 from heapbayes.core.priors import Prior
+from heapbayes.core.replicate_weights import ReplicateWeights
 from heapbayes.correction.correct import correct
 from heapbayes.correction.indices import indices
 from heapbayes.correction.mortality import child_mortality
@@ -78,6 +79,7 @@ __all__ = [
     "Prior",
     "RankFit",
     "RankPosterior",
+    "ReplicateWeights",
     "Result",
     "Scan",
     "ScoreFit",

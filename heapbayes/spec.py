@@ -10,6 +10,7 @@ from typing import Any, cast
 
 from heapbayes.core.parts import Option
 from heapbayes.core.priors import Prior
+from heapbayes.core.replicate_weights import ReplicateWeights, replicate_columns
 from heapbayes.data import datasets
 from heapbayes.data.dhs import ADDED, dhs_births
 from heapbayes.errors import DataError, SpecificationError
@@ -185,6 +186,8 @@ def _births(data: Data, options: Any, arguments: dict[str, Any]) -> Data:
     parsed = [Formula(text, with_groups=True) for text in formulas if isinstance(text, str)]
     names = [name for formula in parsed for name in formula.columns]
     names += [arguments[role] for role in _COLUMN_ARGUMENTS if isinstance(arguments.get(role), str)]
+    if isinstance(arguments.get("replicate_weights"), ReplicateWeights):
+        names += replicate_columns(arguments["replicate_weights"]).names
     keep = [name for name in names if name not in ADDED]
     return _construct(dhs_births, {"keep": keep} | options | {"data": data}, "dhs")
 

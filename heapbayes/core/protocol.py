@@ -175,7 +175,7 @@ def score_variance(likelihood: Likelihood, sample_design: SampleDesign, theta: F
     less than it would be among independent people.
     """
     variance = sample_design.variance_of_total(likelihood.scores(theta))
-    if sample_design.cluster is None or not likelihood.space.is_intercept.any():
+    if not sample_design.is_clustered or not likelihood.space.is_intercept.any():
         return variance
     if_independent = sample_design.independent.variance_of_total(likelihood.scores(theta))
     intercepts = np.flatnonzero(likelihood.space.is_intercept)

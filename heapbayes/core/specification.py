@@ -7,6 +7,8 @@ from typing import Any, ClassVar, Self
 
 from heapbayes.coding.codes import Recode, read_recode
 from heapbayes.core.priors import Prior, read_priors
+from heapbayes.core.replicate_weights import ReplicateWeights, replicate_columns
+from heapbayes.errors import SpecificationError
 from heapbayes.formula.formula import Formula
 from heapbayes.survey.columns import DesignColumns
 
@@ -24,6 +26,7 @@ class Specification:
     weights: str | None = None
     strata: str | None = None
     cluster: str | None = None
+    replicate_weights: ReplicateWeights | None = None
 
     takes_groups: ClassVar[bool] = False
     """Whether its formula may have varying intercepts."""
@@ -38,9 +41,38 @@ class Specification:
         cls, formula: str, priors: Any = None, recode: Any = None, **arguments: Any
     ) -> Self:
         """With the arguments that every family shares read, and the family's own as they came."""
-        return cls(
+        specification = cls(
             formula=formula, priors=read_priors(priors), recode=read_recode(recode), **arguments
         )
+        specification._check_replicate_weights()
+        return specification
+
+    def _check_replicate_weights(self) -> None:
+        """Refuse replicate weights that do not go with the rest of the design."""
+        replicates: object = self.replicate_weights
+        if replicates is None:
+            return
+        if not isinstance(replicates, ReplicateWeights):
+            raise SpecificationError(
+                "replicate_weights needs the columns and the method, as in "
+                'hb.ReplicateWeights("PWGTP1-PWGTP80", "sdr"). In a model file, write '
+                '{ kind = "ReplicateWeights", columns = "PWGTP1-PWGTP80", method = "sdr" }.'
+            )
+        if self.strata is not None or self.cluster is not None:
+            raise SpecificationError(
+                "Replicate weights already allow for the survey's strata and clusters. Give "
+                "either replicate_weights=, or strata= and cluster=."
+            )
+        if self.weights is None:
+            raise SpecificationError(
+                "Replicate weights give only the errors. Name the full sample's weight, which "
+                "gives the estimates, as weights=."
+            )
+        if self.weights in replicate_columns(replicates).names:
+            raise SpecificationError(
+                f"{self.weights!r} is the full sample's weight, and so no replicate. Leave it out "
+                "of replicate_weights."
+            )
 
     def checked(self) -> Self:
         """A copy with each field in its standard form. A family refuses bad arguments here."""
@@ -52,7 +84,11 @@ class Specification:
 
     @property
     def design_columns(self) -> DesignColumns:
-        return DesignColumns(self.weights, self.strata, self.cluster)
+        """The survey's design. A family adds its column of counts or of people."""
+        replicates = None
+        if self.replicate_weights is not None:
+            replicates = replicate_columns(self.replicate_weights)
+        return DesignColumns(self.weights, self.strata, self.cluster, replicates=replicates)
 
     def with_priors(self, priors: Mapping[str, Prior]) -> Self:
         """With these priors laid over the present ones."""

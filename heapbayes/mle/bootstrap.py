@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 from scipy.special import stdtrit
 
 from heapbayes.core.parameters import ParameterSpace
@@ -15,6 +16,7 @@ from heapbayes.core.protocol import Likelihood, Records, SmoothRecords
 from heapbayes.core.replicates import Replicates, Replication, replicate_number
 from heapbayes.errors import SpecificationError
 from heapbayes.mle.optimise import maximum_likelihood
+from heapbayes.survey.replicate_factors import ReplicateFactors
 from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate.options import choice, whole_number
 from heapbayes.validate.types import Floats
@@ -29,6 +31,8 @@ _CANDIDATE_POWERS = (0.9, 0.84, 0.78, 0.72, 0.66)
 """The subsample sizes that are tried, as powers of N. They are geometric, and all o(N)."""
 _ROUNDING = 1e-9
 """Slack, so that rounding neither moves a whole rank nor leaves a weight just above zero."""
+SURVEY_REPLICATES = "replicate weights"
+"""The `method` of refits on a survey's own replicates."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Bootstrap:
     method: str
     failed: int
     m: int
-    """The size of a resample, or the number of the jackknife's groups."""
+    """The size of a resample, or the number of the jackknife's groups or a survey's replicates."""
     shrink: float
     """The factor that turns the replicates' spread into a standard error, as √(M / N) does."""
     symmetric: bool = False
@@ -51,7 +55,14 @@ class Bootstrap:
 
     @property
     def name(self) -> str:
+        if self.method == SURVEY_REPLICATES:
+            return "refitting on the replicate weights"
         return self.method if self.method == "jackknife" else f"{self.method} bootstrap"
+
+    @property
+    def has_percentiles(self) -> bool:
+        """Whether the replicates mimic the estimate's distribution, and not only its variance."""
+        return self.method not in ("jackknife", SURVEY_REPLICATES)
 
     def notes(self, space: ParameterSpace) -> list[str]:
         """Notes on the replicates that failed, or that have an infinite or undefined value."""
@@ -68,22 +79,41 @@ class Bootstrap:
                 notes.append(f"In {count} replicates a value was {flaw}: {labels}.")
         return notes
 
-    def errors(self, values: Floats) -> Floats:
-        """Standard errors: infinite where a replicate is, and without the undefined replicates."""
-        finite = np.ma.masked_invalid(values)
-        errors = np.ma.filled(finite.std(axis=0, ddof=1), np.nan) * self.shrink
+    @np.errstate(invalid="ignore")
+    def errors(self, estimate: Floats, values: Floats) -> Floats:
+        """Standard errors: infinite where a replicate is, and without the undefined replicates.
+
+        A survey's replicates are measured from the estimate, and all others from their own mean.
+        """
+        if self.method == SURVEY_REPLICATES:
+            spread = np.ma.sqrt((np.ma.masked_invalid(values - estimate) ** 2).mean(axis=0))
+        else:
+            spread = np.ma.masked_invalid(values).std(axis=0, ddof=1)
+        errors = np.ma.filled(spread, np.nan) * self.shrink
         return np.where(np.isinf(values).any(axis=0), np.inf, errors)
+
+    @np.errstate(invalid="ignore")
+    def covariance(self, estimate: Floats, values: Floats) -> Floats:
+        """The covariance that goes with `errors`, each entry from its pair's finite replicates."""
+        if self.method == SURVEY_REPLICATES:
+            is_finite = np.isfinite(values - estimate)
+            deviations = np.where(is_finite, values - estimate, 0)
+            pairs = is_finite.T.astype(float) @ is_finite
+            products = deviations.T @ deviations / pairs
+        else:
+            products = pd.DataFrame(np.where(np.isfinite(values), values, np.nan)).cov().to_numpy()
+        return products * self.shrink**2
 
     def interval(
         self, estimate: Floats, values: Floats, level: float, df: float = np.inf
     ) -> tuple[Floats, Floats]:
         """Percentiles; for M out of N, those of the rescaled error, taken from the estimate.
 
-        The jackknife has no percentiles, and takes Student's t, on at most the design's `df`.
+        Replicates without percentiles take Student's t, on at most the design's `df`.
         """
-        if self.method == "jackknife":
+        if not self.has_percentiles:
             critical = stdtrit(min(len(values) - 1, df), (1 + level) / 2)
-            half_width = critical * self.errors(values)
+            half_width = critical * self.errors(estimate, values)
             with np.errstate(invalid="ignore"):
                 return estimate - half_width, estimate + half_width
 
@@ -158,6 +188,12 @@ def _resampled_estimate(
     return estimator(sample_design.resample(size, rng))
 
 
+def _replicate_estimate(
+    estimator: Estimator, sample_design: SampleDesign, rng: np.random.Generator
+) -> Floats | None:
+    return estimator(sample_design.replicate(replicate_number(rng)))
+
+
 # The size of a subsample
 
 
@@ -190,6 +226,7 @@ def subsample_size(
     statistics: Callable[[int, Replication], Floats],
 ) -> int:
     """The user's m, or the one at which the distribution moves least (Bickel and Sakov 2008)."""
+    sample_design.require_units("Subsampling")
     if m is not None:
         if whole_number("m", m, 2) > sample_design.size:
             kind = "records" if sample_design.cluster is None else "clusters"
@@ -214,10 +251,15 @@ def bootstrap(
     loop: Replication,
     rate: float = 1 / 2,
 ) -> Bootstrap:
-    """Resample units. The estimator's error shrinks as N to the power of minus `rate`."""
+    """Resample units, or refit on a survey's own replicates.
+
+    The estimator's error shrinks as N to the power of minus `rate`.
+    """
     choice("method", method, ["pairs", "moon"])
     require_moon(method, m)
     whole_number("reps", loop.reps, 2)
+    if method == "pairs" and sample_design.replicates is not None:
+        return _on_survey_replicates(estimator, sample_design, sample_design.replicates, loop)
 
     def run(size: int, loop: Replication) -> Replicates:
         return loop.run(partial(_resampled_estimate, estimator, sample_design, size), "Bootstrap")
@@ -234,13 +276,32 @@ def bootstrap(
     return Bootstrap(replicates.values, method, replicates.failed, size, shrink)
 
 
+def _on_survey_replicates(
+    estimator: Estimator, sample_design: SampleDesign, factors: ReplicateFactors, loop: Replication
+) -> Bootstrap:
+    """Refit once on each replicate weight. The others make up for any refit that fails."""
+    count = factors.count
+    negative = sum((sample_design.replicate(number) < 0).any() for number in range(count))
+    if negative:
+        raise SpecificationError(
+            f"In {negative:,} of the {count:,} replicates a record has a negative weight, so a "
+            "refit of every parameter may have no maximum. The errors of fit() allow for negative "
+            "weights and already follow the design: use those."
+        )
+    task = partial(_replicate_estimate, estimator, sample_design)
+    refits = replace(loop, reps=count).run(task, "Replicate weights")
+    shrink = math.sqrt(factors.scale * count)
+    return Bootstrap(refits.values, SURVEY_REPLICATES, refits.failed, count, shrink)
+
+
 def parametric(
     records: SmoothRecords, theta: Floats, m: int | None, loop: Replication
 ) -> Bootstrap:
     """Refit to data simulated at `theta`."""
     require_moon("parametric", m)
     sample_design = records.sample_design
-    if sample_design.cluster is not None:
+    sample_design.require_units("The parametric bootstrap")
+    if sample_design.is_clustered:
         raise SpecificationError(
             "The parametric bootstrap draws independent records, so it would ignore the clusters. "
             'Use method="pairs" or "moon", which resample whole clusters.'
@@ -259,6 +320,7 @@ def parametric(
 def jackknife(records: SmoothRecords, loop: Replication) -> Bootstrap:
     """Leave out each of `loop.reps` groups in turn."""
     sample_design = records.sample_design
+    sample_design.require_units("The jackknife")
     groups = loop.reps
     if not 2 <= groups <= sample_design.size:
         raise SpecificationError(

@@ -9,7 +9,7 @@ import numpy as np
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Rows
 from heapbayes.core.replicates import Replication, generator
-from heapbayes.mle.bootstrap import Bootstrap, Estimator, bootstrap
+from heapbayes.mle.bootstrap import SURVEY_REPLICATES, Bootstrap, Estimator, bootstrap
 from heapbayes.mle.covariance import Covariance, interior, jacobian
 from heapbayes.mle.delta_method import TRANSFORMS
 from heapbayes.mle.resampled import Resampled
@@ -85,9 +85,11 @@ class PointEstimate[P: Problem[Rows]](Estimate[P]):
         """The uncertainty that these replicates give to this estimate."""
         doubts = self.resampling_doubts()
         if self.on_bound.any() and replicates.method != "moon":
+            remedy = 'Use method="moon".'
+            if replicates.method == SURVEY_REPLICATES:
+                remedy = "Prefer the profile intervals of fit()."
             doubts.append(
-                f"The {replicates.name} is inconsistent for a parameter on a bound. "
-                'Use method="moon".'
+                f"The {replicates.name} is inconsistent for a parameter on a bound. {remedy}"
             )
         return Resampled(self.space, self.theta, replicates, doubts, self.problem.design)
 

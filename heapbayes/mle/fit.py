@@ -67,6 +67,9 @@ class Fit[M](Result[M]):
         the rule of Bickel and Sakov picks, and stays valid on a bound. "parametric" simulates
         from the fit. A seed gives the same numbers for any `n_jobs`.
 
+        Under `replicate_weights`, "pairs" refits once on each of those, whatever `reps` and `seed`
+        are, and the other methods are refused.
+
         Parameters
         ----------
         reps : int, default 999

@@ -191,6 +191,7 @@ class RatioTest:
 
     def _subsampled(self, method: str, m: int | None, loop: Replication) -> HypothesisTest:
         sample_design = self.records.sample_design
+        sample_design.require_units("Subsampling")
 
         def statistics(size: int, pilot: Replication) -> Floats:
             return self._subsample_replicates(size, pilot).values

@@ -24,15 +24,13 @@ from heapbayes.mle.estimate import PointEstimate
 from heapbayes.mle.optimise import Maximum, maximum_likelihood
 from heapbayes.mle.profile import End, difference_interval
 from heapbayes.mle.profile_ends import ProfileEnds
+from heapbayes.mle.replicate_refits import with_refitted_slopes
 from heapbayes.mle.separation import refuse_separation
 from heapbayes.results.inference import Arrays, Metadata
 from heapbayes.results.interval import Scale
-from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate.options import choice
 from heapbayes.validate.types import Floats, Mask, Quantity, Seed
 
-_FEW_CLUSTERS = 30
-"""With fewer, the sandwich is noticeably biased downwards."""
 _NEAR_BOUND = 3.0
 """Within this many standard errors of a bound, a normal distribution would spill over it."""
 _OVERFLOWING_OFFSET = 300
@@ -48,23 +46,6 @@ _REMARKS_EXPLAINED = {
     "undefined": "Undefined, because nobody is still at risk",
     "not determined": "Not determined by these data, so other values fit as well",
 }
-
-
-def _sandwich_in_words(design: SampleDesign) -> str:
-    """The kind of sandwich that gives the standard errors; empty for a simple random sample."""
-    words = "" if design.is_simple else "sandwich"
-    if design.cluster is not None:
-        words += f" by {design.occupied:,} clusters"
-        if design.empty_clusters:
-            words += f", of {design.size:,} in the design"
-    if design.strata is not None:
-        words += ", within strata"
-    return words
-
-
-def _warn_of_few_clusters(design: SampleDesign) -> None:
-    if design.cluster is not None and design.strata is None and design.occupied < _FEW_CLUSTERS:
-        warn(f"With only {design.occupied} clusters, errors and p-values tend to be too small.")
 
 
 class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
@@ -111,14 +92,19 @@ class MaximumLikelihood[P: Problem[SmoothRecords]](PointEstimate[P]):
                 maximum = maximum_likelihood(likelihood)
             covariance = cls.covariance_at(problem, maximum)
             refuse_separation(likelihood, maximum, covariance, cls.without_a_maximum)
+            covariance, refits_in_words = with_refitted_slopes(
+                covariance, likelihood, sample_design, maximum.theta
+            )
         if not maximum.converged:
             warn(_NOT_CONVERGED, ConvergenceWarning)
-        _warn_of_few_clusters(sample_design)
+        if sample_design.has_few_clusters:
+            clusters = sample_design.occupied
+            warn(f"With only {clusters} clusters, errors and p-values tend to be too small.")
 
         metadata: Metadata = {
             "loglike": maximum.value,
             "converged": maximum.converged,
-            "design": _sandwich_in_words(sample_design),
+            "design": sample_design.sandwich_in_words() + refits_in_words,
         }
         if likelihood.space.is_penalised:
             metadata["penalised"] = {

@@ -3,7 +3,6 @@
 from dataclasses import asdict
 
 import numpy as np
-import pandas as pd
 
 from heapbayes.core.parameters import ParameterSpace
 from heapbayes.mle.bootstrap import Bootstrap
@@ -33,7 +32,7 @@ class Resampled(Uncertainty):
     def _ends(self, estimates: Floats, values: Floats, level: float) -> Floats:
         """The lower and upper ends, as two rows, from a quantity's value in each replicate."""
         ends = np.array(self.replicates.interval(estimates, values, level, self.design.df))
-        if self.replicates.method == "jackknife":
+        if not self.replicates.has_percentiles:
             return ends  # Student's t has allowed for the design's degrees of freedom already
         return self.design.widened(estimates, ends, level)
 
@@ -44,11 +43,10 @@ class Resampled(Uncertainty):
 
     @property
     def labelled_covariance(self) -> Floats:
+        estimates = self.space.natural(self.theta)
         values = self.values
-        # pandas leaves missing values out pair by pair.
-        finite = pd.DataFrame(np.where(np.isfinite(values), values, np.nan))
-        matrix = finite.cov().to_numpy() * self.replicates.shrink**2
-        np.fill_diagonal(matrix, self.replicates.errors(values) ** 2)
+        matrix = self.replicates.covariance(estimates, values)
+        np.fill_diagonal(matrix, self.replicates.errors(estimates, values) ** 2)
         return matrix
 
     def interval(self, level: float) -> tuple[Floats, Floats]:
@@ -60,12 +58,11 @@ class Resampled(Uncertainty):
         values = np.array([quantity(theta) for theta in self.replicates.theta])
         lowest, highest = RANGES[scale]
         lower, upper = np.clip(self._ends(estimates, values, level), lowest, highest)
-        return estimates, self.replicates.errors(values), lower, upper
+        return estimates, self.replicates.errors(estimates, values), lower, upper
 
     def covariance_of(self, quantity: Quantity) -> Floats:
         values = np.array([quantity(theta) for theta in self.replicates.theta])
-        finite = pd.DataFrame(np.where(np.isfinite(values), values, np.nan))
-        return finite.cov().to_numpy() * self.replicates.shrink**2
+        return self.replicates.covariance(quantity(self.theta), values)
 
     def method(self, level: float) -> str:
         replicates = self.replicates
@@ -79,7 +76,7 @@ class Resampled(Uncertainty):
         return f"Errors and {level * 100:g}% intervals: {method}"
 
     def degrees_of_freedom(self) -> float:
-        if self.replicates.method == "jackknife":
+        if not self.replicates.has_percentiles:
             return len(self.replicates.theta) - 1
         return np.inf
 

@@ -16,7 +16,7 @@ from heapbayes.results.inference import Inference
 _TITLE = re.compile(
     r"The (?P<what>.*), reported and corrected, with (?P<level>\S+) intervals", re.S
 )
-_DESIGN = {"weights": "weights", "strata": "strata", "cluster": "clusters"}
+_PLURALS = {"cluster": "clusters"}
 
 
 def _software() -> str:
@@ -76,7 +76,7 @@ def paragraph(inference: Inference[Problem[Rows]], model: Sequence[str], result:
     """`model` has the family's sentences on its model, and `result` any on the result."""
     estimate = inference.estimate
     stated = inference.problem.specification.design_columns.stated
-    design = [f"{_DESIGN[argument]} ({name})" for argument, name in stated.items()]
+    design = [f"{_PLURALS.get(part, part)} ({columns})" for part, columns in stated.items()]
     sentences = [*model, *estimate.in_words()]
     if inference.uncertainty is not estimate:
         sentences.append(f"{inference.uncertainty.method(0.95)}.")

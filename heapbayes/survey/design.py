@@ -1,4 +1,4 @@
-"""A survey's design as every model takes it: `weights=`, `strata=` and `cluster=`."""
+"""A survey's design as every model takes it: weights, with strata and clusters or replicates."""
 
 from dataclasses import dataclass, replace
 
@@ -8,6 +8,7 @@ from scipy.special import ndtri, stdtrit
 
 from heapbayes.errors import DataError
 from heapbayes.survey.columns import DesignColumns
+from heapbayes.survey.replicate_factors import ReplicateFactors, check_replicates
 from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.survey.strata import Strata, degrees_of_freedom
 from heapbayes.validate import columns
@@ -62,13 +63,19 @@ class DesignSpec:
     sizes: tuple[int, ...] = ()
     """The sampling units of each stratum that has a fitted row, in order of appearance."""
     occupied: int | None = None
-    """The units that have a fitted row, if there are others that have none."""
+    """The units that have a fitted row, if there are others that have none.
+
+    Replicate weights hide the units, and their rank among the fitted rows stands for the number.
+    """
 
     @classmethod
     def learn(
         cls, names: DesignColumns, whole: pd.DataFrame, fitted: pd.DataFrame
     ) -> tuple["DesignSpec", list[str]]:
         """With any warning. A unit stays in the design even if none of its rows is fitted."""
+        if names.weights is not None and names.replicates is not None:
+            rank, warnings = check_replicates(fitted, names.weights, names.replicates)
+            return cls(names, occupied=rank), warnings
         if names.strata is None:
             return cls._without_strata(names, whole, fitted), []
         strata = pd.Index(fitted[names.strata].unique())
@@ -119,6 +126,14 @@ class DesignSpec:
     def facts(self) -> list[str]:
         if self.df == np.inf:
             return []
+        return [
+            f"Design: {self._sizes_in_words()}, so intervals take Student's t on {self.df:,.0f} "
+            "degrees of freedom"
+        ]
+
+    def _sizes_in_words(self) -> str:
+        if self.names.replicates is not None:
+            return f"{len(self.names.replicates.names):,} replicates of rank {self.occupied:,}"
         units = "units" if self.names.cluster is None else "clusters"
         parts = []
         if self.sizes:
@@ -126,10 +141,7 @@ class DesignSpec:
             parts.append(f"{sum(self.sizes):,} {units} in {len(self.sizes):,} {strata}")
         if self.occupied is not None:
             parts.append(f"the fitted records lie in {self.occupied:,} of the {units}")
-        return [
-            f"Design: {'; '.join(parts)}, so intervals take Student's t on {self.df:,.0f} degrees "
-            "of freedom"
-        ]
+        return "; ".join(parts)
 
     def _first_rows(self, frame: pd.DataFrame, person: Ints) -> pd.DataFrame:
         """One row for each person, whose other rows must have the same place in the design."""
@@ -156,6 +168,9 @@ class DesignSpec:
             counts = np.ones(len(frame), dtype=np.int64)
         weights = None if names.weights is None else read_weights(frame[names.weights], counts)
         design = SampleDesign(np.arange(len(frame)), counts, weights, design_df=self.df)
+        if names.weights is not None and names.replicates is not None:
+            factors = ReplicateFactors.read(frame, names.weights, names.replicates, counts)
+            return replace(design, replicates=factors)
         if names.strata is not None:
             return self._stratified(design, frame)
         if names.cluster is None:

@@ -1,4 +1,4 @@
-"""How rows were sampled: their counts, survey weights, strata and clusters."""
+"""How rows were sampled: their counts, survey weights, and strata and clusters or replicates."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -7,14 +7,20 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from heapbayes.errors import SpecificationError
+from heapbayes.survey.replicate_factors import ReplicateFactors
 from heapbayes.survey.strata import Strata, degrees_of_freedom
-from heapbayes.validate.types import Floats, Ints
+from heapbayes.validate.types import Floats, Ints, Mask
 
 type PatternVectors = Iterable[tuple[slice, Floats]]
 """Runs of patterns, each with a matrix that has a row for every pattern in the run."""
 
 _KEPT = 0.01
-"""The share of its weight that a record keeps in a perturbation of a stratified design."""
+"""The share of its weight that a record keeps in a perturbation of strata or replicates."""
+_NO_WEIGHT = 1e-9
+"""A smaller share of a subgroup's weight is zero but for rounding."""
+_FEW_CLUSTERS = 30
+"""With fewer, the sandwich is noticeably biased downwards."""
 
 
 def merge_rows(keys: Ints, matrix: Floats) -> tuple[Ints, Ints]:
@@ -50,7 +56,8 @@ class SampleDesign:
     """The rows of the data, each standing for `counts` people with one pattern.
 
     A pattern is a distinct record, as the likelihood sees it. A unit is what was drawn
-    independently: a cluster, or else a person.
+    independently: a cluster, or else a person. Replicate weights hide the units. They give every
+    variance, and what needs the units themselves is refused.
     """
 
     pattern: Ints
@@ -63,6 +70,7 @@ class SampleDesign:
     strata: Strata | None = None
     design_df: float = np.inf
     """The degrees of freedom of all these rows together."""
+    replicates: ReplicateFactors | None = None
 
     @cached_property
     def nobs(self) -> int:
@@ -72,7 +80,24 @@ class SampleDesign:
     @property
     def is_simple(self) -> bool:
         """Whether people are independent and of equal weight, so that the likelihood is true."""
-        return self.weights is None and self.cluster is None and self.strata is None
+        return self.weights is None and self.is_independent
+
+    @property
+    def is_independent(self) -> bool:
+        """Whether people were drawn one by one from the whole population, with any weights."""
+        return not self.is_clustered and self.strata is None
+
+    @property
+    def is_clustered(self) -> bool:
+        """Whether people may have been drawn in groups, as replicate weights allow."""
+        return self.cluster is not None or self.replicates is not None
+
+    @property
+    def has_few_clusters(self) -> bool:
+        """Whether errors rest on few clusters, while intervals take no account of that."""
+        if self.cluster is None or self.strata is not None or self.replicates is not None:
+            return False
+        return self.occupied < _FEW_CLUSTERS
 
     @cached_property
     def size(self) -> int:
@@ -108,7 +133,19 @@ class SampleDesign:
     @property
     def independent(self) -> "SampleDesign":
         """The same people and weights, as if drawn one by one."""
-        return replace(self, cluster=None, empty_clusters=0, strata=None, design_df=np.inf)
+        return SampleDesign(self.pattern, self.counts, self.weights)
+
+    def take(self, rows: Ints) -> "SampleDesign":
+        """A pattern for each of these rows, which may repeat. Only for a design with clusters."""
+        assert self.cluster is not None
+        return replace(
+            self,
+            pattern=np.arange(len(rows)),
+            counts=self.counts[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            cluster=self.cluster[rows],
+            replicates=None if self.replicates is None else self.replicates.take(rows),
+        )
 
     @property
     def description(self) -> list[np.ndarray | int | None]:
@@ -121,7 +158,42 @@ class SampleDesign:
         ]
         if self.strata is not None:
             description += [self.strata.of, self.strata.sizes]
+        if self.replicates is not None:
+            description += [self.replicates.changes, np.array(self.replicates.scale)]
         return description
+
+    @property
+    def sort_keys(self) -> list[np.ndarray]:
+        """Values by row, all of which agree only for rows that the design treats alike."""
+        keys: list[np.ndarray] = [self.row_weights]
+        if self.cluster is not None:
+            keys.append(self.cluster)
+        if self.replicates is not None:
+            # Scaling the replicates adds a rounding error that depends on the order of the rows.
+            keys += list(self.replicates.changes.T.round(9))
+        return keys
+
+    def sandwich_in_words(self) -> str:
+        """The kind of sandwich that gives the standard errors; empty for a simple random sample."""
+        if self.is_simple:
+            return ""
+        if self.replicates is not None:
+            return f"sandwich by {self.replicates.count:,} replicate weights"
+        words = "sandwich"
+        if self.cluster is not None:
+            words += f" by {self.occupied:,} clusters"
+            if self.empty_clusters:
+                words += f", of {self.size:,} in the design"
+        if self.strata is not None:
+            words += ", within strata"
+        return words
+
+    def subgroup_df_in_words(self) -> str:
+        """What `df` counts for a subgroup."""
+        if self.replicates is not None:
+            return "the rank of its replicate weights, less one"
+        units = "units" if self.cluster is None else "clusters"
+        return f"the {units} that hold it, less their strata"
 
     @property
     def _entry(self) -> Ints:
@@ -136,12 +208,15 @@ class SampleDesign:
     def df(self, rows: Ints | None = None) -> float:
         """The degrees of freedom of a subgroup: the units that hold it, less the strata that do.
 
-        They are infinite for people who were drawn one by one, without strata.
+        They are infinite for people who were drawn one by one, without strata. Under replicate
+        weights they are the rank of the subgroup's weights, less one.
         """
         if rows is None or len(rows) == len(self.counts):
             return self.design_df
-        if self.cluster is None and self.strata is None:
+        if self.is_independent:
             return np.inf
+        if self.replicates is not None:
+            return degrees_of_freedom(self.replicates.take(rows).rank(), strata=1)
         entries = np.unique(self._entry[rows])
         if self.strata is None:
             return degrees_of_freedom(len(entries), strata=1)
@@ -149,15 +224,57 @@ class SampleDesign:
         strata = len(np.unique(self.strata.of[entries]))
         return degrees_of_freedom(units, strata)
 
+    @property
+    def variance_df(self) -> float:
+        """The degrees of freedom of an estimated variance, which bound its rank. Never infinite."""
+        return min(self.occupied - 1, self.design_df)
+
+    def lie_in_one_cluster(self, group: Ints, rows: Ints | None = None) -> Mask:
+        """By group, whether it does. `group` numbers these `rows`, or else all, from zero."""
+        if self.replicates is not None:
+            replicates = self.replicates if rows is None else self.replicates.take(rows)
+            return replicates.move_as_one(group)
+        count = int(group.max()) + 1
+        if self.cluster is None:
+            return np.zeros(count, dtype=bool)
+        cluster = self.cluster if rows is None else self.cluster[rows]
+        group_of_pair = np.unique(cluster * count + group) % count
+        return np.bincount(group_of_pair) < 2
+
+    def misses_replicates(self, rows: Ints) -> bool:
+        """Whether some replicate gives these rows no weight, and so has no estimate for them."""
+        if self.replicates is None:
+            return False
+        weights = self.row_weights[rows]
+        ratios = 1 + weights @ self.replicates.changes[rows] / weights.sum()
+        return bool((ratios < _NO_WEIGHT).any())
+
+    # Resampling
+
     def _reweighted(self, row_factors: Floats) -> Floats:
         """The pattern weights when each row's weight is multiplied by its factor."""
         return np.bincount(self.pattern, row_factors * self.row_weights).astype(float)
+
+    def require_units(self, purpose: str) -> None:
+        """Refuse a `purpose` that draws, drops or simulates units, if the design hides them."""
+        if self.replicates is not None:
+            raise SpecificationError(
+                f"{purpose} needs the survey's sampling units, which replicate weights hide. Use "
+                "fit() and its tests with their defaults, which follow the design. bootstrap() "
+                "with no arguments refits on the replicates themselves."
+            )
+
+    def replicate(self, number: int) -> Floats:
+        """The pattern weights of one of the survey's own replicates. Some may be negative."""
+        assert self.replicates is not None
+        return self._reweighted(1 + self.replicates.changes[:, number])
 
     def resample(self, size: int, rng: np.random.Generator) -> Floats:
         """Pattern weights of `size` units drawn with replacement.
 
         A full sample keeps to the strata. A smaller one cannot, where they have two units each.
         """
+        self.require_units("Resampling")
         if self.strata is not None and size == self.size:
             return self._reweighted(self.strata.rao_wu(rng)[self._entry])
         if self.is_simple:
@@ -183,7 +300,9 @@ class SampleDesign:
 
     def perturb(self, rng: np.random.Generator) -> Floats:
         """Pattern weights of a Bayesian bootstrap, which leaves no record out."""
-        if self.strata is not None:
+        if self.replicates is not None:
+            row_factors = _KEPT + (1 - _KEPT) * self.replicates.random_factors(rng)
+        elif self.strata is not None:
             row_factors = _KEPT + (1 - _KEPT) * self.strata.rao_wu(rng)[self._entry]
         elif self.cluster is None:
             row_factors = rng.gamma(self.counts) / self.counts
@@ -191,11 +310,16 @@ class SampleDesign:
             row_factors = rng.exponential(size=self.size)[self.cluster]
         return self._reweighted(row_factors)
 
+    # Variances
+
     def variance_of_total(self, parts: PatternVectors) -> Floats:
         """The sampling variance of a weighted sum of vectors that are given by pattern.
 
         With G clusters it carries the usual factor G / (G − 1).
         """
+        if self.replicates is not None:
+            deviations = self.replicate_deviations(parts)
+            return self.replicates.scale * deviations.T @ deviations
         if self.strata is None:
             if self.cluster is None:
                 return self._variance_of_people(parts)
@@ -203,6 +327,72 @@ class SampleDesign:
         if self.cluster is None:
             return self._variance_of_people_in_strata(self.strata, parts)
         return self._variance_of_clusters_in_strata(self.strata, parts)
+
+    def variance_of_means(self, influence: Floats, is_member: Mask) -> Floats:
+        """The sampling variance of means over subgroups, from each pattern's `influence` on them.
+
+        Both have a column for each mean. A replicate divides by the weight that it gives the
+        subgroup itself, which makes its deviation exact and not only linear.
+        """
+        if self.replicates is None:
+            return self.variance_of_total([(slice(None), influence)])
+        changes = self._replicate_changes()
+        ratios = 1 + changes @ is_member / (self.pattern_weights @ is_member)
+        deviations = changes @ influence / np.where(ratios < _NO_WEIGHT, np.inf, ratios)
+        return self.replicates.scale * deviations.T @ deviations
+
+    def _replicate_changes(self) -> Floats:
+        """What each replicate adds to each pattern's weight, with a row for each replicate."""
+        assert self.replicates is not None
+        rows = np.arange(len(self.pattern))
+        by_pattern = sparse.csr_array((self.row_weights, (self.pattern, rows)))
+        return (by_pattern @ self.replicates.changes).T
+
+    def replicate_deviations(self, parts: PatternVectors) -> Floats:
+        """Each replicate's weighted sum of the vectors, less the full sample's, as a row."""
+        changes = self._replicate_changes()
+        return np.asarray(sum(changes[:, run] @ vectors for run, vectors in parts))
+
+    def clustering_effect(self, cell: Ints) -> float:
+        """The mean factor by which the design scales the variance of a cell's share.
+
+        It is beyond that of unequal weights, and only for a clustered design. `cell` goes by row.
+        """
+        share = np.bincount(cell, self.row_weights) / self.row_weights.sum()
+        if self.replicates is not None:
+            changes = replace(self, pattern=cell)._replicate_changes()  # noqa: SLF001
+            by_design = self.replicates.scale * (changes**2).sum(axis=0)
+        else:
+            by_design = self._cell_variances_of_clusters(cell, share)
+        squares = self.row_weights**2 / self.counts
+        if_independent = np.bincount(cell, squares) * (1 - 2 * share) + share**2 * squares.sum()
+        return float(np.mean(by_design[share > 0] / if_independent[share > 0]))
+
+    def _cell_variances_of_clusters(self, cell: Ints, share: Floats) -> Floats:
+        """Σ (t − share · T)² over clusters, with t their weight in a cell and T their whole weight.
+
+        It is multiplied out, so that only the pairs of a cluster and a cell that occur are held.
+        """
+        assert self.cluster is not None
+        pairs, pair = np.unique(self.cluster * len(share) + cell, return_inverse=True)
+        pair_cluster, pair_cell = np.divmod(pairs, len(share))
+        in_pair = np.bincount(pair, self.row_weights)
+        in_cluster = np.bincount(self.cluster, self.row_weights)
+        strata = self.strata
+        factor = np.ones(len(in_cluster))
+        if strata is not None:
+            factor = np.where(strata.is_lonely, 1.0, strata.factors)[strata.of]
+
+        expected = share[pair_cell] * in_cluster[pair_cluster]
+        variances = np.bincount(
+            pair_cell, factor[pair_cluster] * in_pair * (in_pair - 2 * expected)
+        )
+        variances += share**2 * (factor @ in_cluster**2)
+        if strata is not None:
+            stratum_totals = -np.outer(np.bincount(strata.of, in_cluster), share)
+            np.add.at(stratum_totals, (strata.of[pair_cluster], pair_cell), in_pair)
+            variances -= strata.factors / strata.sizes @ stratum_totals**2
+        return variances
 
     def _variance_of_people(self, parts: PatternVectors) -> Floats:
         """Σ w² (x − m)(x − m)′ about the weighted mean m, multiplied out to read `parts` once."""

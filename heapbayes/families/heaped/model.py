@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import pandas as pd
 
 from heapbayes.core.priors import Prior
+from heapbayes.core.replicate_weights import ReplicateWeights
 from heapbayes.core.replicates import generator
 from heapbayes.families.heaped.estimates import HeapedDraws, HeapedEstimate
 from heapbayes.families.heaped.fit import HeapedFit
@@ -129,6 +130,8 @@ class HeapedHazard(HeapedModel):
         A column of sampling strata. Intervals then take Student's t.
     cluster : str, optional
         A column of sampling units. Their numbers may repeat across strata.
+    replicate_weights : ReplicateWeights, optional
+        The survey's replicates of `weights`, in place of `strata` and `cluster`.
     frailty : {"auto", "gamma", None}, default "auto"
         "gamma", None, or "auto" for gamma whenever there is a covariate. "auto" warns where the
         data cannot tell the frailty from the baseline.
@@ -200,6 +203,7 @@ class HeapedHazard(HeapedModel):
         weights: str | None = None,
         strata: str | None = None,
         cluster: str | None = None,
+        replicate_weights: ReplicateWeights | None = None,
         frailty: str | None = "auto",
         missing: str = "raise",
         priors: Mapping[str, Prior] | None = None,
@@ -228,6 +232,7 @@ class HeapedHazard(HeapedModel):
             weights=weights,
             strata=strata,
             cluster=cluster,
+            replicate_weights=replicate_weights,
             frailty=frailty,
             priors=priors,
             rounding=rounding,
@@ -286,6 +291,8 @@ class HeapedOrdinal(HeapedModel):
         A column of sampling strata. Intervals then take Student's t.
     cluster : str, optional
         A column of sampling units. Their numbers may repeat across strata.
+    replicate_weights : ReplicateWeights, optional
+        The survey's replicates of `weights`, in place of `strata` and `cluster`.
     link : {"probit", "logit", "cloglog"}, default "probit"
         The distribution G of the error.
     missing : {"raise", "drop"}, default "raise"
@@ -352,6 +359,7 @@ class HeapedOrdinal(HeapedModel):
         weights: str | None = None,
         strata: str | None = None,
         cluster: str | None = None,
+        replicate_weights: ReplicateWeights | None = None,
         link: str = "probit",
         missing: str = "raise",
         priors: Mapping[str, Prior] | None = None,
@@ -379,6 +387,7 @@ class HeapedOrdinal(HeapedModel):
             weights=weights,
             strata=strata,
             cluster=cluster,
+            replicate_weights=replicate_weights,
             link=link,
             priors=priors,
             rounding=rounding,

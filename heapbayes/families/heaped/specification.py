@@ -109,7 +109,7 @@ class HeapedSpecification(Specification, ABC):
 
     @property
     def design_columns(self) -> DesignColumns:
-        return DesignColumns(self.weights, self.strata, self.cluster, self.counts)
+        return replace(super().design_columns, counts=self.counts)
 
     @property
     def columns(self) -> list[str]:

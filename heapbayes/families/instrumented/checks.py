@@ -18,20 +18,22 @@ _WEAK_F = 10.0
 """The usual rule of thumb for a first stage."""
 _WEAK_DIFFERENCE = 0.1
 """A smaller difference in take-up leaves the effect poorly determined even in a large sample."""
-_FEW_CLUSTERS = 30
 
 
 def check_clusters(sample_design: SampleDesign, parameters: int, name: str | None) -> list[str]:
     """Refuse too few clusters for a variance of full rank, and warn of few."""
-    if sample_design.cluster is None:
-        return []
     clusters = sample_design.occupied
-    if min(clusters - 1, sample_design.df()) < parameters:
+    if sample_design.is_clustered and sample_design.variance_df < parameters:
+        if name is None:
+            raise DataError(
+                f"The replicate weights have {sample_design.variance_df:.0f} degrees of freedom, "
+                f"too few for the errors of {parameters} parameters. Use fewer covariates or knots."
+            )
         raise DataError(
             f"{name!r} has {clusters} clusters, too few for the errors of {parameters} "
             "parameters. Use fewer covariates or knots, or a finer sampling unit."
         )
-    if clusters < _FEW_CLUSTERS and sample_design.strata is None:
+    if sample_design.has_few_clusters:
         return [f"{name!r} has only {clusters} clusters, so intervals may be too narrow."]
     return []
 

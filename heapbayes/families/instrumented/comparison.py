@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from heapbayes.core.replicate_weights import ReplicateWeights
 from heapbayes.errors import SpecificationError
 from heapbayes.families.heaped.fit import HeapedFit
 from heapbayes.families.heaped.model import HeapedHazard
@@ -12,7 +13,6 @@ from heapbayes.families.instrumented.problem import DurationProblem, DurationRec
 from heapbayes.report import parameter_plots
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.inference import Inference
-from heapbayes.survey.sample_design import SampleDesign
 from heapbayes.validate.types import Floats, Ints
 
 _MAX_PERIODS = 40
@@ -48,8 +48,11 @@ def _period_ends(exit_times: Floats) -> Floats:
     return np.unique(np.quantile(exit_times, shares, method="lower"))
 
 
-def _design_columns(sample_design: SampleDesign, people: Ints) -> dict[str, np.ndarray]:
-    """The survey's columns for these people, each under the name of its argument."""
+def _design_of(
+    problem: DurationProblem, people: Ints
+) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """The survey's columns for these people, under new names; and the arguments that name them."""
+    sample_design = problem.records.sample_design
     columns: dict[str, np.ndarray] = {}
     if sample_design.weights is not None:
         columns["weights"] = sample_design.weights[people]
@@ -58,15 +61,23 @@ def _design_columns(sample_design: SampleDesign, people: Ints) -> dict[str, np.n
     if sample_design.strata is not None:
         sampling_unit = columns.get("cluster", people)
         columns["strata"] = sample_design.strata.of[sampling_unit]
-    return columns
+    arguments: dict[str, Any] = {role: role for role in columns}
+
+    given = problem.specification.replicate_weights
+    if given is not None and sample_design.replicates is not None:
+        replicates = columns["weights"] * (1 + sample_design.replicates.changes[people].T)
+        names = [f"replicate{number + 1}" for number in range(len(replicates))]
+        columns |= zip(names, replicates, strict=True)
+        arguments["replicate_weights"] = ReplicateWeights(names, given.method, given.rho)
+    return columns, arguments
 
 
 def _hazard_fits(
-    records: DurationRecords, interval: int, interval_end: float
+    problem: DurationProblem, interval: int, interval_end: float
 ) -> dict[str, HeapedFit[HeapedHazard]]:
     """The as-treated and the intention-to-treat hazard, among those who reach an interval."""
-    spells = records.spells
-    people, values = _values_in_interval(records, interval)
+    spells = problem.records.spells
+    people, values = _values_in_interval(problem.records, interval)
     time = spells.duration[people]
     ended = spells.ended[people] & (time <= interval_end)
     ends = _period_ends(time[ended])
@@ -74,14 +85,14 @@ def _hazard_fits(
     periods_survived = np.searchsorted(ends, np.where(time > interval_end, np.inf, time))
 
     covariates = [f"x{i}" for i in range(len(values) - 1)]
-    design = _design_columns(spells.sample_design, people)
+    design_columns, design_arguments = _design_of(problem, people)
     frame = pd.DataFrame(values[:-1].T, columns=covariates).assign(
         period=periods_survived,
         ended=ended,
         as_treated=values[-1],
         intention_to_treat=spells.offered[people].astype(float),
-        **design,
     )
+    frame = frame.join(pd.DataFrame(design_columns))
     arguments: dict[str, Any] = {
         "event": "ended",
         "start": 0,
@@ -89,7 +100,7 @@ def _hazard_fits(
         "censor": len(ends) - 1 if ended.all() else len(ends),
         "frailty": "gamma" if covariates else None,
     }
-    arguments |= {role: role for role in design}
+    arguments |= design_arguments
     fits = {}
     for name in ("as_treated", "intention_to_treat"):
         formula = f"period ~ {' + '.join([name, *covariates])}"
@@ -108,7 +119,7 @@ def compare_estimators(
     rows = {}
     for interval, (label, end) in enumerate(zip(labels, interval_ends, strict=True)):
         rows[label, "instrumented"] = summary.loc[label, shown].tolist()
-        for name, fit in _hazard_fits(problem.records, interval, end).items():
+        for name, fit in _hazard_fits(problem, interval, end).items():
             estimate = fit.params[f"beta[{name}]"]
             std_error = fit.std_errors[f"beta[{name}]"]
             half_width = problem.design.critical(level) * std_error

@@ -71,10 +71,10 @@ def specification_test(records: DurationRecords, space: ParameterSpace) -> Hypot
         test = replace(test, notes=(note,))
 
     sample_design = records.sample_design
-    if df == 0 or (sample_design.cluster is None and sample_design.strata is None):
+    if df == 0 or sample_design.is_independent:
         return test
     # The variance rests on the design's units alone.
-    design_df = round(min(sample_design.occupied - 1, sample_design.df()))
+    design_df = round(sample_design.variance_df)
     description = (
         f"First stage against one step, Wald by cluster; F({df}, {design_df - df + 1}), rescaled"
     )

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 from heapbayes.core.priors import Prior
+from heapbayes.core.replicate_weights import ReplicateWeights
 from heapbayes.families.instrumented.estimates import RankDraws, RankEstimate
 from heapbayes.families.instrumented.old_files import MidpointProblem
 from heapbayes.families.instrumented.problem import DurationProblem
@@ -53,6 +54,8 @@ class InstrumentedDuration(Model[DurationProblem, "RankPosterior[InstrumentedDur
         checked, fitted or counted, but their clusters stay in the design.
     strata, cluster : str, optional
         Columns of sampling strata and units, as for `HeapedHazard`.
+    replicate_weights : ReplicateWeights, optional
+        The survey's replicates of `weights`, in place of `strata` and `cluster`.
     missing : {"raise", "drop"}, default "raise"
         "raise", or "drop" to leave out people with incomplete rows and say how many.
     priors : dict of Prior, optional
@@ -95,6 +98,7 @@ class InstrumentedDuration(Model[DurationProblem, "RankPosterior[InstrumentedDur
         weights: str | None = None,
         strata: str | None = None,
         cluster: str | None = None,
+        replicate_weights: ReplicateWeights | None = None,
         missing: str = "raise",
         priors: Mapping[str, Prior] | None = None,
         recode: Mapping[Any, Any] | None = None,
@@ -113,6 +117,7 @@ class InstrumentedDuration(Model[DurationProblem, "RankPosterior[InstrumentedDur
             weights=weights,
             strata=strata,
             cluster=cluster,
+            replicate_weights=replicate_weights,
             priors=priors,
             recode=recode,
         )

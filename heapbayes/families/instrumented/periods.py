@@ -31,10 +31,8 @@ def _exits_in_order(spells: Durations, x: Floats) -> Ints:
         spells.took_up,
         *_histories(spells, x),
         spells.censor,
-        spells.sample_design.row_weights,
+        *spells.sample_design.sort_keys,
     ]
-    if spells.sample_design.cluster is not None:
-        keys.append(spells.sample_design.cluster)
     exits = np.flatnonzero(spells.ended)
     return exits[np.lexsort([key[exits] for key in reversed(keys)])]
 

@@ -53,12 +53,12 @@ class DurationSpecification(Specification):
 
     @property
     def design_columns(self) -> DesignColumns:
-        return DesignColumns(self.weights, self.strata, self.cluster, unit=self.unit)
+        return replace(super().design_columns, unit=self.unit)
 
     @property
     def columns(self) -> list[str]:
         """Every column that the model reads."""
-        optional = [self.unit, self.entry, self.event, self.weights, self.strata, self.cluster]
+        optional = [self.unit, self.entry, self.event, *self.design_columns.names]
         names = [self.outcome, self.treatment, self.instrument]
         names += [name for name in optional if name is not None]
         if isinstance(self.censor, str):

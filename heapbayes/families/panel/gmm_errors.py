@@ -144,7 +144,7 @@ def design_effects(moments: Moments, theta: Floats, people: SampleDesign) -> tup
     to_residuals = residual_maker @ moments.root
     residuals = np.vstack([totals.T @ to_residuals.T for _, totals in moments.of_units()])
     variance = people.variance_of_total([(slice(None), residuals)])
-    design_df = min(people.occupied - 1, people.df())
+    design_df = people.variance_df
     sum_of_weights = np.trace(variance)
     sum_of_squares = np.vdot(variance, variance) - sum_of_weights**2 / design_df
     if_equal = sum_of_weights**2 / moments.df

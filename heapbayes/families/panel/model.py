@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Literal, Self, overload
 import pandas as pd
 
 from heapbayes.core.priors import Prior
+from heapbayes.core.replicate_weights import ReplicateWeights
 from heapbayes.core.replicates import generator
 from heapbayes.families.model import Model, Params
 from heapbayes.families.panel.estimates import CompositeLogit, PanelDraws, TwoStepGmm
@@ -45,6 +46,8 @@ class IntervalPanel(Model[PanelProblem, "PanelPosterior[IntervalPanel]"]):
     weights, strata, cluster : str, optional
         The survey's design, as for `HeapedHazard`. Each is constant within a unit. Without
         `cluster`, the units themselves were drawn.
+    replicate_weights : ReplicateWeights, optional
+        The survey's replicates of `weights`, in place of `strata` and `cluster`.
     missing : {"raise", "drop"}, default "raise"
         "raise", or "drop" to leave out incomplete rows and say how many.
     priors : dict of Prior, optional
@@ -86,6 +89,7 @@ class IntervalPanel(Model[PanelProblem, "PanelPosterior[IntervalPanel]"]):
         weights: str | None = None,
         strata: str | None = None,
         cluster: str | None = None,
+        replicate_weights: ReplicateWeights | None = None,
         missing: str = "raise",
         priors: Mapping[str, Prior] | None = None,
         recode: Mapping[Any, Any] | None = None,
@@ -100,6 +104,7 @@ class IntervalPanel(Model[PanelProblem, "PanelPosterior[IntervalPanel]"]):
             weights=weights,
             strata=strata,
             cluster=cluster,
+            replicate_weights=replicate_weights,
             priors=priors,
             recode=recode,
         )

@@ -195,14 +195,7 @@ class PanelProblem(Problem[PanelRecords]):
         of_units = self.design.sample_design(frame, self.out_of_domain.empty_clusters, person=unit)
         cluster = of_units.pattern if of_units.cluster is None else of_units.cluster
         of_units = replace(of_units, cluster=cluster)
-        of_pairs = replace(
-            of_units,
-            pattern=np.arange(len(pairs.unit)),
-            counts=of_units.counts[pairs.unit],
-            weights=None if of_units.weights is None else of_units.weights[pairs.unit],
-            cluster=cluster[pairs.unit],
-        )
-        return of_units, of_pairs
+        return of_units, of_units.take(pairs.unit)
 
     def fitted_state(self) -> dict[str, Any]:
         return {

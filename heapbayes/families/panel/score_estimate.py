@@ -44,6 +44,7 @@ class MaximumScore(PointEstimate[PanelProblem]):
 
     @classmethod
     def of(cls, problem: PanelProblem) -> Self:
+        problem.records.sample_design.require_units("The maximum score")
         likelihood = problem.records.likelihood
         changes = likelihood.pairs.change
         if not len(changes):

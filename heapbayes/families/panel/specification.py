@@ -36,7 +36,7 @@ class PanelSpecification(Specification):
 
     @property
     def design_columns(self) -> DesignColumns:
-        return DesignColumns(self.weights, self.strata, self.cluster, unit=self.unit)
+        return replace(super().design_columns, unit=self.unit)
 
     @property
     def columns(self) -> list[str]:

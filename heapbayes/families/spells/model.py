@@ -7,6 +7,7 @@ import pandas as pd
 
 from heapbayes.bayes.draws import Draws
 from heapbayes.core.priors import Prior
+from heapbayes.core.replicate_weights import ReplicateWeights
 from heapbayes.core.replicates import generator
 from heapbayes.families.model import Params
 from heapbayes.families.shared.model import WindowedModel
@@ -55,6 +56,8 @@ class HeapedSpells(WindowedModel[SpellsProblem, "SpellsPosterior[HeapedSpells]"]
         Columns of survey weights and sampling strata, as for `HeapedHazard`.
     cluster : str, optional
         A column that ties spells together, such as the person or the sampling unit.
+    replicate_weights : ReplicateWeights, optional
+        The survey's replicates of `weights`, in place of `strata` and `cluster`.
     missing : {"raise", "drop"}, default "raise"
         "raise", or "drop" to leave out incomplete rows and say how many.
     priors : dict of Prior, optional
@@ -98,6 +101,7 @@ class HeapedSpells(WindowedModel[SpellsProblem, "SpellsPosterior[HeapedSpells]"]
         weights: str | None = None,
         strata: str | None = None,
         cluster: str | None = None,
+        replicate_weights: ReplicateWeights | None = None,
         missing: str = "raise",
         priors: Mapping[str, Prior] | None = None,
         recode: Mapping[Any, Any] | None = None,
@@ -117,6 +121,7 @@ class HeapedSpells(WindowedModel[SpellsProblem, "SpellsPosterior[HeapedSpells]"]
             weights=weights,
             strata=strata,
             cluster=cluster,
+            replicate_weights=replicate_weights,
             priors=priors,
             recode=recode,
         )

@@ -224,7 +224,7 @@ class SpellsProblem(WindowedProblem[SpellRecords]):
         records = self.records
         months = self.calendar.months
         weights = records.sample_design.row_weights
-        is_clustered = records.sample_design.cluster is not None
+        is_clustered = records.sample_design.is_clustered
 
         def replicate(point: Floats) -> Floats:
             return count_months(records.simulator.draw(point, rng), months, weights)

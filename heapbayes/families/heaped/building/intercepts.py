@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from heapbayes.errors import SpecificationError, warn
 from heapbayes.families.heaped.building.records import HeapedRecords
 from heapbayes.likelihood.predictor import Intercepts
@@ -21,7 +19,8 @@ def members(records: HeapedRecords) -> Iterator[tuple[Intercepts, Ints]]:
 
 def check_groups(records: HeapedRecords) -> list[str]:
     """Refuse groups that something else already accounts for; return any warning."""
-    structure, cluster, warnings = records.likelihood.structure, records.sample_design.cluster, []
+    structure = records.likelihood.structure
+    warnings = []
     for part, codes in members(records):
         name, is_outcome = part.grouping.column, part in structure.outcome.intercepts
         fixed = (structure.outcome if is_outcome else structure.rounding).covariates
@@ -30,14 +29,15 @@ def check_groups(records: HeapedRecords) -> list[str]:
                 f"{name!r} is a factor of the formula, which gives each group a level of its own, "
                 f"so (1 | {name}) has nothing left to vary. Keep one of the two."
             )
-        if cluster is not None:
-            pairs = np.unique(cluster * part.count + codes) % part.count
-            if np.median(np.bincount(pairs)) < 2:
-                raise SpecificationError(
-                    f"Most groups of {name!r} lie within one cluster. (1 | {name}) already allows "
-                    "for what their people share, and errors by cluster would count it again. "
-                    "Leave out cluster= or that term."
-                )
+        if records.sample_design.lie_in_one_cluster(codes).mean() > 0.5:
+            argument = (
+                "cluster" if records.sample_design.replicates is None else "replicate_weights"
+            )
+            raise SpecificationError(
+                f"Most groups of {name!r} lie within one cluster. (1 | {name}) already allows "
+                "for what their people share, and errors by cluster would count it again. "
+                f"Leave out {argument}= or that term."
+            )
         if part.count < _FEW_GROUPS:
             warnings.append(
                 f"{name!r} has only {part.count} groups, so {part.groups[1].name} rests largely "

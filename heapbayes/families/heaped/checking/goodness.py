@@ -17,8 +17,7 @@ from heapbayes.mle.optimise import maximum_likelihood
 from heapbayes.parts.cells import ValueCells
 from heapbayes.report import plots
 from heapbayes.report.tables import Printed, Table, titled
-from heapbayes.survey.sample_design import SampleDesign
-from heapbayes.validate.types import Floats, Ints
+from heapbayes.validate.types import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -89,46 +88,11 @@ def _replicate_deviance(
     return float(deviances(observed, expected).sum())
 
 
-def _variance_between_clusters(design: SampleDesign, cell: Ints, share: Floats) -> Floats:
-    """For each cell, the design's variance of the total of weight · (in the cell − its share).
-
-    The squares are multiplied out, so that only the pairs of a cluster and a cell that occur are
-    built.
-    """
-    assert design.cluster is not None
-    strata = design.strata
-    pairs, pair_of_row = np.unique(design.cluster * len(share) + cell, return_inverse=True)
-    cluster_of_pair, cell_of_pair = np.divmod(pairs, len(share))
-    pair_weight = np.bincount(pair_of_row, design.row_weights)
-    cluster_weight = np.bincount(design.cluster, design.row_weights)
-
-    cluster_factor: Floats = np.ones(len(cluster_weight))
-    if strata is not None:
-        cluster_factor = strata.factors[strata.of] + np.where(strata.is_lonely[strata.of], 1, 0)
-
-    expected_in_pair = share[cell_of_pair] * cluster_weight[cluster_of_pair]
-    by_pair = cluster_factor[cluster_of_pair] * pair_weight * (pair_weight - 2 * expected_in_pair)
-    variance = np.bincount(cell_of_pair, by_pair) + share**2 * (cluster_factor @ cluster_weight**2)
-    if strata is not None:
-        # Clusters are compared with the mean of their own stratum.
-        stratum_totals = -np.outer(np.bincount(strata.of, cluster_weight), share)
-        np.add.at(stratum_totals, (strata.of[cluster_of_pair], cell_of_pair), pair_weight)
-        variance -= strata.factors / strata.sizes @ stratum_totals**2
-    return variance
-
-
 def cluster_effect(records: HeapedRecords) -> float:
     """The mean factor by which clusters and strata scale the variance of a cell's share."""
     design = records.sample_design
     _, cell_of_pattern = np.unique(records.likelihood.observations.keys, return_inverse=True)
-    cell = cell_of_pattern[design.pattern]
-    weights = design.row_weights
-    share = np.bincount(cell, weights) / weights.sum()
-
-    clustered = _variance_between_clusters(design, cell, share)
-    squares = weights**2 / design.counts
-    independent = np.bincount(cell, squares) * (1 - 2 * share) + share**2 * squares.sum()
-    return float(np.mean(clustered[share > 0] / independent[share > 0]))
+    return design.clustering_effect(cell_of_pattern[design.pattern])
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -195,7 +159,7 @@ def goodness_of_fit(
         *simulated.notes,
     ]
     design_effect = 1.0
-    if records.sample_design.cluster is not None:
+    if records.sample_design.is_clustered:
         design_effect = cluster_effect(records)
         notes.append(f"Replicates are scaled by a Rao-Scott design effect of {design_effect:.2f}.")
     replicates = simulated.values * design_effect

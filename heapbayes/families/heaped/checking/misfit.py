@@ -68,7 +68,7 @@ def _pvalue(deviance: float, df: float, moments: _CellMoments) -> float:
 def _design_effect(records: HeapedRecords) -> float:
     """Kish's effect of unequal weights, times that of the clusters where it exceeds one."""
     design = records.sample_design
-    if design.cluster is None:
+    if not design.is_clustered:
         return design.kish
     return design.kish * max(cluster_effect(records), 1)
 

@@ -56,7 +56,7 @@ def predictive_check(
     def plot(table: pd.DataFrame, ax: "Axes | None") -> "Figure":
         return plots.replicated(table, outcome, top_label, ax=ax)
 
-    is_clustered = records.sample_design.cluster is not None
+    is_clustered = records.sample_design.is_clustered
     request = Request(kind, level, progress, is_clustered)
     return compare_replicates(
         pd.Series(observed, values), simulate, theta, excess, plot, request, top_notes

@@ -24,6 +24,10 @@ _GAP = (
     "larger groups, or predict(). This happens in"
 )
 _ONE_CLUSTER = "A group that lies in a single cluster has no error or interval. This holds for"
+_MISSES_REPLICATES = (
+    "A replicate that gives a group no weight adds nothing to its variance, so its errors may be "
+    "too small. This happens in"
+)
 
 
 def wilson(share: Floats, people: Floats, level: float) -> tuple[Floats, Floats]:
@@ -75,8 +79,13 @@ def thin_groups(labels: pd.Index, domains: Sequence[Domain]) -> list[str]:
     """Notes of the groups that are too thin for their figures."""
     has_gap = [domain.life_table.has_gap for domain in domains]
     is_one_cluster = [domain.is_one_cluster for domain in domains]
+    misses_replicates = [
+        not domain.is_one_cluster and domain.sample_design.misses_replicates(domain.rows)
+        for domain in domains
+    ]
+    doubts = {_GAP: has_gap, _ONE_CLUSTER: is_one_cluster, _MISSES_REPLICATES: misses_replicates}
     notes = []
-    for flags, words in ((has_gap, _GAP), (is_one_cluster, _ONE_CLUSTER)):
+    for words, flags in doubts.items():
         if any(flags):
             notes.append(f"{words}: {', '.join(map(str, labels[flags]))}.")
     return notes
@@ -106,8 +115,7 @@ def degrees_of_freedom_in_words(domains: Sequence[Domain]) -> list[str]:
     if all(df == sample_design.df() for df in by_group):
         return []
     span = " to ".join(f"{df:,.0f}" for df in sorted({min(by_group), max(by_group)}))
-    units = "units" if sample_design.cluster is None else "clusters"
     return [
-        f"A group's interval takes Student's t on the {units} that hold it, less their strata: "
+        f"A group's interval takes Student's t on {sample_design.subgroup_df_in_words()}: "
         f"{span} degrees of freedom."
     ]

@@ -71,8 +71,8 @@ class Domain:
     @property
     def is_one_cluster(self) -> bool:
         """Then the design has nothing to say of its variance."""
-        cluster = self.sample_design.cluster
-        return cluster is not None and not np.ptp(cluster[self.rows])
+        one_group = np.zeros(len(self.rows), dtype=np.int64)
+        return bool(self.sample_design.lie_in_one_cluster(one_group, self.rows).item())
 
     @cached_property
     def movable(self) -> Floats:
@@ -153,4 +153,6 @@ def design_covariance(influences: Sequence[Influence]) -> Floats:
         n_patterns += len(influence.by_kind)
     by_pattern = block_diag(*(influence.by_kind for influence in influences))
     vectors = np.vstack([np.zeros(by_pattern.shape[1]), by_pattern])
-    return replace(sample_design, pattern=pattern).variance_of_total([(slice(None), vectors)])
+    in_domain = block_diag(*(np.ones(influence.by_kind.shape) for influence in influences))
+    is_member = np.vstack([np.zeros(in_domain.shape[1]), in_domain]) > 0
+    return replace(sample_design, pattern=pattern).variance_of_means(vectors, is_member)
