@@ -300,6 +300,21 @@ def _correction_summary(
     return summary
 
 
+def _replicate_weights(
+    columns: str | None, method: str | None, rho: float | None
+) -> hb.ReplicateWeights | None:
+    if columns is None and method is None and rho is None:
+        return None
+    if columns is None or method is None:
+        raise hb.SpecificationError(
+            "Give both --replicate-weights and --replicate-method, as in "
+            "--replicate-weights PWGTP1-PWGTP80 --replicate-method sdr."
+        )
+    if "," in columns:
+        return hb.ReplicateWeights([name.strip() for name in columns.split(",")], method, rho)
+    return hb.ReplicateWeights(columns, method, rho)
+
+
 @app.command()
 def correct(
     file: File,
@@ -317,6 +332,13 @@ def correct(
     weights: Weights = None,
     strata: Annotated[str | None, typer.Option(help="A column of sampling strata.")] = None,
     cluster: Annotated[str | None, typer.Option(help="A column of sampling units.")] = None,
+    replicate_weights: Annotated[
+        str | None, typer.Option(help="Columns of replicate weights, as PWGTP1-PWGTP80 or a,b,c.")
+    ] = None,
+    replicate_method: Annotated[
+        str | None, typer.Option(help="How they were made: brr, fay, jk1, bootstrap or sdr.")
+    ] = None,
+    rho: Annotated[float | None, typer.Option(help="The coefficient of Fay's method.")] = None,
     event: Annotated[str | None, typer.Option(help="A column in which 0 is censored.")] = None,
     censored: Annotated[
         str | None, typer.Option(help="Censored at t: at_least t, or beyond t as in R's Surv.")
@@ -342,6 +364,7 @@ def correct(
         "weights": weights,
         "strata": strata,
         "cluster": cluster,
+        "replicate_weights": _replicate_weights(replicate_weights, replicate_method, rho),
         "event": event,
         "censored": censored,
         "recode": _codes(recode),
