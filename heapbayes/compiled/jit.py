@@ -40,10 +40,14 @@ class Compiled:
     """A function that is compiled, and Numba imported, only when it is first called."""
 
     def __init__(
-        self, function: Callable[..., Any], helpers: tuple[Callable[..., Any], ...]
+        self,
+        function: Callable[..., Any],
+        helpers: tuple[Callable[..., Any], ...],
+        helpers_allocate: bool = True,
     ) -> None:
         self._function = function
         self._helpers = helpers
+        self._helpers_allocate = helpers_allocate
         self._dispatcher: Any = None
         self._has_run = False
 
@@ -57,8 +61,12 @@ class Compiled:
 
         with _compiling:
             if self._dispatcher is None:
+                # `_nrt` is the option that `register_jitable` documents for this.
+                register = register_jitable(
+                    error_model="numpy", forceinline=True, _nrt=self._helpers_allocate
+                )
                 for helper in self._helpers:
-                    register_jitable(error_model="numpy", forceinline=True)(helper)
+                    register(helper)
                 dispatcher = numba.njit(nogil=True, error_model="numpy")(self._function)
                 keep_on_disk(dispatcher, self._function)
                 self._dispatcher = dispatcher
@@ -73,10 +81,13 @@ class Compiled:
         return result
 
 
-def compiled(*helpers: Callable[..., Any]) -> Callable[[Callable[..., Any]], Compiled]:
+def compiled(
+    *helpers: Callable[..., Any], helpers_allocate: bool = True
+) -> Callable[[Callable[..., Any]], Compiled]:
     """Mark a function for Numba to compile on first use.
 
     `helpers` are the plain functions that it calls. They must be in its own file, since the cache
-    watches only that one.
+    watches only that one. Helpers that neither make an array nor return one need not count
+    references to their arguments, which in a hot loop may cost more than their arithmetic.
     """
-    return lambda function: Compiled(function, helpers)
+    return lambda function: Compiled(function, helpers, helpers_allocate)
