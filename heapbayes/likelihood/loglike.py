@@ -1,524 +1,987 @@
 """The likelihood of one record after another, with its derivatives. Numba compiles this file.
 
 docs/likelihood.md derives it, in these names. A record has probability P = Σ_j K_j · m_j over
-the places j of its window: K_j is the chance of its report given the j-th true value, and m_j
-is the mass of that value, which lies between the exposures u_j = H_j · exp(η) and u_{j+1}.
+the places j of its window. K_j is the probability of its report given the j-th true value, and m_j
+is the mass of that value, which lies between the cumulative hazards u_j = H_j · exp(η) and u_{j+1}.
+
+Start at `sum_records`, near the end. Its steps count no references, so passing them arrays costs
+nothing, but they may neither make an array nor return one. Its arguments are declared here
+because the cache of compiled code watches only this file.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from heapbayes.compiled.jit import compiled
-from heapbayes.validate.types import Floats
+from heapbayes.compiled.slots import BoolVector, FloatVector, IntVector
+from heapbayes.validate.types import Floats, Ints
 
 SHARES, DRAW, VALUE, GRADIENT, SCORES, HESSIAN = range(6)
-"""What is wanted. From VALUE on, each includes the ones before, apart from SCORES' own rows."""
+"""What is wanted. From GRADIENT on, each needs first derivatives, and includes the value."""
 GAMMA, FRAILTY, PROBIT, BRESLOW = range(4)
-"""The law. FRAILTY is GAMMA with derivatives in the variance."""
+"""The link. FRAILTY is GAMMA with derivatives in the variance."""
+LOG_PROBABILITY, IN_INDEX, IN_SHIFT, INDEX_INDEX, INDEX_SHIFT, SHIFT_SHIFT = range(6)
+"""The rows of `Sums.by_record`: log P, its two slopes, and its weighted second derivatives."""
+FIRST_ORDER, SECOND_ORDER = range(2)
+"""The rows of `Sums.by_probability`."""
 
-# The rows of `mass`: m_j, and its derivatives in the lower and upper exposure and the variance.
 M, LO, HI, V, LOLO, HIHI, LOHI, LOV, HIV, VV = range(10)
-# A record's coordinates. The rounding's parameters that move it and then the window's edges follow.
+"""The columns of `mass`: m_j, and its derivatives in lo = u_j, hi = u_{j+1} and the variance."""
 INDEX, SHIFT, VARIANCE, OWN = range(4)
+"""A record's coordinates. From OWN on come the kernel's parameters that move it, then its edges."""
+WEIGHT = INDEX
+"""K_j has no slope in the index, so that column of `kernel` holds K_j itself."""
 
 _SERIES_BELOW = 0.25
-_RUN = 256
-"""Records of one cell that are worked together."""
+"""Below it the closed forms of `_frailty_terms` lose digits, and its series has them all."""
+_LONGEST_RUN = 256
+"""So many records' working arrays fit in the processor's fastest memory."""
 _NORMAL_UNDERFLOWS = -30.0
+_NARROWEST_CATEGORY = 1e-6
+"""Between closer cuts, a difference of normal tails may be zero."""
+_SMALLEST_DIVISOR = 1e-150
+"""The square of its inverse is still finite."""
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_NO_VECTOR = np.zeros(0)
+_NO_MATRIX = np.zeros((0, 0))
+_NO_INDICES = np.zeros((0, 0), np.int64)
+
+
+class Records(NamedTuple):
+    """The records of each group, sorted by cell. Only the Hessian reads the last four fields."""
+
+    cells: Ints
+    weights: Floats
+    linear_index: Floats
+    """η."""
+    risk: Floats
+    """exp(η)."""
+    odds: Floats
+    """exp(ζ), which multiplies the odds of rounding. Empty if the rounding has no covariates."""
+    x: Floats
+    """As in `Regressors`, and likewise the next three."""
+    codes: Ints
+    n_outcome_slopes: int
+    n_outcome_terms: int
+
+
+class WindowArrays(NamedTuple):
+    """`Windows`, with each array in the one type for which the loop is compiled.
+
+    At each place, K_j = constant + Σ_t term_share[t] · probabilities[term_source[t]].
+    """
+
+    first_edge: IntVector
+    indptr: IntVector
+    """The first place of each cell, and then the number of places."""
+    ended: BoolVector
+    constant: FloatVector
+    term_indptr: IntVector
+    """The first term of each place, and then the number of terms."""
+    term_source: IntVector
+    term_share: FloatVector
+
+
+class Point(NamedTuple):
+    """What one group's parameters give. Only scores and Hessians read the slopes."""
+
+    variance: float
+    edges: Floats
+    """The summed baseline H."""
+    probabilities: Floats
+    """Of rounding."""
+    n_kernel_parameters: int = 0
+    probability_parameters: Ints = _NO_INDICES
+    """For each probability, the few of the kernel's parameters that move it."""
+    probability_slopes: Floats = _NO_MATRIX
+    """Its slopes in those."""
+    edge_slopes: Floats = _NO_MATRIX
+    """For each edge, its slopes in the baseline's parameters."""
+
+
+class Sums(NamedTuple):
+    """The arrays to which `sum_records` writes. Those that are not wanted may be empty.
+
+    A group's *axis* has the variance, the kernel's parameters and the edges, in that order.
+    """
+
+    by_record: Floats
+    gradient: Floats = _NO_VECTOR
+    """Along the axis. The kernel's part comes through `by_probability`."""
+    by_probability: Floats = _NO_MATRIX
+    """The gradient in the probabilities of rounding, and the curvature that a shift gives each."""
+    scores: Floats = _NO_MATRIX
+    """A row for each record: the variance, the kernel's parameters and the baseline's."""
+    mixed: Floats = _NO_MATRIX
+    """The Hessian's block of the axis with the slopes and the varying intercepts."""
+    dense: Floats = _NO_MATRIX
+    """Its block of the variance and the kernel's parameters with the axis, as a triangle."""
+    band: Floats = _NO_MATRIX
+    """Its block of the edges: entry (e, d) pairs edge e with edge e + d."""
+    by_place: Floats = _NO_VECTOR
+    """With SHARES, the weight that is truly at each place of the windows."""
+
+
+class _Workspace(NamedTuple):
+    """The arrays that one call reuses for every record."""
+
+    log_edges: Floats
+    """log H, for the probit alone."""
+    u: Floats
+    """The record's cumulative hazard at each edge of its window."""
+    mass: Floats
+    """A row for each place, with m_j and its derivatives."""
+    kernel: Floats
+    """A row for each place, with K_j and its slope in each coordinate."""
+    kernel_in_shift: Floats
+    """The slopes of those slopes in the shift."""
+    moving: Ints
+    """The kernel's parameters that move the run's cell."""
+    slot: Ints
+    """For each of the kernel's parameters, its position in `moving`."""
+    score: Floats
+    """The record's P′ / P, by coordinate."""
+    curvature: Floats
+    """The record's P″, as an upper triangle."""
+    run_hessian: Floats
+    """The run's weighted Hessian in the coordinates from VARIANCE on, likewise."""
+    with_index: Floats
+    """By coordinate and record, the weighted second derivatives that pair with the index."""
+    with_shift: Floats
+    frailty_terms: Floats
+    """The four `_frailty_terms` of each survivor in the run."""
+
+
+class _Run(NamedTuple):
+    """Consecutive records of one cell, and the window that they share."""
+
+    start: int
+    stop: int
+    cell: int
+    edge: int
+    """The window's first edge, among all of H."""
+    place: int
+    """The window's first place, among those of all windows."""
+    width: int
+    is_closed: bool
+    """Whether the last place is only an upper edge, with no weight of its own."""
+    is_rounded: bool
+    is_shifted: bool
+    n_moving: int
+    first_edge_coordinate: int
+    n_coordinates: int
+    edge_on_axis: int
+    """Where the first edge lies on the axis of `Sums`."""
+
+
+# The mass of each true value, under each link
 
 
 def _frailty_terms(x: float) -> tuple[float, float, float, float]:
-    """1 / (1 + x), log1p(x) / x, φ(x) = (log1p(x) − x / (1 + x)) / x², and the slope of φ.
+    """1 / (1 + x), log1p(x) / x, ψ(x) = (log1p(x) − x / (1 + x)) / x², and the slope of ψ.
 
-    With x = v u, log S = −u log1p(x) / x and its slope in v is u² φ. Near zero all but the first
-    are 0/0, so they come from the series log1p(x) = 2 (s + s³ r(s²)), in s = x / (2 + x).
+    With x = v u, log S = −u log1p(x) / x, and its slope in v is u² ψ.
     """
     if not x >= _SERIES_BELOW:
-        return _by_series(x)
-    rate, inverse = 1 / (1 + x), 1 / x
+        return _frailty_terms_by_series(x)
+    rate = 1 / (1 + x)
+    inverse = 1 / x
     ratio = math.log1p(x) * inverse
-    phi = (ratio - rate) * inverse
-    return rate, ratio, phi, (rate * rate - 2 * phi) * inverse
+    psi = (ratio - rate) * inverse
+    psi_slope = (rate * rate - 2 * psi) * inverse
+    return rate, ratio, psi, psi_slope
 
 
-def _by_series(x: float) -> tuple[float, float, float, float]:
-    rate, half = 1 / (1 + x), 1 / (2 + x)
+def _frailty_terms_by_series(x: float) -> tuple[float, float, float, float]:
+    """The same near zero, where they are 0/0: log1p(x) = 2 (s + s³ r(s²)), in s = x / (2 + x)."""
+    rate = 1 / (1 + x)
+    half = 1 / (2 + x)
     s = x * half
     t = s * s
-    far = (1 / 11 + t * (1 / 13)) + t * t * (1 / 15 + t * (1 / 17))
-    rest = 1 / 3 + t * ((1 / 5 + t * (1 / 7)) + t * t * (1 / 9 + t * far))
-    cubed = 2 * half * half * half * rest
-    phi = half * rate + x * cubed
-    return rate, 2 * half + x * x * cubed, phi, -half * rate * rate - 2 * cubed
+    late_terms = (1 / 11 + t * (1 / 13)) + t * t * (1 / 15 + t * (1 / 17))
+    r = 1 / 3 + t * ((1 / 5 + t * (1 / 7)) + t * t * (1 / 9 + t * late_terms))
+    cubic = 2 * half * half * half * r
+    ratio = 2 * half + x * x * cubic
+    psi = half * rate + x * cubic
+    psi_slope = -half * rate * rate - 2 * cubic
+    return rate, ratio, psi, psi_slope
 
 
-def _set_edge(mass: Any, j: int, du: float, duu: float, dv: float, duv: float, dvv: float) -> None:
-    """m_j = S_j − S_{j+1}, so the derivatives of S at an edge go to the places on both sides."""
-    mass[j, LO], mass[j, LOLO], mass[j, V], mass[j, LOV], mass[j, VV] = du, duu, dv, duv, dvv
-    mass[j, HI] = mass[j, HIHI] = mass[j, HIV] = mass[j, LOHI] = 0.0
-    if j:
-        mass[j - 1, HI], mass[j - 1, HIHI], mass[j - 1, HIV] = -du, -duu, -duv
+def _set_slopes(mass: Floats, j: int, du: float, dv: float) -> None:
+    """Give the slopes of S at edge j to the places on both sides, as m_j = S_j − S_{j+1}."""
+    mass[j, LO] = du
+    mass[j, HI] = 0.0
+    mass[j, V] = dv
+    if j > 0:
+        mass[j - 1, HI] = -du
         mass[j - 1, V] -= dv
+
+
+def _set_second_derivatives(mass: Floats, j: int, duu: float, duv: float, dvv: float) -> None:
+    """The same for the second derivatives of S."""
+    mass[j, LOLO] = duu
+    mass[j, LOHI] = 0.0
+    mass[j, HIHI] = 0.0
+    mass[j, LOV] = duv
+    mass[j, HIV] = 0.0
+    mass[j, VV] = dvv
+    if j > 0:
+        mass[j - 1, HIHI] = -duu
+        mass[j - 1, HIV] = -duv
         mass[j - 1, VV] -= dvv
 
 
-def _gamma(mass: Any, u: Any, width: int, v: float, in_variance: bool) -> float:
-    """S = (1 + v u)^(−1/v), divided by S at the first edge, whose log is returned."""
-    log_first = previous = 0.0
-    alive = 1.0
+def _gamma_mass(wanted: int, link: int, mass: Floats, u: Floats, width: int, v: float) -> float:
+    """Fill `mass` for S = (1 + v u)^(−1/v), divided by S at the first edge; return its log."""
+    log_scale = 0.0
+    previous_log_survival = 0.0
+    survival = 1.0
     for j in range(width):
-        rate, ratio, phi, slope = _frailty_terms(v * u[j]) if v else (1.0, 1.0, 1 / 2, -2 / 3)
-        log_alive = -u[j] * ratio
-        if j:
-            fall = log_alive - previous
-            mass[j - 1, M] = -alive * math.expm1(fall)  # expm1 keeps a small hazard's digits
-            alive = alive - mass[j - 1, M] if fall > -0.5 else alive * math.exp(fall)
+        if v != 0:
+            rate, ratio, psi, psi_slope = _frailty_terms(v * u[j])
         else:
-            log_first = log_alive
-        previous = log_alive
-        du, dv, duv, dvv = -rate * alive, 0.0, 0.0, 0.0
-        if in_variance:
-            in_v = u[j] * u[j] * phi
-            dv, duv = in_v * alive, du * (in_v - u[j] * rate)
-            dvv = (u[j] * u[j] * u[j] * slope + in_v * in_v) * alive
-        mass[j, M] = alive
-        _set_edge(mass, j, du, -(1 + v) * rate * du, dv, duv, dvv)
-    return log_first
-
-
-def _log_normal_tail(score: float) -> float:
-    """log Φ, by its asymptotic series where Φ underflows."""
-    if score > _NORMAL_UNDERFLOWS:
-        return math.log(0.5 * math.erfc(-score / math.sqrt(2)))
-    s = 1 / (score * score)
-    series = math.log1p(s * (-1 + s * (3 + s * (-15 + s * 105))))
-    return -0.5 * score * score - math.log(-score) - _LOG_ROOT_TWO_PI + series
-
-
-def _probit(
-    mass: Any, u: Any, width: int, logs: Any, edge: int, index: float, closed: bool
-) -> float:
-    """S = 1 − Φ(log u). Differences are taken in the nearer tail, where they keep their digits."""
-    low, high = logs[edge] + index, logs[edge + width - 1] + index
-    side = 1.0 if closed and high < 0 else -1.0
-    nearest = max(side * low, side * high)
-    is_far = nearest <= _NORMAL_UNDERFLOWS
-    log_scale = max(_log_normal_tail(nearest), -1e300) if is_far else 0.0
-    for j in range(width):
-        score = logs[edge + j] + index
-        if is_far:
-            tail = math.exp(_log_normal_tail(side * score) - log_scale)
+            rate = 1.0
+            ratio = 1.0
+            psi = 1 / 2
+            psi_slope = -2 / 3
+        log_survival = -u[j] * ratio
+        if j == 0:
+            log_scale = log_survival
         else:
-            tail = 0.5 * math.erfc(-side * score / math.sqrt(2))
-        if j:
-            mass[j - 1, M] = abs(mass[j - 1, M] - tail)
-        mass[j, M] = tail
-        du = -math.exp(score * (-0.5 * score - 1) - log_scale - _LOG_ROOT_TWO_PI)
-        _set_edge(mass, j, du, du * (-1 - score) / u[j] if du else 0.0, 0.0, 0.0, 0.0)
+            fall = log_survival - previous_log_survival
+            mass[j - 1, M] = -survival * math.expm1(fall)  # expm1 keeps a small hazard's digits
+            if fall > -0.5:  # then subtracting loses no digit, and saves an exp
+                survival -= mass[j - 1, M]
+            else:
+                survival *= math.exp(fall)
+        previous_log_survival = log_survival
+        mass[j, M] = survival
+        if wanted < GRADIENT:
+            continue
+
+        du = -rate * survival
+        log_in_v = u[j] * u[j] * psi
+        dv = log_in_v * survival if link == FRAILTY else 0.0
+        _set_slopes(mass, j, du, dv)
+        if wanted == HESSIAN:
+            duu = -(1 + v) * rate * du
+            duv = 0.0
+            dvv = 0.0
+            if link == FRAILTY:
+                duv = du * (log_in_v - u[j] * rate)
+                dvv = (u[j] * u[j] * u[j] * psi_slope + log_in_v * log_in_v) * survival
+            _set_second_derivatives(mass, j, duu, duv, dvv)
     return log_scale
 
 
-def _breslow(mass: Any, u: Any, width: int) -> float:
-    """An exit counts as (u_{j+1} − u_j) exp(−u_{j+1}), which leads to Cox's partial likelihood."""
+def _log_normal_tail(z: float) -> float:
+    """log Φ(z), by its asymptotic series where Φ underflows."""
+    if z > _NORMAL_UNDERFLOWS:
+        return math.log(0.5 * math.erfc(-z / math.sqrt(2)))
+    s = 1 / (z * z)
+    series = math.log1p(s * (-1 + s * (3 + s * (-15 + s * 105))))
+    return -0.5 * z * z - math.log(-z) - _LOG_ROOT_TWO_PI + series
+
+
+def _probit_mass(
+    wanted: int, mass: Floats, u: Floats, run: _Run, log_edges: Floats, index: float
+) -> float:
+    """Fill `mass` for S = 1 − Φ(z), with z = log u; return the log of what it was divided by.
+
+    Differences are taken in the nearer tail, where they keep their digits.
+    """
+    lowest = log_edges[run.edge] + index
+    highest = log_edges[run.edge + run.width - 1] + index
+    side = 1.0 if run.is_closed and highest < 0 else -1.0
+    nearest = max(side * lowest, side * highest)
+    is_far = nearest <= _NORMAL_UNDERFLOWS
+    log_scale = max(_log_normal_tail(nearest), -1e300) if is_far else 0.0
+    for j in range(run.width):
+        z = log_edges[run.edge + j] + index
+        if is_far:
+            tail = math.exp(_log_normal_tail(side * z) - log_scale)
+        else:
+            tail = 0.5 * math.erfc(-side * z / math.sqrt(2))
+        if j > 0:
+            mass[j - 1, M] = abs(mass[j - 1, M] - tail)
+        mass[j, M] = tail
+        if wanted < GRADIENT:
+            continue
+
+        du = -math.exp(z * (-0.5 * z - 1) - log_scale - _LOG_ROOT_TWO_PI)
+        _set_slopes(mass, j, du, 0.0)
+        if wanted == HESSIAN:
+            duu = du * (-1 - z) / u[j] if du != 0 else 0.0
+            _set_second_derivatives(mass, j, duu, 0.0, 0.0)
+    return log_scale
+
+
+def _breslow_mass(mass: Floats, u: Floats, width: int) -> float:
+    """Fill `mass` with (hi − lo) exp(−hi), divided by exp(−u_0); return that divisor's log.
+
+    Counting an exit so leads to Cox's partial likelihood.
+    """
     for j in range(width):
-        for row in range(VV + 1):
-            mass[j, row] = 0.0
+        for column in range(VV + 1):
+            mass[j, column] = 0.0
         if j + 1 < width:
-            gap, alive = u[j + 1] - u[j], math.exp(u[0] - u[j + 1])
-            mass[j, M], mass[j, LO], mass[j, HI] = gap * alive, -alive, (1 - gap) * alive
-            mass[j, LOHI], mass[j, HIHI] = alive, (gap - 2) * alive
+            hazard = u[j + 1] - u[j]
+            survival = math.exp(u[0] - u[j + 1])
+            mass[j, M] = hazard * survival
+            mass[j, LO] = -survival
+            mass[j, HI] = (1 - hazard) * survival
+            mass[j, LOHI] = survival
+            mass[j, HIHI] = (hazard - 2) * survival
     return -u[0]
 
 
-def _gather_parameters(own: Any, slot: Any, windows: Any, cell: int, slopes: Any) -> int:
-    """List in `own` the rounding's parameters that move a cell, with their places in `slot`."""
-    _, opening, _, _, starts, source, _ = windows
-    parameters, values, _size = slopes
+# A run of records, and the weights of its window
+
+
+def _list_moving_parameters(
+    cell: int, windows: WindowArrays, point: Point, moving: Ints, slot: Ints
+) -> int:
+    """List in `moving` the kernel's parameters that move a cell; return how many there are."""
+    first_term = windows.term_indptr[windows.indptr[cell]]
+    end_of_terms = windows.term_indptr[windows.indptr[cell + 1]]
     count = 0
-    for t in range(starts[opening[cell]], starts[opening[cell + 1]]):
-        for k in range(values.shape[1]):
-            one = parameters[source[t], k]
-            if values[source[t], k] and not (slot[one] < count and own[slot[one]] == one):
-                own[count], slot[one] = one, count
+    for t in range(first_term, end_of_terms):
+        source = windows.term_source[t]
+        for k in range(point.probability_slopes.shape[1]):
+            if point.probability_slopes[source, k] == 0:
+                continue
+            parameter = point.probability_parameters[source, k]
+            # `slot` is never cleared, so it counts only where `moving` agrees with it.
+            is_listed = slot[parameter] < count and moving[slot[parameter]] == parameter
+            if not is_listed:
+                moving[count] = parameter
+                slot[parameter] = count
                 count += 1
     return count
 
 
-def _weigh(
-    kernel: Any,
-    windows: Any,
-    cell: int,
-    chances: Any,
-    slopes: Any,
-    slot: Any,
-    odds: float,
-    count: int,
+def _run_from(
+    start: int, last: int, records: Records, windows: WindowArrays, point: Point, work: _Workspace
+) -> _Run:
+    """The run that begins with record `start`, and ends at `last` or before."""
+    cell = records.cells[start]
+    stop = min(last, start + _LONGEST_RUN)
+    if records.cells[stop - 1] != cell:  # they are sorted
+        stop = start + 1
+        while records.cells[stop] == cell:
+            stop += 1
+
+    edge = windows.first_edge[cell]
+    place = windows.indptr[cell]
+    end_of_places = windows.indptr[cell + 1]
+    # Past an infinite baseline nobody is left, so the window's last place takes the rest.
+    width = 0
+    while place + width < end_of_places and point.edges[edge + width] < np.inf:
+        width += 1
+
+    is_rounded = windows.term_indptr[end_of_places] > windows.term_indptr[place]
+    n_moving = 0
+    if point.n_kernel_parameters > 0:
+        n_moving = _list_moving_parameters(cell, windows, point, work.moving, work.slot)
+    return _Run(
+        start=start,
+        stop=stop,
+        cell=cell,
+        edge=edge,
+        place=place,
+        width=width,
+        is_closed=windows.ended[cell] and place + width == end_of_places,
+        is_rounded=is_rounded,
+        is_shifted=is_rounded and len(records.odds) > 0,
+        n_moving=n_moving,
+        first_edge_coordinate=OWN + n_moving,
+        n_coordinates=OWN + n_moving + width,
+        edge_on_axis=1 + point.n_kernel_parameters + edge,
+    )
+
+
+def _fill_kernel(
+    run: _Run, odds: float, windows: WindowArrays, point: Point, work: _Workspace
 ) -> None:
-    """K_j in `kernel[0, j, 0]`, then its slopes in `count` coordinates from SHIFT on.
-
-    `kernel[1]` holds the slopes of those in the shift. `odds` multiplies each chance's odds.
-    """
-    _, opening, _, settled, starts, source, share = windows
-    parameters, values, _size = slopes
-    for j in range(opening[cell + 1] - opening[cell]):
-        place = opening[cell] + j
-        for a in range(max(count, 1) + 1):
-            kernel[0, j, a] = kernel[1, j, a] = 0.0
-        kernel[0, j, 0] = settled[place]
-        for t in range(starts[place], starts[place + 1]):
-            chance = chances[source[t]]
-            inverse = 1.0 if odds == 1 else 1 / (1 - chance + chance * odds)
-            moved = chance * odds * inverse
-            in_shift, in_chance = share[t] * moved * (1 - moved), share[t] * odds * inverse**2
-            kernel[0, j, 0] += share[t] * moved
-            kernel[0, j, SHIFT] += in_shift
-            kernel[1, j, SHIFT] += in_shift * (1 - 2 * moved)
-            for k in range(values.shape[1] if count >= OWN else 0):
-                slope = in_chance * values[source[t], k]
+    """Find each K_j and its slopes, with the odds of every rounding multiplied by `odds`."""
+    kernel = work.kernel
+    kernel_in_shift = work.kernel_in_shift
+    for j in range(run.width):
+        place = run.place + j
+        for a in range(run.first_edge_coordinate):
+            kernel[j, a] = 0.0
+            kernel_in_shift[j, a] = 0.0
+        kernel[j, WEIGHT] = windows.constant[place]
+        for t in range(windows.term_indptr[place], windows.term_indptr[place + 1]):
+            source = windows.term_source[t]
+            share = windows.term_share[t]
+            probability = point.probabilities[source]
+            inverse = 1.0 if odds == 1 else 1 / (1 - probability + probability * odds)
+            shifted = probability * odds * inverse
+            in_shift = share * shifted * (1 - shifted)
+            kernel[j, WEIGHT] += share * shifted
+            kernel[j, SHIFT] += in_shift
+            kernel_in_shift[j, SHIFT] += in_shift * (1 - 2 * shifted)
+            if run.n_moving == 0:
+                continue
+            in_probability = share * odds * inverse**2
+            for k in range(point.probability_slopes.shape[1]):
+                slope = in_probability * point.probability_slopes[source, k]
                 if slope != 0:
-                    a = OWN + slot[parameters[source[t], k]]
-                    kernel[0, j, a] += slope
-                    kernel[1, j, a] += slope * (1 - 2 * moved)
+                    a = OWN + work.slot[point.probability_parameters[source, k]]
+                    kernel[j, a] += slope
+                    kernel_in_shift[j, a] += slope * (1 - 2 * shifted)
 
 
-def _log_survivals(level: float, v: float, weights: Any, risk: Any, logs: Any) -> float:
-    """`_survivors` without derivatives. Free of branches, the first loop takes several at once."""
+# Short loops for the commonest records
+
+
+def _survivors_value(run: _Run, records: Records, point: Point, sums: Sums) -> float:
+    """The value of records that have one place and no rounding, so that log P = log S."""
+    v = point.variance
+    summed_baseline = point.edges[run.edge]
+    weights = records.weights[run.start : run.stop]
+    risk = records.risk[run.start : run.stop]
+    log_survival = sums.by_record[LOG_PROBABILITY][run.start : run.stop]
+    # Free of branches, this loop takes several records at once. The next one mends the rest.
+    for i in range(len(risk)):
+        u = summed_baseline * risk[i]
+        _, ratio, _, _ = _frailty_terms_by_series(v * u)
+        log_survival[i] = -u * ratio
     total = 0.0
     for i in range(len(risk)):
-        u = level * risk[i]
-        logs[i] = -u * _by_series(v * u)[1]
-    for i in range(len(risk)):
-        if v * (level * risk[i]) >= _SERIES_BELOW:
-            logs[i] = -math.log1p(v * (level * risk[i])) / v
-        total += weights[i] * logs[i]
+        u = summed_baseline * risk[i]
+        if v * u >= _SERIES_BELOW:
+            log_survival[i] = -math.log1p(v * u) / v
+        total += weights[i] * log_survival[i]
     return total
 
 
-def _survivors(
-    wanted: int,
-    start: int,
-    level: float,
-    v: float,
-    weights: Any,
-    risk: Any,
-    terms: Any,
-    by_record: Any,
-    with_index: Any,
-) -> tuple[float, float, float, float, float, float]:
-    """Records that have one place and no rounding, as most of a census has: log P = log S.
+def _sum_survivors(
+    wanted: int, run: _Run, records: Records, point: Point, work: _Workspace, sums: Sums
+) -> float:
+    """The same with derivatives. Most of a census takes this way."""
+    v = point.variance
+    summed_baseline = point.edges[run.edge]
+    weights = records.weights[run.start : run.stop]
+    risk = records.risk[run.start : run.stop]
+    rates = work.frailty_terms[0]
+    ratios = work.frailty_terms[1]
+    psis = work.frailty_terms[2]
+    psi_slopes = work.frailty_terms[3]
+    for i in range(len(risk)):
+        u = summed_baseline * risk[i]
+        rates[i], ratios[i], psis[i], psi_slopes[i] = _frailty_terms_by_series(v * u)
 
-    Returns the weighted sums of the value, its slopes in the variance and the edge, and their
-    three second derivatives. Those that pair with the index go by record.
-    """
-    rates, ratios, phis, slopes = terms[0], terms[1], terms[2], terms[3]
+    log_survival = sums.by_record[LOG_PROBABILITY][run.start :]
+    in_index = sums.by_record[IN_INDEX][run.start :]
+    total = 0.0
+    in_variance = 0.0
+    in_edge = 0.0
     for i in range(len(risk)):
-        rates[i], ratios[i], phis[i], slopes[i] = _by_series(v * (level * risk[i]))
-    value = in_v = in_edge = in_vv = in_both = in_edges = 0.0
-    logs, in_index = by_record[0][start:], by_record[1][start:]
-    for i in range(len(risk)):
-        u, weight = level * risk[i], weights[i]
+        u = summed_baseline * risk[i]
+        weight = weights[i]
         if v * u >= _SERIES_BELOW:
-            _, ratios[i], phis[i], slopes[i] = _frailty_terms(v * u)
-        logs[i], in_index[i] = -u * ratios[i], -u * rates[i]
-        value -= weight * u * ratios[i]
-        in_v += weight * u * u * phis[i]
+            _, ratios[i], psis[i], psi_slopes[i] = _frailty_terms(v * u)
+        log_survival[i] = -u * ratios[i]
+        in_index[i] = -u * rates[i]
+        total -= weight * u * ratios[i]
+        in_variance += weight * u * u * psis[i]
         in_edge -= weight * risk[i] * rates[i]
-    for i in range(len(risk) if wanted == HESSIAN else 0):
-        u, bend = level * risk[i], weights[i] * rates[i] * rates[i]
-        by_record[3, start + i] = -u * bend
-        with_index[VARIANCE, i], with_index[OWN, i] = u * u * bend, -risk[i] * bend
-        in_vv += weights[i] * u * u * u * slopes[i]
-        in_both += u * risk[i] * bend
-        in_edges += v * risk[i] * risk[i] * bend
-    return value, in_v, in_edge, in_vv, in_both, in_edges
+    sums.gradient[0] += in_variance
+    sums.gradient[run.edge_on_axis] += in_edge
+    if wanted != HESSIAN:
+        return total
+
+    index_index = sums.by_record[INDEX_INDEX][run.start :]
+    variance_variance = 0.0
+    variance_edge = 0.0
+    edge_edge = 0.0
+    for i in range(len(risk)):
+        u = summed_baseline * risk[i]
+        factor = weights[i] * rates[i] * rates[i]
+        index_index[i] = -u * factor
+        work.with_index[VARIANCE, i] = u * u * factor
+        work.with_index[OWN, i] = -risk[i] * factor
+        variance_variance += weights[i] * u * u * u * psi_slopes[i]
+        variance_edge += u * risk[i] * factor
+        edge_edge += v * risk[i] * risk[i] * factor
+    work.run_hessian[VARIANCE, VARIANCE] = variance_variance
+    work.run_hessian[VARIANCE, OWN] = variance_edge
+    work.run_hessian[OWN, OWN] = edge_edge
+    return total
 
 
-def _is_ordinary(index: Any, start: int, stop: int, low: float, high: float) -> bool:
-    """Whether both cuts of every record lie where the normal's tails keep their digits."""
-    least, most = np.inf, -np.inf
-    for i in range(start, stop):
-        least, most = min(least, index[i]), max(most, index[i])
-    return low + least > _NORMAL_UNDERFLOWS and high + most < -_NORMAL_UNDERFLOWS
+def _lies_between_cuts(run: _Run, index: Floats, log_edges: Floats) -> bool:
+    """Whether the run's window is one category, whose normal tails keep their digits."""
+    if run.width != 2 or not run.is_closed:
+        return False
+    lower_cut = log_edges[run.edge]
+    upper_cut = log_edges[run.edge + 1]
+    if not lower_cut < upper_cut - _NARROWEST_CATEGORY:
+        return False
+    least = np.inf
+    greatest = -np.inf
+    for value in index[run.start : run.stop]:
+        least = min(least, value)
+        greatest = max(greatest, value)
+    return lower_cut + least > _NORMAL_UNDERFLOWS and upper_cut + greatest < -_NORMAL_UNDERFLOWS
 
 
-def _between_cuts(
-    start: int,
-    stop: int,
-    lower: float,
-    upper: float,
-    weights: Any,
-    index: Any,
-    by_record: Any,
-    with_index: Any,
-) -> tuple[float, float, float, float, float, float]:
-    """The plain ordered probit, P = Φ(log upper + η) − Φ(log lower + η), with its Hessian.
+def _sum_between_cuts(
+    run: _Run, records: Records, point: Point, work: _Workspace, sums: Sums
+) -> float:
+    """The plain ordered probit, with its Hessian.
 
-    Returns the weighted sums of the value, its slopes in the two edges, and their three second
-    derivatives. Those that pair with the index go by record.
+    P = Φ(b) − Φ(a), where a and b are the logs of the lower and the upper edge, plus η.
     """
-    value = in_a = in_b = in_aa = in_ab = in_bb = 0.0
-    low, high = math.log(lower), math.log(upper)
-    for i in range(start, stop):
-        a, b, weight = low + index[i], high + index[i], weights[i]
+    lower = point.edges[run.edge]
+    upper = point.edges[run.edge + 1]
+    lower_cut = math.log(lower)
+    upper_cut = math.log(upper)
+    weights = records.weights[run.start : run.stop]
+    index = records.linear_index[run.start : run.stop]
+    log_probabilities = sums.by_record[LOG_PROBABILITY][run.start :]
+    in_index = sums.by_record[IN_INDEX][run.start :]
+    index_index = sums.by_record[INDEX_INDEX][run.start :]
+    index_lower = work.with_index[OWN]
+    index_upper = work.with_index[OWN + 1]
+
+    total = 0.0
+    sum_da = 0.0
+    sum_db = 0.0
+    sum_daa = 0.0
+    sum_dab = 0.0
+    sum_dbb = 0.0
+    for i in range(len(index)):
+        weight = weights[i]
+        a = lower_cut + index[i]
+        b = upper_cut + index[i]
         side = math.sqrt(0.5) if b < 0 else -math.sqrt(0.5)
-        chance = 0.5 * abs(math.erfc(-side * a) - math.erfc(-side * b))
-        by_record[0, i] = math.log(chance)
-        scale = 1 / (chance * math.sqrt(2 * math.pi))
-        da, db = -math.exp(-0.5 * a * a) * scale, math.exp(-0.5 * b * b) * scale
-        aa, ab, bb = -weight * da * (a + da), -weight * da * db, -weight * db * (b + db)
-        by_record[1, i], by_record[3, i] = da + db, aa + 2 * ab + bb
-        with_index[OWN, i - start] = (aa + ab) / lower
-        with_index[OWN + 1, i - start] = (ab + bb) / upper
-        value, in_a, in_b = value + weight * by_record[0, i], in_a + weight * da, in_b + weight * db
-        in_aa, in_ab, in_bb = in_aa + aa, in_ab + ab, in_bb + bb
-    bends = (in_aa - in_a) / lower**2, in_ab / (lower * upper), (in_bb - in_b) / upper**2
-    return value, in_a / lower, in_b / upper, *bends
+        probability = 0.5 * abs(math.erfc(-side * a) - math.erfc(-side * b))
+        log_probability = math.log(probability)
+        scale = 1 / (probability * math.sqrt(2 * math.pi))
+        da = -math.exp(-0.5 * a * a) * scale
+        db = math.exp(-0.5 * b * b) * scale
+        daa = -weight * da * (a + da)
+        dab = -weight * da * db
+        dbb = -weight * db * (b + db)
+
+        log_probabilities[i] = log_probability
+        in_index[i] = da + db
+        index_index[i] = daa + 2 * dab + dbb
+        index_lower[i] = (daa + dab) / lower
+        index_upper[i] = (dab + dbb) / upper
+        total += weight * log_probability
+        sum_da += weight * da
+        sum_db += weight * db
+        sum_daa += daa
+        sum_dab += dab
+        sum_dbb += dbb
+
+    # From the cuts to the edges, of which they are the logs.
+    sums.gradient[run.edge_on_axis] += sum_da / lower
+    sums.gradient[run.edge_on_axis + 1] += sum_db / upper
+    work.run_hessian[OWN, OWN] = (sum_daa - sum_da) / lower**2
+    work.run_hessian[OWN, OWN + 1] = sum_dab / (lower * upper)
+    work.run_hessian[OWN + 1, OWN + 1] = (sum_dbb - sum_db) / upper**2
+    return total
 
 
-def _curvature(
-    bend: Any, kernel: Any, mass: Any, u: Any, risk: float, width: int, edges: int, rounds: bool
+# The steps for any one record. `i` is its number, and `inverse` is 1 / P.
+
+
+def _draw_place(kernel: Floats, mass: Floats, width: int, target: float) -> int:
+    """The first place at which the running sum of K_j · m_j exceeds `target`."""
+    j = 0
+    remaining = target - kernel[0, WEIGHT] * mass[0, M]
+    while remaining >= 0 and j + 1 < width:
+        j += 1
+        remaining -= kernel[j, WEIGHT] * mass[j, M]
+    return j
+
+
+def _add_score(
+    i: int, run: _Run, weight: float, risk: float, inverse: float, work: _Workspace, sums: Sums
 ) -> None:
-    """P″ in a record's own coordinates, as an upper triangle. The edges start at `edges`."""
-    for a in range(edges + width):
-        for b in range(a, edges + width):
-            bend[a, b] = 0.0
-    for j in range(width):
-        k, here, after = kernel[0, j, 0], edges + j, edges + j + 1
-        low, high = u[j], u[j + 1]
-        lo, hi = mass[j, LO], mass[j, HI]
-        lo_index = lo + mass[j, LOLO] * low + mass[j, LOHI] * high
-        hi_index = hi + mass[j, HIHI] * high + mass[j, LOHI] * low
-        bend[INDEX, INDEX] += k * (lo_index * low + hi_index * high)
-        bend[INDEX, VARIANCE] += k * (mass[j, LOV] * low + mass[j, HIV] * high)
-        bend[VARIANCE, VARIANCE] += k * mass[j, VV]
-        bend[INDEX, here] += k * lo_index * risk
-        bend[VARIANCE, here] += k * mass[j, LOV] * risk
-        bend[here, here] += k * mass[j, LOLO] * risk * risk
-        if j + 1 < width:
-            bend[INDEX, after] += k * hi_index * risk
-            bend[VARIANCE, after] += k * mass[j, HIV] * risk
-            bend[here, after] += k * mass[j, LOHI] * risk * risk
-            bend[after, after] += k * mass[j, HIHI] * risk * risk
-        for a in range(SHIFT, edges if rounds else SHIFT):
-            if a != VARIANCE and kernel[0, j, a]:
-                slope = kernel[0, j, a]
-                bend[INDEX, a] += slope * (lo * low + hi * high)
-                bend[min(a, VARIANCE), max(a, VARIANCE)] += slope * mass[j, V]
-                bend[a, here] += slope * lo * risk
-                if j + 1 < width:
-                    bend[a, after] += slope * hi * risk
-            if a != VARIANCE:
-                bend[SHIFT, a] += kernel[1, j, a] * mass[j, M]
+    """Find the score s = P′ / P, and add it to the gradient in the variance and the edges."""
+    kernel = work.kernel
+    mass = work.mass
+    score = work.score
+    score_in_edges = score[run.first_edge_coordinate :]
+    gradient_in_edges = sums.gradient[run.edge_on_axis :]
+    in_index = 0.0
+    in_variance = 0.0
+    in_shift = 0.0
+    from_place_below = 0.0
+    for a in range(OWN, run.first_edge_coordinate):
+        score[a] = 0.0
+    for j in range(run.width):
+        relative_weight = kernel[j, WEIGHT] * inverse
+        in_u = relative_weight * mass[j, LO] + from_place_below
+        from_place_below = relative_weight * mass[j, HI]
+        in_index += in_u * work.u[j]
+        in_variance += relative_weight * mass[j, V]
+        score_in_edges[j] = in_u * risk
+        gradient_in_edges[j] += weight * in_u * risk
+        if run.is_rounded:
+            relative_mass = mass[j, M] * inverse
+            in_shift += kernel[j, SHIFT] * relative_mass
+            for a in range(OWN, run.first_edge_coordinate):
+                score[a] += kernel[j, a] * relative_mass
+    score[INDEX] = in_index
+    score[SHIFT] = in_shift
+    score[VARIANCE] = in_variance
+    sums.by_record[IN_INDEX, i] = in_index
+    sums.by_record[IN_SHIFT, i] = in_shift
+    sums.gradient[0] += weight * in_variance
 
 
-def _sum_of_products(first: Any, row: int, x: Any, covariate: int, start: int, count: int) -> float:
-    """In four strands, which the processor can add side by side."""
-    a = b = c = d = 0.0
-    whole, base = count - count % 4, np.uint64(start)
-    for i in range(np.uint64(whole // 4)):
-        k = np.uint64(4) * i
-        a += first[row, k] * x[covariate, base + k]
-        b += first[row, k + np.uint64(1)] * x[covariate, base + k + np.uint64(1)]
-        c += first[row, k + np.uint64(2)] * x[covariate, base + k + np.uint64(2)]
-        d += first[row, k + np.uint64(3)] * x[covariate, base + k + np.uint64(3)]
-    for i in range(whole, count):
-        a += first[row, i] * x[covariate, start + i]
+def _add_by_probability(
+    run: _Run,
+    weight: float,
+    odds: float,
+    inverse: float,
+    windows: WindowArrays,
+    probabilities: Floats,
+    mass: Floats,
+    by_probability: Floats,
+) -> None:
+    """Add the record's derivatives in the probabilities of rounding."""
+    for j in range(run.width):
+        place = run.place + j
+        relative_mass = mass[j, M] * inverse
+        for t in range(windows.term_indptr[place], windows.term_indptr[place + 1]):
+            source = windows.term_source[t]
+            slope = weight * windows.term_share[t] * relative_mass
+            if run.is_shifted:
+                scale = 1 / (1 + probabilities[source] * (odds - 1))
+                slope *= odds * scale * scale
+                by_probability[SECOND_ORDER, source] += slope * 2 * (1 - odds) * scale
+            by_probability[FIRST_ORDER, source] += slope
+
+
+def _write_score(row: Floats, run: _Run, point: Point, score: Floats, moving: Ints) -> None:
+    """Carry the score from the record's coordinates to a row of the group's parameters."""
+    row[0] = score[VARIANCE]
+    for a in range(run.n_moving):
+        row[1 + moving[a]] = score[OWN + a]
+    in_baseline = row[1 + point.n_kernel_parameters :]
+    for j in range(run.width):
+        in_edge = score[run.first_edge_coordinate + j]
+        edge_slopes = point.edge_slopes[run.edge + j]
+        for b in range(len(edge_slopes)):
+            in_baseline[b] += in_edge * edge_slopes[b]
+
+
+def _clear_triangle(matrix: Floats, size: int) -> None:
+    for a in range(size):
+        for b in range(a, size):
+            matrix[a, b] = 0.0
+
+
+def _fill_curvature(run: _Run, risk: float, work: _Workspace) -> None:
+    """Find P″ in the record's coordinates, by the table in docs/likelihood.md."""
+    curvature = work.curvature
+    mass = work.mass
+    _clear_triangle(curvature, run.n_coordinates)
+    for j in range(run.width):
+        k = work.kernel[j, WEIGHT]
+        lower_edge = run.first_edge_coordinate + j
+        upper_edge = lower_edge + 1
+        has_upper_edge = j + 1 < run.width
+        lo = work.u[j]
+        hi = work.u[j + 1]
+        in_lo = mass[j, LO]
+        in_hi = mass[j, HI]
+        lo_index = in_lo + mass[j, LOLO] * lo + mass[j, LOHI] * hi
+        hi_index = in_hi + mass[j, HIHI] * hi + mass[j, LOHI] * lo
+
+        curvature[INDEX, INDEX] += k * (lo_index * lo + hi_index * hi)
+        curvature[INDEX, VARIANCE] += k * (mass[j, LOV] * lo + mass[j, HIV] * hi)
+        curvature[VARIANCE, VARIANCE] += k * mass[j, VV]
+        curvature[INDEX, lower_edge] += k * lo_index * risk
+        curvature[VARIANCE, lower_edge] += k * mass[j, LOV] * risk
+        curvature[lower_edge, lower_edge] += k * mass[j, LOLO] * risk * risk
+        if has_upper_edge:
+            curvature[INDEX, upper_edge] += k * hi_index * risk
+            curvature[VARIANCE, upper_edge] += k * mass[j, HIV] * risk
+            curvature[lower_edge, upper_edge] += k * mass[j, LOHI] * risk * risk
+            curvature[upper_edge, upper_edge] += k * mass[j, HIHI] * risk * risk
+        if not run.is_rounded:
+            continue
+
+        # The shift and the kernel's parameters move K_j.
+        for a in range(SHIFT, run.first_edge_coordinate):
+            if a == VARIANCE:
+                continue
+            slope = work.kernel[j, a]
+            if slope != 0:
+                curvature[INDEX, a] += slope * (in_lo * lo + in_hi * hi)
+                curvature[min(a, VARIANCE), max(a, VARIANCE)] += slope * mass[j, V]
+                curvature[a, lower_edge] += slope * in_lo * risk
+                if has_upper_edge:
+                    curvature[a, upper_edge] += slope * in_hi * risk
+            curvature[SHIFT, a] += work.kernel_in_shift[j, a] * mass[j, M]
+
+
+def _first_shared_coordinate(link: int) -> int:
+    """The first coordinate that is a parameter of the group, the same for all its records."""
+    return VARIANCE if link == FRAILTY else OWN
+
+
+def _add_hessian(
+    i: int, link: int, run: _Run, weight: float, inverse: float, work: _Workspace, by_record: Floats
+) -> None:
+    """Add P″ / P − s s′ to the run's. What pairs with the index or the shift stays by record."""
+    curvature = work.curvature
+    score = work.score
+    in_index = score[INDEX]
+    in_shift = score[SHIFT]
+    in_run = i - run.start
+    by_record[INDEX_INDEX, i] = weight * (curvature[INDEX, INDEX] * inverse - in_index * in_index)
+    for b in range(VARIANCE, run.n_coordinates):
+        work.with_index[b, in_run] = weight * (curvature[INDEX, b] * inverse - in_index * score[b])
+    if run.is_shifted:
+        index_shift = curvature[INDEX, SHIFT] * inverse - in_index * in_shift
+        shift_shift = curvature[SHIFT, SHIFT] * inverse - in_shift * in_shift
+        by_record[INDEX_SHIFT, i] = weight * index_shift
+        by_record[SHIFT_SHIFT, i] = weight * shift_shift
+        for b in range(VARIANCE, run.n_coordinates):
+            with_shift = curvature[SHIFT, b] * inverse - in_shift * score[b]
+            work.with_shift[b, in_run] = weight * with_shift
+    for a in range(_first_shared_coordinate(link), run.n_coordinates):
+        for b in range(a, run.n_coordinates):
+            work.run_hessian[a, b] += weight * (curvature[a, b] * inverse - score[a] * score[b])
+
+
+def _sum_one_by_one(
+    wanted: int,
+    link: int,
+    first: int,
+    run: _Run,
+    records: Records,
+    windows: WindowArrays,
+    point: Point,
+    work: _Workspace,
+    sums: Sums,
+    total: float,
+) -> float:
+    """Take any run through the steps above; return `total` with its value added."""
+    kernel = work.kernel
+    mass = work.mass
+    u = work.u
+    edges = point.edges[run.edge :]
+    for i in range(run.start, run.stop):
+        weight = records.weights[i]
+        risk = records.risk[i]
+        odds = records.odds[i] if run.is_shifted else 1.0
+        if run.is_shifted or i == run.start:
+            _fill_kernel(run, odds, windows, point, work)
+
+        for j in range(run.width):
+            u[j] = edges[j] * risk
+        u[run.width] = 0.0
+        if run.width == 0:
+            log_scale = 0.0
+        elif link == PROBIT:
+            log_scale = _probit_mass(wanted, mass, u, run, work.log_edges, records.linear_index[i])
+        elif link == BRESLOW and run.is_closed:
+            log_scale = _breslow_mass(mass, u, run.width)
+        else:
+            log_scale = _gamma_mass(wanted, link, mass, u, run.width, point.variance)
+        probability = 0.0
+        for j in range(run.width):
+            probability += kernel[j, WEIGHT] * mass[j, M]
+
+        # A record that a resample leaves out has no weight, and may be impossible.
+        is_counted = weight != 0
+        if wanted == SHARES:
+            if is_counted:
+                for j in range(run.width):
+                    share = weight * kernel[j, WEIGHT] * mass[j, M] / probability
+                    sums.by_place[run.place + j] += share
+            continue
+        if wanted == DRAW:
+            drawn = _draw_place(kernel, mass, run.width, weight * probability)
+            sums.by_record[LOG_PROBABILITY, i] = drawn
+            continue
+        log_probability = log_scale + math.log(probability)
+        sums.by_record[LOG_PROBABILITY, i] = log_probability
+        if is_counted:
+            total += weight * log_probability
+        if wanted == VALUE:
+            continue
+
+        inverse = 1 / probability if is_counted or probability > _SMALLEST_DIVISOR else 0.0
+        _add_score(i, run, weight, risk, inverse, work, sums)
+        if wanted == SCORES:
+            _write_score(sums.scores[i - first], run, point, work.score, work.moving)
+            continue
+        if run.is_rounded:
+            _add_by_probability(
+                run, weight, odds, inverse, windows, point.probabilities, mass, sums.by_probability
+            )
+        if wanted == HESSIAN:
+            _fill_curvature(run, risk, work)
+            _add_hessian(i, link, run, weight, inverse, work, sums.by_record)
+    return total
+
+
+# From a run's coordinates to the axis of its group
+
+
+def _sum_of_products(first: Floats, second: Floats) -> float:
+    """The inner product over the length of `second`, in four strands that run side by side."""
+    a = 0.0
+    b = 0.0
+    c = 0.0
+    d = 0.0
+    count = len(second)
+    for block in range(count // 4):
+        # An unsigned position spares Numba's test for a negative one.
+        k0 = np.uint64(4 * block)
+        k1 = np.uint64(4 * block + 1)
+        k2 = np.uint64(4 * block + 2)
+        k3 = np.uint64(4 * block + 3)
+        a += first[k0] * second[k0]
+        b += first[k1] * second[k1]
+        c += first[k2] * second[k2]
+        d += first[k3] * second[k3]
+    for k in range(count - count % 4, count):
+        a += first[k] * second[k]
     return (a + b) + (c + d)
 
 
+def _position_on_axis(coordinate: int, run: _Run, moving: Ints) -> int:
+    if coordinate >= run.first_edge_coordinate:
+        return run.edge_on_axis + coordinate - run.first_edge_coordinate
+    if coordinate >= OWN:
+        return 1 + moving[coordinate - OWN]
+    return 0
+
+
+def _add_run_hessian(link: int, run: _Run, records: Records, work: _Workspace, sums: Sums) -> None:
+    """Add the run's Hessian to the three blocks of the group's."""
+    n_slopes = len(records.x) if run.is_shifted else records.n_outcome_slopes
+    n_terms = len(records.codes) if run.is_shifted else records.n_outcome_terms
+    for b in range(_first_shared_coordinate(link), run.n_coordinates):
+        position = _position_on_axis(b, run, work.moving)
+        for slope in range(n_slopes):
+            paired = work.with_index if slope < records.n_outcome_slopes else work.with_shift
+            covariate = records.x[slope][run.start : run.stop]
+            sums.mixed[position, slope] += _sum_of_products(paired[b], covariate)
+        for term in range(n_terms):
+            paired = work.with_index if term < records.n_outcome_terms else work.with_shift
+            for i in range(run.start, run.stop):
+                sums.mixed[position, records.codes[term, i]] += paired[b, i - run.start]
+        for a in range(VARIANCE, b + 1):
+            entry = work.run_hessian[a, b]
+            if a < run.first_edge_coordinate:
+                sums.dense[_position_on_axis(a, run, work.moving), position] += entry
+            else:
+                sums.band[run.edge + a - run.first_edge_coordinate, b - a] += entry
+
+
 @compiled(
-    *(_frailty_terms, _by_series, _set_edge, _gamma, _log_normal_tail, _probit, _breslow),
-    *(_is_ordinary, _between_cuts),
-    *(_gather_parameters, _weigh, _log_survivals, _survivors, _curvature, _sum_of_products),
+    _frailty_terms,
+    _frailty_terms_by_series,
+    _set_slopes,
+    _set_second_derivatives,
+    _gamma_mass,
+    _log_normal_tail,
+    _probit_mass,
+    _breslow_mass,
+    _list_moving_parameters,
+    _run_from,
+    _fill_kernel,
+    _survivors_value,
+    _sum_survivors,
+    _lies_between_cuts,
+    _sum_between_cuts,
+    _draw_place,
+    _add_score,
+    _add_by_probability,
+    _write_score,
+    _clear_triangle,
+    _fill_curvature,
+    _first_shared_coordinate,
+    _add_hessian,
+    _sum_one_by_one,
+    _sum_of_products,
+    _position_on_axis,
+    _add_run_hessian,
+    helpers_allocate=False,
 )
 def sum_records(
-    wanted: int, law: int, first: int, last: int, records: Any, windows: Any, point: Any, out: Any
+    wanted: int,
+    link: int,
+    first: int,
+    last: int,
+    widest: int,
+    records: Records,
+    windows: WindowArrays,
+    point: Point,
+    sums: Sums,
 ) -> float:
-    """The weighted log-likelihood of some records of one arm. Derivatives are added to `out`.
+    """The weighted log-likelihood of one group's records from `first` up to `last`.
 
-    Those in the variance, the rounding's parameters and the edges H share one axis, in that
-    order. With DRAW, `weights` are uniform numbers, and each record's value becomes a place. With
-    SHARES, each record's weight is shared out over the places of `gradient`, given its report.
+    Derivatives are added to `sums`. No window may have more places than `widest`.
+
+    With DRAW, the weights are uniform numbers, and each record's LOG_PROBABILITY receives the
+    place of a true value, given its report. With SHARES, each record's weight is shared out over
+    `by_place`, likewise.
     """
-    cells, weights, x, slopes_of_outcome, codes, terms_of_outcome, index, risk, odds = records
-    lowest, opening, ended, settled, starts, source, share = windows
-    variance, cumulative, chances, slopes, widest = point
-    by_record, gradient, by_chance, scores, mixed, dense, band = out
-    rounding = slopes[2] if wanted >= SCORES else 0
-    own, slot = np.zeros(rounding, np.int64), np.zeros(rounding, np.int64)
-    logs = np.log(cumulative) if law == PROBIT else cumulative
-    mass, kernel = np.zeros((widest, VV + 1)), np.zeros((2, widest, OWN + rounding))
-    u, score = np.zeros(widest + 1), np.zeros(OWN + rounding + widest)
-    size = len(score) if wanted == HESSIAN else 0
-    bend, summed = np.empty((size, size)), np.empty((size, size))
-    with_index, with_shift = np.empty((size, _RUN)), np.empty((size if len(odds) else 0, _RUN))
-    terms, total, stop = np.empty((4, _RUN)), 0.0, first
-    while stop < last:
-        start, cell, stop = stop, cells[stop], min(last, stop + _RUN)
-        if cells[stop - 1] != cell:  # they are sorted
-            stop = start + 1
-            while cells[stop] == cell:
-                stop += 1
-        edge, place, width = lowest[cell], opening[cell], 0
-        # Past an infinite baseline nobody is left, so the window's last place takes the rest.
-        while place + width < opening[cell + 1] and cumulative[edge + width] < np.inf:
-            width += 1
-        closed = ended[cell] and place + width == opening[cell + 1]
-        rounds = starts[opening[cell + 1]] > starts[place]
-        is_shifted = rounds and len(odds) > 0
-        moving = _gather_parameters(own, slot, windows, cell, slopes) if rounding else 0
-        edges, at_edge = OWN + moving, 1 + rounding + edge
+    n_parameters = point.n_kernel_parameters
+    most_coordinates = OWN + n_parameters + widest
+    n_in_hessian = most_coordinates if wanted == HESSIAN else 0
+    n_with_shift = n_in_hessian if len(records.odds) > 0 else 0
+    work = _Workspace(
+        log_edges=np.log(point.edges) if link == PROBIT else point.edges,
+        u=np.zeros(widest + 1),
+        mass=np.zeros((widest, VV + 1)),
+        kernel=np.zeros((widest, OWN + n_parameters)),
+        kernel_in_shift=np.zeros((widest, OWN + n_parameters)),
+        moving=np.zeros(n_parameters, np.int64),
+        slot=np.zeros(n_parameters, np.int64),
+        score=np.zeros(most_coordinates),
+        curvature=np.empty((n_in_hessian, n_in_hessian)),
+        run_hessian=np.empty((n_in_hessian, n_in_hessian)),
+        with_index=np.empty((n_in_hessian, _LONGEST_RUN)),
+        with_shift=np.empty((n_with_shift, _LONGEST_RUN)),
+        frailty_terms=np.empty((4, _LONGEST_RUN)),
+    )
+    constant = windows.constant
+    index = records.linear_index
+    log_edges = work.log_edges
+    run_hessian = work.run_hessian
+
+    total = 0.0
+    start = first
+    while start < last:
+        run = _run_from(start, last, records, windows, point, work)
         if wanted == HESSIAN:
-            for a in range(edges + width):
-                for b in range(a, edges + width):
-                    summed[a, b] = 0.0
-        is_plain = width == 1 and not rounds and settled[place] == 1 and law != PROBIT
-        if is_plain and wanted == VALUE:
-            run, level = slice(start, stop), cumulative[edge]
-            total += _log_survivals(level, variance, weights[run], risk[run], by_record[0][run])
-            remaining = 0
-        elif is_plain and wanted >= GRADIENT and wanted != SCORES:
-            run, level = slice(start, stop), cumulative[edge]
-            sums = _survivors(
-                wanted,
-                start,
-                level,
-                variance,
-                weights[run],
-                risk[run],
-                terms,
-                by_record,
-                with_index,
-            )
-            total += sums[0]
-            gradient[0] += sums[1]
-            gradient[at_edge] += sums[2]
-            if wanted == HESSIAN:
-                summed[VARIANCE, VARIANCE], summed[VARIANCE, OWN], summed[OWN, OWN] = sums[3:]
-            remaining = 0
-        elif (
-            wanted == HESSIAN
-            and law == PROBIT
-            and (width == 2 and closed and not rounds and settled[place] == 1)
-            and logs[edge] < logs[edge + 1] - 1e-6
-            and _is_ordinary(index, start, stop, logs[edge], logs[edge + 1])
-        ):
-            lower, upper = cumulative[edge], cumulative[edge + 1]
-            sums = _between_cuts(start, stop, lower, upper, weights, index, by_record, with_index)
-            total += sums[0]
-            gradient[at_edge] += sums[1]
-            gradient[at_edge + 1] += sums[2]
-            summed[OWN, OWN], summed[OWN, OWN + 1], summed[OWN + 1, OWN + 1] = sums[3:]
-            remaining = 0
+            _clear_triangle(run_hessian, run.n_coordinates)
+
+        is_exact = not run.is_rounded and constant[run.place] == 1
+        are_survivors = is_exact and run.width == 1 and link != PROBIT
+        is_exact_probit = is_exact and link == PROBIT
+        if are_survivors and wanted == VALUE:
+            total += _survivors_value(run, records, point, sums)
+        elif are_survivors and wanted in (GRADIENT, HESSIAN):
+            total += _sum_survivors(wanted, run, records, point, work, sums)
+        elif is_exact_probit and wanted == HESSIAN and _lies_between_cuts(run, index, log_edges):
+            total += _sum_between_cuts(run, records, point, work, sums)
         else:
-            remaining = stop - start
-        for i in range(start, start + remaining):
-            weight, own_odds = weights[i], odds[i] if is_shifted else 1.0
-            if is_shifted or i == start:
-                _weigh(kernel, windows, cell, chances, slopes, slot, own_odds, edges - 1)
-            for j in range(width):
-                u[j] = cumulative[edge + j] * risk[i]
-            u[width] = 0.0
-            if width == 0:
-                log_scale = 0.0
-            elif law == PROBIT:
-                log_scale = _probit(mass, u, width, logs, edge, index[i], closed)
-            elif law == BRESLOW and closed:
-                log_scale = _breslow(mass, u, width)
-            else:
-                log_scale = _gamma(mass, u, width, variance, law == FRAILTY and wanted > VALUE)
-            chance = 0.0
-            for j in range(width):
-                chance += kernel[0, j, 0] * mass[j, M]
-            if wanted == SHARES:
-                for j in range(width if weight else 0):
-                    gradient[place + j] += weight * kernel[0, j, 0] * mass[j, M] / chance
-                continue
-            if wanted == DRAW:
-                j, left = 0, weight * chance - kernel[0, 0, 0] * mass[0, M]
-                while left >= 0 and j + 1 < width:
-                    j += 1
-                    left -= kernel[0, j, 0] * mass[j, M]
-                by_record[0, i] = j
-                continue
-            by_record[0, i] = log_scale + math.log(chance)
-            total += weight * by_record[0, i] if weight else 0.0
-            if wanted == VALUE:
-                continue
+            total = _sum_one_by_one(
+                wanted, link, first, run, records, windows, point, work, sums, total
+            )
 
-            # The score s = P′ / P. A record left out of a resample may be impossible.
-            inverse = 1 / chance if weight or chance > 1e-150 else 0.0
-            in_index = in_variance = in_shift = carried = 0.0
-            for a in range(OWN, edges):
-                score[a] = 0.0
-            for j in range(width):
-                k, relative = kernel[0, j, 0] * inverse, mass[j, M] * inverse
-                in_u, carried = k * mass[j, LO] + carried, k * mass[j, HI]
-                in_index += in_u * u[j]
-                in_variance += k * mass[j, V]
-                score[edges + j] = in_u * risk[i]
-                gradient[at_edge + j] += weight * in_u * risk[i]
-                if not rounds:
-                    continue
-                in_shift += kernel[0, j, SHIFT] * relative
-                for a in range(OWN, edges):
-                    score[a] += kernel[0, j, a] * relative
-                for t in range(starts[place + j], starts[place + j + 1]):
-                    pull = weight * share[t] * relative
-                    if is_shifted:
-                        scale = 1 / (1 + chances[source[t]] * (own_odds - 1))
-                        pull *= own_odds * scale * scale
-                        by_chance[1, source[t]] += pull * 2 * (1 - own_odds) * scale
-                    by_chance[0, source[t]] += pull
-            score[INDEX], score[SHIFT], score[VARIANCE] = in_index, in_shift, in_variance
-            by_record[1, i], by_record[2, i] = in_index, in_shift
-            gradient[0] += weight * in_variance
-            if wanted == SCORES:
-                scores[i - first, 0] = in_variance
-                for a in range(moving):
-                    scores[i - first, 1 + own[a]] = score[OWN + a]
-                for j in range(width):  # here `band` holds the edges' slopes in the baseline
-                    for b in range(band.shape[1]):
-                        scores[i - first, 1 + rounding + b] += score[edges + j] * band[edge + j, b]
-            if wanted != HESSIAN:
-                continue
-
-            # The Hessian of log P is P″ / P − s s′.
-            _curvature(bend, kernel, mass, u, risk[i], width, edges, rounds)
-            by_record[3, i] = weight * (bend[INDEX, INDEX] * inverse - in_index * in_index)
-            for b in range(VARIANCE, edges + width):
-                with_index[b, i - start] = weight * (bend[INDEX, b] * inverse - in_index * score[b])
-            if is_shifted:
-                by_record[4, i] = weight * (bend[INDEX, SHIFT] * inverse - in_index * in_shift)
-                by_record[5, i] = weight * (bend[SHIFT, SHIFT] * inverse - in_shift * in_shift)
-                for b in range(VARIANCE, edges + width):
-                    with_shift[b, i - start] = weight * (
-                        bend[SHIFT, b] * inverse - in_shift * score[b]
-                    )
-            for a in range(VARIANCE if law == FRAILTY else OWN, edges + width):
-                for b in range(a, edges + width):
-                    summed[a, b] += weight * (bend[a, b] * inverse - score[a] * score[b])
-        if wanted != HESSIAN:
-            continue
-        for b in range(VARIANCE if law == FRAILTY else OWN, edges + width):
-            column = at_edge + b - edges if b >= edges else 1 + own[b - OWN] if b >= OWN else 0
-            for c in range(len(x) if is_shifted else slopes_of_outcome):
-                if c < slopes_of_outcome:
-                    mixed[column, c] += _sum_of_products(with_index, b, x, c, start, stop - start)
-                else:
-                    mixed[column, c] += _sum_of_products(with_shift, b, x, c, start, stop - start)
-            for c in range(len(codes) if is_shifted else terms_of_outcome):
-                paired = with_index if c < terms_of_outcome else with_shift
-                for i in range(start, stop):
-                    mixed[column, codes[c, i]] += paired[b, i - start]
-            for a in range(VARIANCE, b + 1):
-                if a < edges:
-                    dense[1 + own[a - OWN] if a >= OWN else 0, column] += summed[a, b]
-                else:
-                    band[edge + a - edges, b - a] += summed[a, b]
+        if wanted == HESSIAN:
+            _add_run_hessian(link, run, records, work, sums)
+        start = run.stop
     return total
 
 
@@ -528,9 +991,10 @@ def band_times(band: Floats, matrix: Floats) -> Floats:
     product = np.zeros(matrix.shape)
     for e in range(len(band)):
         for d in range(band.shape[1]):
-            if band[e, d]:
-                for b in range(matrix.shape[1]):
-                    product[e, b] += band[e, d] * matrix[e + d, b]
-                    if d:
-                        product[e + d, b] += band[e, d] * matrix[e, b]
+            if band[e, d] == 0:
+                continue
+            for b in range(matrix.shape[1]):
+                product[e, b] += band[e, d] * matrix[e + d, b]
+                if d > 0:
+                    product[e + d, b] += band[e, d] * matrix[e, b]
     return product

@@ -1,7 +1,7 @@
 """A windowed likelihood as a C function: from its inputs to `sum_records`, and back.
 
-The inputs are the coefficients of the linear predictors, and then for each arm the frailty's
-variance, the cumulative baseline at each edge, and the probabilities of rounding.
+The inputs are the coefficients of the linear predictors, and then for each group the frailty's
+variance, the summed baseline at each edge, and the probabilities of rounding.
 """
 
 from typing import Any, NamedTuple
@@ -20,41 +20,36 @@ from heapbayes.compiled.routines import (
     exponentiate,
     unpack,
 )
-from heapbayes.compiled.slots import BoolVector, FloatMatrix, FloatVector, IntMatrix, IntVector
+from heapbayes.compiled.slots import FloatMatrix, FloatVector, IntMatrix, IntVector
 from heapbayes.likelihood import loglike
 from heapbayes.likelihood.expansion import Expansion
-from heapbayes.likelihood.regressors import Regressors
-from heapbayes.parts.windows import Windows
-from heapbayes.validate.types import Floats, Ints
+from heapbayes.likelihood.loglike import (
+    FIRST_ORDER,
+    IN_INDEX,
+    IN_SHIFT,
+    LOG_PROBABILITY,
+    Point,
+    Records,
+    Sums,
+    WindowArrays,
+)
+from heapbayes.likelihood.patterns import Patterns
+from heapbayes.validate.types import Floats
 
 _BLOCK = 1024
 """Records whose working arrays fit in the processor's fastest memory."""
 _OUTCOME, _ROUNDING = range(2)
 """The two linear predictors, as rows of the working arrays."""
-_LOG_PROBABILITY, _IN_INDEX, _IN_SHIFT = range(3)
-"""The rows that `sum_records` writes for each record: its value, and that value's derivatives."""
 
 _sum_records = loglike.sum_records.dispatcher
 _inlined = njit(inline="always")
 """Or the compiler would optimise all of `sum_records` again for each function above it."""
 
 
-class _WindowArrays(NamedTuple):
-    """`Windows.arrays`, in its order."""
-
-    first_edge: IntVector
-    indptr: IntVector
-    ended: BoolVector
-    constant: FloatVector
-    term_indptr: IntVector
-    term_source: IntVector
-    term_share: FloatVector
-
-
 class _Patterns(NamedTuple):
-    """The distinct records, sorted by arm and then by cell. `Regressors` describes x and codes."""
+    """The distinct records, sorted by group and cell. `Regressors` describes x and codes."""
 
-    arm_indptr: IntVector
+    group_indptr: IntVector
     cells: IntVector
     weights: FloatVector
     x: FloatMatrix
@@ -68,7 +63,7 @@ class _Patterns(NamedTuple):
 class _Nodes(NamedTuple):
     """The pseudo-records of an `Expansion`, sorted likewise."""
 
-    arm_indptr: IntVector
+    group_indptr: IntVector
     cells: IntVector
     linear_index: FloatVector
     risk: FloatVector
@@ -81,39 +76,33 @@ class _Data(NamedTuple):
     link: int
     n_inputs: int
     n_coefficients: int
-    n_inputs_per_arm: int
+    n_inputs_per_group: int
     n_edges: int
     widest_window: int
-    windows: _WindowArrays
+    windows: WindowArrays
     patterns: _Patterns
     nodes: _Nodes
 
 
-def routine_of(
-    link: int,
-    windows: Windows,
-    n_arms: int,
-    n_inputs: int,
-    keys: Ints,
-    weights: Floats,
-    regressors: Regressors,
-    expansion: Expansion,
-) -> CFunction:
+def routine_of(link: int, patterns: Patterns, weights: Floats, expansion: Expansion) -> CFunction:
     """The log-likelihood of the patterns, plus that of the expansion's pseudo-records."""
+    structure = patterns.structure
+    windows = structure.windows
+    regressors = patterns.regressors
     n_cells = len(windows.first)
-    first_key_of_arm = np.arange(n_arms + 1) * n_cells
-    patterns = _Patterns(
-        arm_indptr=np.searchsorted(keys, first_key_of_arm),
-        cells=np.asarray(keys % n_cells, np.int64),
+    first_key_of_group = np.arange(structure.n_groups + 1) * n_cells
+    packed_patterns = _Patterns(
+        group_indptr=np.searchsorted(patterns.observations.keys, first_key_of_group),
+        cells=patterns.cell,
         weights=np.asarray(weights, float),
         x=np.asarray(regressors.x, float),
         codes=regressors.codes,
-        n_outcome_slopes=regressors.count,
-        n_outcome_terms=regressors.terms,
+        n_outcome_slopes=regressors.n_outcome_slopes,
+        n_outcome_terms=regressors.n_outcome_terms,
         n_predictors=2 if regressors.has_shift else 1,
     )
     nodes = _Nodes(
-        arm_indptr=np.searchsorted(expansion.keys, first_key_of_arm),
+        group_indptr=np.searchsorted(expansion.keys, first_key_of_group),
         cells=np.asarray(expansion.keys % n_cells, np.int64),
         linear_index=expansion.index,
         risk=np.exp(expansion.index),
@@ -121,26 +110,28 @@ def routine_of(
         centre=expansion.centre,
         wall=expansion.wall,
     )
-    used_cells = np.concatenate([patterns.cells, nodes.cells])
+    used_cells = np.concatenate([patterns.cell, nodes.cells])
+    n_edges = windows.n_true + 1
+    n_inputs_per_group = 1 + n_edges + windows.coefficients.shape[1]
     data = _Data(
         link=link,
-        n_inputs=n_inputs,
+        n_inputs=regressors.size + structure.n_groups * n_inputs_per_group,
         n_coefficients=regressors.size,
-        n_inputs_per_arm=(n_inputs - regressors.size) // n_arms,
-        n_edges=windows.n_true + 1,
+        n_inputs_per_group=n_inputs_per_group,
+        n_edges=n_edges,
         widest_window=windows.width[used_cells].max(initial=1),
-        windows=_WindowArrays(*windows.arrays),
-        patterns=patterns,
+        windows=structure.window_arrays,
+        patterns=packed_patterns,
         nodes=nodes,
     )
     return CFunction(_log_likelihood, data)
 
 
 @_inlined
-def _sum_in_arm(
+def _sum_in_group(
     wanted: int,
     data: _Data,
-    arm: int,
+    group: int,
     inputs: Any,
     gradient: Any,
     cells: Any,
@@ -150,32 +141,59 @@ def _sum_in_arm(
     odds: Any,
     by_record: Any,
 ) -> float:
-    """The log-likelihood of some records of one arm.
+    """The log-likelihood of some records of one group.
 
-    Its derivatives in the arm's inputs are added to `gradient`.
+    Its derivatives in the group's inputs are added to `gradient`.
     """
-    variance_at = data.n_coefficients + arm * data.n_inputs_per_arm
+    variance_at = data.n_coefficients + group * data.n_inputs_per_group
     edges_at = variance_at + 1
     probabilities_at = edges_at + data.n_edges
-    end = variance_at + data.n_inputs_per_arm
-    cumulative = inputs[edges_at:probabilities_at]
-    probabilities = inputs[probabilities_at:end]
-    by_probability = np.zeros((2, len(probabilities)))
+    end = variance_at + data.n_inputs_per_group
+    by_probability = np.zeros((2, end - probabilities_at))
 
-    # Only the Hessian and the scores read these, so any arrays of their types will do.
-    unused = data.patterns.x
-    unused_codes = data.patterns.codes
-    unused_jacobian = (unused_codes, unused, 0)
-    records = (cells, weights, unused, 0, unused_codes, 0, index, risk, odds)
-    point = (inputs[variance_at], cumulative, probabilities, unused_jacobian, data.widest_window)
-    out = (by_record, gradient[variance_at:end], by_probability, unused, unused, unused, unused)
+    # Neither the value nor the gradient reads these, so any arrays of their types will do.
+    unused_vector = data.patterns.weights
+    unused_matrix = data.patterns.x
+    unused_indices = data.patterns.codes
+    records = Records(
+        cells=cells,
+        weights=weights,
+        linear_index=index,
+        risk=risk,
+        odds=odds,
+        x=unused_matrix,
+        codes=unused_indices,
+        n_outcome_slopes=data.patterns.n_outcome_slopes,
+        n_outcome_terms=data.patterns.n_outcome_terms,
+    )
+    # A bare 0 would have a type of its own, for which the loop would be compiled again.
+    zero = np.int64(0)
+    point = Point(
+        variance=inputs[variance_at],
+        edges=inputs[edges_at:probabilities_at],
+        probabilities=inputs[probabilities_at:end],
+        n_kernel_parameters=zero,  # type: ignore[arg-type]
+        probability_parameters=unused_indices,
+        probability_slopes=unused_matrix,
+        edge_slopes=unused_matrix,
+    )
+    sums = Sums(
+        by_record=by_record,
+        gradient=gradient[variance_at:end],
+        by_probability=by_probability,
+        scores=unused_matrix,
+        mixed=unused_matrix,
+        dense=unused_matrix,
+        band=unused_matrix,
+        by_place=unused_vector,
+    )
 
-    order = loglike.GRADIENT if wanted == GRADIENT else loglike.VALUE
+    order = np.int64(loglike.GRADIENT if wanted == GRADIENT else loglike.VALUE)
     total = _sum_records(
-        np.int64(order), data.link, np.int64(0), len(cells), records, data.windows, point, out
+        order, data.link, zero, len(cells), data.widest_window, records, data.windows, point, sums
     )
     if wanted == GRADIENT:
-        add_multiple(gradient[probabilities_at:end], 1.0, by_probability[0])
+        add_multiple(gradient[probabilities_at:end], 1.0, by_probability[FIRST_ORDER])
     return total
 
 
@@ -216,22 +234,22 @@ def _sum_patterns(wanted: int, data: _Data, inputs: Any, gradient: Any, pointwis
     block_size = min(_BLOCK, len(patterns.cells))
     linear = np.empty((2, block_size))
     exponential = np.empty((2, block_size))
-    by_record = np.zeros((3, block_size))
+    by_record = np.zeros((IN_SHIFT + 1, block_size))
     total = 0.0
-    for arm in range(len(patterns.arm_indptr) - 1):
-        arm_end = patterns.arm_indptr[arm + 1]
-        for start in range(patterns.arm_indptr[arm], arm_end, _BLOCK):
-            stop = min(start + _BLOCK, arm_end)
+    for group in range(len(patterns.group_indptr) - 1):
+        group_end = patterns.group_indptr[group + 1]
+        for start in range(patterns.group_indptr[group], group_end, _BLOCK):
+            stop = min(start + _BLOCK, group_end)
             count = stop - start
             _fill_predictors(linear, patterns, inputs, start, stop)
             for row in range(patterns.n_predictors):
                 exponentiate(exponential[row][:count], linear[row][:count])
             weights = patterns.weights[start:stop]
             n_odds = count if patterns.n_predictors == 2 else 0
-            total += _sum_in_arm(
+            total += _sum_in_group(
                 wanted,
                 data,
-                arm,
+                group,
                 inputs,
                 gradient,
                 patterns.cells[start:stop],
@@ -243,13 +261,13 @@ def _sum_patterns(wanted: int, data: _Data, inputs: Any, gradient: Any, pointwis
             )
             if wanted == POINTWISE:
                 for i in range(count):
-                    pointwise[start + i] = by_record[_LOG_PROBABILITY, i]
+                    pointwise[start + i] = by_record[LOG_PROBABILITY, i]
             elif wanted == GRADIENT:
                 in_predictors = linear  # the predictors are no longer needed
                 for row in range(patterns.n_predictors):
                     for i in range(count):
-                        in_predictors[row, i] = by_record[_IN_INDEX + row, i] * weights[i]
-                by_record[_IN_SHIFT].fill(0.0)  # records that nothing rounds leave it as it was
+                        in_predictors[row, i] = by_record[IN_INDEX + row, i] * weights[i]
+                by_record[IN_SHIFT].fill(0.0)  # records that nothing rounds leave it as it was
                 _add_coefficient_gradient(gradient, patterns, in_predictors, start, stop)
     return total
 
@@ -299,16 +317,16 @@ def _sum_nodes(wanted: int, data: _Data, inputs: Any, gradient: Any) -> float:
     for term in range(len(powers)):
         add_multiple(weights, powers[term], nodes.moments[term])
     log_probabilities = np.empty(len(nodes.cells))
-    by_record = np.empty((3, len(nodes.cells)))
+    by_record = np.empty((IN_SHIFT + 1, len(nodes.cells)))
     no_odds = nodes.risk[:0]
     total = 0.0
-    for arm in range(len(nodes.arm_indptr) - 1):
-        start = nodes.arm_indptr[arm]
-        stop = nodes.arm_indptr[arm + 1]
-        total += _sum_in_arm(
+    for group in range(len(nodes.group_indptr) - 1):
+        start = nodes.group_indptr[group]
+        stop = nodes.group_indptr[group + 1]
+        total += _sum_in_group(
             wanted,
             data,
-            arm,
+            group,
             inputs,
             gradient,
             nodes.cells[start:stop],
@@ -319,7 +337,7 @@ def _sum_nodes(wanted: int, data: _Data, inputs: Any, gradient: Any) -> float:
             by_record,
         )
         for i in range(start, stop):
-            log_probabilities[i] = by_record[_LOG_PROBABILITY, i - start]
+            log_probabilities[i] = by_record[LOG_PROBABILITY, i - start]
     if wanted == GRADIENT:
         _add_slope_gradient(gradient, nodes, powers, log_probabilities)
     return total

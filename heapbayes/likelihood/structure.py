@@ -10,6 +10,7 @@ from heapbayes.core.parts import Part
 from heapbayes.likelihood.groups import Groups
 from heapbayes.likelihood.latent import LinearIndex, ProportionalLatent
 from heapbayes.likelihood.links import Link
+from heapbayes.likelihood.loglike import WindowArrays
 from heapbayes.likelihood.predictor import Intercepts, Predictor
 from heapbayes.parts.cells import ValueCells
 from heapbayes.parts.hazards import Hazards
@@ -45,6 +46,20 @@ class Structure:
     @property
     def kernel(self) -> Kernel:
         return self.windows.kernel
+
+    @cached_property
+    def window_arrays(self) -> WindowArrays:
+        """The windows as the compiled loop takes them."""
+        windows = self.windows
+        return WindowArrays(
+            first_edge=np.array(windows.first, dtype=np.int64),
+            indptr=np.array(windows.indptr, dtype=np.int64),
+            ended=np.array(windows.ended),
+            constant=np.array(windows.constant),
+            term_indptr=np.array(windows.coefficients.indptr, dtype=np.int64),
+            term_source=np.array(windows.coefficients.indices, dtype=np.int64),
+            term_share=np.array(windows.coefficients.data, dtype=float),
+        )
 
     @property
     def periods(self) -> int:

@@ -1,9 +1,10 @@
 """The fast likelihood of a windowed model: the chain rule from its parts to `sum_records`."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from heapbayes.likelihood import loglike
 from heapbayes.likelihood.expansion import Expansion
 from heapbayes.likelihood.latent import BaselineSlopes
 from heapbayes.likelihood.life_table import LifeTable
-from heapbayes.likelihood.loglike import DRAW, HESSIAN, SCORES, SHARES, VALUE
+from heapbayes.likelihood.loglike import DRAW, HESSIAN, SCORES, SHARES, VALUE, Point, Records, Sums
 from heapbayes.likelihood.observations import Observations, Selection
 from heapbayes.likelihood.patterns import Patterns
 from heapbayes.likelihood.regressors import Regressors
@@ -26,38 +27,25 @@ if TYPE_CHECKING:
 
 _SCORES_AT_ONCE = 8192
 _NO_VECTOR = np.zeros(0)
-_NO_MATRIX = np.zeros((0, 0))
-_NO_SLOPES = SparseJacobian.of(_NO_MATRIX)
-
-
-class _Point(NamedTuple):
-    """All that the compiled loop needs of one group's parameters."""
-
-    variance: float
-    edges: Floats
-    """The summed baseline H."""
-    probabilities: Floats
-    """Of rounding."""
 
 
 class _Slopes(NamedTuple):
-    """How a `_Point` moves with the group's parameters."""
+    """How a `Point` moves with the group's parameters."""
 
     baseline: BaselineSlopes
     of_probabilities: SparseJacobian
     kernel_curvature: Curvature | None
 
-
-class _Sums(NamedTuple):
-    """The arrays to which `sum_records` writes. It says what each holds."""
-
-    by_record: Floats
-    gradient: Floats = _NO_VECTOR
-    by_probability: Floats = _NO_MATRIX
-    scores: Floats = _NO_MATRIX
-    mixed: Floats = _NO_MATRIX
-    dense: Floats = _NO_MATRIX
-    band: Floats = _NO_MATRIX
+    def added_to(self, point: Point) -> Point:
+        return Point(
+            point.variance,
+            point.edges,
+            point.probabilities,
+            n_kernel_parameters=self.of_probabilities.size,
+            probability_parameters=self.of_probabilities.parameters,
+            probability_slopes=self.of_probabilities.values,
+            edge_slopes=self.baseline.of_edges,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,31 +152,31 @@ class WindowedLikelihood:
     def limit_points(self, theta: Floats) -> Iterator[Floats]:
         return self.life_table.limit_points(theta)
 
-    def _records(self, theta: Floats) -> tuple[Any, ...]:
+    def _records(self, theta: Floats) -> Records:
         """The records as `sum_records` takes them."""
         regressors = self.regressors
         linear = theta[self.structure.linear]
         index = regressors.index(linear)
         odds = np.exp(regressors.shift(linear)) if regressors.has_shift else _NO_VECTOR
-        return (
-            self.patterns.cell,
-            self.weights,
-            regressors.x,
-            regressors.count,
-            regressors.codes,
-            regressors.terms,
-            index,
-            np.exp(index),
-            odds,
+        return Records(
+            cells=self.patterns.cell,
+            weights=self.weights,
+            linear_index=index,
+            risk=np.exp(index),
+            odds=odds,
+            x=regressors.x,
+            codes=regressors.codes,
+            n_outcome_slopes=regressors.n_outcome_slopes,
+            n_outcome_terms=regressors.n_outcome_terms,
         )
 
-    def _point(self, theta: Floats, positions: GroupPositions) -> _Point:
+    def _point(self, theta: Floats, positions: GroupPositions) -> Point:
         latent = self.structure.latent
         probabilities = self.structure.kernel.values(np, theta[positions.kernel]).ravel()
-        return _Point(
+        return Point(
             variance=latent.variance(theta),
             edges=latent.edges(theta[positions.baseline]),
-            probabilities=np.require(probabilities, float, ["C", "W"]),
+            probabilities=np.array(probabilities, dtype=float),
         )
 
     def _slopes(self, theta: Floats, positions: GroupPositions) -> _Slopes:
@@ -197,40 +185,34 @@ class WindowedLikelihood:
         baseline = structure.latent.edge_slopes(theta[positions.baseline])
         return _Slopes(baseline, of_probabilities, curvature)
 
-    @property
+    @cached_property
     def _link_code(self) -> int:
         return loglike.BRESLOW if self.has_breslow_ties else self.structure.link.code
 
-    def _sum(
-        self,
-        wanted: int,
-        run: slice,
-        records: tuple[Any, ...],
-        point: _Point,
-        sums: _Sums,
-        of_probabilities: SparseJacobian = _NO_SLOPES,
-    ) -> float:
+    def _sum(self, wanted: int, run: slice, records: Records, point: Point, sums: Sums) -> float:
+        patterns = self.patterns
         return loglike.sum_records(
             wanted,
             self._link_code,
             run.start,
             run.stop,
+            patterns.widest,
             records,
-            self.structure.windows.arrays,
-            (*point, tuple(of_probabilities), self.patterns.widest),
-            tuple(sums),
+            patterns.structure.window_arrays,
+            point,
+            sums,
         )
 
     @np.errstate(all="ignore")
-    def _sum_all_groups(self, wanted: int, theta: Floats, sums: _Sums) -> None:
+    def _sum_all_groups(self, wanted: int, theta: Floats, sums: Sums) -> None:
         records = self._records(theta)
         for run, positions in zip(self.patterns.runs, self.by_group, strict=True):
             self._sum(wanted, run, records, self._point(theta, positions), sums)
 
     def _by_record(self, wanted: int, theta: Floats) -> Floats:
-        sums = _Sums(by_record=np.empty((1, len(self.patterns))))
+        sums = Sums(by_record=np.empty((1, len(self.patterns))))
         self._sum_all_groups(wanted, theta, sums)
-        return sums.by_record[0]
+        return sums.by_record[loglike.LOG_PROBABILITY]
 
     def pointwise(self, theta: Floats) -> Floats:
         return self._by_record(VALUE, theta)
@@ -243,15 +225,21 @@ class WindowedLikelihood:
     def shares(self, theta: Floats) -> Floats:
         """By place of the windows, the weight that is truly there, given the reports."""
         by_place = np.zeros(self.structure.windows.indptr[-1])
-        sums = _Sums(by_record=np.empty((1, len(self.patterns))), gradient=by_place)
+        sums = Sums(by_record=np.empty((1, len(self.patterns))), by_place=by_place)
         self._sum_all_groups(SHARES, theta, sums)
         return by_place
 
+    @cached_property
+    def _counts_every_pattern(self) -> bool:
+        return bool((self.weights > 0).all())
+
     def value(self, theta: Floats) -> float:
-        # A record that a resample leaves out may be impossible.
-        logs = np.where(self.weights > 0, self.pointwise(theta), 0.0)
+        logs = self.pointwise(theta)
+        if not self._counts_every_pattern:
+            # A record that a resample leaves out may be impossible.
+            logs = np.where(self.weights > 0, logs, 0.0)
         total = float(self.weights @ logs)
-        return -np.inf if np.isnan(total) else total
+        return -np.inf if math.isnan(total) else total
 
     def inputs(self, theta: Tensor) -> Tensor:
         """All that the routine needs of theta, in one vector. It may be traced."""
@@ -280,21 +268,7 @@ class WindowedLikelihood:
     def routine_with(self, expansion: Expansion) -> "CFunction":
         from heapbayes.likelihood.routine import routine_of
 
-        windows = self.structure.windows
-        n_groups = self.structure.n_groups
-        n_edges = windows.n_true + 1
-        inputs_of_a_group = 1 + n_edges + windows.coefficients.shape[1]
-        n_inputs = self.regressors.size + n_groups * inputs_of_a_group
-        return routine_of(
-            self._link_code,
-            windows,
-            n_groups,
-            n_inputs,
-            self.observations.keys,
-            self.weights,
-            self.regressors,
-            expansion,
-        )
+        return routine_of(self._link_code, self.patterns, self.weights, expansion)
 
     def pointwise_at(self, inputs: Floats) -> Floats:
         from heapbayes.compiled.routines import POINTWISE
@@ -308,7 +282,9 @@ class WindowedLikelihood:
 
         structure = self.structure
         pieces = [theta[structure.linear]]
-        pieces += [np.hstack(self._point(theta, positions)) for positions in self.by_group]
+        for positions in self.by_group:
+            point = self._point(theta, positions)
+            pieces.append(np.hstack([point.variance, point.edges, point.probabilities]))
         inputs = np.concatenate(pieces)
         (value,), (in_inputs,) = routine.each(GRADIENT, inputs[None], len(inputs))
         in_linear, *in_points = np.split(in_inputs, np.cumsum([*map(len, pieces[:-1])]))
@@ -324,40 +300,50 @@ class WindowedLikelihood:
             gradient[positions.kernel] += slopes.of_probabilities.weighted_sum(in_probabilities)
         return float(value), gradient
 
-    @property
+    @cached_property
     def _unused_places(self) -> int:
         """`sum_records` always has a place for the variance; 1 if that is no parameter."""
         return 1 - len(self.structure.link_parameters)
 
     def scores(self, theta: Floats) -> Iterator[tuple[slice, Floats]]:
         structure = self.structure
-        by_record = np.zeros((3, len(self.patterns)))
+        by_record = np.zeros((loglike.IN_SHIFT + 1, len(self.patterns)))
         with np.errstate(all="ignore"):
             records = self._records(theta)
         for group_run, positions in zip(self.patterns.runs, self.by_group, strict=True):
             with np.errstate(all="ignore"):
-                point = self._point(theta, positions)
                 slopes = self._slopes(theta, positions)
+                point = slopes.added_to(self._point(theta, positions))
             of_edges = slopes.baseline.of_edges
-            columns = np.r_[structure.link_parameters, positions.kernel, positions.baseline]
+            columns = np.concatenate(
+                [structure.link_parameters, positions.kernel, positions.baseline]
+            )
             for first in range(group_run.start, group_run.stop, _SCORES_AT_ONCE):
                 run = slice(first, min(first + _SCORES_AT_ONCE, group_run.stop))
-                sums = _Sums(
+                sums = Sums(
                     by_record=by_record,
                     gradient=np.zeros(1 + len(positions.kernel) + len(of_edges)),
-                    by_probability=np.zeros((2, len(point.probabilities))),
                     scores=np.zeros((run.stop - first, self._unused_places + len(columns))),
-                    band=of_edges,
                 )
-                self._sum(SCORES, run, records, point, sums, slopes.of_probabilities)
+                self._sum(SCORES, run, records, point, sums)
                 rows = np.zeros((run.stop - first, len(theta)))
                 rows[:, columns] = sums.scores[:, self._unused_places :]
-                in_index, in_shift = by_record[1:, run]
+                in_index = by_record[loglike.IN_INDEX, run]
+                in_shift = by_record[loglike.IN_SHIFT, run]
                 rows[:, structure.linear] = self.regressors.scores(run, in_index, in_shift)
                 yield run, rows
 
-    def _group_hessian(self, sums: _Sums, slopes: _Slopes) -> Floats:
-        """In the order: both predictors, the variance, the rounding, and then the baseline."""
+    @cached_property
+    def _places_in_theta(self) -> list[Ints]:
+        """For each group, where its parameters lie, in the order of `_group_hessian`."""
+        shared = [self.structure.linear, self.structure.link_parameters]
+        return [
+            np.concatenate([*shared, positions.kernel, positions.baseline])
+            for positions in self.by_group
+        ]
+
+    def _group_hessian(self, sums: Sums, slopes: _Slopes) -> Floats:
+        """One group's Hessian: in both predictors, the variance, the rounding and the baseline."""
         of_edges = slopes.baseline.of_edges
         n_linear = self.regressors.size
         # The loop differentiates in the variance and the rounding directly, but the baseline only
@@ -375,17 +361,19 @@ class WindowedLikelihood:
         upper[linear, baseline] = sums.mixed[n_direct:].T @ of_edges
         upper[direct, baseline] = sums.dense[:, n_direct:] @ of_edges
         hessian = upper + upper.T
-        hessian.flat[:: size + 1] /= 2
+        hessian.flat[:: size + 1] = upper.diagonal()
         hessian[baseline, baseline] = of_edges.T @ loglike.band_times(sums.band, of_edges)
 
         # Where H or the probabilities are not linear in the parameters, their own curvature adds.
         if slopes.baseline.curvature is not None:
-            in_later_edges = np.cumsum(sums.gradient[:n_direct:-1])[::-1]
+            in_later_edges = sums.gradient[:n_direct:-1].cumsum()[::-1]
             hessian[baseline, baseline] += slopes.baseline.curvature(in_later_edges)
         if slopes.kernel_curvature is not None:
-            hessian[kernel, kernel] += slopes.kernel_curvature(sums.by_probability[0])
+            hessian[kernel, kernel] += slopes.kernel_curvature(
+                sums.by_probability[loglike.FIRST_ORDER]
+            )
         if self.regressors.has_shift:
-            weighted = slopes.of_probabilities.matrix(sums.by_probability[1])
+            weighted = slopes.of_probabilities.matrix(sums.by_probability[loglike.SECOND_ORDER])
             hessian[kernel, kernel] += (weighted.T @ slopes.of_probabilities.matrix()).toarray()
         return hessian
 
@@ -394,16 +382,17 @@ class WindowedLikelihood:
         structure = self.structure
         regressors = self.regressors
         records = self._records(theta)
-        by_record = np.zeros((6, len(self.patterns)))
+        by_record = np.zeros((loglike.SHIFT_SHIFT + 1, len(self.patterns)))
         value = 0.0
         gradient = np.zeros(len(theta))
         hessian = np.zeros((len(theta), len(theta)))
-        for run, positions in zip(self.patterns.runs, self.by_group, strict=True):
-            point = self._point(theta, positions)
+        for group, positions in enumerate(self.by_group):
+            run = self.patterns.runs[group]
             slopes = self._slopes(theta, positions)
+            point = slopes.added_to(self._point(theta, positions))
             n_direct = 1 + len(positions.kernel)
             n_coordinates = n_direct + len(point.edges)
-            sums = _Sums(
+            sums = Sums(
                 by_record=by_record,
                 gradient=np.zeros(n_coordinates),
                 by_probability=np.zeros((2, len(point.probabilities))),
@@ -411,24 +400,28 @@ class WindowedLikelihood:
                 dense=np.zeros((n_direct, n_coordinates)),
                 band=np.zeros((len(point.edges), self.patterns.widest)),
             )
-            value += self._sum(HESSIAN, run, records, point, sums, slopes.of_probabilities)
+            value += self._sum(HESSIAN, run, records, point, sums)
 
-            in_probabilities = sums.by_probability[0]
+            in_probabilities = sums.by_probability[loglike.FIRST_ORDER]
             gradient[structure.link_parameters] += sums.gradient[self._unused_places : 1]
             gradient[positions.kernel] += slopes.of_probabilities.weighted_sum(in_probabilities)
             gradient[positions.baseline] += sums.gradient[n_direct:] @ slopes.baseline.of_edges
 
-            in_theta = np.concatenate(
-                [structure.linear, structure.link_parameters, positions.kernel, positions.baseline]
-            )
-            in_group = np.arange(len(in_theta))
-            in_group[regressors.size :] += self._unused_places
+            in_theta = self._places_in_theta[group]
             group_hessian = self._group_hessian(sums, slopes)
-            hessian[in_theta[:, None], in_theta] += group_hessian[in_group[:, None], in_group]
+            if self._unused_places:
+                in_group = np.arange(len(in_theta))
+                in_group[regressors.size :] += 1
+                group_hessian = group_hessian.take(in_group, axis=0).take(in_group, axis=1)
+            hessian[in_theta[:, None], in_theta] += group_hessian
         linear = structure.linear
         if len(linear):
-            _, in_index, in_shift, index_index, index_shift, shift_shift = by_record
-            gradient[linear] = regressors.gradient(in_index, in_shift, self.weights)
-            curvature = regressors.hessian(index_index, index_shift, shift_shift)
-            hessian[linear[:, None], linear] = curvature
+            gradient[linear] = regressors.gradient(
+                by_record[loglike.IN_INDEX], by_record[loglike.IN_SHIFT], self.weights
+            )
+            hessian[linear[:, None], linear] = regressors.hessian(
+                by_record[loglike.INDEX_INDEX],
+                by_record[loglike.INDEX_SHIFT],
+                by_record[loglike.SHIFT_SHIFT],
+            )
         return value, gradient, hessian

@@ -61,19 +61,6 @@ class Windows:
         return self.constant + self.coefficients @ self.kernel.values(np, params).ravel()
 
     @cached_property
-    def arrays(self) -> tuple[np.ndarray, ...]:
-        """As the compiled likelihood takes them, each in one fixed type."""
-        return (
-            np.array(self.first, dtype=np.int64),
-            np.array(self.indptr, dtype=np.int64),
-            np.array(self.ended),
-            np.array(self.constant),
-            np.array(self.coefficients.indptr, dtype=np.int64),
-            np.array(self.coefficients.indices, dtype=np.int64),
-            np.array(self.coefficients.data, dtype=float),
-        )
-
-    @cached_property
     def transfers(self) -> sparse.csr_array:
         """What each probability of a `ValueKernel` adds to each report and takes from it.
 
