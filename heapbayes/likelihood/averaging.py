@@ -30,21 +30,53 @@ class Subsample:
 
 
 type Sample = Sequence[Subsample]
-"""One for each group of people, such as an arm."""
+"""One for each group of people, such as the treated."""
 
-_NODES = 40
+_MOST_NODES = 40
+_FEWEST_NODES = 4
 _NODES_OF_ALL_GROUPS = 400
+"""Each node of each group costs one evaluation of the summary."""
 _SHIFT_BINS = 5
 _ROWS_AT_ONCE = 10_000
 _STEP = 1e-3
+"""Of a finite difference, in standard errors."""
 
 
 def _nodes(index: Floats, count: int) -> Floats:
-    """Quantiles follow the bulk, and even steps follow the tails."""
-    if len(distinct := np.unique(index)) <= count:
+    """At most so many values of the index. Quantiles follow the bulk, and even steps the tails."""
+    distinct = np.unique(index)
+    if len(distinct) <= count:
         return distinct
     levels = np.linspace(0, 1, count // 2)
-    return np.unique(np.r_[np.quantile(index, levels), distinct[0] + np.ptp(distinct) * levels])
+    quantiles = np.quantile(index, levels)
+    even_steps = distinct[0] + np.ptp(distinct) * levels
+    return np.unique(np.r_[quantiles, even_steps])
+
+
+def _binned(shift: Floats) -> tuple[Ints, Floats]:
+    """Each row's bin, among a few of equal size, and the mean shift in each bin."""
+    cuts = np.quantile(shift, np.arange(1, _SHIFT_BINS) / _SHIFT_BINS)
+    bin_of_row = np.searchsorted(cuts, shift)
+    sizes = np.bincount(bin_of_row, minlength=_SHIFT_BINS)
+    return bin_of_row, np.bincount(bin_of_row, shift, _SHIFT_BINS) / np.maximum(sizes, 1)
+
+
+def _shared_out(
+    block: Ints, n_blocks: int, terms: Sequence[tuple[Floats, float]], nodes: Floats
+) -> Iterator[tuple[slice, Floats]]:
+    """For runs of rows, each row's share in every node. Each block has its own copy of them."""
+    for first in range(0, len(block), _ROWS_AT_ONCE):
+        run = slice(first, first + _ROWS_AT_ONCE)
+        first_column = block[run] * len(nodes)
+        row = np.arange(len(first_column))
+        shares = np.zeros((len(row), n_blocks * len(nodes)))
+        for index, coefficient in terms:
+            position = np.interp(index[run], nodes, np.arange(len(nodes)))
+            left = position.astype(np.intp)
+            right = np.minimum(left + 1, len(nodes) - 1)
+            shares[row, first_column + left] += coefficient * (1 - position + left)
+            shares[row, first_column + right] += coefficient * (position - left)
+        yield run, shares
 
 
 def sampling_errors(
@@ -60,39 +92,39 @@ def sampling_errors(
     `terms`, which also give that index a coefficient: 1 for a mean, −1 and 1 for a difference.
     Where the rounding has a `shift`, a few bins of it stand for its values.
     """
-    bins = 1 if shift is None else _SHIFT_BINS
-    groups, shifts = (int(group.max()) + 1) * bins, None
+    # A block is a group, or one bin of the shift within a group.
+    n_groups = int(group.max()) + 1
+    n_bins = 1
+    block = group
+    bin_shifts = None
     if shift is not None:
-        own = np.searchsorted(np.quantile(shift, np.arange(1, bins) / bins), shift)
-        shifts = np.bincount(own, shift, bins) / np.maximum(np.bincount(own, minlength=bins), 1)
-        group = group * bins + own
-    count = int(np.clip(_NODES_OF_ALL_GROUPS // groups, 4, _NODES))
-    nodes = _nodes(np.concatenate([index for index, _ in terms]), count)
-    size = groups * len(nodes)
+        n_bins = _SHIFT_BINS
+        bin_of_row, bin_shifts = _binned(shift)
+        block = group * n_bins + bin_of_row
+    n_blocks = n_groups * n_bins
+    n_nodes = int(np.clip(_NODES_OF_ALL_GROUPS // n_blocks, _FEWEST_NODES, _MOST_NODES))
+    nodes = _nodes(np.concatenate([index for index, _ in terms]), n_nodes)
 
-    def shared_out() -> Iterator[tuple[slice, Floats]]:
-        for first in range(0, len(group), _ROWS_AT_ONCE):
-            run = slice(first, first + _ROWS_AT_ONCE)
-            rows = np.zeros((len(group[run]), size))
-            each, opening = np.arange(len(rows)), group[run] * len(nodes)
-            for index, coefficient in terms:
-                place = np.interp(index[run], nodes, np.arange(len(nodes)))
-                left = place.astype(np.intp)
-                right = np.minimum(left + 1, len(nodes) - 1)
-                rows[each, opening + left] += coefficient * (1 - place + left)
-                rows[each, opening + right] += coefficient * (place - left)
-            yield run, rows
-
-    shares = np.asarray(sum(sample_design.row_weights[run] @ rows for run, rows in shared_out()))
-    shares = shares / sample_design.nobs
+    totals = np.zeros(n_blocks * len(nodes))
+    for run, rows in _shared_out(block, n_blocks, terms, nodes):
+        totals += sample_design.row_weights[run] @ rows
+    mean_shares = totals / sample_design.nobs
     by_row = replace(sample_design, pattern=np.arange(len(group)))
-    variance = by_row.variance_of_total((run, rows - shares) for run, rows in shared_out())
+    deviations = (
+        (run, rows - mean_shares) for run, rows in _shared_out(block, n_blocks, terms, nodes)
+    )
+    covariance = by_row.variance_of_total(deviations) / sample_design.nobs**2
 
-    def at(moved: Floats) -> Floats:
-        index, each = np.tile(nodes, bins), None if shifts is None else shifts.repeat(len(nodes))
-        return summary([Subsample(index, each, part) for part in moved.reshape(groups // bins, -1)])
+    node_index = np.tile(nodes, n_bins)
+    node_shift = None if bin_shifts is None else bin_shifts.repeat(len(nodes))
 
-    centre, steps = at(shares), root_of(variance / sample_design.nobs**2) * _STEP
-    changes = [(at(shares + step) - centre) / _STEP for step in steps]
+    def summary_at(shares: Floats) -> Floats:
+        by_group = shares.reshape(n_groups, -1)
+        return summary([Subsample(node_index, node_shift, in_group) for in_group in by_group])
+
+    # The delta method, along each direction of a root of the shares' covariance.
+    centre = summary_at(mean_shares)
+    steps = root_of(covariance) * _STEP
+    changes = [(summary_at(mean_shares + step) - centre) / _STEP for step in steps]
     root = np.nan_to_num(np.reshape(changes, (-1, len(centre))))
     return SamplingVariance.of_roots(np.linalg.norm(root, axis=0), lambda: [root])

@@ -15,21 +15,28 @@ from numpy.polynomial import chebyshev
 from heapbayes.validate.types import Floats, Ints
 
 MOST_NODES = 24
+"""For one cell. A cell that needs more stays exact."""
 _VALUES_AT_ONCE = 500_000
+"""The size of the largest working array."""
 
 
 def powers_of(x: Floats) -> Floats:
     """For each column: 1, its entries, and their products in the order of an upper triangle."""
-    found, place = np.empty((count_of_powers(len(x)), *x.shape[1:])), 1 + len(x)
-    found[0], found[1:place] = 1, x
-    for a in range(len(x)):
-        np.multiply(x[a:], x[a], out=found[place : place + len(x) - a])
-        place += len(x) - a
-    return found
+    n_slopes = len(x)
+    powers = np.empty((count_of_powers(n_slopes), *x.shape[1:]))
+    powers[0] = 1
+    powers[1 : 1 + n_slopes] = x
+    start = 1 + n_slopes
+    for a in range(n_slopes):
+        stop = start + n_slopes - a
+        np.multiply(x[a:], x[a], out=powers[start:stop])
+        start = stop
+    return powers
 
 
-def count_of_powers(slopes: int) -> int:
-    return (slopes + 1) * (slopes + 2) // 2
+def count_of_powers(n_slopes: int) -> int:
+    """The number of rows that `powers_of` gives."""
+    return (n_slopes + 1) * (n_slopes + 2) // 2
 
 
 @cache
@@ -50,28 +57,41 @@ class CellMoments:
 
     middle: float
     radius: float
+    """The polynomials cover the indices within `radius` of `middle`."""
     sums: Floats
     """The powers of β − centre, by the degree of the polynomial."""
 
     @classmethod
     def of(cls, x: Floats, weights: Floats, centre: Floats) -> "CellMoments":
-        index, slopes = centre @ x, len(centre)
+        """Expand the sums over the columns of `x` to second order about the slopes `centre`."""
+        n_slopes = len(centre)
+        index = centre @ x
+        middle = (index.max() + index.min()) / 2
         # The margin keeps records off the ends, where a polynomial's derivatives are poor.
-        middle, radius = (index.max() + index.min()) / 2, 0.55 * np.ptp(index) + 0.1
-        sums = np.zeros((count_of_powers(slopes), MOST_NODES))
-        size = _VALUES_AT_ONCE // max(sums.shape) + 1
-        for run in (slice(first, first + size) for first in range(0, len(index), size)):
+        radius = 0.55 * np.ptp(index) + 0.1
+
+        sums = np.zeros((count_of_powers(n_slopes), MOST_NODES))
+        records_at_once = _VALUES_AT_ONCE // max(sums.shape) + 1
+        for first in range(0, len(index), records_at_once):
+            run = slice(first, first + records_at_once)
             polynomials = chebyshev.chebvander((index[run] - middle) / radius, MOST_NODES - 1)
             sums += powers_of(x[:, run]) @ (polynomials * weights[run, None])
-        derivative, (a, b) = _differentiation() / radius, np.triu_indices(slopes)
+
+        # Linear terms take the first derivative, products the second, and squares half of that.
+        derivative = _differentiation() / radius
+        a, b = np.triu_indices(n_slopes)
+        taylor_factors = np.where(a == b, 0.5, 1)
+        products = slice(1 + n_slopes, None)
         sums[1:] = sums[1:] @ derivative
-        sums[1 + slopes :] = sums[1 + slopes :] @ derivative * np.where(a == b, 0.5, 1)[:, None]
+        sums[products] = sums[products] @ derivative * taylor_factors[:, None]
         return cls(middle, radius, sums)
 
     def nodes(self, count: int) -> Floats:
+        """The indices of so many pseudo-records."""
         return self.middle + self.radius * chebyshev.chebpts1(count)
 
     def on_nodes(self, count: int) -> Floats:
+        """Their moments, with a column for each."""
         return self.sums[:, :count] @ to_coefficients(count)
 
 
@@ -89,10 +109,16 @@ class Expansion:
 
     @classmethod
     def empty(cls) -> "Expansion":
-        nothing = np.zeros((0, 0))
-        return cls(np.zeros(0, np.int64), np.zeros(0), nothing, np.zeros(0), nothing)
+        """The expansion without any pseudo-record."""
+        return cls(
+            keys=np.zeros(0, np.int64),
+            index=np.zeros(0),
+            moments=np.zeros((0, 0)),
+            centre=np.zeros(0),
+            wall=np.zeros((0, 0)),
+        )
 
     def distance(self, theta: Floats) -> Floats:
-        """From the centre, as a share of the way to the wall."""
+        """The distance of the slopes from the centre, as a share of the way to the wall."""
         gap = theta[..., : len(self.centre)] - self.centre
         return np.sqrt(np.abs(((gap @ self.wall) * gap).sum(axis=-1)))

@@ -18,6 +18,7 @@ heaping, chance alone would otherwise often send it to infinity."""
 _SLOPE_SD = 2.5
 """Of the default prior, for a standard deviation of the covariate."""
 _FIRST_SD = 0.3
+"""Where the search for the spread of varying intercepts starts."""
 _SD_SCALE = 1.0
 """Of the half-normal prior on the spread of varying intercepts."""
 _TAKEN = frozenset(
@@ -54,15 +55,19 @@ _TAKEN = frozenset(
 
 
 class Intercepts(Part):
-    """One for each group, and then their standard deviation. They are normal about zero."""
+    """An intercept for each group, normal about zero, and then their standard deviation."""
 
     def __init__(self, grouping: Grouping, name: str, sd_label: str, sign: int = 1) -> None:
-        self.grouping, self.count, self.sign = grouping, len(grouping.levels), sign
-        own = Shrinkage(_SD_SCALE, sd_label, of_intercepts=True)
-        dimension = grouping.column + "_group" * (grouping.column in _TAKEN)
+        self.grouping = grouping
+        self.count = len(grouping.levels)
+        self.sign = sign
+        dimension = grouping.column
+        if dimension in _TAKEN:
+            dimension += "_group"
+        shrinkage = Shrinkage(_SD_SCALE, sd_label, of_intercepts=True)
         units = (float(sign),) * self.count
         self.groups = (
-            Group(name, grouping.keys, dimension, unit=units, shrinkage=own),
+            Group(name, grouping.keys, dimension, unit=units, shrinkage=shrinkage),
             Group(sd_label, None, limits=(0, np.inf)),
         )
         self.start = np.append(np.zeros(self.count), _FIRST_SD)
@@ -71,21 +76,22 @@ class Intercepts(Part):
         return params[:-1]
 
     def default_priors(self, centre: Floats) -> list[DefaultPrior]:
+        """A non-centred prior: each intercept is a standard normal score times their spread."""
         effects, spread = self.groups
         scores = replace(effects, name=f"{effects.name}_score", unit=None)
 
-        def scaled(xp: ModuleType, scores: Tensor, sd: Tensor) -> Tensor:
+        def to_parameters(xp: ModuleType, scores: Tensor, sd: Tensor) -> Tensor:
             return xp.concatenate([scores * (self.sign * sd), sd])
 
-        def parts(theta: Floats) -> list[Floats]:
-            return [self.sign * theta[:-1] / theta[-1], theta[-1:]]
+        def to_variables(params: Floats) -> list[Floats]:
+            return [self.sign * params[:-1] / params[-1], params[-1:]]
 
-        variables = (scores, Prior("Normal")), (spread, Prior("HalfNormal", sigma=1))
-        return [DefaultPrior(self.groups, variables, scaled, parts)]
+        variables = ((scores, Prior("Normal")), (spread, Prior("HalfNormal", sigma=1)))
+        return [DefaultPrior(self.groups, variables, to_parameters, to_variables)]
 
 
 class Predictor(Part):
-    """Its own parameters are the slopes, and each of its `intercepts` is a part of its own.
+    """A linear predictor. Its parameters are the slopes, and its `intercepts` are other parts.
 
     The likelihood takes a row for each covariate, centred and scaled, and then for each of the
     `intercepts` a row that holds the number of the record's group.
@@ -102,8 +108,12 @@ class Predictor(Part):
         intercepts: tuple[Intercepts, ...] = (),
     ) -> None:
         """`sign` is 1 where a positive slope raises the index, and −1 where it lowers it."""
-        self.covariates, self.mean, self.spread, self.sign = covariates, mean, spread, sign
-        self.intercepts, self.rows = intercepts, len(covariates) + len(intercepts)
+        self.covariates = covariates
+        self.mean = mean
+        self.spread = spread
+        self.sign = sign
+        self.intercepts = intercepts
+        self.rows = len(covariates) + len(intercepts)
         group = Group(name, covariates, "covariate", unit=tuple(spread))
         if name != "beta":
             group = replace(group, dim=f"{name}_covariate", internal_limits=(-_STEEPEST, _STEEPEST))
@@ -117,10 +127,12 @@ class Predictor(Part):
         return params
 
     def scaled(self, matrix: Floats) -> Floats:
+        """Centre and scale the covariates, which are the rows of `matrix`."""
         return (matrix - self.mean[:, None]) * (self.sign / self.spread[:, None])
 
     def with_groups(self, scaled: Floats, frame: pd.DataFrame) -> Floats:
-        codes = [one.grouping.codes(frame) for one in self.intercepts]
+        """Add below the covariates a row of group numbers for each of the `intercepts`."""
+        codes = [term.grouping.codes(frame) for term in self.intercepts]
         return np.vstack([scaled, *codes]) if codes else scaled
 
     def default_priors(self, centre: Floats) -> list[DefaultPrior]:

@@ -23,7 +23,7 @@ from heapbayes.likelihood.expansion import (
 from heapbayes.likelihood.observations import Observations
 from heapbayes.likelihood.patterns import Patterns
 from heapbayes.likelihood.windowed import WindowedLikelihood
-from heapbayes.validate.types import Floats, Ints, Tensor
+from heapbayes.validate.types import Floats, Ints, Mask, Tensor
 
 if TYPE_CHECKING:
     from heapbayes.compiled.routines import CFunction
@@ -36,15 +36,23 @@ _SHAKY = 0.2
 _ERROR = 0.005
 """What interpolation may add to the standard deviation of the log importance weights."""
 _PROBES = 12
+"""The plausible points at which that error is measured."""
+_TOWARDS_BOUND = 0.7
+"""The share of the way to a bound that a probe may go."""
 _SAVING = 2.0
 """A surrogate must be so many times cheaper to be worth its correction."""
 _LEAST_COST = 20_000
 """Below it the exact likelihood is sampled in a few seconds."""
 _MOST_SLOPES = 100
+"""The moments grow with the square of their number."""
+_COST_OF_NODE = 12
+"""Of the narrowest window, in the units of `WindowedLikelihood.cost`."""
 
 
 @dataclass(frozen=True)
 class Surrogate:
+    """A likelihood in which pseudo-records stand for most of the patterns."""
+
     exact: WindowedLikelihood
     kept: WindowedLikelihood
     """The patterns that stay as they are."""
@@ -80,44 +88,63 @@ class Surrogate:
     def feasible(self, theta: Floats) -> Floats:
         return self.exact.feasible(theta)
 
+    def _is_usable(self, theta: Floats, value: float) -> bool:
+        return bool(self.expansion.distance(theta) < 1 and np.isfinite(value))
+
     @np.errstate(all="ignore")
     def value(self, theta: Floats) -> float:
-        own, slopes = self.expansion, len(self.expansion.centre)
-        weights = powers_of(theta[:slopes] - own.centre) @ own.moments
-        total = weights @ self._nodes.pointwise(_on_index(theta, slopes))
+        """The log-likelihood, which is −∞ beyond the expansion's wall."""
+        expansion = self.expansion
+        n_slopes = len(expansion.centre)
+        weights = powers_of(theta[:n_slopes] - expansion.centre) @ expansion.moments
+        total = weights @ self._nodes.pointwise(_for_pseudo_records(theta, n_slopes))
         total += self.kept.weights @ self.kept.pointwise(theta)
-        return float(total) if own.distance(theta) < 1 and np.isfinite(total) else -np.inf
+        value = float(total)
+        return value if self._is_usable(theta, value) else -np.inf
 
     @np.errstate(all="ignore")
     def derivatives(self, theta: Floats) -> tuple[float, Floats, Floats]:
-        own, slopes = self.expansion, len(self.expansion.centre)
-        gap, point = theta[:slopes] - own.centre, _on_index(theta, slopes)
-        nodes = self._nodes.reweighted(powers_of(gap) @ own.moments)
-        value, gradient, hessian = nodes.derivatives(point)
-        logs, in_slopes = nodes.pointwise(point), own.moments[1 : 1 + slopes] + gap @ self._bends
-        mixed = sum(in_slopes[:, run] @ rows for run, rows in nodes.scores(point))
-        hessian[:slopes], hessian[:, :slopes] = mixed, np.transpose(mixed)
-        gradient[:slopes], hessian[:slopes, :slopes] = in_slopes @ logs, self._bends @ logs
+        """The value, the gradient and the Hessian."""
+        value, gradient, hessian = self._derivatives_of_nodes(theta)
         if len(self.kept.patterns):
-            kept = self.kept.derivatives(theta)
-            value, gradient, hessian = value + kept[0], gradient + kept[1], hessian + kept[2]
-        return (
-            value if own.distance(theta) < 1 and np.isfinite(value) else -np.inf,
-            gradient,
-            hessian,
-        )
+            kept_value, kept_gradient, kept_hessian = self.kept.derivatives(theta)
+            value += kept_value
+            gradient += kept_gradient
+            hessian += kept_hessian
+        if not self._is_usable(theta, value):
+            value = -np.inf
+        return value, gradient, hessian
+
+    def _derivatives_of_nodes(self, theta: Floats) -> tuple[float, Floats, Floats]:
+        """The pseudo-records' part, which the slopes enter only through their weights."""
+        expansion = self.expansion
+        n_slopes = len(expansion.centre)
+        gap = theta[:n_slopes] - expansion.centre
+        point = _for_pseudo_records(theta, n_slopes)
+        nodes = self._nodes.reweighted(powers_of(gap) @ expansion.moments)
+        value, gradient, hessian = nodes.derivatives(point)
+
+        log_probabilities = nodes.pointwise(point)
+        weight_slopes = expansion.moments[1 : 1 + n_slopes] + gap @ self._weight_curvature
+        with_slopes = sum(weight_slopes[:, run] @ rows for run, rows in nodes.scores(point))
+        gradient[:n_slopes] = weight_slopes @ log_probabilities
+        hessian[:n_slopes] = with_slopes
+        hessian[:, :n_slopes] = np.transpose(with_slopes)
+        hessian[:n_slopes, :n_slopes] = self._weight_curvature @ log_probabilities
+        return value, gradient, hessian
 
     @cached_property
-    def _bends(self) -> Floats:
+    def _weight_curvature(self) -> Floats:
         """The weights' second derivatives, as slopes by slopes by nodes."""
-        own, slopes = self.expansion, len(self.expansion.centre)
-        upper = np.zeros((slopes, slopes, len(own.keys)))
-        upper[np.triu_indices(slopes)] = own.moments[1 + slopes :]
+        expansion = self.expansion
+        n_slopes = len(expansion.centre)
+        upper = np.zeros((n_slopes, n_slopes, len(expansion.keys)))
+        upper[np.triu_indices(n_slopes)] = expansion.moments[1 + n_slopes :]
         return upper + upper.transpose(1, 0, 2)
 
 
 def _pseudo_records(like: WindowedLikelihood, keys: Ints, index: Floats) -> WindowedLikelihood:
-    """They have their index as their first covariate."""
+    """Records of the same model, whose first covariate is their index and whose others are zero."""
     x = np.eye(len(like.x), 1) * index
     cells = like.observations.cells
     group, cell = np.divmod(keys, len(cells))
@@ -125,75 +152,104 @@ def _pseudo_records(like: WindowedLikelihood, keys: Ints, index: Floats) -> Wind
     return WindowedLikelihood(patterns, np.ones(len(keys)), has_breslow_ties=like.has_breslow_ties)
 
 
-def _on_index(theta: Floats, slopes: int) -> Floats:
-    return np.concatenate([[1.0], np.zeros(slopes - 1), theta[slopes:]])
+def _for_pseudo_records(theta: Floats, n_slopes: int) -> Floats:
+    """Theta with the slopes that give each pseudo-record its own index."""
+    return np.concatenate([[1.0], np.zeros(n_slopes - 1), theta[n_slopes:]])
 
 
 @np.errstate(invalid="ignore")
 def _probes(theta: Floats, covariance: Floats, bounds: Floats) -> Floats:
-    """Plausible points, none of them on a bound where z is not."""
-    sizes, directions = np.linalg.eigh(covariance)
-    scores = np.random.default_rng(0).normal(size=(_PROBES, len(theta)))
-    moved = theta + (scores * np.sqrt(np.maximum(sizes, 0))) @ directions.T
-    return np.where(np.isfinite(theta), np.clip(moved, *(theta + 0.7 * (bounds - theta))), theta)
+    """Plausible points, none of them on a bound where theta is not."""
+    variances, directions = np.linalg.eigh(covariance)
+    normals = np.random.default_rng(0).normal(size=(_PROBES, len(theta)))
+    moved = theta + (normals * np.sqrt(np.maximum(variances, 0))) @ directions.T
+    lowest, highest = theta + _TOWARDS_BOUND * (bounds - theta)
+    return np.where(np.isfinite(theta), np.clip(moved, lowest, highest), theta)
 
 
 @np.errstate(invalid="ignore")
 def _nodes_needed(
     like: WindowedLikelihood, cells: dict[int, CellMoments], probes: Floats, centre: Floats
 ) -> Ints:
-    """For each cell, the terms of its series that vary noticeably between the probes."""
-    index = np.concatenate([one.nodes(MOST_NODES) for one in cells.values()])
+    """For each cell, the number of terms of its series that vary noticeably between the probes."""
+    n_slopes = len(centre)
+    index = np.concatenate([moments.nodes(MOST_NODES) for moments in cells.values()])
     nodes = _pseudo_records(like, np.repeat(list(cells), MOST_NODES), index)
-    logs = np.array([nodes.pointwise(_on_index(theta, len(centre))) for theta in probes])
+    logs = np.array([nodes.pointwise(_for_pseudo_records(probe, n_slopes)) for probe in probes])
+
+    # The series, the sums and the terms are probes by cells by degrees.
     series = logs.reshape(len(probes), len(cells), -1) @ to_coefficients(MOST_NODES).T
-    powers = powers_of((probes[:, : len(centre)] - centre).T).T
-    terms = series * np.stack([powers @ one.sums for one in cells.values()], axis=1)
-    left_out = np.cumsum(terms[..., ::-1], axis=-1).std(axis=0)
-    matters = ~(np.maximum.accumulate(left_out, axis=1) < _ERROR / np.sqrt(len(cells)))
-    return np.maximum(matters.sum(axis=1), _FEWEST_NODES)
+    powers = powers_of((probes[:, :n_slopes] - centre).T).T
+    sums = np.stack([powers @ moments.sums for moments in cells.values()], axis=1)
+    terms = series * sums
+
+    # The error of leaving out the last term, the last two, and so on.
+    errors = np.cumsum(terms[..., ::-1], axis=-1).std(axis=0)
+    is_negligible = np.maximum.accumulate(errors, axis=1) < _ERROR / np.sqrt(len(cells))
+    return np.maximum((~is_negligible).sum(axis=1), _FEWEST_NODES)
 
 
 def may_have_surrogate(likelihood: WindowedLikelihood) -> bool:
-    """Varying intercepts and covariates of the rounding bring more than one index."""
-    slopes, cells = likelihood.structure.n_slopes, len(np.unique(likelihood.observations.keys))
-    least = cells * _FEWEST_NODES * (count_of_powers(slopes) // 2 + 12)
-    is_costly = likelihood.cost > max(_SAVING * least, _LEAST_COST)
-    return is_costly and 0 < slopes == len(likelihood.x) <= _MOST_SLOPES
+    """Whether records enter through one index, and are so many that a surrogate could pay.
+
+    Varying intercepts and covariates of the rounding bring more than one index.
+    """
+    n_slopes = likelihood.structure.n_slopes
+    if not 0 < n_slopes <= _MOST_SLOPES or len(likelihood.x) != n_slopes:
+        return False
+    n_cells = len(np.unique(likelihood.observations.keys))
+    lowest_cost = n_cells * _FEWEST_NODES * (count_of_powers(n_slopes) // 2 + _COST_OF_NODE)
+    return likelihood.cost > max(_SAVING * lowest_cost, _LEAST_COST)
+
+
+def _moments_by_key(
+    likelihood: WindowedLikelihood, is_steady: Mask, centre: Floats
+) -> dict[int, CellMoments]:
+    """The moments of the steady patterns, in each cell that has enough of them to gain."""
+    keys, starts = np.unique(likelihood.observations.keys, return_index=True)
+    indptr = np.append(starts, len(likelihood.patterns))
+    cells = {}
+    for number, key in enumerate(keys.tolist()):
+        run = slice(indptr[number], indptr[number + 1])
+        if is_steady[run].sum() > 2 * _FEWEST_NODES:
+            x = likelihood.x[:, run].compress(is_steady[run], axis=1)
+            cells[key] = CellMoments.of(x, likelihood.weights[run][is_steady[run]], centre)
+    return cells
 
 
 def surrogate_of(exact: WindowedLikelihood, theta: Floats, covariance: Floats) -> Surrogate | None:
-    """About z, for parameters that vary by `covariance`. None if it would save too little."""
-    whole, slopes = exact.signed(), exact.structure.n_slopes
-    centre, spread = theta[:slopes], covariance[:slopes, :slopes]
+    """A surrogate near theta, which varies by `covariance`. None if it would save too little."""
+    whole = exact.signed()
+    keys = whole.observations.keys
+    n_slopes = exact.structure.n_slopes
+    centre = theta[:n_slopes]
+    slope_covariance = covariance[:n_slopes, :n_slopes]
     if not (np.isfinite(covariance).all() and np.isfinite(centre).all()):
         return None
-    is_expanded = np.einsum("ai,ai->i", spread @ whole.x, whole.x) < _SHAKY**2
-    keys, opening = np.unique(whole.observations.keys, return_index=True)
-    runs = dict(zip(keys.tolist(), map(slice, opening, [*opening[1:], None]), strict=True))
-    cells = {
-        key: CellMoments.of(whole.x[:, run].compress(own, 1), whole.weights[run][own], centre)
-        for key, run in runs.items()
-        if (own := is_expanded[run]).sum() > 2 * _FEWEST_NODES
-    }
+    index_variances = np.einsum("ai,ai->i", slope_covariance @ whole.x, whole.x)
+    is_steady = index_variances < _SHAKY**2
+    cells = _moments_by_key(whole, is_steady, centre)
     if not cells:
         return None
+
+    # A cell is expanded if its series converges, and on fewer nodes than it has patterns.
     needed = _nodes_needed(whole, cells, _probes(theta, covariance, exact.space.bounds), centre)
-    counts = {
-        key: count
-        for key, count in zip(cells, needed.tolist(), strict=True)
-        if count <= min(MOST_NODES - _SPARE_NODES, is_expanded[runs[key]].sum() - 1)
-    }
-    if not counts:
+    n_steady = np.bincount(keys[is_steady])
+    n_nodes = {}
+    for key, count in zip(cells, needed.tolist(), strict=True):
+        if count <= MOST_NODES - _SPARE_NODES and count < n_steady[key]:
+            n_nodes[key] = count
+    if not n_nodes:
         return None
-    is_expanded &= np.isin(whole.observations.keys, list(counts))
-    radius = 3 * (np.sqrt(slopes) + 4)  # three times as far as a normal's draws ever go
+
+    radius = 3 * (np.sqrt(n_slopes) + 4)  # three times as far as a normal's draws ever go
     expansion = Expansion(
-        np.repeat(list(counts), list(counts.values())),
-        np.concatenate([cells[key].nodes(count) for key, count in counts.items()]),
-        np.hstack([cells[key].on_nodes(count) for key, count in counts.items()]),
-        centre,
-        np.linalg.pinv(spread, hermitian=True) / radius**2,
+        keys=np.repeat(list(n_nodes), list(n_nodes.values())),
+        index=np.concatenate([cells[key].nodes(count) for key, count in n_nodes.items()]),
+        moments=np.hstack([cells[key].on_nodes(count) for key, count in n_nodes.items()]),
+        centre=centre,
+        wall=np.linalg.pinv(slope_covariance, hermitian=True) / radius**2,
     )
-    found = Surrogate(exact, whole.take(np.flatnonzero(~is_expanded)), expansion)
-    return found if _SAVING * found.cost < exact.cost else None
+    is_expanded = is_steady & np.isin(keys, list(n_nodes))
+    surrogate = Surrogate(exact, whole.take(np.flatnonzero(~is_expanded)), expansion)
+    return surrogate if _SAVING * surrogate.cost < exact.cost else None

@@ -26,8 +26,8 @@ class HeapingEvidence(Printed):
     ----------
     log_bayes_factor, mc_error : float
         The natural log of the Bayes factor, and its Monte Carlo error.
-    below_threshold : pandas.Series
-        The probability that each chance of rounding is negligible.
+    below_threshold : pandas.DataFrame
+        The posterior and the prior probability that each probability of rounding is negligible.
     threshold : float
         What counts as negligible.
     notes : tuple of str
@@ -49,43 +49,54 @@ class HeapingEvidence(Printed):
     def _tables(self) -> list[Table]:
         size = self.log_bayes_factor
         strength = next(words for least, words in _STRENGTHS.items() if abs(size) >= least)
+        direction = "for" if size > 0 else "against"
         facts = [
             f"Log Bayes factor {size:.2f} (Monte Carlo error {self.mc_error:.2f}): {strength} "
-            f"evidence {'for' if size > 0 else 'against'} heaping",
+            f"evidence {direction} heaping",
             f"The probability that each chance of rounding is below {self.threshold:g}:",
         ]
         return [titled(self.below_threshold, "Evidence for heaping", facts, self.notes)]
 
 
+def _log_evidence(
+    draws: Draws[WindowedProblem[WindowedRecords]], rng: np.random.Generator
+) -> tuple[float, float]:
+    """The log marginal likelihood, and its Monte Carlo error."""
+    likelihood = draws.problem.records.likelihood
+    with one_blas_thread():
+        return log_marginal_likelihood(draws.sampled, draws.joint, likelihood, rng)
+
+
 def heaping_evidence(
     draws: Draws[WindowedProblem[WindowedRecords]],
-    chances: Callable[[Floats], pd.DataFrame],
+    probabilities_at: Callable[[Floats], pd.DataFrame],
     threshold: float,
     seed: Seed,
     progress: bool,
 ) -> HeapingEvidence:
-    """`chances` gives each chance of rounding, by label, for rows of z."""
+    """Compare the posterior with that of the same model without heaping.
+
+    `probabilities_at` gives each probability of rounding, by label, for rows of theta.
+    """
     draws.require_true_posterior("A Bayes factor")
     draws.problem.require_heaping("heaping_evidence()")
-    threshold, rng = fraction("threshold", threshold), generator(seed)
-    below = pd.DataFrame(
-        {
-            "posterior": (chances(draws.theta) < threshold).mean(),
-            "prior": (chances(draws.prior_z) < threshold).mean(),
-        }
-    ).rename_axis("parameter")
+    threshold = fraction("threshold", threshold)
+    rng = generator(seed)
+    shares_below = {
+        "posterior": (probabilities_at(draws.theta) < threshold).mean(),
+        "prior": (probabilities_at(draws.prior_z) < threshold).mean(),
+    }
+    below = pd.DataFrame(shares_below).rename_axis("parameter")
     if proof := draws.problem.proof_of_heaping():
         return HeapingEvidence(np.inf, 0.0, below, threshold, (proof, *draws.warnings()))
+
     null = draws.again(draws.problem.without_heaping(), rng, progress)
-    with one_blas_thread():
-        (heaped, error), (plain, other_error) = (
-            log_marginal_likelihood(one.sampled, one.joint, one.problem.records.likelihood, rng)
-            for one in (draws, null)
-        )
+    with_heaping, error_with = _log_evidence(draws, rng)
+    without_heaping, error_without = _log_evidence(null, rng)
     notes = (
         "A Bayes factor depends on the priors of the rounding, however large the sample.",
         *draws.warnings(),
         *(f"Without heaping: {warning}" for warning in null.warnings()),
     )
-    error = float(np.hypot(error, other_error))
-    return HeapingEvidence(heaped - plain, error, below, threshold, notes)
+    mc_error = float(np.hypot(error_with, error_without))
+    return HeapingEvidence(with_heaping - without_heaping, mc_error, below, threshold, notes)

@@ -12,7 +12,7 @@ _MODES: WeakKeyDictionary[WindowedLikelihood, Maximum] = WeakKeyDictionary()
 
 
 def mode_of(likelihood: WindowedLikelihood, starts: list[Floats] | None = None) -> Maximum:
-    """No prior changes it, so the variants of a sensitivity study share it.
+    """The maximum. No prior changes it, so the variants of a sensitivity study share it.
 
     `starts` are points near the maximum, for a caller who already knows some.
     """

@@ -12,6 +12,8 @@ from heapbayes.validate.types import Seed
 
 
 class WindowedModel[Q: WindowedProblem[WindowedRecords], P: Posterior](Model[Q, P]):
+    """A model in which each report comes from a window of true values."""
+
     def loglike(self, params: Params) -> float:
         """The exact log-likelihood at values given by label.
 
@@ -58,6 +60,8 @@ class WindowedModel[Q: WindowedProblem[WindowedRecords], P: Posterior](Model[Q, 
         PredictiveCheck
             The observed and the simulated frequencies, with a `plot`.
         """
-        joint, rng = self._problem.joint_prior(), generator(seed)
-        theta = joint.theta(joint.draw(whole_number("draws", draws, 2), rng))
+        joint = self._problem.joint_prior()
+        rng = generator(seed)
+        n_draws = whole_number("draws", draws, 2)
+        theta = joint.theta(joint.draw(n_draws, rng))
         return self._problem.check("Prior", theta, rng, level, progress)

@@ -25,14 +25,20 @@ from heapbayes.validate.types import Floats
 
 
 class WindowedRecords(Records, Protocol):
+    """Records whose likelihood is a sum over windows."""
+
     @property
     def likelihood(self) -> WindowedLikelihood: ...
 
 
 class WindowedProblem[R: WindowedRecords](Problem[R]):
+    """What the engines see of a model with a baseline and a rounding."""
+
     structure: Structure
     crude: float
+    """The constant hazard that fits the reports, on which the default priors are centred."""
     heaping_arguments = "heaping="
+    """What messages tell the user to pass for a model with rounding."""
 
     def scaled(self, frame: pd.DataFrame, with_rounding: bool = True) -> Floats:
         """Covariates as the likelihood takes them."""
@@ -47,8 +53,9 @@ class WindowedProblem[R: WindowedRecords](Problem[R]):
         return may_have_surrogate(self.records.likelihood)
 
     def surrogate(self, theta: Floats, covariance: Floats) -> Surrogate | None:
-        likelihood = self.records.likelihood
-        return surrogate_of(likelihood, theta, covariance) if self.may_have_surrogate else None
+        if not self.may_have_surrogate:
+            return None
+        return surrogate_of(self.records.likelihood, theta, covariance)
 
     @property
     def space(self) -> ParameterSpace:
@@ -64,27 +71,31 @@ class WindowedProblem[R: WindowedRecords](Problem[R]):
         return self._inside(self.mode.theta)
 
     def _inside(self, theta: Floats) -> Floats:
-        """A chain cannot start on a bound, nor at infinity."""
-        is_regular = (theta > self.space.bounds[0]) & (theta < self.space.bounds[1])
+        """Theta with any value on a bound or at infinity replaced, since no chain starts there."""
+        lower, upper = self.space.bounds
+        is_regular = (theta > lower) & (theta < upper)
         return np.where(is_regular, theta, self.records.likelihood.start())
 
     def normal_approximation(self) -> tuple[Floats, Floats]:
-        """The mean and the covariance of theta at the mode, with the learnt variances held."""
-        records, theta = self.records, self.mode.theta
-        spread = covariance(
-            records.likelihood, records.sample_design, theta, self.mode.hessian
-        ).model_based
-        spread *= np.outer(*[~self.space.is_spread] * 2) / records.likelihood.dispersion
-        return np.nan_to_num(self._inside(theta), posinf=1.0), spread
+        """The mean and the covariance of theta at the mode, with the penalties' variances held."""
+        likelihood = self.records.likelihood
+        mode = self.mode
+        covariances = covariance(likelihood, self.records.sample_design, mode.theta, mode.hessian)
+        is_free = ~self.space.is_spread
+        factors = np.outer(is_free, is_free) / likelihood.dispersion
+        mean = np.nan_to_num(self._inside(mode.theta), posinf=1.0)
+        return mean, covariances.model_based * factors
 
     def read(self, params: Params) -> Floats:
         return self.space.read(params)
 
     @abstractmethod
-    def without_heaping(self) -> Self: ...
+    def without_heaping(self) -> Self:
+        """The same problem, with every report taken as true."""
 
     @abstractmethod
-    def simulate(self, theta: Floats, rng: np.random.Generator) -> pd.DataFrame: ...
+    def simulate(self, theta: Floats, rng: np.random.Generator) -> pd.DataFrame:
+        """The model's table with new reports, drawn at theta."""
 
     @property
     def is_heaped(self) -> bool:
@@ -105,10 +116,11 @@ class WindowedProblem[R: WindowedRecords](Problem[R]):
     def check(
         self, kind: str, theta: Floats, rng: np.random.Generator, level: float, progress: bool
     ) -> PredictiveCheck:
-        """One data set for each row of z, beside the observed one."""
+        """One data set for each row of theta, beside the observed one."""
 
     def default_priors(self, part: Part) -> list[DefaultPrior]:
-        return own_defaults(self.structure, self.structure.reference(self.crude), part)
+        reference = self.structure.reference(self.crude)
+        return own_defaults(self.structure, reference, part)
 
     def variables(self) -> Variables:
         return Variables(self.structure, self.default_priors, self.priors)

@@ -1,6 +1,7 @@
 """What users can ask of the result of any model with rounding."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import pandas as pd
 
@@ -17,8 +18,12 @@ from heapbayes.results.checks import PredictiveCheck
 from heapbayes.validate.options import known_keywords
 from heapbayes.validate.types import Floats, Seed
 
+_REPLICATES_PLOTTED = 400
+
 
 class WindowedResult[M](Result[M], ABC):
+    """What fits and posteriors of a model with rounding share."""
+
     @property
     @abstractmethod
     def _predictions(self) -> Predictions[WindowedProblem[WindowedRecords]]: ...
@@ -70,6 +75,8 @@ class WindowedResult[M](Result[M], ABC):
 
 
 class WindowedPosterior[M](Posterior[M], ABC):
+    """What the posteriors of all models with rounding share."""
+
     _estimate: Draws[WindowedProblem[WindowedRecords]]
 
     @abstractmethod
@@ -77,7 +84,7 @@ class WindowedPosterior[M](Posterior[M], ABC):
 
     @abstractmethod
     def _chances(self, theta: Floats) -> pd.DataFrame:
-        """Draws of each chance of rounding, by label."""
+        """Draws of each probability of rounding, by label."""
 
     @known_keywords
     def heaping_evidence(
@@ -91,7 +98,7 @@ class WindowedPosterior[M](Posterior[M], ABC):
         Parameters
         ----------
         threshold : float, default 0.05
-            A chance of rounding below this counts as negligible.
+            A probability of rounding below this counts as negligible.
         seed : int or numpy.random.Generator, default 0
             Makes the result repeatable.
         progress : bool, default True
@@ -106,9 +113,12 @@ class WindowedPosterior[M](Posterior[M], ABC):
 
     def _pictures(self) -> dict[str, Picture]:
         pictures = super()._pictures()
-        if self._estimate.problem.has_records:
-            pictures["check"] = Picture(
-                "Observed reports against data sets replicated from the posterior.",
-                lambda **options: self.check(400, seed=0).plot(**options),
-            )
+        if not self._estimate.problem.has_records:
+            return pictures
+
+        def plot_check(**options: Any) -> Any:
+            return self.check(_REPLICATES_PLOTTED, seed=0).plot(**options)
+
+        caption = "Observed reports against data sets replicated from the posterior."
+        pictures["check"] = Picture(caption, plot_check)
         return pictures

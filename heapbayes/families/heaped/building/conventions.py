@@ -15,10 +15,10 @@ from heapbayes.families.heaped.building.reports import Reports
 from heapbayes.families.heaped.specification import HeapedSpecification
 from heapbayes.parts.values import Range, as_text
 from heapbayes.results.base import inference_of
-from heapbayes.validate.types import Floats, Ints
+from heapbayes.validate.types import Floats, Ints, Mask
 
 _FALSE_ALARM = 0.01
-"""The greatest chance that entries under our convention are taken for R's."""
+"""The greatest probability that entries under our convention are taken for R's."""
 _MATERIAL_BIAS = 0.5
 """In standard errors. Such a bias takes a 95% interval's coverage down to 92%."""
 _PILE = 10
@@ -48,7 +48,7 @@ def in_words(specification: HeapedSpecification) -> list[str]:
 
 
 def noted[F: Callable[..., Any]](test: F) -> F:
-    """A fit's method whose result, a dataclass, then has the conventions among its `notes`."""
+    """Decorate a fit's method, so that its result has the conventions among its `notes`."""
 
     @wraps(test)
     def with_conventions(fit: Any, *args: Any, **kwargs: Any) -> Any:
@@ -75,27 +75,29 @@ class _Counts:
     def of(cls, reports: Reports) -> "_Counts":
         values, position = np.unique(reports.value, return_inverse=True)
 
-        def count(places: Ints, people: Ints) -> Floats:
-            return np.bincount(places, people, len(values) + 1).astype(float)[:-1]
+        def by_value(positions: Ints, is_counted: Mask | bool = True) -> Floats:
+            people = np.where(is_counted, reports.counts, 0)
+            return np.bincount(positions, people, len(values) + 1).astype(float)[:-1]
 
-        events = count(position, reports.counts * reports.ended)
-        censored = count(position, reports.counts * ~reports.ended)
+        events = by_value(position, reports.ended)
+        censored = by_value(position, ~reports.ended)
         entry = np.full(len(position), -1) if reports.entry is None else reports.entry
-        first = np.searchsorted(values, entry)
-        at_risk = np.cumsum(count(first, reports.counts) - events - censored) + events
-        is_exposed = reports.ended | (reports.value > entry)
-        entering = count(first, reports.counts * (is_exposed & (values[first] == entry)))
-        return cls(values, events, censored, at_risk, entering)
+        entry_position = np.searchsorted(values, entry)
+        survivors = np.cumsum(by_value(entry_position) - events - censored)
+        is_ever_at_risk = reports.ended | (reports.value > entry)
+        enters_on_a_value = values[entry_position] == entry
+        entering = by_value(entry_position, is_ever_at_risk & enters_on_a_value)
+        return cls(values, events, censored, at_risk=survivors + events, entering=entering)
 
 
 def _entry_warnings(counts: _Counts, reports: Reports, name: str) -> list[str]:
-    """Under R's convention no event falls on its own entry, which under ours takes luck."""
+    """Warn if no event falls on its own entry. Under R's convention none can; ours takes luck."""
     if (reports.ended & (reports.value == reports.entry)).any():
         return []
     has_events = counts.events > 0
     share_entering = counts.entering[has_events] / counts.at_risk[has_events]
-    log_chance = counts.events[has_events] @ np.log1p(-share_entering)
-    if log_chance > np.log(_FALSE_ALARM):
+    log_probability_of_none = counts.events[has_events] @ np.log1p(-share_entering)
+    if log_probability_of_none > np.log(_FALSE_ALARM):
         return []
     expected = counts.events[has_events] @ share_entering
     return [
@@ -107,17 +109,19 @@ def _entry_warnings(counts: _Counts, reports: Reports, name: str) -> list[str]:
 
 
 def _bias_if_beyond(counts: _Counts) -> float:
-    """Of the cumulative hazard at its worst, in Nelson and Aalen's errors, if R's is meant."""
+    """The worst bias of the cumulative hazard if R's convention is meant, in standard errors."""
     has_events = counts.events > 0
     events = counts.events[has_events]
     at_risk = counts.at_risk[has_events]
     bias = np.cumsum(events / at_risk - events / (at_risk + counts.censored[has_events]))
-    return float((bias / np.sqrt(np.cumsum(events / at_risk**2))).max(initial=0))
+    standard_errors = np.sqrt(np.cumsum(events / at_risk**2))  # Nelson and Aalen's
+    return float((bias / standard_errors).max(initial=0))
 
 
 def _sign_of_beyond(counts: _Counts, values: Range, is_top_stated: bool) -> str | None:
     """Why the times of censoring look like R's, which are above zero and last to a period's end."""
-    lowest, highest = counts.values[[0, -1]]
+    lowest = counts.values[0]
+    highest = counts.values[-1]
     if 0 < lowest <= values.start and counts.censored[0]:
         return (
             f"some are censored at the lowest value, {as_text(lowest * values.resolution)}, where "
@@ -147,7 +151,8 @@ def check_conventions(
         return []
     counts = _Counts.of(reports)
     warnings = []
-    if is_in_doubt and (sign := _sign_of_beyond(counts, values, is_top_stated)):
+    sign = _sign_of_beyond(counts, values, is_top_stated) if is_in_doubt else None
+    if sign is not None:
         warnings.append(
             f"A record with {specification.event!r} = 0 at t is read as lasting t or more, but "
             f"these look like times for R's Surv, where it lasts more than t: {sign}. Pass "

@@ -8,7 +8,15 @@ from heapbayes.likelihood.predictor import Intercepts
 from heapbayes.validate.types import Ints
 
 _FEW_GROUPS = 5
+"""Fewer say little about their own spread."""
 _FEW_EVENTS = 10
+"""With fewer in a group, the likelihood of its intercept is far from normal."""
+
+
+def _is_factor(column: str, covariates: tuple[str, ...]) -> bool:
+    """Whether the column's levels are among the covariates, other than in an interaction."""
+    prefixes = (f"{column}[", f"C({column})[")
+    return any(name.startswith(prefixes) and "]:" not in name for name in covariates)
 
 
 def members(records: HeapedRecords) -> Iterator[tuple[Intercepts, Ints]]:
@@ -22,9 +30,10 @@ def check_groups(records: HeapedRecords) -> list[str]:
     structure = records.likelihood.structure
     warnings = []
     for part, codes in members(records):
-        name, is_outcome = part.grouping.column, part in structure.outcome.intercepts
-        fixed = (structure.outcome if is_outcome else structure.rounding).covariates
-        if any(c.startswith((f"{name}[", f"C({name})[")) and "]:" not in c for c in fixed):
+        name = part.grouping.column
+        is_of_outcome = part in structure.outcome.intercepts
+        predictor = structure.outcome if is_of_outcome else structure.rounding
+        if _is_factor(name, predictor.covariates):
             raise SpecificationError(
                 f"{name!r} is a factor of the formula, which gives each group a level of its own, "
                 f"so (1 | {name}) has nothing left to vary. Keep one of the two."
@@ -47,15 +56,17 @@ def check_groups(records: HeapedRecords) -> list[str]:
 
 
 def thin_groups(records: HeapedRecords) -> list[str]:
-    """Notes on groups too small for the Laplace approximation. It warns of them."""
-    ended = records.observations.ended
-    events, notes = records.sample_design.counts @ ended, []
+    """Warn of groups too small for the Laplace approximation, and return the notes."""
+    n_events = records.sample_design.counts @ records.observations.ended
+    notes = []
     for part in records.likelihood.structure.intercepts:
-        if (each := events / part.count) < _FEW_EVENTS:
-            notes.append(
-                f"The groups of {part.grouping.column!r} have {each:.1f} uncensored reports on "
-                "average. With so few, the Laplace approximation tends to put slopes and "
-                f"{part.groups[1].name} too near zero. sample() makes no such approximation."
+        events_per_group = n_events / part.count
+        if events_per_group < _FEW_EVENTS:
+            note = (
+                f"The groups of {part.grouping.column!r} have {events_per_group:.1f} uncensored "
+                "reports on average. With so few, the Laplace approximation tends to put slopes "
+                f"and {part.groups[1].name} too near zero. sample() makes no such approximation."
             )
-            warn(notes[-1])
+            warn(note)
+            notes.append(note)
     return notes

@@ -14,15 +14,43 @@ from heapbayes.results.methods import answer_in_words, covariates_in_words
 from heapbayes.validate.columns import plural
 
 
-def _law(problem: HeapedProblem) -> str:
+def _distribution(problem: HeapedProblem) -> str:
+    """The model of the true value, with its covariates."""
     if isinstance(problem.specification, OrdinalSpecification):
-        return f"an ordered {problem.specification.link} model"
-    frailty = " with gamma frailty" * (problem.structure.frailty is not None)
-    return f"a discrete-time proportional hazard{frailty}"
+        words = f"an ordered {problem.specification.link} model"
+    elif problem.structure.frailty is not None:
+        words = "a discrete-time proportional hazard with gamma frailty"
+    else:
+        words = "a discrete-time proportional hazard"
+    return words + covariates_in_words(problem)
+
+
+def _opening(problem: HeapedProblem) -> list[str]:
+    """What was fitted to what."""
+    specification = problem.specification
+    reports = f"the {problem.nobs:,} reports of {specification.outcome}"
+    distribution = _distribution(problem)
+    if not problem.is_heaped:
+        return [f"We described {reports} by {distribution}, taking every report as true."]
+
+    source = "Arulampalam, Corradi and Gutknecht 2017"
+    if isinstance(specification, OrdinalSpecification):
+        source += "; Arulampalam, Corradi, Gutknecht and Yan 2020"
+    rounding = what_was_rounded(problem)
+    terms = [*specification.rounding_formula.terms, *specification.rounding_formula.groups]
+    if terms:
+        rounding += f", with chances that depend on {joined(terms)}"
+    return [
+        f"We corrected {reports} for rounding with a heaping model (after {source}).",
+        f"In it the true value follows {distribution}, and a respondent reports either that value "
+        f"or one rounded to {rounding}.",
+    ]
 
 
 def _assumption(problem: HeapedProblem) -> str:
-    specification, baseline = problem.specification, problem.specification.baseline
+    """The shape given to the baseline, or nothing if it was left free."""
+    specification = problem.specification
+    baseline = specification.baseline
     if is_penalised_spline(baseline):
         shape = "the unrounded distribution as smooth (a penalised spline; Eilers and Marx 1996)"
     elif specification.flat:
@@ -34,99 +62,115 @@ def _assumption(problem: HeapedProblem) -> str:
         shape = f"the baseline to be {baseline.shape_in_words()}"
     if specification.spikes:
         shape += f", apart from a real mass at {joined(map(as_text, specification.spikes))}"
-    return f"{'To tell rounding from real peaks, we' if problem.is_heaped else 'We'} took {shape}."
-
-
-def model_in_words(inference: Inference[HeapedProblem]) -> list[str]:
-    problem = inference.problem
-    specification, values = problem.specification, problem.values
-    reports = f"the {problem.nobs:,} reports of {specification.outcome}"
-    law = _law(problem) + covariates_in_words(problem)
     if problem.is_heaped:
-        source = "Arulampalam, Corradi and Gutknecht 2017"
-        source += "; Arulampalam, Corradi, Gutknecht and Yan 2020" * isinstance(
-            specification, OrdinalSpecification
-        )
-        who = (
-            f", with chances that depend on {joined(terms)}"
-            if (
-                terms := [
-                    *problem.specification.rounding_formula.terms,
-                    *problem.specification.rounding_formula.groups,
-                ]
-            )
-            else ""
-        )
-        found = [
-            f"We corrected {reports} for rounding with a heaping model (after {source}).",
-            f"In it the true value follows {law}, and a respondent reports either that value or "
-            f"one rounded to {what_was_rounded(problem)}{who}.",
-        ]
-    else:
-        found = [f"We described {reports} by {law}, taking every report as true."]
-    found.append(_assumption(problem))
+        return f"To tell rounding from real peaks, we took {shape}."
+    return f"We took {shape}."
+
+
+def _choice_of_scheme(problem: HeapedProblem) -> list[str]:
+    """The other rounding schemes for which the intervals allow."""
     search = problem.layout.search
     if search is not None and search.n_schemes > 1:
-        found.append(
+        return [
             f"The rounding scheme was chosen among {search.n_schemes} by "
             "marginal likelihood, and the intervals of corrected figures allow for that choice."
-        )
-    elif problem.layout.alternatives:
+        ]
+    if problem.layout.alternatives:
         others = plural(len(problem.layout.alternatives), "other rounding scheme")
-        found.append(f"The intervals of corrected figures allow for {others}.")
+        return [f"The intervals of corrected figures allow for {others}."]
+    return []
+
+
+def _reading_of_records(problem: HeapedProblem) -> list[str]:
+    """How values, groups, censoring and entry were taken."""
+    specification = problem.specification
+    sentences = []
     if problem.is_continuous:
-        found.append(
+        sentences.append(
             "The true value was taken as continuous, so a threshold splits the recorded value that "
             "it falls on, by the fitted density."
         )
-    if problem.structure.groups.column is not None:
-        own = " and rounding" * problem.is_heaped
-        found.append(f"Each level of {problem.structure.groups.column} had its own baseline{own}.")
+    column = problem.structure.groups.column
+    if column is not None:
+        parts = "baseline and rounding" if problem.is_heaped else "baseline"
+        sentences.append(f"Each level of {column} had its own {parts}.")
     if specification.event is not None:
         meaning = "at least" if specification.censored == "at_least" else "more than"
-        found.append(
+        sentences.append(
             f"Records with {specification.event} = 0 were censored: they lasted {meaning} their "
             "value."
         )
     if specification.entry_column is not None:
-        found.append(
+        sentences.append(
             f"Entry was delayed until {specification.entry_column}, the first value at risk."
         )
-    if not values.is_bounded:
-        found.append(f"Values of {values.labels[-1]} or more formed one category.")
-    codes = dict(each_meaning(specification.recode))
-    found += [
-        f"The code {code} was read as {new}."
-        for code, new in codes.items()
-        if new not in (None, KEEP)
+    if not problem.values.is_bounded:
+        sentences.append(f"Values of {problem.values.labels[-1]} or more formed one category.")
+    return sentences
+
+
+def _reading_of_codes(problem: HeapedProblem) -> list[str]:
+    """What `recode=` changed or left out."""
+    sentences = []
+    left_out = []
+    for code, meaning in dict(each_meaning(problem.specification.recode)).items():
+        if meaning is None:
+            left_out.append(code)
+        elif meaning != KEEP:
+            sentences.append(f"The code {code} was read as {meaning}.")
+    if left_out:
+        noun = "code" if len(left_out) == 1 else "codes"
+        sentences.append(f"Records with the {noun} {joined(left_out)} were left out.")
+    return sentences
+
+
+def _disputed_peaks(problem: HeapedProblem) -> list[str]:
+    peaks = [
+        as_text(alternative.disputed)
+        for alternative in problem.layout.alternatives
+        if alternative.disputed is not None
     ]
-    if gone := [code for code, new in codes.items() if new is None]:
-        found.append(f"Records with the code{'s' * (len(gone) > 1)} {joined(gone)} were left out.")
-    if disputed := [
-        as_text(one.disputed) for one in problem.layout.alternatives if one.disputed is not None
-    ]:
-        found.append(
-            f"The reports cannot settle whether the peak at {joined(disputed)} is real, and the "
-            "intervals allow for both readings."
-        )
-    return found
+    if not peaks:
+        return []
+    return [
+        f"The reports cannot settle whether the peak at {joined(peaks)} is real, and the "
+        "intervals allow for both readings."
+    ]
+
+
+def model_in_words(inference: Inference[HeapedProblem]) -> list[str]:
+    """The sentences that describe the model. Some may be empty."""
+    problem = inference.problem
+    return [
+        *_opening(problem),
+        _assumption(problem),
+        *_choice_of_scheme(problem),
+        *_reading_of_records(problem),
+        *_reading_of_codes(problem),
+        *_disputed_peaks(problem),
+    ]
 
 
 def result_in_words(
     inference: Inference[HeapedProblem], said: Table | None, asked: Table | None
 ) -> str:
     """The fit, and the figure that was `asked` for; or else the last row of what is `said`."""
-    misfit, found, is_heaped = diagnosis_of(inference).misfit, [], inference.problem.is_heaped
+    misfit = diagnosis_of(inference).misfit
+    is_heaped = inference.problem.is_heaped
+    sentences = []
     if misfit is not None and misfit.df >= 1:
-        poor = ", so the model describes the reports poorly" * misfit.is_grave
-        found.append(f"The deviance was {misfit.in_figures()}{poor}.")
+        fit = f"The deviance was {misfit.in_figures()}"
+        if misfit.is_grave:
+            fit += ", so the model describes the reports poorly"
+        sentences.append(f"{fit}.")
     if asked is not None:
-        found.append(answer_in_words(asked))
+        sentences.append(answer_in_words(asked))
     elif said is not None and is_heaped:
         reported, corrected, lower, upper = map(figure, said.iloc[-1])
-        found.append(
+        sentences.append(
             f"After correction the share {said.index[-1].removeprefix('% ')} was {corrected}% "
             f"(95% interval {lower}% to {upper}%), against {reported}% as reported."
         )
-    found += ["The correction undoes rounding only, and no other misreporting."] * is_heaped
-    return " ".join(found)
+    if is_heaped:
+        sentences.append("The correction undoes rounding only, and no other misreporting.")
+    return " ".join(sentences)
