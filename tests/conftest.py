@@ -1,11 +1,13 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 import heapbayes as hb
-from tests.designs import TABLE_1
+from heapbayes import cli
+from tests.support.designs import TABLE_1
 
 os.environ.setdefault("MPLBACKEND", "agg")
 settings.register_profile(
@@ -53,3 +55,16 @@ def reference_data():
     if folder is None:
         pytest.skip("set HEAPBAYES_REFERENCE_DATA to a folder with the public replication data")
     return Path(folder)
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    """Runs the command line, and gives its exit code, its output and its errors."""
+
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["heapbayes", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stopped:
+            cli.main()
+        return stopped.value.code, *capsys.readouterr()
+
+    return call

@@ -11,22 +11,10 @@ from pathlib import Path
 import pytest
 
 import heapbayes as hb
-from heapbayes import cli
 from heapbayes.families.model import problem_of
 
 ROOT = Path(__file__).parents[1]
 NEONATAL = (ROOT / "models" / "neonatal.toml").read_text()
-
-
-@pytest.fixture
-def run(monkeypatch, capsys):
-    def call(*arguments):
-        monkeypatch.setattr(sys, "argv", ["heapbayes", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stopped:
-            cli.main()
-        return stopped.value.code, *capsys.readouterr()
-
-    return call
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "models").glob("*.toml")), ids=lambda p: p.stem)

@@ -5,7 +5,7 @@ import re
 import pytest
 
 import heapbayes as hb
-from tests.monte_carlo import between_two_runs, error_of_mean, error_of_quantile
+from tests.support.monte_carlo import between_two_runs, error_of_mean, error_of_quantile
 from tools.pages import PAGES, run_examples
 
 NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?(?:e-?\d+)?")

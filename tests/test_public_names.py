@@ -10,7 +10,7 @@ import pytest
 from numpydoc.docscrape import NumpyDocString
 
 import heapbayes as hb
-from tests import public
+from tests.support import public
 
 TODAY = Path(__file__).parent / "fixtures" / "public_names.txt"
 RELEASES = sorted((Path(__file__).parent / "fixtures" / "released_names").glob("*.txt"))

@@ -14,7 +14,7 @@ from numba.core.caching import NullCache
 
 import heapbayes as hb
 from heapbayes.compiled import jit
-from tests.disk import full_disk
+from tests.support.disk import full_disk
 
 SOURCE = """
 from numba import types

@@ -9,7 +9,7 @@ from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
 
 import heapbayes as hb
-from tests.designs import ACGY, TABLE_1
+from tests.support.designs import ACGY, TABLE_1
 
 # It only opens the graphs inside other graphs, which would otherwise go to a compiler.
 UNCOMPILED = pytensor.compile.Mode("py", RewriteDatabaseQuery(["inline_ofg_expansion"]))

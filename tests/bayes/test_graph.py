@@ -15,10 +15,8 @@ import heapbayes as hb
 from heapbayes.bayes.sampling.log_posterior import Density
 from heapbayes.core.priors import from_real, log_kernel, to_real
 from heapbayes.families.model import problem_of
-from tests.designs import TABLE_1, acgy_model
-from tests.families.test_likelihood import KERNELS, LAWS, build, every_report, random_params
-
-UNCOMPILED = pytensor.compile.Mode(linker="py", optimizer=None)
+from tests.support.designs import TABLE_1, acgy_model
+from tests.support.likelihoods import KERNELS, LAWS, UNCOMPILED, build, every_report, random_params
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")

@@ -12,7 +12,7 @@ from heapbayes.bayes.sampling.noncentring import PowerNoncentring
 from heapbayes.bayes.sampling.plan import Route, allows_second_try, choose_plan
 from heapbayes.bayes.sampling.settings import Case, nuts_settings
 from heapbayes.families.model import problem_of
-from tests.monte_carlo import ERRORS_ALLOWED, error_of_mean
+from tests.support.monte_carlo import ERRORS_ALLOWED, error_of_mean
 
 N_GROUPS = 420
 

@@ -10,7 +10,7 @@ from scipy.special import logsumexp, xlogy
 
 import heapbayes as hb
 from heapbayes.bayes.sampling import plan
-from tests.designs import SURVEY, acgy_model, clustered_survey
+from tests.support.designs import SURVEY, acgy_model, clustered_survey
 
 SMALL = pd.DataFrame({"y": [0, 1, 2, 3], "n": [30, 14, 28, 90]})
 BASELINE = hb.Prior("Gamma", alpha=2, beta=8)

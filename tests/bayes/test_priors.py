@@ -16,7 +16,7 @@ from heapbayes.bayes.sampling.noncentring import NestedNoncentring
 from heapbayes.bayes.sampling.plan import choose_plan
 from heapbayes.core.prior_families import log_gamma
 from heapbayes.families.model import problem_of
-from tests.designs import TABLE_1, acgy_model
+from tests.support.designs import TABLE_1, acgy_model
 
 UNCOMPILED = pytensor.compile.Mode(linker="py", optimizer=None)
 Prior, HALF = hb.Prior, hb.Prior("HalfNormal", sigma=1)

@@ -11,7 +11,7 @@ import pytest
 import heapbayes as hb
 from heapbayes.bayes import datatree
 from heapbayes.results.sampling import SamplingVariance, with_noise
-from tests.designs import ACGY
+from tests.support.designs import ACGY
 
 EFFECT = {"effect": lambda r: r.incidence_effect()}
 NEW = pd.DataFrame({"age": [20, 30], "school": [3, 9], "treated": [0, 1]})

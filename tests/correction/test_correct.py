@@ -11,7 +11,6 @@ from scipy import stats
 import heapbayes as hb
 from benchmarks import correction
 from benchmarks.common import study
-from tests.test_cli import run  # noqa: F401
 
 N = 4000
 rng = np.random.default_rng(0)
@@ -151,7 +150,7 @@ def test_bad_input(column, options, message):
         hb.correct(column, DATA.assign(size=DATA.x.abs()), **options)
 
 
-def test_the_command_prints_a_model_file_that_repeats_it(run, tmp_path):  # noqa: F811
+def test_the_command_prints_a_model_file_that_repeats_it(run, tmp_path):
     DATA.assign(y=DATA.y.mask(DATA.index < 400, 888).mask(DATA.index < 9)).to_csv(
         tmp_path / "d.csv"
     )

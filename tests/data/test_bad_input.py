@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import heapbayes as hb
-from tests.designs import ACGY, acgy_model
+from tests.support.designs import ACGY, acgy_model
 
 DATA = hb.datasets.acgy(300, seed=0).assign(ended=1, n=1, w=1.0)
 

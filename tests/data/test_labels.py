@@ -11,7 +11,7 @@ import pytest
 import heapbayes as hb
 from heapbayes.coding.wording import means_no_answer
 from heapbayes.families.model import problem_of
-from tests.data import r_writer as r
+from tests.support import r_writer as r
 
 RNG = np.random.default_rng(3)
 N = 400

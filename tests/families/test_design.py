@@ -13,7 +13,7 @@ from heapbayes.families.panel.gmm_errors import influence
 from heapbayes.results.base import inference_of
 from heapbayes.survey.columns import DesignColumns
 from heapbayes.survey.design import DesignSpec
-from tests.families.test_panel_inference import two_steps
+from tests.support.panels import two_steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 NHANES = {"weights": "wt", "strata": "stratum", "cluster": "psu"}

@@ -8,8 +8,8 @@ from statsmodels.duration.survfunc import SurvfuncRight
 
 import heapbayes as hb
 from heapbayes.families.model import problem_of
-from tests.designs import heap_matrix, round_reports, walk_durations
-from tests.families.test_likelihood import (
+from tests.support.designs import heap_matrix, round_reports, walk_durations
+from tests.support.likelihoods import (
     KERNELS,
     build,
     every_report,

@@ -5,7 +5,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import heapbayes as hb
-from tests.designs import acgy_model
+from tests.support.designs import acgy_model
 
 
 @pytest.mark.parametrize("censoring", [False, True])

@@ -9,8 +9,8 @@ from scipy import optimize, special, stats
 
 import heapbayes as hb
 from heapbayes.families.model import problem_of
-from tests.designs import walk_durations
-from tests.families.test_likelihood import assert_derivatives
+from tests.support.designs import walk_durations
+from tests.support.likelihoods import assert_derivatives
 
 SHAPE = {"heaping": hb.Heaps([5]), "flat": [(1, 8)], "start": 0, "censor": 9}
 BASELINE = np.r_[0.2, np.full(8, 0.08)]

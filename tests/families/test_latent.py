@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import heapbayes as hb
 from heapbayes.families.model import problem_of
 from heapbayes.likelihood.graph import log_probabilities
-from tests.designs import heap_matrix
+from tests.support.designs import heap_matrix
 
 
 class Bending:

@@ -13,6 +13,7 @@ from scipy.special import log_expit
 
 import heapbayes as hb
 from heapbayes.families.model import problem_of
+from tests.support.panels import stacked
 
 SIX, FOUR = [2500, 3000, 3500, 4000, 4500], [2500, 3500, 4500]
 NAMES = ["second", "year", "age", "age2", "smoke", "male", "novisit", "pretri2", "pretri3"]
@@ -54,17 +55,6 @@ def panel(data, formula="band ~ x + w", **options):
 
 def simple(data, formula="band ~ x", **options):
     return panel(data, formula, **({"cuts": [60, 70]} | options))
-
-
-def stacked(data, names, cuts):
-    """One row for each switch, straight from the definition."""
-    wide, parts = {t: part.set_index("unit") for t, part in data.groupby("period")}, []
-    for s, t in combinations(wide, 2):
-        a, b = wide[s].align(wide[t], join="inner", axis=0)
-        for (j, low), (k, high) in product(enumerate(cuts[s]), enumerate(cuts[t])):
-            rows = (b[names].astype(float) - a[names]).assign(gap=low - high, up=b.band > k)
-            parts.append(rows[(a.band > j) != (b.band > k)])
-    return pd.concat(parts)
 
 
 def assert_equals_statsmodels(fit, switches):
@@ -301,7 +291,7 @@ def test_the_pseudo_posterior_has_the_sandwich_variance():
 
 @pytest.mark.parametrize("priors", [{}, {"scale": hb.Prior("Normal", mu=0, sigma=[3, 1])}])
 def test_the_pymc_model_is_the_priors_times_the_adjusted_likelihood(priors):
-    from tests.bayes.test_graph import UNCOMPILED
+    from tests.support.likelihoods import UNCOMPILED
 
     model = panel(ragged(), scale="~ z", priors=priors)
     joint, graph, real = (

@@ -13,18 +13,11 @@ from heapbayes.families.panel import gmm
 from heapbayes.families.panel.gmm_errors import influence, skewness_effects
 from heapbayes.families.panel.student import effective_df, effective_units
 from heapbayes.mle.hypothesis import chi_square, hotelling
-from heapbayes.mle.optimise import maximise, newton
 from heapbayes.report.archive import read_archive, write_archive
 from heapbayes.results.base import inference_of
-from tests.families.test_panel import stacked
+from tests.support.panels import stacked, two_steps
 
 STEEP = "a few units carry the slopes"
-
-
-def two_steps(likelihood):
-    first = maximise(likelihood, likelihood.starts()).theta
-    moments = gmm.Moments(likelihood, first)
-    return newton(moments, first, likelihood.box(), 1e-16).theta, moments
 
 
 @pytest.mark.parametrize("built", [unbalanced(500, 0)[0], varying_scale(1000, 0.3, FINE, 0)[0]])

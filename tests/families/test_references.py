@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import heapbayes as hb
-from tests.designs import TABLE_1, acgy_model, heap_matrix, round_reports, walk_durations
+from tests.support.designs import TABLE_1, acgy_model, heap_matrix, round_reports, walk_durations
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 import heapbayes as hb
-from tests.designs import grid_matrix, heap_matrix, round_reports, survival, walk_durations
-from tests.monte_carlo import ERRORS_ALLOWED, error_of_mean
+from tests.support.designs import grid_matrix, heap_matrix, round_reports, survival, walk_durations
+from tests.support.monte_carlo import ERRORS_ALLOWED, error_of_mean
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:These imputations"),

@@ -14,8 +14,7 @@ import heapbayes as hb
 from heapbayes.families.model import problem_of
 from heapbayes.families.spells.predictions import SpellPredictions
 from heapbayes.results.base import inference_of
-from tests.bayes.test_graph import UNCOMPILED
-from tests.families.test_likelihood import assert_derivatives
+from tests.support.likelihoods import UNCOMPILED, assert_derivatives
 
 pytestmark = pytest.mark.filterwarnings("ignore:The begins are not uniform")
 

@@ -6,8 +6,8 @@ import pytest
 from scipy import special, stats
 
 import heapbayes as hb
-from tests.designs import grid_matrix, heap_matrix, survival, walk_durations
-from tests.families.test_likelihood import CENSOR, HEAPS, build, every_report, random_params
+from tests.support.designs import grid_matrix, heap_matrix, survival, walk_durations
+from tests.support.likelihoods import CENSOR, HEAPS, build, every_report, random_params
 
 pytestmark = pytest.mark.filterwarnings("ignore:These imputations")
 

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 import heapbayes as hb
 from heapbayes.families.model import problem_of
 from heapbayes.mle import optimise
-from tests.designs import TABLE_1, acgy_model
+from tests.support.designs import TABLE_1, acgy_model
 
 
 @pytest.mark.long

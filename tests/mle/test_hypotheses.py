@@ -10,7 +10,7 @@ from benchmarks import calibration
 from heapbayes.families.heaped.simulation.population import Population
 from heapbayes.families.model import problem_of
 from heapbayes.results.base import inference_of
-from tests.designs import SURVEY, TABLE_1, acgy_model, clustered_survey
+from tests.support.designs import SURVEY, TABLE_1, acgy_model, clustered_survey
 
 
 @pytest.mark.parametrize("method", ["parametric", "chibar", "moon"])

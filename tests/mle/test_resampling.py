@@ -15,7 +15,7 @@ import pytest
 import heapbayes as hb
 from heapbayes.core.replicates import Replication
 from heapbayes.results.base import inference_of
-from tests.designs import SURVEY, acgy_model, clustered_survey
+from tests.support.designs import SURVEY, acgy_model, clustered_survey
 
 SLOPES = ["beta[age]", "beta[school]"]
 

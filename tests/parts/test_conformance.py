@@ -13,10 +13,9 @@ import heapbayes as hb
 from heapbayes.bayes.sampling.log_posterior import Density
 from heapbayes.families.heaped import structure
 from heapbayes.families.model import problem_of
-from tests.bayes.test_graph import UNCOMPILED
-from tests.families.test_likelihood import assert_derivatives
 from tests.parts.truncation import Truncation
 from tests.parts.weibull import Weibull
+from tests.support.likelihoods import UNCOMPILED, assert_derivatives
 
 TOP = 15
 KERNELS = {

@@ -17,7 +17,7 @@ import pytest
 import heapbayes as hb
 from heapbayes.report.tables import titled
 from heapbayes.results.export import export
-from tests.designs import ACGY
+from tests.support.designs import ACGY
 
 NAMES = ["<script>alert(1)</script>", "=1+1", "$x$", "a_b%", "[bold]"]
 

@@ -12,8 +12,8 @@ import heapbayes as hb
 from heapbayes.families.model import problem_of
 from heapbayes.report import archive
 from heapbayes.results.base import inference_of
-from tests.designs import ACGY
-from tests.disk import full_disk
+from tests.support.designs import ACGY
+from tests.support.disk import full_disk
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

@@ -18,7 +18,7 @@ from heapbayes.report.files import write_figure
 from heapbayes.report.latex import escape
 from heapbayes.report.tables import Table
 from heapbayes.results.export import export
-from tests.disk import full_disk
+from tests.support.disk import full_disk
 
 
 @pytest.mark.parametrize(
