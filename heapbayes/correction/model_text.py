@@ -8,6 +8,7 @@ import numpy as np
 
 from heapbayes.core.parts import Option
 from heapbayes.core.priors import Prior
+from heapbayes.parts.alternative import Alternative
 
 
 def _key(text: str) -> str:
@@ -39,10 +40,19 @@ def model_file(model: str, data: str, formula: str, arguments: Mapping[str, Any]
     return "\n".join(f"{key} = {_toml(value)}" for key, value in keys.items())
 
 
+def _python(value: Any) -> str:
+    """As a user would type it, after `import heapbayes as hb`."""
+    if isinstance(value, Alternative):
+        return f"hb.Alternative({_keywords(value.arguments())})"
+    if isinstance(value, list) and any(isinstance(item, Option) for item in value):
+        return "[\n" + "".join(f"    {_python(item)},\n" for item in value) + "]"
+    return f"hb.{value!r}" if isinstance(value, Option | Prior) else repr(value)
+
+
+def _keywords(arguments: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name}={_python(value)}" for name, value in arguments.items())
+
+
 def python_call(model: str, formula: str, arguments: Mapping[str, Any]) -> str:
     """With `data` the table that holds the columns."""
-    keywords = []
-    for name, value in arguments.items():
-        package = "hb." if isinstance(value, Option | Prior) else ""
-        keywords.append(f"{name}={package}{value!r}")
-    return f"hb.{model}({json.dumps(formula, ensure_ascii=False)}, data, {', '.join(keywords)})"
+    return f"hb.{model}({json.dumps(formula, ensure_ascii=False)}, data, {_keywords(arguments)})"

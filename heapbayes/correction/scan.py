@@ -13,6 +13,7 @@ import pandas as pd
 from heapbayes.coding.codes import read_recode
 from heapbayes.coding.decoding import Decoded, Uses
 from heapbayes.core.replicates import one_blas_thread
+from heapbayes.correction.alternatives import Weighing
 from heapbayes.correction.column import Column, as_formula
 from heapbayes.correction.detection import heap_qvalues, local_shares, smooth_reference
 from heapbayes.correction.model_text import model_file, python_call
@@ -116,7 +117,10 @@ class Scan(Printed):
     def options(self) -> Mapping[str, Any]:
         """The arguments of the model that `correct` would choose."""
         self._column.adopt(self._search.best)
-        chosen = self._given | self._column.chosen
+        chosen = self._given | self._column.chosen | {"groups_differ": True}
+        alternatives = Weighing(self._search).alternatives(self._column.specification)
+        if alternatives:
+            chosen["alternatives"] = alternatives
         leading = {"heaping": chosen["heaping"], "baseline": chosen["baseline"]}
         return MappingProxyType(leading | chosen)
 
