@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import chdtrc, chndtrix
 
 from heapbayes.coding.codes import is_settled, meanings_for, read_recode
+from heapbayes.coding.decoding import Decoded, Uses
 from heapbayes.coding.ranks import counts_by_rank, ranks_numbers
 from heapbayes.coding.tabulated import refuse_stacked_total, weighted_table_warning
 from heapbayes.coding.wording import open_end
@@ -121,6 +122,14 @@ def _groups(frame: pd.DataFrame, by: By) -> tuple[pd.Index, Ints]:
 def _is_signed(column: pd.Series) -> bool:
     """Whether the negative values are measurements, as those of a z-score are."""
     return column.dtype.kind in "if" and column[column < 0].nunique() >= _FEWEST_NEGATIVES
+
+
+def _without_signs(frame: pd.DataFrame, name: str, recode: Any) -> pd.Series:
+    """The column's absolute values. A code keeps its sign, so that it is still known."""
+    column = frame[name]
+    decoded = Decoded(frame[[name]], read_recode(recode), Uses([name])).table[name]
+    is_answer = (decoded == column).fillna(False)
+    return column.mask(is_answer, column.abs())
 
 
 def _with_open_top(column: pd.Series, recode: Any) -> Any:
@@ -448,7 +457,7 @@ def indices(
 
     is_signed = _is_signed(frame[column])
     if is_signed:
-        frame[column] = frame[column].abs()
+        frame[column] = _without_signs(frame, column, recode)
     recode = _with_open_top(frame[column], recode)
     arguments = {"counts": counts, "weights": weights, "recode": recode, "resolution": resolution}
     read, notes = _read(frame, column, arguments)

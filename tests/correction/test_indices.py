@@ -228,7 +228,8 @@ def test_a_total_is_a_group_but_may_not_be_added_to_its_parts():
 def test_negative_measurements_count_by_their_digits():
     z = np.random.default_rng(0).normal(0, 1, 500).round(2)
     counts = np.bincount([int(f"{value:.2f}"[-1]) for value in z])
-    table = hb.indices("z", pd.DataFrame({"z": z}))
+    with pytest.warns(UserWarning, match="Left out for a code"):
+        table = hb.indices("z", pd.DataFrame({"z": np.r_[z, [-4] * 20]}), recode={-4: None})
     assert table.pvalue.item() == pytest.approx(stats.chisquare(counts).pvalue)
 
 
