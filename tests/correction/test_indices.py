@@ -9,7 +9,6 @@ import pytest
 from scipy import stats
 
 import heapbayes as hb
-from tests.test_cli import run  # noqa: F401
 
 OF_AGES = ["whipple", "myers", "bachi", "spoorenberg"]
 ALL = [*OF_AGES, "digit_preference"]
@@ -274,7 +273,7 @@ def test_plots_show_the_tables_figures():
         many.plot(show="whipple")
 
 
-def test_the_command(run, tmp_path):  # noqa: F811
+def test_the_command(run, tmp_path):
     data = survey()
     data.assign(sex=data.sex.mask(data.index < 200)).to_csv(tmp_path / "d.csv")
     command = ("indices", tmp_path / "d.csv", "age", "--by", "interviewer")

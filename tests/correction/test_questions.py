@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 import heapbayes as hb
-from tests.test_cli import run  # noqa: F401
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +21,7 @@ def fit(file):
     return hb.correct("cigarettes", file)
 
 
-def test_json_has_the_answers_and_their_contrasts(run, file, fit):  # noqa: F811
+def test_json_has_the_answers_and_their_contrasts(run, file, fit):
     question = ["--by", "female", "--by", "old", "--at-least", 20, "--below", 30]
     question += ["--quantile", 0.25, "--quantile", 0.75]
     printed = json.loads(run("correct", file, "cigarettes", *question, "--json")[1])
@@ -37,7 +36,7 @@ def test_json_has_the_answers_and_their_contrasts(run, file, fit):  # noqa: F811
         assert printed[topic]["title"] == table.title
 
 
-def test_the_terminal_and_the_report_open_with_the_answer(run, file, fit, tmp_path):  # noqa: F811
+def test_the_terminal_and_the_report_open_with_the_answer(run, file, fit, tmp_path):
     question = ("--by", "female", "--at-least", 20)
     code, out, _ = run("correct", file, "cigarettes", *question, "--out", tmp_path)
     share = fit.share(at_least=20, by="female")
@@ -52,7 +51,7 @@ def test_the_terminal_and_the_report_open_with_the_answer(run, file, fit, tmp_pa
     assert fit.summary().title not in out and "--details" in out
 
 
-def test_groups_alone_ask_for_means_and_details_for_coefficients(run, file, fit):  # noqa: F811
+def test_groups_alone_ask_for_means_and_details_for_coefficients(run, file, fit):
     code, out, _ = run("correct", file, "cigarettes", "--by", "everyone", "--details")
     assert code == 0 and out.startswith(repr(fit.mean(by="everyone")))
     assert repr(fit) in out
@@ -66,7 +65,7 @@ def test_groups_alone_ask_for_means_and_details_for_coefficients(run, file, fit)
         (["--at-least", 20, "--below", 10], "--at-least must be the lower"),
     ],
 )
-def test_a_bad_question_is_refused_before_the_fit(run, file, question, message):  # noqa: F811
+def test_a_bad_question_is_refused_before_the_fit(run, file, question, message):
     code, out, err = run("correct", file, "no such column", *question)
     assert (code, out) == (2, "")
     assert message in err
