@@ -7,7 +7,7 @@ from scipy import optimize, special
 
 import heapbayes as hb
 from benchmarks import correction
-from heapbayes.families.heaped import structure
+from heapbayes.families.heaped.building import frequency_table
 from heapbayes.families.model import problem_of
 from heapbayes.results.base import inference_of
 
@@ -99,7 +99,7 @@ def test_classes_give_the_answer_of_single_values(monkeypatch):
     step = rng.choice([2, 10, 50], len(true))
     data = correction.tallied(correction.some(0.8, correction.nearest(true, step, rng), true, rng))
     single = weeks(data, heaping=hb.Preference([2, 10, 50])).fit()
-    monkeypatch.setattr(structure, "MOST_SINGLE_VALUES", 100)
+    monkeypatch.setattr(frequency_table, "MOST_SINGLE_VALUES", 100)
     classes = weeks(data, heaping=hb.Preference([2, 10, 50])).fit()
     assert len(classes.corrected()) < 0.6 * len(single.corrected())
     for ask in (

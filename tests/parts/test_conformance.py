@@ -11,7 +11,7 @@ from scipy import stats
 
 import heapbayes as hb
 from heapbayes.bayes.sampling.log_posterior import Density
-from heapbayes.families.heaped import structure
+from heapbayes.families.heaped.building import frequency_table
 from heapbayes.families.model import problem_of
 from tests.parts.truncation import Truncation
 from tests.parts.weibull import Weibull
@@ -143,7 +143,7 @@ def test_derivatives_and_the_two_implementations_agree(case):
 
 
 def test_a_fit_finds_the_truth_and_survives_saving(case, tmp_path, monkeypatch):
-    monkeypatch.setattr(structure, "AXES", {1.0: "linear"})  # or the labels would shift
+    monkeypatch.setattr(frequency_table, "AXES", {1.0: "linear"})  # or the labels would shift
     is_flexible = case.kernel == "Preference" or "auto" in case.baseline
     people = 1000 if is_flexible else 20_000  # short of a census
     model = build(case, every_report().assign(n=people), counts="n")
