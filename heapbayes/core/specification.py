@@ -96,4 +96,7 @@ class Specification:
 
     def arguments(self) -> dict[str, Any]:
         """The keywords from which `read` makes it again."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        arguments = {field.name: getattr(self, field.name) for field in fields(self)}
+        if self.replicate_weights is None:
+            del arguments["replicate_weights"]  # so that other designs' files keep their keys
+        return arguments
