@@ -172,7 +172,7 @@ def test_tests_and_the_posterior_follow_the_replicates(smokers):
     tests = [model.fit().test_baseline_change(reps=40, seed=0) for model in models]
     assert tests[0].method == "rao-scott"
     np.testing.assert_allclose(tests[0].replicates, tests[1].replicates, 1e-4)
-    draws = [model.sample(100, 1, seed=0, progress=False).draws for model in models]
+    draws = [model.sample(100, 1, seed=0, progress=False, tune=100).draws for model in models]
     np.testing.assert_allclose(draws[0], draws[1], 1e-5)
 
 
