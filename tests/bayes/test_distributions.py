@@ -617,8 +617,10 @@ def simulated_reports(rng, true):
 def test_the_default_sampler_recovers_the_parameters_plain_and_censored(name):
     make_dist, simulate, truth = SAMPLED[name]
     rng = np.random.default_rng(0)
-    plain = simulated_reports(rng, simulate(rng, 200))
-    censored = np.minimum(simulated_reports(rng, simulate(rng, 200)), 10)
+    # Rounding and censoring hide most of what a count says about its overdispersion.
+    records = 600 if name == "negative binomial" else 200
+    plain = simulated_reports(rng, simulate(rng, records))
+    censored = np.minimum(simulated_reports(rng, simulate(rng, records)), 10)
     assert {0, 10} <= set(plain) & set(censored)
 
     # The two likelihoods share a model, so that it is compiled once, but they share no parameter.
