@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -24,6 +25,7 @@ from heapbayes.io.readers import Data
 from heapbayes.parts.kernel import Heaping
 from heapbayes.parts.preference import Preference
 from heapbayes.report.contrasts import JointEstimates
+from heapbayes.report.corrected.group_plots import reported_and_corrected
 from heapbayes.report.tables import Table, joint_of, titled, with_joint
 from heapbayes.results.base import inference_of
 from heapbayes.results.inference import Inference
@@ -360,6 +362,7 @@ def child_mortality(
         f"Deaths per 1,000 births, reported and corrected, with {level * 100:g}% intervals",
         facts,
         notes,
+        partial(reported_and_corrected, what="Deaths per 1,000 births", level=level),
         decimals=dict.fromkeys(rates.columns, 1) | {"std_error": 2},
     )
     return with_joint(table_of_rates, _joint(shares, rates) if is_grouped else None)

@@ -1,5 +1,7 @@
 """What all figures share. Series differ in marker and line as well as in colour."""
 
+import textwrap
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -15,11 +17,16 @@ COLOURS = ("#12436d", "#e07b00", "#2a9d8f", "#801650", "#6b6b6b", "#a285d1")
 BAR = "#c9ccd1"
 MANY_POINTS = 40
 """With more points across a figure, full-size markers and labels would touch."""
+MOST_LINES = 4
+"""More lines than this cannot be told apart without colour, so each gets a panel."""
 _MARKERS = "osD^vP"
-_LEGEND_LETTERS = 86
+_DASHES = ("-", "--", "-.", ":")
+_LEGEND_LETTERS = 78
 """The letters that fit across a figure."""
 _HANDLE_LETTERS = 6
 """The room that a legend's marker and gap take, in letters."""
+_NOTE_LETTERS = 88
+"""The small letters that fit across a figure."""
 
 
 def literal(text: object) -> str:
@@ -66,6 +73,39 @@ def legend(ax: "Axes") -> None:
     ax.legend(frameon=False, ncols=columns, loc="lower left", bbox_to_anchor=(0, 1))
 
 
+def legend_text(text: str) -> str:
+    """Users' text for a legend, wrapped to fit across a figure."""
+    return literal(textwrap.fill(text, _LEGEND_LETTERS - 2 * _HANDLE_LETTERS))
+
+
+def label_rows(ax: "Axes", labels: Sequence[str]) -> None:
+    """Label the rows from the top down, shade every second one, and add the legend."""
+    ax.set_yticks(range(len(labels)), [literal(label) for label in labels])
+    ax.set_ylim(len(labels) - 0.5, -0.5)
+    for row in range(0, len(labels), 2):
+        ax.axhspan(row - 0.5, row + 0.5, color="#f3f4f6", linewidth=0, zorder=0)
+    legend(ax)
+
+
+def note_text(sentences: Sequence[str]) -> str:
+    """The sentences of a footnote, each on a new line and wrapped to fit across a figure."""
+    return literal("\n".join(textwrap.fill(sentence, _NOTE_LETTERS) for sentence in sentences))
+
+
+def footnote(ax: "Axes", sentences: Sequence[str]) -> None:
+    """Write under the label of the horizontal axis, where it can cover nothing."""
+    if sentences:
+        ax.annotate(
+            note_text(sentences),
+            xy=(0, 0),
+            xycoords=("axes fraction", ax.xaxis.label),
+            xytext=(0, -5),
+            textcoords="offset points",
+            va="top",
+            fontsize="small",
+        )
+
+
 def padded_range(values: Floats, share: float) -> tuple[float, float]:
     """The range of the finite values, with a `share` of it added on each side."""
     finite = values[np.isfinite(values)]
@@ -78,6 +118,11 @@ def padded_range(values: Floats, share: float) -> tuple[float, float]:
 def colour_of(i: int) -> str:
     """The colour of series number i."""
     return COLOURS[i % len(COLOURS)]
+
+
+def dashes_of(i: int) -> str:
+    """The line style of series number i."""
+    return _DASHES[i % len(_DASHES)]
 
 
 def style_of(i: int, hollow: bool = False, size: float = 4) -> dict[str, Any]:

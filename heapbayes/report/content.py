@@ -16,6 +16,9 @@ class Picture:
 
     caption: str
     draw: Callable[..., "Figure"]
+    takes_groups: bool = False
+    """Whether `draw` takes `by`."""
+    is_in_report: bool = True
 
 
 @dataclass(frozen=True)

@@ -89,3 +89,24 @@ def labels_in_words(index: pd.Index) -> list[str]:
         levels = label if isinstance(label, tuple) else (label,)
         words.append(", ".join(map(str, levels)))
     return words
+
+
+def group_titles(index: pd.Index) -> list[str]:
+    """Each label with the names of its levels, as in "year = 2009, sex = male"."""
+    titles = []
+    for label in index:
+        values = label if isinstance(index, pd.MultiIndex) else (label,)
+        pairs = zip(index.names, values, strict=True)
+        titles.append(", ".join(f"{name} = {label_text(value)}" for name, value in pairs))
+    return titles
+
+
+def label_text(value: object) -> str:
+    """A group's value as a figure shows it: 2009 for 2009.0, and a date without its midnight."""
+    if value is None or value is pd.NA or value != value:
+        return "missing"
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    if isinstance(value, pd.Timestamp) and value == value.normalize():
+        return str(value.date())
+    return str(value)

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from heapbayes.report.canvas import canvas, literal
+from heapbayes.errors import SpecificationError
+from heapbayes.report.canvas import canvas, footnote, literal, note_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,11 +20,27 @@ _LEGEND_HEIGHT = 0.7
 """All in inches."""
 _PANEL_LETTERS = 38
 """The letters that fit across a panel."""
+MOST_PANELS = 40
+"""More would not fit on a page."""
+
+
+def require_room(n_groups: int) -> None:
+    """Refuse more groups than can have a panel each."""
+    if n_groups > MOST_PANELS:
+        raise SpecificationError(
+            f"by= makes {n_groups} groups, and a figure has room for {MOST_PANELS} panels. Join "
+            "some groups, or draw one number for each, as in mean(by=...).plot()."
+        )
+
+
+def are_narrow(n_panels: int) -> bool:
+    """Whether so many panels stand side by side, and not only one above another."""
+    return n_panels > 3
 
 
 def _grid(n_panels: int) -> tuple[int, int]:
     """Rows and columns. A page is taller than wide, so there are about twice as many rows."""
-    n_columns = 1 if n_panels <= 3 else math.ceil(math.sqrt(n_panels / 2))
+    n_columns = math.ceil(math.sqrt(n_panels / 2)) if are_narrow(n_panels) else 1
     return math.ceil(n_panels / n_columns), n_columns
 
 
@@ -94,15 +111,23 @@ def _share_scales(panels: "Sequence[Axes]") -> None:
 
 
 def panels(
-    titles: Sequence[str], draw: "Callable[[int, Axes], object]", *, ax: "Axes | None" = None
+    titles: Sequence[str],
+    draw: "Callable[[int, Axes], object]",
+    *,
+    notes: Sequence[str] = (),
+    ax: "Axes | None" = None,
 ) -> "Figure":
-    """Call `draw` with each panel's number and its axes. The panels get one legend."""
+    """Call `draw` with each panel's number and its axes. The panels get one legend.
+
+    The sentences in `notes` go under them all.
+    """
     if ax is None:
         figure, axes = _in_new_figure(len(titles))
     else:
         figure, _ = canvas(ax)
         axes = _inside(ax, len(titles))
     for number, (title, panel) in enumerate(zip(titles, axes, strict=True)):
+        canvas(panel)
         draw(number, panel)
         wrapped = textwrap.fill(title, _PANEL_LETTERS)
         panel.set_title(literal(wrapped), loc="left", fontsize="medium")
@@ -115,7 +140,12 @@ def panels(
     if ax is None:
         figure.supylabel(y_label, fontsize="medium")
         figure.legend(*entries, frameon=False, ncols=3, loc="outside upper left")
+        if notes:
+            figure.supxlabel(note_text(notes), x=0.01, ha="left", fontsize="small")
     else:
         axes[0].set_ylabel(y_label)
+        _, n_columns = _grid(len(axes))
+        first_of_last_row = (len(axes) - 1) // n_columns * n_columns
+        footnote(axes[first_of_last_row], notes)
         ax.legend(*entries, frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
     return figure

@@ -12,6 +12,7 @@ from heapbayes.report.canvas import (
     COLOURS,
     MANY_POINTS,
     canvas,
+    label_rows,
     legend,
     literal,
     padded_range,
@@ -57,7 +58,7 @@ def forest(
         ax.hlines(y, shown["lower"], shown["upper"], color=style["color"], linewidth=1.3)
         ax.plot(frame["estimate"], y, linestyle="none", label=literal(name), **style)
     ax.set(xlim=(low, high), xlabel="Estimate with interval", ylabel=literal(row_label))
-    _finish_rows(ax, labels)
+    label_rows(ax, labels)
     return figure
 
 
@@ -115,7 +116,7 @@ def shifts_in_sd(
     for x in (-threshold, threshold):
         ax.axvline(x, color="grey", linewidth=0.8, linestyle=":")
     ax.set_xlabel("Shift of the posterior mean, in posterior standard deviations")
-    _finish_rows(ax, labels)
+    label_rows(ax, labels)
     return figure
 
 
@@ -203,12 +204,3 @@ def _is_one_of_many(label: str) -> bool:
     is_by_value = label.startswith(("baseline", "spline", "pull[", "place["))
     is_by_group = _name_of(label).endswith(("_effect", "_rounding"))
     return is_by_value or is_by_group
-
-
-def _finish_rows(ax: "Axes", labels: Sequence[str]) -> None:
-    """Label the rows from the top down, shade every second one, and add the legend."""
-    ax.set_yticks(range(len(labels)), [literal(label) for label in labels])
-    ax.set_ylim(len(labels) - 0.5, -0.5)
-    for row in range(0, len(labels), 2):
-        ax.axhspan(row - 0.5, row + 0.5, color="#f3f4f6", linewidth=0, zorder=0)
-    legend(ax)

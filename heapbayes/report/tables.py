@@ -5,6 +5,7 @@ import numbers
 import re
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -101,12 +102,17 @@ class Table(Estimates):
             )
         return joint
 
-    def _compared(self, figures: contrasts.Compared, title: str, level: float) -> "Table":
+    def _compared(
+        self, figures: contrasts.Compared, title: str, level: float, no_difference: float = 0
+    ) -> "Table":
+        draw = None
+        if self._draw is not None:
+            draw = partial(self._draw, what=title, level=level, no_difference=no_difference)
         facts = ["The errors allow for what the rows share, such as the model's own error."]
         own_notes = self._joint_estimates("A comparison").own_notes
         notes = [note for note in self.notes if note not in own_notes]
         title = f"{title}, reported and corrected, with {level * 100:g}% intervals"
-        return with_draws(titled(figures.frame, title, facts, notes), figures.draws)
+        return with_draws(titled(figures.frame, title, facts, notes, draw), figures.draws)
 
     @known_keywords
     def contrast(
@@ -164,7 +170,8 @@ class Table(Estimates):
             raise SpecificationError(
                 "A ratio needs figures above zero, and some of these are not. Take differences."
             )
-        return self._compared(contrasts.compared(joint, sums, level, ratio), title, level)
+        figures = contrasts.compared(joint, sums, level, ratio)
+        return self._compared(figures, title, level, no_difference=1 if ratio else 0)
 
     @known_keywords
     def trend(self, over: str | None = None, *, level: float = 0.95) -> "Table":
@@ -194,6 +201,11 @@ class Table(Estimates):
 
     def plot(self, *, ax: "Axes | None" = None, **options: Any) -> "Figure":
         """Draw the table's own figure, on `ax` if one is given.
+
+        Corrected figures stand beside the reported ones, with their intervals. Several quantiles
+        are drawn against q. Three or more groups that are numbers or dates, such as years, lie on
+        a line, with a line for each value of any other column; all other groups get a row each.
+        A contrast or a trend also has the line of no difference.
 
         Parameters
         ----------
@@ -264,6 +276,12 @@ def _capitalised(text: str) -> str:
 def with_joint(table: Table, joint: JointEstimates | None) -> Table:
     """The table with the covariance of its rows, so that it can compare them."""
     table._joint = joint  # noqa: SLF001
+    return table
+
+
+def with_figure(table: Table, draw: Callable[..., "Figure"]) -> Table:
+    """The table with a `draw` as in `titled`, which must be picklable."""
+    table._draw = draw  # noqa: SLF001
     return table
 
 

@@ -1,6 +1,7 @@
 """What users can ask of any fit or posterior."""
 
 import textwrap
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,6 +30,13 @@ _ZERO_ON_BOUND = (
     "Zero is a bound of baselines, variances and probabilities, and there P>|z| is no valid test. "
     "Use the interval, or the fit's own tests."
 )
+
+
+def _why_not_by_group(kind: str, pictures: dict[str, Picture]) -> str:
+    reason = f"plot({kind!r}) shows the fitted model, which is not fitted again for each group"
+    if any(picture.takes_groups for picture in pictures.values()):
+        return f"{reason} of by=. Use by= with 'frequencies' or 'cumulative', or leave it out."
+    return f"{reason}. Only the heaped models take by=. Fit each group's rows by themselves."
 
 
 class Result[M](Printed):
@@ -170,17 +178,32 @@ class Result[M](Printed):
         note = f"summary() also has the {is_hidden.sum():,} values of {', '.join(hidden_groups)}."
         return [titled(table[~is_hidden], table.title, table.facts, [*table.notes, note])]
 
-    def plot(self, kind: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        by: str | pd.Series | Sequence[str | pd.Series] | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
         """Draw one figure, on `ax` if one is given. A wrong `kind` lists those of this result.
+
+        A heaped model's "frequencies" are bars and points. With over 100 values they are binned
+        reports under a curve with a band; thin tails are then left off, and a note gives their
+        shares.
 
         Parameters
         ----------
         kind : str, optional
-            The first is the default. Heaped models have "frequencies", "baseline" and "residuals";
-            with heaping, "rounding"; with `rounding=`, "who_rounds"; with `separate=`, "groups";
-            and with `treatment=`, "shifts" and "incidence". Spells have "frequencies" and
-            "baseline", and instrumented durations "survival" and "quantiles". Every result has
-            "estimates". A posterior adds "prior", and with a full likelihood "check".
+            The first is the default. Heaped models have "frequencies", "cumulative", "baseline"
+            and "residuals"; with heaping, "rounding"; with `rounding=`, "who_rounds"; with
+            `separate=`, "groups"; and with `treatment=`, "shifts" and "incidence". Spells have
+            "frequencies" and "baseline", and instrumented durations "survival" and "quantiles".
+            Every result has "estimates". A posterior adds "prior", and with a full likelihood
+            "check".
+        by : str, pandas.Series or list of them, optional
+            For a heaped model's "frequencies" and "cumulative": columns of the data, or Series
+            with its index, whose values make groups. Each group gets a panel or a curve, with the
+            figures of `corrected(by=)`.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure is made.
 
@@ -197,7 +220,11 @@ class Result[M](Printed):
         """
         pictures = self._pictures()
         kind = next(iter(pictures)) if kind is None else choice("kind", kind, list(pictures))
-        return pictures[kind].draw(ax=ax)
+        if by is None:
+            return pictures[kind].draw(ax=ax)
+        if not pictures[kind].takes_groups:
+            raise SpecificationError(_why_not_by_group(kind, pictures))
+        return pictures[kind].draw(by=by, ax=ax)
 
     def report(self, path: PathLike, answer: Table | None = None) -> None:
         """Write one self-contained HTML page.
@@ -340,11 +367,12 @@ def report_content(result: Result[object], answer: Table | None = None) -> Conte
     answers = result._answers()  # noqa: SLF001
     if answer is not None:
         answers = [answer, *answers]
+    pictures = result._pictures()  # noqa: SLF001
     return Content(
         title=f"{type(result.model).__name__}: {estimate.problem.formula.text}",
         heading=estimate.heading,
         answers=answers,
-        pictures=result._pictures(),  # noqa: SLF001
+        pictures={kind: picture for kind, picture in pictures.items() if picture.is_in_report},
         tables=report_tables(result),
         methods=result._paragraph(answer),  # noqa: SLF001
     )

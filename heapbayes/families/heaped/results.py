@@ -1,6 +1,7 @@
 """What users can ask of both the fit and the posterior of a heaped model."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Literal, overload
 
 import numpy as np
@@ -23,7 +24,9 @@ from heapbayes.families.heaped.text.methods import model_in_words, result_in_wor
 from heapbayes.families.shared.results import WindowedResult
 from heapbayes.likelihood.structure import Structure
 from heapbayes.report.content import Picture
-from heapbayes.report.tables import Table, titled
+from heapbayes.report.corrected.distribution_plots import corrected_table
+from heapbayes.report.corrected.group_plots import reported_and_corrected
+from heapbayes.report.tables import Table, titled, with_figure
 from heapbayes.results.inference import Inference
 from heapbayes.results.methods import paragraph
 from heapbayes.validate.options import flag, known_keywords
@@ -70,7 +73,9 @@ class HeapedResult[M](WindowedResult[M]):
         >>> fit.corrected().set_index("value").loc[20, ["reported", "estimate"]].round(2).tolist()
         [0.36, 0.04]
         """
-        return self._summary("corrected", by, level, shares.corrected)
+        table = self._summary("corrected", by, level, shares.corrected)
+        axis = pictures.axis_of(self._inference.problem)
+        return with_figure(table, partial(corrected_table, axis=axis, level=level))
 
     @known_keywords
     def share(
@@ -242,7 +247,10 @@ class HeapedResult[M](WindowedResult[M]):
 
         if by is not None:
             return compute()
-        return self._inference.remember_table(f"{key} {level}", compute)
+        table = self._inference.remember_table(f"{key} {level}", compute)
+        # Only a table's figures and words are kept, so its picture takes its label from the title.
+        what, _, _ = table.title.rpartition(", reported and corrected")
+        return with_figure(table, partial(reported_and_corrected, what=what, level=level))
 
     def shifts(self, level: float = 0.95) -> Table:
         """What treatment changed: the log of each baseline's ratio, and each rounding parameter.

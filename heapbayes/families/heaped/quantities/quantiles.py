@@ -181,4 +181,5 @@ def quantile(summaries: Summaries, q: Any) -> Table:
         draws=source,
         measure=labels.names[-1] if are_several and summaries.is_grouped else None,
     )
-    return with_joint(summaries.titled(frame, source, what, notes), joint)
+    along = labels.names[-1] if are_several else None
+    return with_joint(summaries.titled(frame, source, what, notes, along), joint)

@@ -1,8 +1,8 @@
 """What every corrected figure shares: its groups, its interval, and the words around its table."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,7 @@ from heapbayes.families.heaped.unrounding.groups import (
 )
 from heapbayes.families.heaped.unrounding.within_classes import Functional, WithinClasses
 from heapbayes.report.contrasts import JointEstimates
+from heapbayes.report.corrected.group_plots import reported_and_corrected
 from heapbayes.report.estimates import Source, source_of, with_draws
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.inference import Inference
@@ -314,8 +315,14 @@ class Summaries:
         return notes
 
     def titled(
-        self, frame: pd.DataFrame, source: Source | None, what: str, notes: Sequence[str]
+        self,
+        frame: pd.DataFrame,
+        source: Source | None,
+        what: str,
+        notes: Sequence[str],
+        along: Hashable | None = None,
     ) -> Table:
+        """`along` names the level of the index, if any, against which the table is drawn."""
         facts = []
         if self.pooled is not None:
             facts.append(_POOLED)
@@ -330,7 +337,8 @@ class Summaries:
             all_notes += sparse_data.follow_up_in_words(self.index, self.domains)
         subject = what[0].upper() + what[1:]
         title = f"{subject}, reported and corrected, with {self.level * 100:g}% intervals"
-        return with_draws(titled(frame, title, facts, [*all_notes, *notes]), source)
+        draw = partial(reported_and_corrected, what=subject, level=self.level, along=along)
+        return with_draws(titled(frame, title, facts, [*all_notes, *notes], draw), source)
 
 
 def _of_roots(roots: Sequence[Floats]) -> SamplingVariance:

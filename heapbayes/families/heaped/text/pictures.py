@@ -14,43 +14,33 @@ from heapbayes.families.heaped.checking.goodness import last_row, residual_table
 from heapbayes.families.heaped.estimates import diagnosis_of
 from heapbayes.families.heaped.problem import HeapedProblem
 from heapbayes.families.heaped.quantities import effects, rounding_probability
+from heapbayes.families.heaped.quantities.by import By
 from heapbayes.families.heaped.quantities.predictions import HeapedPredictions
-from heapbayes.families.heaped.quantities.shares import corrected, share_between
 from heapbayes.families.heaped.quantities.summaries import Summaries
+from heapbayes.families.heaped.text import distribution
 from heapbayes.families.heaped.unrounding.domain import Domain
 from heapbayes.families.shared.estimate import WindowedEstimate
-from heapbayes.parts.values import Range
 from heapbayes.report import parameter_plots, plots
 from heapbayes.report.content import Picture
-from heapbayes.report.panels import panels
+from heapbayes.report.corrected import distribution_plots
+from heapbayes.report.corrected.distribution_plots import Axis
+from heapbayes.report.estimates import group_titles
+from heapbayes.report.panels import panels, require_room
 from heapbayes.results.inference import Inference
-from heapbayes.validate.types import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_BARS = 250
-_MOST_BARS_IN_A_PANEL = 60
-_ROUND_STEPS = np.outer(10.0 ** np.arange(12), [1, 2, 5]).ravel()
+_CORRECTED = "corrected 0.95"
+"""The key under which a result keeps the table of `corrected()`."""
 
 
-def _even_bars(values: Range, most_bars: int) -> tuple[Floats, Floats]:
-    """The middles of bars of a round width that cover most people, and the cuts between them."""
-    highest = values.censor if values.busy is None else values.busy[1]
-    step = _ROUND_STEPS[np.searchsorted(_ROUND_STEPS, (highest - values.start) / most_bars)]
-    middles = np.arange(round(values.start / step), highest // step + 1) * step
-    return middles, np.r_[-np.inf, np.ceil(middles[1:] - step / 2), np.inf]
-
-
-def _moved_back(summaries: Summaries, most_bars: int = _MOST_BARS) -> pd.DataFrame:
-    """The corrected shares. Classes of any width would not do as bars, so they are cut again."""
-    values = summaries.values
-    if not values.edges:
-        return pd.DataFrame(corrected(summaries))
-    middles, cuts = _even_bars(values, most_bars)
-    table = summaries.table(share_between(cuts[:-1], cuts[1:]), "logit")
-    return table.assign(value=np.tile(middles * values.resolution, len(table) // len(middles)))
+def axis_of(problem: HeapedProblem) -> Axis:
+    values = problem.structure.values
+    return Axis(
+        problem.outcome, float(values.shown[-1]), problem.structure.top_label, values.resolution
+    )
 
 
 def _frequencies(curves: HeapedPredictions) -> pd.DataFrame:
@@ -59,7 +49,7 @@ def _frequencies(curves: HeapedPredictions) -> pd.DataFrame:
     problem = curves.problem
     if problem.specification.parts.learns_from_reports:
         return inference.remember(
-            "frequencies", lambda: _moved_back(Summaries(inference, None, 0.95))
+            "frequencies", lambda: distribution.frequencies(Summaries(inference, None, 0.95))
         )
 
     def reported() -> pd.DataFrame:
@@ -76,12 +66,18 @@ def _group_frequencies(inference: Inference[HeapedProblem]) -> pd.DataFrame:
     def compute() -> pd.DataFrame:
         column = inference.problem.structure.groups.column
         summaries = Summaries(inference, column, 0.95)
-        table = _moved_back(summaries, _MOST_BARS_IN_A_PANEL)
-        table = table[["value", "reported", "estimate", "lower", "upper"]]
+        table = distribution.frequencies(summaries)
         group = inference.problem.group_of(pd.DataFrame({column: summaries.index}))
         return table.assign(arm=group.repeat(len(table) // len(group)))
 
     return inference.remember("group frequencies", compute)
+
+
+def _cumulative(inference: Inference[HeapedProblem]) -> pd.DataFrame:
+    """Without the records, the kept shares add up to the curves, but their intervals do not."""
+    if inference.problem.has_records:
+        return distribution.cumulative(Summaries(inference, None, 0.95))
+    return distribution.added_up(inference.kept[_CORRECTED], inference.problem.structure.values)
 
 
 def _baselines(curves: HeapedPredictions) -> dict[str, pd.DataFrame]:
@@ -153,6 +149,12 @@ def _of_group(table: pd.DataFrame, group: int) -> pd.DataFrame:
     return table[table["arm"] == group].assign(arm=0).reset_index(drop=True)
 
 
+def _split(table: pd.DataFrame, n_groups: int) -> list[pd.DataFrame]:
+    """Each group's rows, where they come group by group and all groups have as many."""
+    size = len(table) // n_groups
+    return [table.iloc[first : first + size] for first in range(0, len(table), size)]
+
+
 class _Figures:
     """Draws one result's figures. Two arms share their axes, and separate groups get panels."""
 
@@ -161,6 +163,7 @@ class _Figures:
         self.inference = curves.inference
         self.structure = curves.structure
         self.outcome = curves.problem.outcome
+        self.axis = axis_of(curves.problem)
 
     def _by_group(
         self, table: pd.DataFrame, draw: Callable[..., "Figure"], ax: "Axes | None"
@@ -172,17 +175,37 @@ class _Figures:
             groups.names, lambda group, panel: draw(_of_group(table, group), ax=panel), ax=ax
         )
 
-    def _bars(self, table: pd.DataFrame, *, ax: "Axes | None") -> "Figure":
-        top_label = self.structure.top_label
-        if self.structure.values.edges:
-            top_label = f"{table['value'].iloc[-1]:.12g}+"
-        return plots.frequencies(table, self.outcome, top_label, ax=ax)
+    def _summaries(self, by: By) -> Summaries:
+        """The groups of `by`, with the warnings that their table would give."""
+        summaries = Summaries(self.inference, by, 0.95)
+        require_room(len(summaries.index))
+        summaries.doubts()
+        return summaries
 
-    def frequencies(self, *, ax: "Axes | None" = None) -> "Figure":
-        return self._bars(_frequencies(self.curves), ax=ax)
+    def frequencies(self, *, by: By = None, ax: "Axes | None" = None) -> "Figure":
+        if by is None:
+            return distribution_plots.frequencies([_frequencies(self.curves)], self.axis, ax=ax)
+        summaries = self._summaries(by)
+        tables = _split(distribution.frequencies(summaries, warns=True), len(summaries.index))
+        titles = group_titles(summaries.index)
+        return distribution_plots.frequencies(tables, self.axis, titles, ax=ax)
 
-    def group_frequencies(self, *, ax: "Axes | None" = None) -> "Figure":
-        return self._by_group(_group_frequencies(self.inference), self._bars, ax)
+    def group_frequencies(self, *, by: By = None, ax: "Axes | None" = None) -> "Figure":
+        if by is not None:
+            return self.frequencies(by=by, ax=ax)
+        table = _group_frequencies(self.inference)
+        titles = self.structure.groups.names
+        tables = [_of_group(table, group) for group in range(len(titles))]
+        return distribution_plots.frequencies(tables, self.axis, titles, ax=ax)
+
+    def cumulative(self, *, by: By = None, ax: "Axes | None" = None) -> "Figure":
+        if by is None:
+            return distribution_plots.cumulative([_cumulative(self.inference)], self.axis, ax=ax)
+        summaries = self._summaries(by)
+        tables = _split(distribution.cumulative(summaries, warns=True), len(summaries.index))
+        return distribution_plots.cumulative(
+            tables, self.axis, group_titles(summaries.index), ax=ax
+        )
 
     def baseline(self, *, ax: "Axes | None" = None) -> "Figure":
         structure = self.structure
@@ -233,11 +256,16 @@ def pictures(curves: HeapedPredictions) -> dict[str, Picture]:
         return problem.has_records or key in curves.inference.kept
 
     caption = "Reported against corrected frequencies, with 95% intervals."
-    kinds = {"frequencies": Picture(caption, figures.frequencies)}
+    kinds = {"frequencies": Picture(caption, figures.frequencies, takes_groups=True)}
     if groups.are_separate and has_table("group frequencies"):
         caption = f"Reported against corrected frequencies in each group of {groups.column}."
-        kinds["groups"] = Picture(caption, figures.group_frequencies)
+        kinds["groups"] = Picture(caption, figures.group_frequencies, takes_groups=True)
     kinds["baseline"] = Picture("The baseline of each period, with 95% bands.", figures.baseline)
+    if has_table(_CORRECTED):
+        caption = "Reported against corrected cumulative shares, with a 95% band."
+        kinds["cumulative"] = Picture(
+            caption, figures.cumulative, takes_groups=True, is_in_report=False
+        )
     if groups.are_arms:
         kinds["shifts"] = Picture("The shift of each baseline under treatment.", figures.shifts)
         kinds["incidence"] = Picture("The effect on cumulative incidence.", figures.incidence)

@@ -1,0 +1,1 @@
+"""Figures of corrected results beside the reported ones."""
