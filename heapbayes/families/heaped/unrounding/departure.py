@@ -163,7 +163,7 @@ class CommonModel:
 
     def shape_features(self, scores: Floats) -> tuple[Floats, list[Aspect]]:
         """A row for each true value."""
-        single_values = np.eye(self.n_true + 1)[:, [*self._own_masses, self.n_true]]
+        single_values = np.arange(self.n_true + 1)[:, None] == [*self._own_masses, self.n_true]
         tilts = np.column_stack([scores, (scores**2 - 1) / np.sqrt(2), single_values])
         bends = np.exp(-0.5 * ((scores[:, None] - _BUMPS) / _BUMP_WIDTH) ** 2)
         aspects = [Aspect.TILT] * tilts.shape[1] + [Aspect.BEND] * bends.shape[1]
