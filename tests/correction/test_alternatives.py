@@ -41,9 +41,10 @@ def test_an_alternative_widens_the_interval_towards_its_own_figure():
     assert shift > 0.05
     assert both.estimate == alone.estimate
     assert both.lower == pytest.approx(alone.lower)
-    # An alternative is fitted only to a hundredth of a log unit, which is a tenth of an error.
-    assert both.upper == pytest.approx(alone.upper + shift, abs=0.1 * as_spike.std_error)
-    assert both.std_error == pytest.approx(np.sqrt(alone.std_error**2 + 0.3 * shift**2), rel=0.02)
+    # An alternative is fitted to a hundredth of a log unit, which is √0.02 standard errors.
+    near_the_shift = pytest.approx(shift, abs=np.sqrt(0.02) * as_spike.std_error)
+    assert both.upper - alone.upper == near_the_shift
+    assert np.sqrt((both.std_error**2 - alone.std_error**2) / 0.3) == near_the_shift
 
 
 @pytest.mark.parametrize(
