@@ -1,374 +1,179 @@
 """Reverse-mode derivatives of a small NumPy function, at compiled speed and with no compiling.
 
-The function runs once on `Traced` arrays, which write down each scalar operation as a node. Two
-fixed loops then replay that record, forwards for the values and backwards for the gradient. This
-is how priors, baselines and kernels reach the sampler, whoever wrote them.
+This is how priors, baselines and kernels reach the sampler, whoever wrote them. `tracing.py`
+records the function's scalar operations. This module drops those that nothing needs and lays the
+rest out as operations on whole arrays, which the two fixed loops of `replay.py` then run.
 """
 
-import math
-import operator
-from collections.abc import Callable, Sequence
-from itertools import accumulate
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from heapbayes.compiled.jit import compiled
-from heapbayes.compiled.slots import FloatVector, UInt8Vector, UInt32Vector
-from heapbayes.errors import SpecificationError
-from heapbayes.validate.types import Floats, Ints
+from heapbayes.compiled.replay import (
+    ADD,
+    FIRST_INPUT,
+    GIVEN,
+    LINEAR,
+    MATRIX,
+    MULTIPLY,
+    Steps,
+    backwards,
+    forwards,
+)
+from heapbayes.compiled.tracing import Nodes, trace
+from heapbayes.validate.types import Floats, Ints, Mask
 
-GIVEN, ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, MINIMUM, MAXIMUM = range(8)
-EXP, EXPM1, LOG, LOG1P, SOFTPLUS = range(8, 13)
-LINEAR = 13
-"""A sum of nodes times numbers. Its `left` and `right` are where its terms begin and end."""
-_ARITHMETIC = {
-    "add": ADD,
-    "subtract": SUBTRACT,
-    "multiply": MULTIPLY,
-    "divide": DIVIDE,
-    "power": POWER,
-}
-_FUNCTIONS = {
-    "minimum": MINIMUM,
-    "maximum": MAXIMUM,
-    "exp": EXP,
-    "expm1": EXPM1,
-    "log": LOG,
-    "log1p": LOG1P,
-}
-_OPERATIONS = _ARITHMETIC | _FUNCTIONS
-
-_ZERO, _ONE, FIRST_INPUT = range(3)
-"""The first nodes are 0, 1 and the inputs. Sums with 0 and products with 0 or 1 get no node."""
-_NEW = -1
-"""Stands for a node that has yet to be recorded."""
 _TERMS_PER_NODE = 3
 """So many terms of a linear node cost about as much as another node."""
+_FEWEST_MATRIX_TERMS = 150
+"""With fewer, calling BLAS costs more than it saves."""
+_ENTRIES_PER_TERM = 5
+"""So many entries of a matrix, zeros included, cost about as much as one term taken singly."""
 
 
-class Steps(NamedTuple):
-    """Each node's operation and its two operands; and the terms of all the linear nodes."""
+def _with_factors_in_terms(nodes: Nodes, n_inputs: int) -> Nodes:
+    """Let a term that names a node times a constant name the node, and take the constant in."""
+    is_constant = nodes.operation == GIVEN
+    is_constant[FIRST_INPUT : FIRST_INPUT + n_inputs] = False
+    products = np.flatnonzero(nodes.operation == MULTIPLY)
+    source = np.arange(len(is_constant))
+    factor = np.ones(len(is_constant))
+    for constants, others in ((nodes.left, nodes.right), (nodes.right, nodes.left)):
+        scaled = products[is_constant[constants[products]]]
+        source[scaled] = others[scaled]
+        factor[scaled] = nodes.constant[constants[scaled]]
 
-    operation: UInt8Vector
-    left: UInt32Vector
-    right: UInt32Vector
-    term_nodes: UInt32Vector
-    term_numbers: FloatVector
+    term_nodes = nodes.term_nodes
+    term_numbers = nodes.term_numbers
+    while (source[term_nodes] != term_nodes).any():
+        term_numbers = term_numbers * factor[term_nodes]
+        term_nodes = source[term_nodes]
+    return nodes._replace(term_nodes=term_nodes, term_numbers=term_numbers)
 
 
-class _Record:
-    """The nodes that a function has made so far."""
+def _batches(nodes: Nodes, among: Ints) -> list[Ints]:
+    """Some nodes, split by the call that made them."""
+    if len(among) == 0:
+        return []
+    return np.split(among, np.flatnonzero(np.diff(nodes.batch[among])) + 1)
 
-    def __init__(self) -> None:
-        self.size = 0
-        self._operations: list[np.ndarray] = []
-        self._lefts: list[Ints] = []
-        self._rights: list[Ints] = []
-        self._constants: list[Floats] = []
-        self._term_count = 0
-        self._term_nodes: list[Ints] = [np.zeros(0, dtype=int)]
-        self._term_numbers: list[Floats] = [np.zeros(0)]
-        self.append(GIVEN, np.zeros(2, dtype=int), 0, np.array([0.0, 1.0]))
 
-    def append(self, operation: int, left: Ints, right: Any, constant: Any = 0.0) -> Ints:
-        """Record a node for each entry of `left`, and return their numbers."""
-        count = len(left)
-        self._operations.append(np.full(count, operation))
-        self._lefts.append(left)
-        self._rights.append(np.full(count, right))
-        self._constants.append(np.full(count, constant))
-        self.size += count
-        return np.arange(self.size - count, self.size)
+def _terms_of(nodes: Nodes, linear: Ints) -> tuple[Ints, Ints]:
+    """The positions of these linear nodes' terms, and how many each has."""
+    counts = nodes.right[linear] - nodes.left[linear]
+    earlier = np.cumsum(counts) - counts
+    return np.arange(counts.sum()) + (nodes.left[linear] - earlier).repeat(counts), counts
 
-    def nodes_of(self, operand: Any) -> Ints:
-        """The nodes of a traced array, or new ones for an array of numbers."""
-        if isinstance(operand, Traced):
-            return operand.nodes
-        values = np.asarray(operand, dtype=float)
-        nodes = np.where(values == 0, _ZERO, _ONE)
-        is_new = (values != 0) & (values != 1)
-        nodes[is_new] = self.append(GIVEN, nodes[is_new], 0, values[is_new])
-        return nodes
 
-    def apply(self, operation: int, left: Any, right: Any = 0) -> "Traced":
-        """Record an elementwise operation, wherever its result is not a node already."""
-        a, b = np.broadcast_arrays(self.nodes_of(left), self.nodes_of(right))
-        if operation == ADD:
-            nodes = np.where(b == _ZERO, a, np.where(a == _ZERO, b, _NEW))
-        elif operation == SUBTRACT:
-            nodes = np.where(b == _ZERO, a, _NEW)
-        elif operation == MULTIPLY:
-            is_zero = (a == _ZERO) | (b == _ZERO)
-            nodes = np.select([is_zero, a == _ONE, b == _ONE], [_ZERO, b, a], _NEW)
+def _is_needed(nodes: Nodes, outputs: Ints, n_inputs: int) -> Mask:
+    """The nodes on which an output depends, and the inputs."""
+    is_needed = np.zeros(len(nodes.operation), dtype=bool)
+    is_needed[: FIRST_INPUT + n_inputs] = True
+    is_needed[outputs] = True
+    for batch in reversed(_batches(nodes, np.flatnonzero(nodes.operation != GIVEN))):
+        needed = batch[is_needed[batch]]
+        if nodes.operation[batch[0]] == LINEAR:
+            terms, _ = _terms_of(nodes, needed)
+            is_needed[nodes.term_nodes[terms]] = True
         else:
-            nodes = np.full(a.shape, _NEW)
-        is_new = nodes == _NEW
-        nodes[is_new] = self.append(operation, a[is_new], b[is_new])
-        return Traced(self, nodes)
+            is_needed[nodes.left[needed]] = True
+            is_needed[nodes.right[needed]] = True
+    return is_needed
 
-    def combine(self, nodes: Ints, numbers: Floats) -> "Traced":
-        """Record the sums of nodes times numbers, along the last axis."""
-        nodes, numbers = np.broadcast_arrays(nodes, numbers)
-        is_used = (numbers != 0) & (nodes != _ZERO)
-        counts = is_used.sum(axis=-1).ravel()
-        ends = self._term_count + np.cumsum(counts)
-        starts = ends - counts
-        has_terms = counts > 0
-        sums = np.full(len(counts), _ZERO)
-        sums[has_terms] = self.append(LINEAR, starts[has_terms], ends[has_terms])
-        self._term_nodes.append(nodes[is_used])
-        self._term_numbers.append(numbers[is_used])
-        self._term_count += int(counts.sum())
-        return Traced(self, sums.reshape(nodes.shape[:-1]))
+
+class _Layout:
+    """The steps of a tape, to which one batch of nodes is added after another."""
+
+    def __init__(self, nodes: Nodes, is_needed: Mask) -> None:
+        self._nodes = nodes
+        given = np.flatnonzero(is_needed & (nodes.operation == GIVEN))
+        computed = np.flatnonzero(is_needed & (nodes.operation != GIVEN))
+        size = len(given) + len(computed)
+        self.position = np.zeros(len(is_needed), dtype=np.int64)
+        """Where each needed node lies on the tape."""
+        self.position[np.concatenate([given, computed])] = np.arange(size)
+
+        self._given = nodes.constant[given]
+        self._operations: list[int] = []
+        self._run_starts: list[int] = []
+        self._left = np.zeros(size, dtype=np.uint32)
+        self._right = np.zeros(size, dtype=np.uint32)
+        self._n_terms = 0
+        self._term_nodes: list[Ints] = [np.zeros(0, dtype=np.int64)]
+        self._term_numbers: list[Floats] = [np.zeros(0)]
+        for batch in _batches(nodes, computed):
+            if nodes.operation[batch[0]] == LINEAR:
+                self._add_linear(batch)
+            else:
+                self._add_elementwise(batch)
+
+    def _start_run(self, operation: int, batch: Ints) -> None:
+        self._operations.append(operation)
+        self._run_starts.append(self.position[batch[0]])
+
+    def _add_elementwise(self, batch: Ints) -> None:
+        at = self.position[batch]
+        self._left[at] = self.position[self._nodes.left[batch]]
+        self._right[at] = self.position[self._nodes.right[batch]]
+        operation = self._nodes.operation[batch[0]]
+        # A cumulative sum or product comes one node at a time, and makes a single run.
+        continues_run = operation in (ADD, MULTIPLY) and self._operations[-1:] == [operation]
+        if not continues_run:
+            self._start_run(operation, batch)
+
+    def _add_linear(self, batch: Ints) -> None:
+        terms, counts = _terms_of(self._nodes, batch)
+        sources = self.position[self._nodes.term_nodes[terms]]
+        numbers = self._nodes.term_numbers[terms]
+        distinct, columns = np.unique(sources, return_inverse=True)
+        is_dense = len(batch) * len(distinct) <= _ENTRIES_PER_TERM * len(terms)
+        if is_dense and len(terms) >= _FEWEST_MATRIX_TERMS:
+            matrix = np.zeros((len(batch), len(distinct)))
+            np.add.at(matrix, (np.arange(len(batch)).repeat(counts), columns), numbers)
+            sources = np.tile(distinct, len(batch))
+            numbers = matrix.ravel()
+            counts = np.full(len(batch), len(distinct))
+            self._start_run(MATRIX, batch)
+        else:
+            self._start_run(LINEAR, batch)
+
+        at = self.position[batch]
+        ends = self._n_terms + np.cumsum(counts)
+        self._left[at] = ends - counts
+        self._right[at] = ends
+        self._n_terms += len(sources)
+        self._term_nodes.append(sources)
+        self._term_numbers.append(numbers)
 
     def steps(self) -> Steps:
         return Steps(
-            operation=np.concatenate(self._operations).astype(np.uint8),
-            left=np.concatenate(self._lefts).astype(np.uint32),
-            right=np.concatenate(self._rights).astype(np.uint32),
+            given=self._given,
+            operation=np.array(self._operations, dtype=np.uint8),
+            run_indptr=np.array([*self._run_starts, len(self._left)], dtype=np.uint32),
+            left=self._left,
+            right=self._right,
             term_nodes=np.concatenate(self._term_nodes).astype(np.uint32),
             term_numbers=np.concatenate(self._term_numbers),
         )
-
-    def constants(self) -> Floats:
-        """The value of each node that is a constant, and zero for the others."""
-        return np.concatenate(self._constants)
-
-
-class Traced(NDArrayOperatorsMixin):
-    """Stands for an array of floats, in the arithmetic and the few functions listed here."""
-
-    def __init__(self, record: _Record, nodes: Ints) -> None:
-        self.record = record
-        self.nodes = np.asarray(nodes)
-        self.shape = self.nodes.shape
-        self.ndim = self.nodes.ndim
-
-    def __len__(self) -> int:
-        return len(self.nodes)
-
-    def __getitem__(self, key: Any) -> "Traced":
-        return Traced(self.record, self.nodes[key])
-
-    def __iadd__(self, other: Any) -> Any:
-        return self + other
-
-    def reshape(self, *shape: Any) -> "Traced":
-        return Traced(self.record, self.nodes.reshape(*shape))
-
-    def ravel(self) -> "Traced":
-        return self.reshape(-1)
-
-    def _along(self, axis: int | None) -> list[Any]:
-        nodes = self.nodes.ravel() if axis is None else np.moveaxis(self.nodes, axis, 0)
-        return [Traced(self.record, part) for part in nodes]
-
-    def _stacked(self, parts: Sequence["Traced"], axis: int | None) -> "Traced":
-        nodes = [part.nodes for part in parts]
-        return Traced(self.record, np.stack(nodes, 0 if axis is None else axis))
-
-    def sum(self, axis: int | None = None, keepdims: bool = False) -> "Traced":
-        nodes = self.nodes.ravel() if axis is None else np.moveaxis(self.nodes, axis, -1)
-        total = self.record.combine(nodes, np.ones(1))
-        if keepdims:
-            return total.reshape(self.nodes.sum(axis, keepdims=True).shape)
-        return total
-
-    def mean(self) -> "Traced":
-        return self.sum() / self.nodes.size
-
-    def cumsum(self, axis: int | None = None) -> "Traced":
-        return self._stacked(list(accumulate(self._along(axis), operator.add)), axis)
-
-    def cumprod(self, axis: int | None = None) -> "Traced":
-        return self._stacked(list(accumulate(self._along(axis), operator.mul)), axis)
-
-    def sorted(self) -> "Traced":
-        """A bubble sort, whose steps do not depend on the values."""
-        parts = self._along(0)
-        for last in reversed(range(len(parts))):
-            for i in range(last):
-                smaller = np.minimum(parts[i], parts[i + 1])
-                larger = np.maximum(parts[i], parts[i + 1])
-                parts[i] = smaller
-                parts[i + 1] = larger
-        return self._stacked(parts, 0)
-
-    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
-        name = ufunc.__name__
-        if options:
-            raise _cannot_follow(f"{name}, in place")
-        if method != "__call__":
-            raise _cannot_follow(f"{name}.{method}")
-        if name in _OPERATIONS:
-            return self.record.apply(_OPERATIONS[name], *operands)
-        composed: dict[str, Callable[..., Any]] = {
-            "negative": lambda x: 0 - x,
-            "square": lambda x: x * x,
-            "sqrt": lambda x: x**0.5,
-            "absolute": lambda x: np.maximum(x, -x),
-            "logaddexp": lambda x, y: x + self.record.apply(SOFTPLUS, y - x),
-            "matmul": _matrix_product,
-        }
-        if name not in composed:
-            raise _cannot_follow(name)
-        return composed[name](*operands)
-
-    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        name = function.__name__
-        first, *others = arguments
-        if name in ("concatenate", "stack"):
-            nodes = [self.record.nodes_of(part) for part in first]
-            return Traced(self.record, function(nodes, *others, **options))
-        if name == "dot":
-            return _matrix_product(*arguments)
-        if name == "sort":
-            return self.sorted(*others, **options)
-        if name in ("sum", "mean", "cumsum", "cumprod"):
-            return getattr(self, name)(*others, **options)
-        raise _cannot_follow(name)
-
-
-def _matrix_product(left: Any, right: Any) -> Any:
-    if isinstance(left, Traced) and isinstance(right, Traced):
-        if right.ndim == 1:
-            return (left * right).sum(-1)
-        return (left[..., None] * right).sum(-2)
-    if isinstance(left, Traced):
-        nodes, numbers = _aligned(left.nodes, np.asarray(right, float))
-        return left.record.combine(nodes, numbers)
-    numbers, nodes = _aligned(np.asarray(left, float), right.nodes)
-    return right.record.combine(nodes, numbers)
-
-
-def _aligned(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The factors of a matrix product, arranged so that it sums along the last axis of both."""
-    if right.ndim > 1:
-        return left[..., None, :], right.T
-    return left, right
-
-
-def _cannot_follow(name: str) -> SpecificationError:
-    return SpecificationError(
-        f"The sampler cannot follow {name} in a part of the model. Write it with arithmetic, "
-        f"indexing, sums, concatenate and {', '.join(_FUNCTIONS)}."
-    )
-
-
-@compiled()
-def forwards(steps: Steps, constants: Floats, point: Floats) -> Floats:
-    """The value of every node, with `point` as the inputs."""
-    operation, left, right, term_nodes, term_numbers = steps
-    value = constants.copy()
-    for i in range(len(point)):
-        value[FIRST_INPUT + i] = point[i]
-    for i in range(len(value)):
-        kind = operation[i]
-        if kind == LINEAR:
-            total = 0.0
-            for t in range(left[i], right[i]):
-                total += term_numbers[t] * value[term_nodes[t]]
-            value[i] = total
-            continue
-        a = value[left[i]]
-        b = value[right[i]]
-        if kind == MULTIPLY:
-            value[i] = a * b
-        elif kind == ADD:
-            value[i] = a + b
-        elif kind == SUBTRACT:
-            value[i] = a - b
-        elif kind == DIVIDE:
-            value[i] = a / b
-        elif kind == POWER:
-            value[i] = a**b
-        elif kind == MINIMUM:
-            value[i] = a if a < b else b
-        elif kind == MAXIMUM:
-            value[i] = b if a < b else a
-        elif kind == EXP:
-            value[i] = math.exp(a)
-        elif kind == EXPM1:
-            value[i] = math.expm1(a)
-        elif kind == LOG:
-            value[i] = math.log(a)
-        elif kind == LOG1P:
-            value[i] = math.log1p(a)
-        elif kind == SOFTPLUS:
-            value[i] = max(a, 0.0) + math.log1p(math.exp(-abs(a)))
-    return value
-
-
-@compiled()
-def backwards(steps: Steps, value: Floats, outputs: Ints, in_outputs: Floats) -> Floats:
-    """A function's derivative in every node, given its derivatives in the output nodes."""
-    operation, left, right, term_nodes, term_numbers = steps
-    derivative = np.zeros(len(value))
-    for i in range(len(outputs)):
-        derivative[outputs[i]] += in_outputs[i]
-    for i in range(len(value) - 1, _ONE, -1):
-        kind = operation[i]
-        in_node = derivative[i]
-        if in_node == 0 or kind == GIVEN:
-            continue
-        if kind == LINEAR:
-            for t in range(left[i], right[i]):
-                derivative[term_nodes[t]] += in_node * term_numbers[t]
-            continue
-        a = value[left[i]]
-        b = value[right[i]]
-        in_a = 1.0
-        in_b = 0.0
-        if kind == MULTIPLY:
-            in_a = b
-            in_b = a
-        elif kind == ADD:
-            in_b = 1.0
-        elif kind == SUBTRACT:
-            in_b = -1.0
-        elif kind == DIVIDE:
-            in_a = 1 / b
-            in_b = -value[i] / b
-        elif kind == POWER:
-            in_a = b * a ** (b - 1)
-            in_b = value[i] * math.log(a) if a > 0 else 0.0
-        elif kind == MINIMUM or kind == MAXIMUM:  # noqa: SIM109 (`in` compiles to a loop)
-            if value[i] != a:
-                in_a = 0.0
-                in_b = 1.0
-        elif kind == EXP:
-            in_a = value[i]
-        elif kind == EXPM1:
-            in_a = math.exp(a)
-        elif kind == LOG:
-            in_a = 1 / a
-        elif kind == LOG1P:
-            in_a = 1 / (1 + a)
-        else:  # SOFTPLUS
-            in_a = -math.expm1(-value[i])
-        derivative[left[i]] += in_node * in_a
-        derivative[right[i]] += in_node * in_b
-    return derivative
 
 
 class Tape:
     """A recorded function from a vector of `size` numbers to another vector."""
 
     def __init__(self, function: Callable[[Any], Any], size: int) -> None:
-        record = _Record()
-        inputs = record.append(GIVEN, np.zeros(size, dtype=int), 0)
+        nodes, outputs = trace(function, size)
+        self.length = len(nodes.operation) + len(nodes.term_nodes) // _TERMS_PER_NODE
+        """The size of the function, in scalar operations."""
+        nodes = _with_factors_in_terms(nodes, size)
+        layout = _Layout(nodes, _is_needed(nodes, outputs, size))
+        self.steps = layout.steps()
+        self.outputs = layout.position[outputs]
         self._inputs = slice(FIRST_INPUT, FIRST_INPUT + size)
-        self.outputs = record.nodes_of(function(Traced(record, inputs)))
-        self.steps = record.steps()
-        self.constants = record.constants()
-        self.length = record.size + len(self.steps.term_nodes) // _TERMS_PER_NODE
-        """The cost of one replay, in nodes."""
 
     def __call__(self, point: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
         """The outputs, and the map from a gradient in them to the gradient in the point."""
-        values = forwards(self.steps, self.constants, np.array(point, dtype=float))
+        values = forwards(self.steps, np.array(point, dtype=float))
 
         def pull_back(gradient: Floats) -> Floats:
             return backwards(self.steps, values, self.outputs, gradient)[self._inputs]
@@ -378,5 +183,4 @@ class Tape:
     def of_rows(self, points: Floats) -> Floats:
         """The outputs for each row of `points`."""
         points = np.require(points, float, ["C", "W"])
-        rows = [forwards(self.steps, self.constants, point)[self.outputs] for point in points]
-        return np.array(rows)
+        return np.array([forwards(self.steps, point)[self.outputs] for point in points])

@@ -282,7 +282,8 @@ class PreferenceKernel(ValueKernel):
         return odds / (1 + odds.sum(axis=1))[:, None]
 
     def values(self, xp: ModuleType, params: Tensor) -> Tensor:
-        return xp.dot(self._choices(xp, params), self._or_coarser)
+        coarsest_first = self._choices(xp, params)[:, ::-1]
+        return xp.cumsum(coarsest_first, axis=1)[:, ::-1]
 
     def sparse_derivatives(self, params: Floats) -> tuple[SparseJacobian, Curvature]:
         choices = self._choices(np, params)

@@ -11,7 +11,7 @@ import numpy as np
 from numba import carray, types
 
 from heapbayes.bayes.sampling.whitening import Whitening
-from heapbayes.compiled import tape
+from heapbayes.compiled import replay
 from heapbayes.compiled.routines import (
     FLOATS,
     GRADIENT,
@@ -24,18 +24,18 @@ from heapbayes.compiled.routines import (
     unpack,
 )
 from heapbayes.compiled.slots import FloatMatrix, FloatVector, IntVector
+from heapbayes.compiled.tape import Tape
 from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.priors import from_real, log_kernel
 from heapbayes.core.protocol import Differentiable, Reparametrisation
 from heapbayes.validate.types import Floats, Tensor
 
-_forwards = tape.forwards.dispatcher
-_backwards = tape.backwards.dispatcher
+_forwards = replay.forwards.dispatcher
+_backwards = replay.backwards.dispatcher
 
 
 class _Data(NamedTuple):
-    steps: tape.Steps
-    constants: FloatVector
+    steps: replay.Steps
     outputs: IntVector
     """The tape's nodes that hold the likelihood's inputs, and last the log prior."""
     likelihood_address: int
@@ -45,7 +45,7 @@ class _Data(NamedTuple):
     """These two are a `Whitening`, from the sampler's position to the tape's inputs."""
 
 
-@c_function(types.int64(types.int64, FLOATS, FLOATS, FLOATS, TABLE), tape, reads=_Data)
+@c_function(types.int64(types.int64, FLOATS, FLOATS, FLOATS, TABLE), replay, reads=_Data)
 def _log_density(size: int, position: Any, gradient: Any, value: Any, table: Any) -> int:
     """Write the log density and its gradient, as nutpie asks. Return 1 at an impossible point."""
     data = unpack(_Data, table)
@@ -57,7 +57,7 @@ def _log_density(size: int, position: Any, gradient: Any, value: Any, table: Any
     else:
         add_multiple(point, 1.0, carray(position, size))
 
-    nodes = _forwards(data.steps, data.constants, point)
+    nodes = _forwards(data.steps, point)
     outputs = np.empty(len(data.outputs))
     for i in range(len(outputs)):
         outputs[i] = nodes[data.outputs[i]]
@@ -70,7 +70,7 @@ def _log_density(size: int, position: Any, gradient: Any, value: Any, table: Any
 
     in_outputs[-1] = 1.0
     in_nodes = _backwards(data.steps, nodes, data.outputs, in_outputs)
-    in_point = in_nodes[tape.FIRST_INPUT : tape.FIRST_INPUT + size]
+    in_point = in_nodes[replay.FIRST_INPUT : replay.FIRST_INPUT + size]
     sum_of_all = value[0]  # it is finite only if every term is
     for i in range(size):
         gradient[i] = dot(data.root[i], in_point) if is_whitened else in_point[i]
@@ -126,7 +126,7 @@ class Density:
             log_prior = _log_prior_kernel(joint, real, values) + log_jacobian + constant
             return np.concatenate([inputs, log_prior.reshape(1)])
 
-        self._tape = tape.Tape(inputs_and_log_prior, self._size)
+        self._tape = Tape(inputs_and_log_prior, self._size)
         self._likelihood = likelihood
         self._likelihood_routine = likelihood.routine()
         self._unwhitened = self.routine(Whitening.shift(origin))
@@ -140,7 +140,6 @@ class Density:
         """The density as a C function of the whitened coordinates."""
         data = _Data(
             steps=self._tape.steps,
-            constants=self._tape.constants,
             outputs=self._tape.outputs,
             likelihood_address=self._likelihood_routine.address,
             likelihood_table=self._likelihood_routine.table_address,
