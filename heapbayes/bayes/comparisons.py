@@ -18,7 +18,7 @@ from heapbayes.errors import SpecificationError
 from heapbayes.report import parameter_plots
 from heapbayes.report.tables import Table, titled
 from heapbayes.results.base import inference_of, require_same_data
-from heapbayes.results.compare import name_results
+from heapbayes.results.compare import name_results, notes_by_name
 from heapbayes.results.inference import Inference
 from heapbayes.validate.types import Seed
 
@@ -65,12 +65,11 @@ def compare_loo(*posteriors: Posterior[object], **named: Posterior[object]) -> T
     counts = inference_of(first).problem.records.sample_design.counts
 
     rows = []
-    notes = []
     for name in ranking:
         score = scores[name]
         shortfall, standard_error = total_and_error(score.elpd_i.to_numpy() - best_by_row, counts)
         rows.append([score.elpd, score.se, score.p, shortfall, standard_error])
-        notes += [f"{name}: {note}" for note in score.notes]
+    notes = notes_by_name({name: scores[name].notes for name in ranking})
     columns = ["elpd", "se", "p", "elpd_diff", "dse"]
     frame = pd.DataFrame(rows, index=pd.Index(ranking, name="model"), columns=columns)
     return titled(frame, "Leave-one-out comparison, best first", notes=notes, decimals=DECIMALS)
@@ -149,7 +148,9 @@ def prior_sweep(
         notes += [f"{name}: {warning}" for warning in _draws_behind(posterior).warnings()]
     frame = pd.concat(summaries, names=["prior"]).reset_index()
     title = f"Posterior means and {level * 100:g}% intervals under each prior"
-    return titled(frame, title, notes=notes, draw=partial(_sweep_plot, parameters=plotted))
+    draw = partial(_sweep_plot, parameters=plotted)
+    folded = _draws_behind(next(iter(posteriors.values()))).problem.folded_labels()
+    return titled(frame, title, notes=notes, draw=draw, folded=folded)
 
 
 def _posterior_of_each(

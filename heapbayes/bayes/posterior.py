@@ -126,7 +126,8 @@ class Posterior[M](Result[M]):
         Beta(1, 3) and Beta(3, 1), and the other priors half and twice their spread. The draws are
         reweighted; where that is unreliable the model is sampled again, unless `refit` is false.
         `quantities` adds rows for what you derive, as `{"effect": lambda r: r.incidence_effect()}`
-        does. `.plot()` draws those rows, or else the parameters.
+        does. For the model that `correct` chose, they are by default the shares at the largest
+        heap. `.plot()` draws those rows, or else the parameters.
 
         Parameters
         ----------
@@ -154,6 +155,8 @@ class Posterior[M](Result[M]):
         '...'
         """
         calls = read_quantities(quantities)
+        if quantities is None:
+            calls = {label: figure.draws for label, figure in self._main_figures().items()}
 
         def derived(draws: Draws[Problem[Rows]]) -> pd.DataFrame:
             posterior = self

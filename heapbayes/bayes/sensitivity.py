@@ -153,11 +153,17 @@ class _Rows:
         return means, " ".join([f"refitted, as {reason}.", *refitted.warnings()])
 
     def dominated(self) -> list[bool]:
-        """Whether each row's prior dominates it. A derived quantity has no prior of its own."""
+        """Whether each row's prior dominates it.
+
+        A derived quantity has no prior of its own, and an auxiliary parameter is meant to be held
+        by its prior wherever the data say little.
+        """
         of_parameters = keeps_its_prior(
             self.posterior.values[:, self.parameters],
             self.posterior.prior_values[:, self.parameters],
         )
+        parameter_labels = self.labels[len(self.derived_labels) :]
+        of_parameters &= ~parameter_labels.isin(self.posterior.problem.auxiliary_labels())
         return [False] * len(self.derived_labels) + of_parameters.tolist()
 
 
@@ -195,7 +201,8 @@ def sensitivity(
         columns[name] = in_standard_deviations(other_means - means, rows.values)
         stated = "; ".join(f"{key} ~ {prior}" for key, prior in priors.items())
         notes.append(f"{name} ({method.rstrip('.')}): {stated}.")
-    notes += _notes_on_sources(rows.labels, prior_power, sources)
+    folded = posterior.problem.folded_labels()
+    notes += _notes_on_sources(rows.labels, prior_power, sources, folded)
 
     frame = pd.DataFrame(columns, rows.labels)
     judged = ["prior_power", *sets_of_priors]
@@ -207,7 +214,7 @@ def sensitivity(
     if rows.derived_labels:
         draw = partial(draw, parameters=rows.derived_labels)
     decimals = dict.fromkeys(["likelihood_power", *judged], 2)
-    return titled(frame, "Prior sensitivity", list(_FACTS), notes, draw, decimals=decimals)
+    return titled(frame, "Prior sensitivity", _FACTS, notes, draw, decimals=decimals, folded=folded)
 
 
 def _verdict(shifts: pd.Series, is_dominated: bool) -> str:
@@ -222,11 +229,13 @@ def _verdict(shifts: pd.Series, is_dominated: bool) -> str:
     return f"mildly sensitive ({largest})"
 
 
-def _notes_on_sources(labels: pd.Index, prior_power: Floats, sources: list[str]) -> list[str]:
-    """For each prior that moves some rows noticeably, a sentence that names them."""
+def _notes_on_sources(
+    labels: pd.Index, prior_power: Floats, sources: list[str], folded: list[str]
+) -> list[str]:
+    """For each prior that moves some printed rows noticeably, a sentence that names them."""
     moved_by: dict[str, list[str]] = {}
     for label, shift, source in zip(labels, prior_power, sources, strict=True):
-        if abs(shift) >= NOTICEABLE:
+        if abs(shift) >= NOTICEABLE and label not in folded:
             moved_by.setdefault(source, []).append(label)
     return [
         f"prior_power comes mostly from the prior of {source} for {', '.join(moved)}."

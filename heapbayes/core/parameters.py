@@ -78,6 +78,8 @@ class Group:
     unit: tuple[float, ...] | None = None
     """For slopes, the standard deviations by which their covariates were divided."""
     shrinkage: Shrinkage | None = None
+    is_auxiliary: bool = False
+    """Whether its values mean something only together, as a spline's coefficients do."""
 
     def ending_in(self, end: str) -> "Group":
         """A treatment arm's copy, with a suffix on its name and on that of its learnt spread."""

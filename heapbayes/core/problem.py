@@ -31,6 +31,9 @@ from heapbayes.survey.out_of_domain import OutOfDomain
 from heapbayes.validate import columns
 from heapbayes.validate.types import Floats
 
+_MOST_AUXILIARY_ROWS = 12
+"""So many still leave a printed table's other rows in view."""
+
 
 class Problem[R: Rows](ABC):
     """A specification and its checked records, of type R. Make one by `build` or `restore`."""
@@ -105,6 +108,16 @@ class Problem[R: Rows](ABC):
     def start(self) -> Floats:
         """Where the chains begin."""
         return cast(SmoothRecords, self.records).likelihood.start()
+
+    def auxiliary_labels(self) -> list[str]:
+        """The parameters that mean something only together, as a spline's coefficients do."""
+        groups = [group for group in self.space.groups if group.is_auxiliary]
+        return [label for group in groups for label in group.labels]
+
+    def folded_labels(self) -> list[str]:
+        """The auxiliary parameters, if they are so many that printed tables leave them out."""
+        labels = self.auxiliary_labels()
+        return labels if len(labels) > _MOST_AUXILIARY_ROWS else []
 
     def reparametrisation(self) -> Reparametrisation | None:
         return None

@@ -224,7 +224,8 @@ class Spline(Hazards):
             raise undetermined
         self._widths = values.widths(periods.count)
 
-        self.groups = (Group("spline", tuple(map(str, range(df))), "knot", level="term"),)
+        knots = tuple(map(str, range(df)))
+        self.groups = (Group("spline", knots, "knot", level="term", is_auxiliary=True),)
         if len(inner_spikes):
             spike_keys = tuple(values.labels[i] for i in inner_spikes)
             self.groups += (Group("after_spike", spike_keys, "inner_spike"),)

@@ -54,7 +54,7 @@ class DensitySpline(Hazards):
         smoothness = Shrinkage(_SMOOTHEST, "spline_sd", order=2, anchor=_TOP_SD)
         spike_keys = tuple(map(values.label, spikes))
         self.groups = (
-            Group("spline", knots, "knot", shrinkage=smoothness),
+            Group("spline", knots, "knot", shrinkage=smoothness, is_auxiliary=True),
             Group("spline_sd", None, limits=(0, np.inf)),
             Group("log_spike", spike_keys, "spike_value", shrinkage=Shrinkage(_SPIKE_SD)),
         )
@@ -72,9 +72,13 @@ class DensitySpline(Hazards):
         self._source = periods.elapsed
         self._width_ratios = widths / widths[self._source]
 
+    def odds_against_top(self, xp: ModuleType, params: Tensor) -> Tensor:
+        """Each period's probability over that of `censor` or more, at the mean covariates."""
+        return xp.exp(xp.dot(self.basis, params) + self._log_widths)
+
     def _masses(self, xp: ModuleType, params: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each period's mass, the mass up to its end, and the mass beyond it. The top has 1."""
-        mass = xp.exp(xp.dot(self.basis, params) + self._log_widths)
+        mass = self.odds_against_top(xp, params)
         below = xp.cumsum(mass)
         from_the_top = xp.concatenate([xp.ones(1), mass[:0:-1]])
         above = xp.cumsum(from_the_top)[::-1]

@@ -176,7 +176,8 @@ class GridKernel(ValueKernel):
         self._centred_log_size = np.log1p(true)[:, None] - self._mean_log_size
 
         step_keys = tuple(map(values.label, scheme.steps))
-        self.groups = (Group("grid_cut", step_keys, "step", internal_limits=(0, 1)),)
+        cuts = Group("grid_cut", step_keys, "step", internal_limits=(0, 1), is_auxiliary=True)
+        self.groups = (cuts,)
         if scheme.drift:
             self.groups += (Group("grid_drift", None, limits=(-_MAX_DRIFT, _MAX_DRIFT)),)
         self.recoding = self

@@ -176,7 +176,8 @@ def _groups(terms: Sequence[_Term]) -> tuple[Group, ...]:
                 groups.append(Group(name, keys, dim, shrinkage=Shrinkage(sd)))
     for name, sd in _LEARNT_SDS.items():
         if keys := keys_of(name):
-            groups.append(Group(name, keys, f"{name}_of", shrinkage=Shrinkage(sd, f"{name}_sd")))
+            shrinkage = Shrinkage(sd, f"{name}_sd")
+            groups.append(Group(name, keys, f"{name}_of", shrinkage=shrinkage, is_auxiliary=True))
             groups.append(Group(f"{name}_sd", None, limits=(0, np.inf)))
     return tuple(groups)
 
@@ -319,11 +320,29 @@ class PreferenceKernel(ValueKernel):
                 priors.append(DefaultPrior((group, spread), variables, _from_scores, _to_scores))
         return priors
 
-    def summaries(self, draws: Floats) -> dict[str, Floats]:
-        """The probability that a value is moved, on average over the values."""
+    def moves(self, params: Floats) -> Floats:
+        """By true value and way, the probability of taking that way to another report."""
         true_period = np.arange(len(self.destinations))[:, None]
         is_moved = self.destinations[..., 0] != true_period
-        moved = [(self._choices(np, params) * is_moved).sum(axis=1).mean() for params in draws]
+        return self._choices(np, params) * is_moved
+
+    def numbers_of(self, parameter: int) -> Floats:
+        """By true value and way, what multiplies the parameter at this position in the utility."""
+        return (self._numbers * (self._parameters == parameter)).sum(axis=2)
+
+    def slopes_by_level(self) -> dict[int, list[int]]:
+        """For the position of each level, those of the same way's fade, if any, and lean."""
+        labels = [label for group in self.groups for label in group.labels]
+        by_level = {}
+        for i, label in enumerate(labels):
+            if "_level[" in label:
+                slopes = [label.replace("_level[", f"_{name}[") for name in ("fade", "lean")]
+                by_level[i] = [labels.index(slope) for slope in slopes if slope in labels]
+        return by_level
+
+    def summaries(self, draws: Floats) -> dict[str, Floats]:
+        """The probability that a value is moved, on average over the values."""
+        moved = [self.moves(params).sum(axis=1).mean() for params in draws]
         return {"P(rounding)": np.array(moved)}
 
 

@@ -75,14 +75,18 @@ class Table(Estimates):
         Code to paste, if there is any.
     decimals : mapping
         The decimals with which some columns are printed.
+    folded : tuple of str
+        The parameters whose rows it holds but does not print, such as a spline's coefficients.
+        Selections, CSV, LaTeX and reports have them.
     """
 
-    _metadata = ["title", "facts", "notes", "code", "decimals", "_draw"]  # noqa: RUF012
+    _metadata = ["title", "facts", "notes", "code", "decimals", "folded", "_draw"]  # noqa: RUF012
     title: str = ""
     facts: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     code: str = ""
     decimals: Mapping[Any, int] = MappingProxyType({})
+    folded: tuple[str, ...] = ()
     _draw: Callable[..., "Figure"] | None = None
     # It is not in `_metadata`, since it holds functions, which cannot be pickled.
     _joint: JointEstimates | None = None
@@ -226,14 +230,15 @@ class Table(Estimates):
         return self._draw(pd.DataFrame(self), ax=ax, **options)
 
     def __repr__(self) -> str:
-        heading = "\n".join(_wrapped(line) for line in (self.title, *self.facts))
-        body = _text_grid(_grid(self))
-        notes = "\n".join(_wrapped(note, bullet="* ") for note in self.notes)
-        code = "\n".join(printable(line) for line in self.code.splitlines())
+        table = _as_printed(self)
+        heading = "\n".join(_wrapped(line) for line in (table.title, *table.facts))
+        body = _text_grid(_grid(table))
+        notes = "\n".join(_wrapped(note, bullet="* ") for note in table.notes)
+        code = "\n".join(printable(line) for line in table.code.splitlines())
         return "\n\n".join(part for part in (heading, body, notes, code) if part)
 
     def _repr_html_(self) -> str:
-        return as_html(self)
+        return as_html(_as_printed(self))
 
     def as_latex(self) -> str:
         """A `tabular` for the booktabs package.
@@ -297,6 +302,7 @@ def titled(
     draw: Callable[..., "Figure"] | None = None,
     code: str = "",
     decimals: Mapping[Any, int] | None = None,
+    folded: Iterable[str] = (),
 ) -> Table:
     """A `Table` of a frame's figures. `draw` makes its plot, from the frame and an `ax`."""
     table = Table(frame)
@@ -305,8 +311,28 @@ def titled(
     table.notes = tuple(notes)
     table.code = code
     table.decimals = {} if decimals is None else dict(decimals)
+    table.folded = tuple(folded)
     table._draw = draw  # noqa: SLF001
     return table
+
+
+def _as_printed(table: Table) -> Table:
+    """The table without its folded rows, and with a note that says where they are."""
+    if not table.folded:
+        return table
+    labels = pd.Index(table.get("parameter", table.index))
+    is_folded = labels.isin(table.folded)
+    if is_folded.all() or not is_folded.any():  # it was cut in place
+        return table
+    names = list(dict.fromkeys(label.partition("[")[0] for label in labels[is_folded]))
+    note = (
+        f"The table also holds {is_folded.sum():,} rows of {', '.join(names)}, which say little "
+        "one by one. .to_string() prints every row."
+    )
+    notes = [*table.notes, note]
+    return titled(
+        table[~is_folded], table.title, table.facts, notes, code=table.code, decimals=table.decimals
+    )
 
 
 class Printed:

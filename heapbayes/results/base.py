@@ -18,6 +18,7 @@ from heapbayes.report.files import PathLike
 from heapbayes.report.references import cited_in
 from heapbayes.report.tables import LAYOUT, Printed, Table, printable, titled
 from heapbayes.results.inference import Inference
+from heapbayes.results.main_figure import MainFigure
 from heapbayes.results.methods import answer_in_words, paragraph
 from heapbayes.validate.options import choice, flag, fraction
 
@@ -145,7 +146,7 @@ class Result[M](Printed):
         if z and (lowest == 0).any():
             notes.append(_ZERO_ON_BOUND)
         title = f"{type(self._model).__name__}: {estimate.heading}"
-        return titled(frame, title, facts, notes, decimals=decimals)
+        return titled(frame, title, facts, notes, decimals=decimals, folded=problem.folded_labels())
 
     def _z_tests(self) -> tuple[pd.Series, pd.Series]:
         """Each estimate over its standard error, and the two-sided p-value of that."""
@@ -161,7 +162,7 @@ class Result[M](Printed):
         return statistics.rename(name), pvalues.rename(f"P>|{name}|")
 
     def _tables(self) -> list[Table]:
-        """The summary, without the coefficients of terms that have an estimated variance.
+        """The summary, without its folded rows or those of terms that have an estimated variance.
 
         Those are many, and say little one by one.
         """
@@ -170,11 +171,14 @@ class Result[M](Printed):
         hidden_groups = [
             group.name
             for group in space.groups
-            if group.shrinkage is not None and group.shrinkage.is_learnt
+            if (group.shrinkage is not None and group.shrinkage.is_learnt)
+            or any(label in table.folded for label in group.labels)
         ]
         if not hidden_groups:
             return [table]
         is_hidden = space.series(space.mask(*hidden_groups)).to_numpy()
+        if is_hidden.all():
+            return [table]
         note = f"summary() also has the {is_hidden.sum():,} values of {', '.join(hidden_groups)}."
         return [titled(table[~is_hidden], table.title, table.facts, [*table.notes, note])]
 
@@ -298,6 +302,10 @@ class Result[M](Printed):
         shown = table.loc[is_effect, ["estimate", "std_error", "lower", "upper"]]
         return [titled(shown, "The effects, with 95% intervals", [self._slopes_in_words()])]
 
+    def _main_figures(self) -> dict[str, MainFigure]:
+        """The figures that users read in place of the parameters, which comparisons open with."""
+        return {}
+
     def _report_tables(self) -> dict[str, Table]:
         """The tables of a report, by the names that their files get."""
         return {"estimates": self.summary()}
@@ -355,6 +363,10 @@ class Result[M](Printed):
 # The rest of the package looks inside a result through these, which users' completion never offers.
 def inference_of(result: Result[object]) -> Inference[Problem[Rows]]:
     return result._inference  # noqa: SLF001
+
+
+def main_figures(result: Result[object]) -> dict[str, MainFigure]:
+    return result._main_figures()  # noqa: SLF001
 
 
 def report_tables(result: Result[object]) -> dict[str, Table]:

@@ -1,7 +1,7 @@
 """Several results side by side."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from itertools import combinations
 from typing import Any, cast
@@ -14,7 +14,7 @@ from heapbayes.errors import SpecificationError
 from heapbayes.report import parameter_plots
 from heapbayes.report.estimates import labels_in_words, row_labels, source_of
 from heapbayes.report.tables import Table, titled
-from heapbayes.results.base import Result, inference_of
+from heapbayes.results.base import Result, inference_of, main_figures
 from heapbayes.results.inference import Estimate
 from heapbayes.validate.options import fraction
 from heapbayes.validate.value_labels import index_of
@@ -34,7 +34,8 @@ def compare(
     """Estimates and intervals of any number of fits and posteriors, in one table.
 
     Keywords name the columns: `compare(heaps=a, grids=b)`. The `note` column flags estimates that
-    disagree, with the reason where it is known. `.plot()` draws a forest plot.
+    disagree, with the reason where it is known. `.plot()` draws a forest plot. For results of the
+    model that `correct` chose, the table opens with the shares at the largest heap.
 
     It also takes tables of one kind, as in `compare(mle.shifts(), post.shifts())`. Their intervals
     stay as they are, and `level` says which those are.
@@ -85,7 +86,7 @@ def name_results[R: Result[object]](results: Sequence[R], named: Mapping[str, R]
 def _name_tables(tables: Sequence[Any], named: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
     """All the tables by name. Those without one are named after their engines, if that is known."""
     for table in (*tables, *named.values()):
-        if not (isinstance(table, pd.DataFrame) and set(_FIGURES) <= set(table.columns)):
+        if not (isinstance(table, pd.DataFrame) and set(_FIGURES) <= set(_figures_of(table))):
             raise SpecificationError(
                 "Give either results, or tables that all have the columns estimate, lower and "
                 "upper, as in compare(mle.incidence_effect(), post.incidence_effect())."
@@ -110,10 +111,20 @@ def _by_name[T](unnamed: Sequence[T], kinds: list[str], named: Mapping[str, T]) 
 # Tables
 
 
+def _figures_of(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with its estimates under that name. `answer()` calls them corrected."""
+    if "estimate" in table.columns:
+        return table
+    return table.rename(columns={"corrected": "estimate"})
+
+
 def _compare_tables(tables: Mapping[str, pd.DataFrame], level: float) -> Table:
     labels = {name: row_labels(table) for name, table in tables.items()}
     index = _all_rows(list(labels.values()))
-    parts = {name: table.set_axis(labels[name]).reindex(index) for name, table in tables.items()}
+    parts = {
+        name: _figures_of(table).set_axis(labels[name]).reindex(index)
+        for name, table in tables.items()
+    }
 
     level = fraction("level", level)
     differs = np.zeros(len(index), dtype=bool)
@@ -123,12 +134,9 @@ def _compare_tables(tables: Mapping[str, pd.DataFrame], level: float) -> Table:
         differs |= (_disagree(first, second, level) & ~is_equal).to_numpy()
     frame = _side_by_side(parts, index).assign(note=np.where(differs, "differ", ""))
 
-    facts = []
-    notes = []
-    for name, table in tables.items():
-        if isinstance(table, Table):
-            facts.append(f"{name}: {table.title}")
-            notes += [f"{name}: {note}" for note in table.notes]
+    with_words = {name: table for name, table in tables.items() if isinstance(table, Table)}
+    facts = [f"{name}: {table.title}" for name, table in with_words.items()]
+    notes = notes_by_name({name: table.notes for name, table in with_words.items()})
     if differs.any():
         notes.append(_DIFFER)
     legends = {name: name for name in tables}
@@ -151,31 +159,54 @@ def _all_rows(indexes: list[pd.Index]) -> pd.Index:
 
 
 def _compare_results(results: Mapping[str, Result[object]], level: float) -> Table:
-    labels = []
-    for result in results.values():
-        labels += list(result.params.index)
-    labels = list(dict.fromkeys(labels))
-    parts = {
-        name: result.conf_int(level).assign(estimate=result.params).reindex(labels)
-        for name, result in results.items()
-    }
+    figures = _main_rows(results, level)
+    figure_labels = _in_order(rows.keys() for rows in figures.values())
+    labels = figure_labels + _in_order(result.params.index for result in results.values())
+    parts = {}
+    for name, result in results.items():
+        part = result.conf_int(level).assign(estimate=result.params).reindex(labels)
+        for label, row in figures[name].items():
+            part.loc[label] = row
+        parts[name] = part
     reasons = _reasons_for_differences(results, parts, level)
     frame = _side_by_side(parts, index_of(labels).rename("parameter"))
     frame["note"] = [_difference_in_words(reasons.get(label)) for label in labels]
 
     facts = []
-    notes = []
     legends = {}
     for name, result in results.items():
         inference = inference_of(result)
         model = type(result.model).__name__
         facts.append(f"{name}: {model}, {inference.estimate.heading}, N = {result.nobs:,}")
-        notes += [f"{name}: {note}" for note in inference.notes()]
         legends[name] = _legend(name, inference.estimate)
+    notes = notes_by_name({name: inference_of(result).notes() for name, result in results.items()})
     if reasons:
         notes.append(_DIFFER)
     title = f"Estimates with {level * 100:g}% intervals"
-    return titled(frame, title, facts, notes, partial(_forest, legends))
+    draw = partial(_forest, legends)
+    if figure_labels:
+        draw = partial(draw, parameters=figure_labels)
+    folded = _in_order(inference_of(result).problem.folded_labels() for result in results.values())
+    return titled(frame, title, facts, notes, draw, folded=folded)
+
+
+def _in_order(lists: Iterable[Iterable[str]]) -> list[str]:
+    """The distinct labels of several lists, each where it first occurs."""
+    return list(dict.fromkeys(label for labels in lists for label in labels))
+
+
+def _main_rows(
+    results: Mapping[str, Result[object]], level: float
+) -> dict[str, dict[str, pd.Series]]:
+    """Each result's main figures by label, if all the results have some for one outcome."""
+    figures = {name: main_figures(result) for name, result in results.items()}
+    outcomes = {inference_of(result).problem.formula.outcome for result in results.values()}
+    rows: dict[str, dict[str, pd.Series]] = {name: {} for name in results}
+    if all(figures.values()) and len(outcomes) == 1:
+        for name, result in results.items():
+            for label, figure in figures[name].items():
+                rows[name][label] = figure.row(result, level)
+    return rows
 
 
 def _reasons_for_differences(
@@ -235,6 +266,15 @@ def _letters_of(text: str) -> str:
 
 
 # What tables and results share
+
+
+def notes_by_name(notes: Mapping[str, Sequence[str]]) -> list[str]:
+    """Each distinct note once, after the names of all the parts that have it."""
+    lines = []
+    for note in _in_order(notes.values()):
+        names = [name for name, its_notes in notes.items() if note in its_notes]
+        lines.append(f"{', '.join(names)}: {note}")
+    return lines
 
 
 def _disagree(first: pd.DataFrame, second: pd.DataFrame, level: float) -> pd.Series:

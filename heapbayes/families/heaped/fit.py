@@ -42,25 +42,6 @@ class HeapedFit[M](HeapedResult[M], LikelihoodFit[M]):
             decimals={"log_evidence": 1, "weight": 2, "score": 1},
         )
 
-    @property
-    def _opens_with_answer(self) -> bool:
-        """A scheme that was chosen among others opens with its answer, and the caveats on it."""
-        layout = self._estimate.problem.layout
-        return layout.search is not None or bool(layout.alternatives)
-
-    def _tables(self) -> list[Table]:
-        if not self._opens_with_answer:
-            return super()._tables()
-        answer = self.answer()
-        (coefficients,) = super()._tables()
-        # What the answer has said is not repeated under the coefficients.
-        facts = []
-        for fact in coefficients.facts:
-            if not any(fact in line for line in answer.facts):
-                facts.append(fact)
-        notes = [note for note in coefficients.notes if note not in answer.notes]
-        return [answer, titled(coefficients, coefficients.title, facts, notes)]
-
     def _report_tables(self) -> dict[str, Table]:
         tables = {}
         if self._opens_with_answer:

@@ -19,7 +19,7 @@ from heapbayes.families.heaped.quantities.statistic import Statistic
 from heapbayes.families.heaped.quantities.summaries import Summaries
 from heapbayes.families.heaped.specification import OrdinalSpecification
 from heapbayes.families.heaped.text import pictures
-from heapbayes.families.heaped.text.answer import answer
+from heapbayes.families.heaped.text.answer import answer, main_shares
 from heapbayes.families.heaped.text.methods import model_in_words, result_in_words
 from heapbayes.families.shared.results import WindowedResult
 from heapbayes.likelihood.structure import Structure
@@ -28,6 +28,7 @@ from heapbayes.report.corrected.distribution_plots import corrected_table
 from heapbayes.report.corrected.group_plots import reported_and_corrected
 from heapbayes.report.tables import Table, titled, with_figure
 from heapbayes.results.inference import Inference
+from heapbayes.results.main_figure import MainFigure
 from heapbayes.results.methods import paragraph
 from heapbayes.validate.options import flag, known_keywords
 from heapbayes.validate.types import Seed
@@ -474,6 +475,35 @@ class HeapedResult[M](WindowedResult[M]):
         """None for a file that was saved with neither the records nor this table."""
         is_known = self._inference.problem.has_records or "answer" in self._inference.kept
         return self.answer() if is_known else None
+
+    @property
+    def _opens_with_answer(self) -> bool:
+        """A scheme that was chosen among others opens with its answer, and the caveats on it."""
+        layout = self._inference.problem.layout
+        return layout.search is not None or bool(layout.alternatives)
+
+    def _tables(self) -> list[Table]:
+        answer = self._said() if self._opens_with_answer else None
+        if answer is None:
+            return super()._tables()
+        (coefficients,) = super()._tables()
+        # What the answer has said is not repeated under the coefficients.
+        facts = []
+        for fact in coefficients.facts:
+            if not any(fact in line for line in answer.facts):
+                facts.append(fact)
+        notes = [note for note in coefficients.notes if note not in answer.notes]
+        return [answer, titled(coefficients, coefficients.title, facts, notes)]
+
+    def _main_figures(self) -> dict[str, MainFigure]:
+        problem = self._inference.problem
+        if not (self._opens_with_answer and problem.is_heaped and problem.has_records):
+            return {}
+        figures = {}
+        for label, (at_least, below) in main_shares(self._inference).items():
+            share = partial(HeapedResult.share, at_least=at_least, below=below)
+            figures[label] = MainFigure(share, factor=100)
+        return figures
 
     def _answers(self) -> list[Table]:
         tables = super()._answers()

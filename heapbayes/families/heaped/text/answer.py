@@ -18,6 +18,8 @@ from heapbayes.results.inference import Inference
 from heapbayes.validate.types import Floats
 
 _SHOWN = ["reported", "estimate", "lower", "upper"]
+type _Limits = tuple[float | None, float | None]
+"""The arguments `at_least` and `below` of a share."""
 
 
 def _size_in_words(size: float) -> str:
@@ -105,22 +107,42 @@ def _what_moved(summaries: Summaries) -> tuple[str, int]:
     return line, int(typical[moved_by_report.argmax()])
 
 
-def _at_the_heap(
-    summaries: Summaries, count: int, mostly_above: bool
-) -> tuple[dict[str, pd.Series], str]:
-    """The rows for the largest heap, and a note on the direction of rounding."""
+def _is_mostly_above(summaries: Summaries) -> bool:
+    """Where most outlive the top, as with deaths of infants, only shares below it say anything."""
+    (group,) = summaries.groups
+    return bool(not summaries.values.is_bounded and group.domain.reported[-1] > 0.5)
+
+
+def _shares_at_heap(summaries: Summaries, count: int) -> dict[str, _Limits]:
+    """The share at a heap and the one on a side of it, each in words and with its limits."""
     unit = summaries.values.resolution
     heap = float(in_unit(count, unit))
     label = readable(heap)
     lower_end = heap - unit / 2 if summaries.problem.is_continuous else heap
-    side = f"below {label}" if mostly_above else f"at {label} or more"
-    share = (
-        shares.share(summaries, None, heap) if mostly_above else shares.share(summaries, heap, None)
-    ).iloc[0]
-    rows = {
-        f"% at {label}": 100 * shares.share(summaries, lower_end, lower_end + unit).iloc[0],
-        f"% {side}": 100 * share,
+    limits: dict[str, _Limits] = {f"at {label}": (lower_end, lower_end + unit)}
+    if _is_mostly_above(summaries):
+        limits[f"below {label}"] = (None, heap)
+    else:
+        limits[f"at {label} or more"] = (heap, None)
+    return limits
+
+
+def main_shares(inference: Inference[HeapedProblem]) -> dict[str, _Limits]:
+    """The shares that the answer gives, by their labels in it."""
+    summaries = Summaries(inference, None, 0.95)
+    _, heap = _what_moved(summaries)
+    return {f"% {words}": limits for words, limits in _shares_at_heap(summaries, heap).items()}
+
+
+def _at_the_heap(summaries: Summaries, count: int) -> tuple[dict[str, pd.Series], str]:
+    """The rows for the largest heap, and a note on the direction of rounding."""
+    by_words = {
+        words: shares.share(summaries, *limits).iloc[0]
+        for words, limits in _shares_at_heap(summaries, count).items()
     }
+    rows = {f"% {words}": 100 * share for words, share in by_words.items()}
+    _, side = by_words
+    share = by_words[side]
     note = (
         "It cannot know which way people round: rounding down can look just like rounding "
         f"to the nearest. Whichever way, the share {side} lies from "
@@ -147,13 +169,11 @@ def answer(inference: Inference[HeapedProblem]) -> Table:
     notes = [note for note in mean.notes if note not in diagnosis.warnings]
     disputed = [other for other in problem.layout.alternatives if other.disputed is not None]
     if problem.is_heaped:
-        # Where most outlive the top, as with deaths of infants, only shares below it say anything.
-        mostly_above = not problem.values.is_bounded and group.domain.reported[-1] > 0.5
-        if mostly_above:
+        if _is_mostly_above(summaries):
             rows = {}
             notes = summaries.doubts()
         rounding, heap = _what_moved(summaries)
-        heap_rows, direction = _at_the_heap(summaries, heap, mostly_above)
+        heap_rows, direction = _at_the_heap(summaries, heap)
         rows |= heap_rows
     else:
         rounding = _nothing_moved(summaries)
