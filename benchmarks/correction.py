@@ -2,8 +2,8 @@
 
     python -m benchmarks.correction [--samples 100] [--jobs 2] [PART ...]
 
-The parts are truth, surveys, posteriors, harm, coverage and growth.
-The first four read public data from the folder named in HEAPBAYES_REFERENCE_DATA.
+The parts are truth, surveys, harm, coverage and growth.
+The first three read public data from the folder named in HEAPBAYES_REFERENCE_DATA.
 """
 
 import argparse
@@ -127,23 +127,6 @@ def surveys() -> Rows:
         misfit = diagnosis_of(inference_of(fit)).misfit
         figures = f"{misfit.deviance:,.0f} on {misfit.df:.0f}"
         yield [name, f"`{scheme(fit)}`", figures, "yes" if warned else "no", seconds(took)]
-
-
-def posteriors() -> Rows:
-    """`sample()` with its defaults, on the model that `correct` chose."""
-    smokers = hb.datasets.smokers()
-    cases = {
-        "`smokers`, cigarettes a day": ("cigarettes", smokers, {}),
-        "the same, by sex and age": ("cigarettes ~ female + age", smokers, {}),
-        "`bfeed`, weeks": ("duration", hb.datasets.rdataset("KMsurv", "bfeed"), {"event": "delta"}),
-        "BRFSS": real_surveys()["BRFSS, bad days of 30"],
-    }
-    for name, (column, data, options) in cases.items():
-        fit, _ = correct(column, data, **options)
-        took, post = timed(partial(fit.model.sample, seed=0, progress=False), 1)
-        r_hat, ess, diverged = post.diagnostics()[["max_rhat", "min_ess_bulk", "divergences"]]
-        figures = f"{r_hat:.3f}", f"{ess:,.0f}", f"{diverged:.0f}", seconds(took)
-        yield [name, f"`{scheme(fit)}`", *figures]
 
 
 def heapless() -> dict[str, np.ndarray]:
@@ -294,7 +277,6 @@ def main() -> None:
     parts = {
         "truth": (["task", "scheme", "reports", "`corrected()`", "`predict()`"], truth),
         "surveys": (["data", "scheme", "deviance", "warns", "time"], surveys),
-        "posteriors": (["data", "scheme", "R-hat", "bulk ESS", "divergences", "time"], posteriors),
         "harm": (["no heaps", *(f"N = {size:,}" for size in SIZES)], partial(harm, run)),
         "coverage": (
             ["rounding", "N", *intervals, "RMSE", "reported RMSE"],

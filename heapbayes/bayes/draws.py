@@ -129,11 +129,13 @@ class Draws[P: Problem[Rows]](Estimate[P]):
         """The settings for a second try, or none if there should be no second try."""
         if self.without_likelihood is not None:
             return {}
-        from heapbayes.bayes.sampling.plan import allows_second_try
+        from heapbayes.bayes.sampling.plan import allows_second_try, needs_pilot
 
         if not allows_second_try(self.problem, self.joint):
             return {}
         if not self.convergence.has_mixed:
+            if needs_pilot(self.joint):
+                return NUTS[Case.AFTER_POOR_MIXING_WITH_PILOT]
             return NUTS[Case.AFTER_POOR_MIXING]
         if self.convergence.divergences:
             return NUTS[Case.AFTER_DIVERGENCES]
@@ -336,8 +338,10 @@ class Draws[P: Problem[Rows]](Estimate[P]):
 
     def caveats(self) -> dict[str, str]:
         shifts, sources = prior_pull(self.joint, self.flat, self.values)
+        is_auxiliary = np.isin(self.space.labels, self.problem.auxiliary_labels())
+        is_dominated = keeps_its_prior(self.values, self.prior_values) & ~is_auxiliary
         reasons = np.select(
-            [keeps_its_prior(self.values, self.prior_values), np.abs(shifts) > NOTICEABLE],
+            [is_dominated, np.abs(shifts) > NOTICEABLE],
             ["the prior dominates", [f"the prior of {name} pulls on it" for name in sources]],
             "",
         )

@@ -204,6 +204,13 @@ class JointPrior:
         draws, _ = self._from_real_with_jacobian(real)
         return draws
 
+    def values_of(self, real: Tensor) -> dict[str, Tensor]:
+        """Each variable on its own scale, from all of them on the whole line. It may be traced."""
+        values = {}
+        for block in self.blocks:
+            values[block.name], _ = from_real(block.prior, real[self.runs[block.name]])
+        return values
+
     def log_density_of_real(self, real: Floats) -> Floats:
         """The log prior density of each entry on the whole line."""
         draws, log_jacobian = self._from_real_with_jacobian(real)

@@ -26,7 +26,7 @@ from heapbayes.compiled.routines import (
 from heapbayes.compiled.slots import FloatMatrix, FloatVector, IntVector
 from heapbayes.compiled.tape import Tape
 from heapbayes.core.joint_prior import JointPrior
-from heapbayes.core.priors import from_real, log_kernel
+from heapbayes.core.priors import log_kernel
 from heapbayes.core.protocol import Differentiable, Reparametrisation
 from heapbayes.validate.types import Floats, Tensor
 
@@ -83,14 +83,6 @@ _C_TYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, _POINTER, _POINTER, _
 _log_density_from_python = _C_TYPE(_log_density.address)
 
 
-def _values_of(joint: JointPrior, real: Tensor) -> dict[str, Tensor]:
-    """Each variable on its own scale, from all of them on the whole line."""
-    values = {}
-    for block in joint.blocks:
-        values[block.name], _ = from_real(block.prior, real[joint.runs[block.name]])
-    return values
-
-
 def _log_prior_kernel(joint: JointPrior, real: Tensor, values: dict[str, Tensor]) -> Tensor:
     """The log prior on the whole line, up to a constant."""
     return sum(
@@ -113,7 +105,7 @@ class Density:
     ) -> None:
         self._size = sum(block.size for block in joint.blocks)
         origin = np.zeros(self._size)
-        kernel_at_origin = _log_prior_kernel(joint, origin, _values_of(joint, origin))
+        kernel_at_origin = _log_prior_kernel(joint, origin, joint.values_of(origin))
         constant = joint.log_density_of_real(origin).sum() - kernel_at_origin
 
         def inputs_and_log_prior(point: Tensor) -> Tensor:
@@ -121,7 +113,7 @@ class Density:
             log_jacobian = 0.0
             if reparametrisation is not None:
                 real, log_jacobian = reparametrisation.forward(point)
-            values = _values_of(joint, real)
+            values = joint.values_of(real)
             inputs = likelihood.inputs(joint.assemble(np, values, joint.data))
             log_prior = _log_prior_kernel(joint, real, values) + log_jacobian + constant
             return np.concatenate([inputs, log_prior.reshape(1)])

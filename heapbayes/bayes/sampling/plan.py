@@ -15,10 +15,11 @@ from heapbayes.bayes.sampling.noncentring import (
     learnt_terms,
 )
 from heapbayes.bayes.sampling.settings import Case
+from heapbayes.core.coordinates import chained
 from heapbayes.core.joint_prior import JointPrior
 from heapbayes.core.problem import Problem
 from heapbayes.core.protocol import Criterion, Records, Reparametrisation, Rows
-from heapbayes.validate.types import Floats, Tensor
+from heapbayes.validate.types import Floats
 
 _MANY_VARIABLES = 400
 """Past so many, their Hessian costs more than the warm-up that it would spare."""
@@ -71,15 +72,15 @@ def choose_plan(problem: Problem[Records], joint: JointPrior) -> Plan:
     if n_learnt_terms and has_many_variables:
         mean, covariance = cast(Penalised, problem).normal_approximation()
         by_powers = PowerNoncentring.of(joint, mean, covariance)
-        reparametrisation = _chained(reparametrisation, by_powers)
+        reparametrisation = chained(reparametrisation, by_powers)
     elif n_learnt_terms:
         density = Density(joint, likelihood, reparametrisation)
         point = _in_coordinates(reparametrisation, start)
         by_contrasts = ContrastNoncentring.of(joint, density, point, jitter)
-        reparametrisation = _chained(reparametrisation, by_contrasts)
+        reparametrisation = chained(reparametrisation, by_contrasts)
     if joint.is_parent.any():
         nested = NestedNoncentring.of(joint, Density(joint, likelihood, None), start, jitter)
-        reparametrisation = _chained(reparametrisation, nested)
+        reparametrisation = chained(reparametrisation, nested)
 
     density = Density(joint, likelihood, reparametrisation)
     is_costly = density.cost >= _CHEAP_BELOW
@@ -97,10 +98,25 @@ def choose_plan(problem: Problem[Records], joint: JointPrior) -> Plan:
         Case.COSTLY_WITH_MANY_VARIABLES: is_costly and has_many_variables,
         Case.SEVERAL_LEARNT_VARIANCES: n_learnt_terms > 1,
         Case.COMPOSITE_LIKELIHOOD: isinstance(likelihood, Criterion),
+        Case.WITH_PILOT: needs_pilot(joint),
     }
     cases = frozenset(case for case in holds if holds[case])
     start = _in_coordinates(reparametrisation, start)
     return Plan(route, cases, reparametrisation, density, start, jitter)
+
+
+def needs_pilot(joint: JointPrior) -> bool:
+    """Whether several penalised terms, such as a spline and pulls, can explain the same reports.
+
+    Varying intercepts do not count, since each has reports of its own.
+    """
+    shrinkages = [block.group.shrinkage for block in joint.blocks]
+    sd_labels = {
+        shrinkage.sd_label
+        for shrinkage in shrinkages
+        if shrinkage is not None and shrinkage.is_learnt and not shrinkage.of_intercepts
+    }
+    return len(sd_labels) > 1 and not _has_many_variables(joint)
 
 
 def allows_second_try(problem: Problem[Rows], joint: JointPrior) -> bool:
@@ -121,23 +137,3 @@ def _has_many_variables(joint: JointPrior) -> bool:
 
 def _in_coordinates(reparametrisation: Reparametrisation | None, real: Floats) -> Floats:
     return real if reparametrisation is None else reparametrisation.inverse(real)
-
-
-@dataclass(frozen=True)
-class _Chain:
-    """One reparametrisation after another. The sampler moves in the inner one's coordinates."""
-
-    outer: Reparametrisation
-    inner: Reparametrisation
-
-    def forward(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        middle, inner_log_jacobian = self.inner.forward(w)
-        real, outer_log_jacobian = self.outer.forward(middle)
-        return real, inner_log_jacobian + outer_log_jacobian
-
-    def inverse(self, real: Floats) -> Floats:
-        return self.inner.inverse(self.outer.inverse(real))
-
-
-def _chained(outer: Reparametrisation | None, inner: Reparametrisation) -> Reparametrisation:
-    return inner if outer is None else _Chain(outer, inner)

@@ -12,9 +12,16 @@ from heapbayes.bayes.precision import double_precision
 from heapbayes.bayes.sampling.exact_pass import ExactPass
 from heapbayes.bayes.sampling.log_posterior import Density
 from heapbayes.bayes.sampling.nuts import run_nuts
+from heapbayes.bayes.sampling.pilot import pilot_draws, pilot_whitening, thinning
 from heapbayes.bayes.sampling.plan import Plan, Route, choose_plan
-from heapbayes.bayes.sampling.settings import NUTPIE_KEYWORDS, Case, nuts_settings
-from heapbayes.bayes.sampling.traces import initial_values, joined_draws, statistics
+from heapbayes.bayes.sampling.settings import (
+    AFTER_PILOT,
+    NUTPIE_KEYWORDS,
+    PILOT,
+    Case,
+    nuts_settings,
+)
+from heapbayes.bayes.sampling.traces import initial_values, joined_draws, statistics, thinned
 from heapbayes.bayes.sampling.whitening import Whitening, whiten
 from heapbayes.compiled.tape import Tape
 from heapbayes.core.joint_prior import JointPrior
@@ -98,10 +105,28 @@ class _Sampler:
         return self.joint.from_real(real.reshape(points.shape))
 
     def draw(self, density: Density, run: Chains) -> tuple[Floats, xr.Dataset]:
-        routine = density.routine(self.whitening)
         settings = nuts_settings(self.cases) | self.overrides
-        w, trace = run_nuts(routine, self.jitter, run, settings)
+        if Case.WITH_PILOT in self.cases:
+            return self._draw_after_pilot(density, run, settings)
+        w, trace = run_nuts(density.routine(self.whitening), self.jitter, run, settings)
         return self.variables(w), statistics(trace)
+
+    def _draw_after_pilot(
+        self, density: Density, run: Chains, settings: dict[str, Any]
+    ) -> tuple[Floats, xr.Dataset]:
+        """Run a pilot, and then new chains in the coordinates and with the thinning it suggests."""
+        wanted_worth = settings.pop("worth")
+        pilot = run._replace(draws=pilot_draws(self.size, run.chains), seed=run.seed + 1)
+        routine = density.routine(self.whitening)
+        w, _ = run_nuts(routine, self.jitter, pilot, settings | PILOT, is_pilot=True)
+        every = thinning(self.variables(w), wanted_worth)
+        whitening = pilot_whitening(density, self.whitening.point(w).reshape(-1, self.size))
+
+        main = replace(self, whitening=whitening, jitter=np.ones(self.size))
+        longer = run._replace(draws=run.draws * every)
+        main_settings = AFTER_PILOT | {name: settings[name] for name in ("target_accept", "cores")}
+        w, trace = run_nuts(density.routine(whitening), main.jitter, longer, main_settings)
+        return main.variables(w[:, every - 1 :: every]), thinned(statistics(trace), every)
 
 
 def _run_on_surrogate(

@@ -14,12 +14,14 @@ class Case(Enum):
     SEVERAL_LEARNT_VARIANCES = auto()
     COMPOSITE_LIKELIHOOD = auto()
     ON_SURROGATE = auto()
+    WITH_PILOT = auto()
     AFTER_DIVERGENCES = auto()
     AFTER_POOR_MIXING = auto()
+    AFTER_POOR_MIXING_WITH_PILOT = auto()
 
 
-# The names are nutpie's. Where several cases hold, a later row overrides an earlier one, and
-# a user's keywords override them all.
+# The names are nutpie's, but for `worth`. Where several cases hold, a later row overrides an
+# earlier one, and a user's keywords override them all.
 NUTS: dict[Case, dict[str, Any]] = {
     # More rounding and a lower true peak explain the same reports, so the posterior has thin
     # ridges. Short steps and a low-rank metric follow them.
@@ -40,11 +42,21 @@ NUTS: dict[Case, dict[str, Any]] = {
     Case.COMPOSITE_LIKELIHOOD: {"target_accept": 0.8},
     # A surrogate's steps cost little beside the exact pass, so they can be many and short.
     Case.ON_SURROGATE: {"tune": 600, "target_accept": 0.98},
+    # Here `tune` is the pilot's. The main run is thinned until, at the pilot's pace, each kept draw
+    # is `worth` so much of an independent one. With less, R-hat often passes 1.01 by chance.
+    Case.WITH_PILOT: {"tune": 300, "target_accept": 0.98, "worth": 0.35},
     # The second try. A curved ridge takes very short steps to follow without diverging,
     Case.AFTER_DIVERGENCES: {"target_accept": 0.995},
     # and paths of at least 2⁷ steps to travel along.
     Case.AFTER_POOR_MIXING: {"target_accept": 0.995, "mindepth": 7},
+    # Where the run is thinned, more transitions are cheaper than longer paths.
+    Case.AFTER_POOR_MIXING_WITH_PILOT: {"target_accept": 0.995, "worth": 1.0},
 }
+
+PILOT = {"target_accept": 0.9}
+"""Its draws are not kept, so a few divergences do no harm."""
+AFTER_PILOT = {"tune": 150, "adaptation": "diag"}
+"""The pilot has found the metric, which leaves only the step size to learn."""
 
 NUTPIE_KEYWORDS = frozenset({"tune", "target_accept", "cores"})
 """What users may set on our own sampler. Any other keyword sends the call to `pm.sample`."""

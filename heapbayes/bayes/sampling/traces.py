@@ -36,3 +36,22 @@ def statistics(trace: xr.DataTree) -> xr.Dataset:
         if column.dims == ("chain", "draw") and column.dtype.kind in "biuf"
     ]
     return stats[kept].drop_attrs()
+
+
+def thinned(stats: xr.Dataset, every: int) -> xr.Dataset:
+    """The statistics of the last transition in each run of `every`.
+
+    A flag is raised if any transition of the run raised it, so that thinning hides no divergence.
+    The steps are those of the whole run.
+    """
+    columns = {}
+    for name, column in stats.items():
+        by_run = column.to_numpy().reshape(len(column), -1, every)
+        if name in ("diverging", "maxdepth_reached"):
+            values = by_run.any(axis=-1)
+        elif name == "n_steps":
+            values = by_run.sum(axis=-1)
+        else:
+            values = by_run[..., -1]
+        columns[name] = (column.dims, values)
+    return xr.Dataset(columns)

@@ -15,6 +15,7 @@ from heapbayes.core.replicates import one_blas_thread
 from heapbayes.errors import DataError, SpecificationError
 from heapbayes.families.heaped.bayesian.observed import OwnValues, observe
 from heapbayes.families.heaped.bayesian.ordinal_priors import ordinal_defaults
+from heapbayes.families.heaped.bayesian.preference_ridge import find_preference_ridges
 from heapbayes.families.heaped.bayesian.ridge import find_ridge
 from heapbayes.families.heaped.building.conventions import check_conventions
 from heapbayes.families.heaped.building.frequency_table import FrequencyTable
@@ -47,6 +48,7 @@ from heapbayes.families.shared.problem import WindowedProblem
 from heapbayes.formula.formula import Formula
 from heapbayes.io.readers import Data
 from heapbayes.likelihood.priors import prior_names
+from heapbayes.parts.preference_kernel import PreferenceKernel
 from heapbayes.parts.values import Range
 from heapbayes.results.checks import PredictiveCheck
 from heapbayes.validate.types import Floats, Ints
@@ -277,7 +279,18 @@ class HeapedProblem(WindowedProblem[HeapedRecords]):
             self.records, theta, kind, self.outcome, heaps, level, rng, progress
         )
 
+    def auxiliary_labels(self) -> list[str]:
+        """In an ordinal model a free baseline only places the cuts, which `cutpoints` gives."""
+        labels = super().auxiliary_labels()
+        if isinstance(self.specification, OrdinalSpecification):
+            names = [f"baseline{suffix}" for suffix in self.structure.suffixes]
+            labels += [self.space.labels[i] for i in self.space.index(*names)]
+        return labels
+
     def reparametrisation(self) -> Reparametrisation | None:
+        if isinstance(self.structure.kernel, PreferenceKernel):
+            mode, covariance = self.normal_approximation()
+            return find_preference_ridges(self.structure, self.joint_prior(), mode, covariance)
         totals = self.records.likelihood.life_table.totals
         return find_ridge(self.structure, self.joint_prior(), totals)
 
