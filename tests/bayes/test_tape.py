@@ -10,6 +10,7 @@ import heapbayes as hb
 from heapbayes.compiled.tape import Tape
 
 MATRIX = np.array([[1.0, 0, 2, -1], [0, 0, 1, 0.5], [3, 1, 0, 0]])
+DENSE = np.random.default_rng(1).normal(size=(50, 4))
 FUNCTIONS = [
     lambda x: np.concatenate([np.exp(x) / (1 + x * x), np.zeros(2), -x[::-1]]),
     lambda x: np.sort(x) * np.cumprod(x) - np.cumsum(x) + x.mean(),
@@ -17,6 +18,10 @@ FUNCTIONS = [
     lambda x: np.logaddexp(x, 2 * x[0]) + abs(x) + np.sqrt(x * x + 1) + 2.0**x,
     lambda x: (x[:, None] * x).sum(axis=0, keepdims=True).ravel() + np.log(np.maximum(x, 0.2)) ** 3,
     lambda x: ((MATRIX * x) @ MATRIX.T + (0 * MATRIX) @ x + MATRIX @ (x[:, None] * x[:3])).ravel(),
+    lambda x: np.exp(DENSE @ (2 * x * 0.1)) @ DENSE + (DENSE * x[[0, 0, 1, 3]]).sum(axis=1)[:4],
+    lambda x: np.cumprod(np.cumsum(x[:, None] * x, axis=1), axis=0)[::-1].ravel()[3:],
+    lambda x: (x**2 + 1) ** np.array([0.0, 1, -0.25, 3]) + (x**2 + 1) ** x,
+    lambda x: np.concatenate([x, [2.5]]),
 ]
 
 
@@ -30,6 +35,11 @@ def test_values_and_gradients(function):
         pull, steps = rng.normal(size=len(values)), 1e-6 * np.eye(4)
         slopes = [pull @ (function(point + s) - function(point - s)) / 2e-6 for s in steps]
         np.testing.assert_allclose(pull_back(pull), slopes, rtol=1e-6, atol=1e-8)
+
+
+def test_a_node_that_does_not_matter_passes_no_infinity_back():
+    _, pull_back = Tape(lambda x: np.log(x) * np.sqrt(x) / x, 2)(np.array([0.0, 1.0]))
+    np.testing.assert_array_equal(pull_back(np.array([0.0, 1.0])), [0.0, 1.0])
 
 
 def test_a_function_that_it_cannot_follow_is_named():
