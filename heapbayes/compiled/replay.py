@@ -41,7 +41,7 @@ class Steps(NamedTuple):
     """The terms of all the linear nodes."""
 
 
-def _matrix_of(numbers: Floats, left: Any, right: Any, start: int, stop: int) -> Floats:
+def _matrix_of(numbers: Floats, left: Any, right: Any, start: Any, stop: Any) -> Floats:
     """The numbers of a matrix run, with a row for each of its nodes."""
     n_rows = np.int64(stop - start)
     n_columns = np.int64(right[start] - left[start])
@@ -150,7 +150,7 @@ def backwards(steps: Steps, value: Floats, outputs: Ints, in_outputs: Floats) ->
         stop = np.uint64(run_indptr[run + 1])
         # Sums and products may use the node before them, as cumulative ones do, so they are
         # undone from the last to the first: the k-th from the end is node `last - k`.
-        last = stop - np.uint64(1)
+        last: Any = stop - np.uint64(1)
         if kind == MULTIPLY:
             for k in range(stop - start):
                 i = last - k
