@@ -34,8 +34,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FIGURES = ["estimate", "lower", "upper"]
-_THIN_BAR = "#b4b8be"
-"""Darker than a wide bar, which thin ones must be to show in print."""
+_THIN_BAR = "#a3a8b0"
+"""Darker than a wide bar, so that it shows in print and is told from the band in grey."""
 _REPORTED_LINE = "#333333"
 _MOST_TRIMMED_POINTS = 60
 """If trimming leaves no more values than this, they keep their bars and points."""
@@ -173,7 +173,7 @@ class _Frequencies:
         label = self._corrected_label("band")
         ax.plot(x, curve["estimate"], color=COLOURS[0], linewidth=1.2, label=label)
         if "lower" in curve:
-            marks.draw_band(ax, x, curve, COLOURS[0], alpha=0.3)
+            marks.draw_band(ax, x, curve, COLOURS[0], alpha=0.18)
         top = figures[is_top & ~cut]
         if len(top):
             marks.draw_points(ax, x[is_top], top["estimate"], top, "")
