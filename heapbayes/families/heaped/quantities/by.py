@@ -72,6 +72,13 @@ def listed_by(by: By) -> list[str | pd.Series]:
             'by must name a column or be a Series, or be a list of those, such as ["year", "sex"]. '
             "For a group of each row, make a Series with the data's index."
         )
+    names = pd.Index([item for item in by if isinstance(item, str)])
+    if names.has_duplicates:
+        raise SpecificationError(
+            f"by= has {names[names.duplicated()][0]!r} twice. It must name a column or be a "
+            "Series, or list each of those once. For a group of each row, make a Series with the "
+            "data's index."
+        )
     return list(by)
 
 
