@@ -10,6 +10,7 @@ import argparse
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -38,8 +39,8 @@ PRIORS = {
 }
 KEYS = {"0": 1, "1": 1, "2": 1, "3": 1, "4-8": 5}
 SHAPE = {"heaping": hb.Heaps([2, 7]), "flat": [(4, 8)], "start": 0, "censor": 9}
-VALUES = np.arange(1, 24)
-"""Of the preference model. The last stands for 23 or more, which nobody rounds to less."""
+VALUES = np.arange(1, 26)
+"""Of the preference model. The last is 25 or more: some round up to it, and none down from it."""
 SPREADS = {"step_level": 1, "step_drift": 1, "step_fade": 3, "step_lean": 1, "log_spike": 1}
 LEARNT = {"pull": 0.3, "place": 0.2, "spline": 0.1}
 
@@ -78,7 +79,7 @@ def preference_template() -> HeapedProblem:
         f"{name}_sd": hb.Prior("LogNormal", mu=np.log(sd), sigma=0.5) for name, sd in LEARNT.items()
     }
     priors |= {"spline_level": hb.Prior("Normal"), "spline_trend": hb.Prior("Normal", sigma=2)}
-    options = {"heaping": hb.Preference([5]), "baseline": hb.Smooth("auto"), "censor": 23}
+    options = {"heaping": hb.Preference([5]), "baseline": hb.Smooth("auto"), "censor": 25}
     table = pd.DataFrame({"y": VALUES, "n": 50})
     return problem_of(hb.HeapedOrdinal("y ~ 1", table, counts="n", priors=priors, **options))
 
@@ -89,7 +90,8 @@ def with_preference(rng: Rng) -> Case:
     joint, labels = template.joint_prior(), template.space.labels
     truth = pd.Series(template.space.natural(joint.theta(joint.draw(1, rng)))[0], labels)
     spline = truth.filter(like="spline[").to_numpy()
-    axis = (VALUES[:-1] + 1.0) ** template.power if template.power else np.log1p(VALUES[:-1])
+    power = template.layout.power
+    axis = (VALUES[:-1] + 1.0) ** power if power else np.log1p(VALUES[:-1])
     knots = np.linspace(-3, len(spline), len(spline) + 4) / (len(spline) - 3)
     logs = np.r_[BSpline(knots, spline, 3)((axis - axis[0]) / np.ptp(axis)), 0]
     logs[0] += truth["log_spike[1]"]
@@ -107,7 +109,8 @@ def with_preference(rng: Rng) -> Case:
     moves = (rng.logistic(size=len(true)) < utility) & (heap > 0) & (true < VALUES[-1])
     table = pd.DataFrame({"y": np.where(moves, heap, true)}).value_counts().reset_index(name="n")
     state = template.state()
-    problem = HeapedProblem.restore(state["arguments"], state["learnt"], table)
+    specification = replace(template.specification, start=state["arguments"]["start"])
+    problem = HeapedProblem.restore(specification, state["learnt"], table)
     return hb.HeapedOrdinal._of(problem), truth.to_dict()  # noqa: SLF001
 
 

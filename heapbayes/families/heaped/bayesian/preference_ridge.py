@@ -139,6 +139,8 @@ class _TopRidge:
     """The direction of that lift, in the variables; the modes' part at a `spline_sd` of one."""
     slopes: Floats
     """Of each log inflow, along it."""
+    lift_at_mode: float
+    """It is taken off. A lasting kink in the spline would make a funnel with `spline_sd`."""
 
     def _inflows_and_direction(self, point: Tensor) -> tuple[Tensor, Tensor]:
         values = self.joint.values_of(point)
@@ -149,16 +151,18 @@ class _TopRidge:
     def forward(self, w: Tensor) -> tuple[Tensor, Tensor]:
         inflows, direction = self._inflows_and_direction(w)
         total = 1 + inflows.sum()
-        return w + np.log(total) * direction, np.log1p((inflows * self.slopes).sum() / total)
+        lift = np.log(total) - self.lift_at_mode
+        return w + lift * direction, np.log1p((inflows * self.slopes).sum() / total)
 
     def inverse(self, real: Floats) -> Floats:
         inflows, direction = self._inflows_and_direction(real)
 
         def excess(lift: float) -> float:
-            return lift - np.log1p(inflows @ np.exp(-lift * self.slopes))
+            return lift + self.lift_at_mode - np.log1p(inflows @ np.exp(-lift * self.slopes))
 
-        most = 1 + np.log1p(inflows.sum()) / (1 + _LOWEST_SLOPE)
-        return real - brentq(excess, -1, most) * direction
+        # The slope of the excess is at least 1 + _LOWEST_SLOPE.
+        farthest = 1 + abs(excess(0.0)) / (1 + _LOWEST_SLOPE)
+        return real - brentq(excess, -farthest, farthest) * direction
 
 
 def _lift(spline: DensitySpline, inflows: Floats, shares: Floats, covariance: Floats) -> Floats:
@@ -208,7 +212,8 @@ def _top_ridge(
     of_modes = np.zeros(len(joint.labels))
     of_modes[joint.runs[modes]] = (after[modes] - before[modes]) * before[sd_name]
     slopes = np.where(inflows > 0, spline.basis @ lift, 0.0)
-    return _TopRidge(structure, joint, group, sd_name, of_line, of_modes, slopes)
+    lift_at_mode = np.log1p(inflows.sum())
+    return _TopRidge(structure, joint, group, sd_name, of_line, of_modes, slopes, lift_at_mode)
 
 
 def find_preference_ridges(
