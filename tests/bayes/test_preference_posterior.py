@@ -70,7 +70,7 @@ def test_the_slowest_variable_decides_the_thinning():
     assert thinning(draws, 0.35) == 1
     draws[..., 1] = draws[:, :400, 1].repeat(5, axis=1)  # each is worth a fifth
     assert thinning(draws, 0.5) == 3
-    assert thinning(np.zeros((4, 100, 2)) + np.arange(4)[:, None, None], 0.35) == 6
+    assert thinning(np.zeros((4, 100, 2)) + np.arange(4)[:, None, None], 0.5) == 6
 
 
 def test_thinning_hides_no_divergence():

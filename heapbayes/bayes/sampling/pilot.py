@@ -20,8 +20,8 @@ _WIDER_THAN_BY_CHANCE = 2.0
 """With ten draws a variable, chance alone makes some direction's variance nearly twice its own."""
 _RIDGE = 1e-8
 """It keeps the covariances invertible even if the pilot's chains were stuck."""
-_MOST_THINNING = 6
-"""Chains that need more have met something that a longer run is unlikely to mend in time."""
+_SLOWEST_PACE = 12
+"""In transitions for an independent draw. A pilot is too short to measure a slower one."""
 
 
 def pilot_draws(size: int, chains: int) -> int:
@@ -71,7 +71,5 @@ def thinning(draws: Floats, wanted_worth: float) -> int:
     `draws` are the pilot's, as chains by draws by variables. The slowest variable decides.
     """
     n_chains, n_draws, _ = draws.shape
-    worth = Convergence.of(draws, 0).ess_bulk.min() / (n_chains * n_draws)
-    if not worth > wanted_worth / _MOST_THINNING:
-        return _MOST_THINNING
-    return math.ceil(wanted_worth / worth)
+    pace = n_chains * n_draws / Convergence.of(draws, 0).ess_bulk.min()
+    return math.ceil(wanted_worth * np.fmin(pace, _SLOWEST_PACE))

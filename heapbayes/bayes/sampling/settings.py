@@ -44,13 +44,13 @@ NUTS: dict[Case, dict[str, Any]] = {
     Case.ON_SURROGATE: {"tune": 600, "target_accept": 0.98},
     # Here `tune` is the pilot's. The main run is thinned until, at the pilot's pace, each kept draw
     # is `worth` so much of an independent one. With less, R-hat often passes 1.01 by chance.
-    Case.WITH_PILOT: {"tune": 300, "target_accept": 0.98, "worth": 0.35},
+    Case.WITH_PILOT: {"tune": 300, "target_accept": 0.98, "worth": 0.5},
     # The second try. A curved ridge takes very short steps to follow without diverging,
     Case.AFTER_DIVERGENCES: {"target_accept": 0.995},
     # and paths of at least 2⁷ steps to travel along.
     Case.AFTER_POOR_MIXING: {"target_accept": 0.995, "mindepth": 7},
     # Where the run is thinned, more transitions are cheaper than longer paths.
-    Case.AFTER_POOR_MIXING_WITH_PILOT: {"target_accept": 0.995, "worth": 1.0},
+    Case.AFTER_POOR_MIXING_WITH_PILOT: {"target_accept": 0.99, "worth": 1.0},
 }
 
 PILOT = {"target_accept": 0.9}
