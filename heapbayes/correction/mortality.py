@@ -234,7 +234,7 @@ def _joint(shares: dict[str, Table], rates: pd.DataFrame) -> JointEstimates:
     by_rate = [cast(JointEstimates, joint_of(table)) for table in shares.values()]
 
     def covariance() -> Floats:
-        return 1000**2 * block_diag(*(joint.find_covariance() for joint in by_rate))
+        return 1000**2 * block_diag(*(joint.covariance for joint in by_rate))
 
     def degrees_of_freedom(is_used: Mask) -> float:
         return by_rate[0].degrees_of_freedom(is_used.reshape(len(by_rate), -1).any(axis=0))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -38,6 +39,11 @@ class JointEstimates:
     """Whether the covariance between different figures is known."""
     own_notes: tuple[str, ...] = ()
     """The table's notes on its own rows and columns, which would not suit a comparison."""
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """It is found once, when the first comparison needs it."""
+        return self.find_covariance()
 
 
 class Combinations(NamedTuple):
@@ -204,7 +210,7 @@ def compared(joint: JointEstimates, sums: Combinations, level: float, in_logs: b
 
     is_used = sums.weights != 0
     gradients = np.where(is_used, sums.weights / joint.estimate if in_logs else sums.weights, 0)
-    covariance = joint.find_covariance()
+    covariance = joint.covariance
     variances = ((gradients @ np.nan_to_num(covariance)) * gradients).sum(axis=1)
     has_no_error = is_used @ ~np.isfinite(covariance.diagonal())
     errors = np.where(has_no_error, np.nan, np.sqrt(np.maximum(variances, 0)))

@@ -60,7 +60,10 @@ def answer_in_words(table: Table) -> str:
     def in_words(number: float) -> str:
         if not np.isfinite(number):
             return "an open end"
-        return f"{figure(100 * number)}%" if is_share else figure(number)
+        if not is_share:
+            return figure(number)
+        # Percentages that stand side by side keep a last zero, as in "53.0% to 72.7%".
+        return f"{100 * number:.1f}%" if 0.1 <= number < 1 else f"{figure(100 * number)}%"
 
     parts = []
     for label, row in table.iterrows():

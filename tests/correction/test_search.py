@@ -107,7 +107,9 @@ def test_the_chosen_axis_is_the_one_that_a_stated_model_takes():
     _, fit = corrected("months in a job", 3000)
     table = columns.HEAPED["months in a job"].draw(3000, seed=0)[1]
     options = {"heaping": heaping_of(fit), "baseline": hb.Smooth("auto"), "counts": "n"}
-    assert hb.HeapedOrdinal("y ~ 1", table, **options).describe() == fit.model.describe()
+    *chosen, alternatives = fit.model.describe()
+    assert hb.HeapedOrdinal("y ~ 1", table, **options).describe() == chosen
+    assert alternatives.startswith("Alternatives")
     _, on_a_line = corrected("months in a job", 3000, baseline=hb.Smooth("auto", axis="linear"))
     assert set(on_a_line.candidates["axis"]) == {"linear"}
 
@@ -138,7 +140,7 @@ def test_a_raised_sample_has_the_scheme_of_its_respondents():
 
 def test_a_rival_widens_an_interval_only_where_it_says_something_else():
     _, fit = corrected("a real spike on a heap", 5000)
-    alone = fit.model.fit()
+    _, alone = corrected("a real spike on a heap", 5000, alternatives=[])
 
     def widening(*band):
         with_rivals, without = (result.share(*band).iloc[0] for result in (fit, alone))
