@@ -72,7 +72,8 @@ def answer_in_words(table: Table) -> str:
             f"interval {in_words(row['lower'])} to {in_words(row['upper'])}), against "
             f"{in_words(row['reported'])} as reported"
         )
-    return f"After correction the {title['what']} was {'; and '.join(parts)}."
+    what = title["what"].replace("quantiles of", "quantile of", 1)
+    return f"After correction the {what} was {'; and '.join(parts)}."
 
 
 def paragraph(inference: Inference[Problem[Rows]], model: Sequence[str], result: str) -> str:

@@ -204,3 +204,11 @@ def test_a_table_that_was_sorted_in_place_is_refused(unrounded):
     table.sort_index(ascending=False, inplace=True)
     with pytest.raises(hb.SpecificationError, match="changed in place"):
         table.contrast()
+
+
+def test_the_mean_of_one_person_is_not_certain():
+    data = hb.datasets.smokers().assign(alone=lambda frame: frame.index == 3)
+    table = hb.HeapedOrdinal("cigarettes ~ 1", data, baseline=hb.Smooth(4)).fit().mean(by="alone")
+    assert table.loc[True, ["lower", "upper"]].tolist() == [-np.inf, np.inf]
+    assert "one person has no error or interval. This holds for: True." in " ".join(table.notes)
+    assert table.contrast()[["std_error", "pvalue"]].isna().all(axis=None)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from heapbayes.coding.durations import in_time_unit
 from heapbayes.errors import SpecificationError
-from heapbayes.families.heaped.quantities import group_words
+from heapbayes.families.heaped.quantities import group_words, sparse_data
 from heapbayes.families.heaped.quantities.summaries import Figures, Summaries, frame_of
 from heapbayes.families.heaped.quantities.thresholds import Measurement
 from heapbayes.families.heaped.unrounding.within_classes import Functional
@@ -50,6 +50,8 @@ def table_by_group(
     """The table of one figure, with a row for each group. Its rows can be compared."""
     frame = frame.set_axis(summaries.index)
     about_groups = summaries.group_notes(figures, interval.errors)
+    if figures.scale != "logit" and summaries.pooled is None:
+        notes = [*sparse_data.single_people(summaries.index, summaries.domains), *notes]
     about_gap = []
     if about_groups and summaries.problem.specification.groups_differ:
         reported = frame["reported"].to_numpy()

@@ -91,6 +91,15 @@ def thin_groups(labels: pd.Index, domains: Sequence[Domain]) -> list[str]:
     return notes
 
 
+def single_people(labels: pd.Index, domains: Sequence[Domain]) -> list[str]:
+    """A note of the groups of one person, unless their single cluster already has one."""
+    is_single = [domain.is_one_person and not domain.is_one_cluster for domain in domains]
+    if not any(is_single):
+        return []
+    names = "; ".join(labels_in_words(labels[is_single]))
+    return [f"A group of one person has no error or interval. This holds for: {names}."]
+
+
 def follow_up_in_words(labels: pd.Index, domains: Sequence[Domain]) -> list[str]:
     """A note of the groups whose follow-up ends below the top."""
     values = domains[0].structure.values

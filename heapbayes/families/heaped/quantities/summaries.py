@@ -189,8 +189,12 @@ class Summaries:
         # A share of exactly 0 or 1 has no error on the logit scale, and none from the parameters.
         parameter_errors = np.nan_to_num(interval.parameters.errors, posinf=np.inf)
         n_figures = figures.reported.shape[1]
+        is_unknown = np.array([domain.is_one_cluster for domain in self.domains])
         rare = None
-        if figures.scale == "logit":
+        if figures.scale != "logit":
+            # One person's share has Wilson's interval, but no other figure has such a bound.
+            is_unknown |= [domain.is_one_person for domain in self.domains]
+        else:
             rare = sparse_data.rare_shares(
                 interval.estimate, self.groups, figures.scores, self.level
             )
@@ -203,7 +207,7 @@ class Summaries:
             rare=rare,
             unfollowed=sparse_data.unfollowed(self.domains, figures.scores, figures.is_mean),
             schemes=self._scheme_shifts(figures),
-            is_unknown=np.repeat([domain.is_one_cluster for domain in self.domains], n_figures),
+            is_unknown=is_unknown.repeat(n_figures),
         )
 
     def _covariances_by_group(self, figures: Figures) -> Iterator[Floats]:

@@ -74,6 +74,11 @@ class Domain:
         one_group = np.zeros(len(self.rows), dtype=np.int64)
         return bool(self.sample_design.lie_in_one_cluster(one_group, self.rows).item())
 
+    @property
+    def is_one_person(self) -> bool:
+        """Then nothing shows how its people vary."""
+        return bool(self.sample_design.counts[self.rows].sum() == 1)
+
     @cached_property
     def movable(self) -> Floats:
         """The reported shares without the rest, whom no correction moves."""
