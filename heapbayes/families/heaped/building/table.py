@@ -77,8 +77,11 @@ class UserTable:
         complete, dropped = OutOfDomain.checked(answered, names, missing)
         design, lonely = DesignSpec.learn(names, self._table, complete.in_domain)
         positions = complete.in_domain[_POSITION].to_numpy()
+        # Unlike `drop`, this copies no column.
+        without_positions = complete.table.copy(deep=False)
+        del without_positions[_POSITION]
         return CheckedTable(
-            out_of_domain=replace(complete, table=complete.table.drop(columns=_POSITION)),
+            out_of_domain=replace(complete, table=without_positions),
             design=design,
             source=self._source.of_rows(positions),
             time_unit=self._time_unit,
